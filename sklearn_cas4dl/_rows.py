@@ -1,0 +1,79 @@
+"""Working with the rows of a table: identity, merging, thinning, chunking and column names."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ._typing import Array
+
+CHUNK_ROWS = 2048
+
+
+def row_keys(X: Array) -> Array:
+    """Hash each row to 64 bits; far quicker and smaller than sorting a large pool's rows."""
+    keys = np.zeros(len(X), dtype=np.uint64)
+    for column in X.T:
+        keys ^= (column.astype(np.float64) + 0.0).view(np.uint64)  # + 0.0 makes -0.0 equal 0.0
+        for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
+            keys ^= keys >> np.uint64(shift)
+            keys *= np.uint64(odd)
+        keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def merge_rows(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Drop weightless rows, sort, and merge equal rows; the weights get mean 1.
+
+    A fit then depends on the weighted data alone, not on how its rows were listed.
+    """
+    table, inverse = np.unique(np.hstack([X, Y])[weights > 0], axis=0, return_inverse=True)
+    merged = np.bincount(inverse.ravel(), weights[weights > 0])
+    return table[:, : X.shape[1]].copy(), table[:, X.shape[1] :].copy(), merged / merged.mean()
+
+
+def priority_sample(mass: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Pick distinct rows in proportion to ``mass``, with the chances that make sums unbiased.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007).
+    """
+    rows = np.flatnonzero(mass)
+    if len(rows) <= size:
+        return rows, np.ones(len(rows))
+    priority = mass[rows] / (1 - rng.random(len(rows)))
+    order = np.argpartition(-priority, size)
+    rows = rows[np.sort(order[:size])]
+    return rows, np.minimum(1, mass[rows] / priority[order[size]])
+
+
+def in_chunks(function: Callable[[Array], Array], X: Array, size: int = CHUNK_ROWS) -> Array:
+    """Apply a row-wise function piece by piece, so that its temporaries stay small."""
+    first = function(X[:size])
+    result = np.empty((len(X), *first.shape[1:]), dtype=first.dtype)
+    result[:size] = first
+    for start in range(size, len(X), size):
+        result[start : start + size] = function(X[start : start + size])
+    return result
+
+
+def column_names(X: Any) -> list[str] | None:
+    names = list(getattr(X, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def with_columns(X: Array, names: Sequence[str] | None) -> Any:
+    """Make a DataFrame of named columns, where pandas is installed."""
+    if names is None or find_spec("pandas") is None:
+        return X
+    return import_module("pandas").DataFrame(X, columns=list(names))
+
+
+def as_fitted(model: Any, X: Array) -> Any:
+    """Give an array the column names that the model was fitted with, if any."""
+    return with_columns(X, getattr(model, "feature_names_in_", None))
+
+
+def input_names(model: Any, n_features: int) -> list[str]:
+    return list(getattr(model, "feature_names_in_", [f"x{j}" for j in range(n_features)]))

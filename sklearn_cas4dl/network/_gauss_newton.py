@@ -1,0 +1,161 @@
+"""Damped Gauss-Newton steps, with priors and noise tuned by the evidence (MacKay, 1992)."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg import cholesky, sure_cholesky
+from ._mlp import MLP
+from ._systems import DualSystem, ridge_system
+from ._tangent import Tangent, flatten, forward, unflatten
+
+FIRST_UPDATE = 8  # steps before the priors move: a random network says nothing about them
+UPDATE_EVERY = 3
+PATIENCE = 5  # updates over which the evidence must rise by tol
+CORRECTIONS = 3
+NOISE_FLOOR = 1e-15  # relative to the kernel's diagonal, where float64 ends
+PRIOR_FLOOR = 1e-14  # keeps pruned weights clear of denormal numbers, which are slow
+REOPENED_PRIOR = 1e-4  # of the starting prior, at a warm start
+# Small hidden weights and large last ones give nearly the same function. Uncapped, the priors
+# drift that way without end, and the fit gets worse.
+LAST_PRIOR_CAP = 30.0
+
+
+def prior_groups(layers: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Group the layers' rows, and give each row its starting variance.
+
+    Each input has a group; so do the weights of each later layer, and each layer's biases.
+    """
+    groups, variances = [], []
+    for index, layer in enumerate(layers):
+        fan_in = layers[index - 1].shape[1] if index else len(layer) - 1
+        first = groups[-1] + 1 if groups else 0
+        groups += [first] * fan_in if index else list(range(fan_in))
+        groups += [groups[-1] + 1] * (len(layer) - fan_in)
+        variances += [1 / fan_in] * fan_in + [0.25] * (len(layer) - fan_in)
+    return torch.tensor(groups, device=layers[0].device), layers[0].new_tensor(variances)
+
+
+class GaussNewton:
+    """Minimise ``|r|^2 / noise + theta' S^-1 theta`` for an `MLP`, in float64.
+
+    It stands where skorch expects an optimiser, but needs the rows instead of a closure.
+    """
+
+    def __init__(self, params: Iterable[Any], lr: float, tol: float, noise: float) -> None:
+        self.tol = tol
+        self.variances: Tensor | None = None
+        self.noise = noise
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"variances": self.variances, "noise": self.noise}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.variances, self.noise = state["variances"], state["noise"]
+
+    def start(self, module: MLP, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        """Take up a training set; with priors in hand, this is a warm start."""
+        layers = [layer.double() for layer in module.get_layers()]
+        self.module, self.shapes = module, [layer.shape for layer in layers]
+        self.X, self.y, self.theta = X.double(), y.double().reshape(-1), flatten(layers)
+        self.row_scale = weights.double().sqrt().repeat_interleave(y.shape[1])
+        self.groups, start = prior_groups(layers)
+        self.residual = self._residual(self.theta)
+        self.damping, self.n_steps, self.converged = 1.0, 0, False
+        self.evidence: list[float] = []
+        if self.variances is None:
+            self.variances, self.first_update = start, FIRST_UPDATE
+            return
+        # New rows may need an input that was pruned, and must not all be explained at once.
+        self.variances = self.variances.to(start.device).clamp(min=REOPENED_PRIOR * start)
+        self.noise = max(self.noise, 0.1 * float(self.residual.square().mean()))
+        self.first_update = UPDATE_EVERY
+
+    def step(self) -> Tensor:
+        """Take one step, and return the weighted mean squared residual."""
+        layers = unflatten(self.theta, self.shapes)
+        tangent = Tangent(layers, self.module.activation, self.X, self.row_scale)
+        assert self.variances is not None
+        system = ridge_system(tangent, self.variances.split([len(layer) for layer in layers]))
+        self.floor = NOISE_FLOOR * float(system.matrix.trace()) / len(self.y)
+        self.noise = max(self.noise, self.floor)
+        self._descend(system)
+        self.n_steps += 1
+        if self.n_steps >= self.first_update and self.n_steps % UPDATE_EVERY == 0:
+            self._update_priors(system)
+        self.module.set_layers(unflatten(self.theta, self.shapes))
+        return self.residual.square().mean()
+
+    def predictions(self) -> Tensor:
+        return (self.y - self.residual / self.row_scale).view(len(self.X), -1)
+
+    def _residual(self, theta: Tensor) -> Tensor:
+        outputs = forward(unflatten(theta, self.shapes), self.module.activation, self.X)
+        return (self.y - outputs.view(-1)).mul_(self.row_scale)
+
+    def _objective(self, theta: Tensor, residual: Tensor, prior: Tensor) -> float:
+        return float(residual @ residual) / self.noise + float(theta @ (theta / prior))
+
+    def _descend(self, system: DualSystem) -> None:
+        current = self._objective(self.theta, self.residual, system.prior)
+        linear_part = system.tangent.times(self.theta)
+        for attempt in range(12):
+            if (factor := cholesky(system.matrix, self.noise * (1 + self.damping))) is not None:
+                value, theta, residual = self._try_step(system, factor, linear_part)
+                if value < current:
+                    self.theta, self.residual = theta, residual
+                    self.damping = max(self.damping / 3, 1e-3) if attempt == 0 else self.damping
+                    return
+            self.damping = min(self.damping * 3 * 2**attempt, 1e16)
+        self.damping = 1.0
+
+    def _try_step(
+        self, system: DualSystem, factor: Tensor, linear_part: Tensor
+    ) -> tuple[float, Tensor, Tensor]:
+        """Take the damped step, then bend it until the outputs move as the linear model said.
+
+        The first correction is geodesic acceleration. All of them reuse the factorisation.
+        """
+        shrink = 1 / (1 + self.damping)
+        step = system.solve(factor, self.residual + shrink * linear_part) - shrink * self.theta
+        theta = self.theta + step
+        residual = self._residual(theta)
+        best = self._objective(theta, residual, system.prior), theta, residual
+        bend = torch.zeros_like(step)
+        for _ in range(CORRECTIONS):
+            curvature = residual - self.residual + system.tangent.times(step + bend)
+            bend = system.solve(factor, curvature)
+            theta = self.theta + step + bend
+            residual = self._residual(theta)
+            value = self._objective(theta, residual, system.prior)
+            if not value < best[0]:
+                break
+            best = value, theta, residual
+        return best
+
+    def _update_priors(self, system: DualSystem) -> None:
+        assert self.variances is not None
+        factor = sure_cholesky(system.matrix, self.noise)
+        determined, left_over = system.determined(factor, self.noise)
+        self._track_evidence(system, factor)
+        squares = torch.cat([layer.square().sum(1) for layer in unflatten(self.theta, self.shapes)])
+        same_group = (self.groups[:, None] == self.groups).to(squares.dtype)
+        old = self.variances
+        new = (same_group @ squares + 0.1 * old) / ((same_group @ determined).clamp(min=0) + 0.1)
+        self.variances = new.clamp(old / 2, old * 2).clamp(min=PRIOR_FLOOR)
+        self.variances[-self.shapes[-1][0] :].clamp_(max=LAST_PRIOR_CAP)
+        noise = float(self.residual @ self.residual) / max(left_over, 1e-12)
+        self.noise = max(min(max(noise, self.noise / 3), self.noise * 3), self.floor)
+
+    def _track_evidence(self, system: DualSystem, factor: Tensor) -> None:
+        """Stop once the log evidence a row has stalled; it tracks the log of the test error."""
+        n_rows = len(self.y)
+        volume = 2 * float(factor.diagonal().log().sum())
+        volume += (n_rows - len(factor)) * math.log(self.noise)
+        misfit = self._objective(self.theta, self.residual, system.prior)
+        self.evidence.append(-(volume + misfit) / (2 * n_rows))
+        earlier, recent = self.evidence[:-PATIENCE], self.evidence[-PATIENCE:]
+        self.converged = bool(earlier) and max(recent) < max(earlier) + self.tol

@@ -1,0 +1,343 @@
+"""DNNRegressor: one MLP as a scikit-learn estimator."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._base import TorchRegressor, evaluate, resolve_device
+from .._posterior import SumPosterior
+from .._scaling import INPUT_STD, Scaling, as_tensor
+from .._typing import Array, Posterior, Seed
+from .._validation import check_count, check_option, check_positive, check_weights, draw_seed
+from ._linearized import Linearized
+from ._mlp import ACTIVATIONS, MLP, layer_shapes, random_layers, rescale_layers
+from ._net import AdamNet, Rows
+from ._solvers import (
+    DTYPES,
+    SOLVERS,
+    Blueprint,
+    convert_leaves,
+    default_epochs,
+    dtype_name,
+    plan,
+)
+from ._tangent import hidden_values
+
+
+class DNNRegressor(TorchRegressor):
+    """A multilayer perceptron with a weighted loss, trained through skorch.
+
+    One network can overfit rough or noisy data; `CommitteeRegressor` is the safer learner.
+
+    Parameters
+    ----------
+    hidden_layer_sizes : int or sequence of int, default=(24, 24, 24)
+        Units in each hidden layer.
+    activation : {"tanh", "silu", "gelu", "elu", "relu"}, default="tanh"
+        The hidden layers' activation.
+    solver : {"auto", "gauss-newton", "adam", "lbfgs"}, default="auto"
+        Gauss-Newton tunes a prior for each input and the noise level by the evidence, and is by
+        far the most accurate. ``"auto"`` takes it while a step costs under 3e10 operations, then
+        L-BFGS, then Adam on mini-batches.
+    max_iter : int, optional
+        The most epochs in one fit: 300 for Gauss-Newton (a step each) and L-BFGS (20 iterations
+        each); for Adam 5,000, or about 20,000 mini-batches.
+    tol : float, default=0.01
+        Gauss-Newton stops when the log evidence a row gains less than this in 15 steps, and
+        L-BFGS when the loss falls by less than this share in 10 epochs. Adam ignores it.
+    initial_noise : float, default=0.01
+        Gauss-Newton's first guess at the noise, as a share of the output's variance. Raise it
+        towards 0.3 for very noisy data.
+    learning_rate, final_learning_rate : float, default=1e-3 and 1e-5
+        Adam's rate falls exponentially from the first to the second.
+    decay_epochs : int, optional
+        Epochs over which it falls, counted across warm starts. By default each fit runs the whole
+        decay.
+    batch_size : int, optional
+        Rows in each of Adam's mini-batches; all of them by default.
+    init_std : float, optional
+        Draw all first weights and biases with this standard deviation, not by fan-in.
+    output_bias : bool, default=True
+        Whether the last layer has biases.
+    scale : bool, default=True
+        Standardise inputs and outputs, in float64 and by their weights.
+    callbacks : list of skorch callbacks, optional
+        No rows are held out, so they should watch ``"train_loss"``.
+    device : str, default="auto"
+        A torch device; ``"auto"`` takes CUDA where there is one.
+    dtype : {"float64", "float32"}, default="float64"
+        Precision of the weights. Gauss-Newton steps and predictions are always in float64.
+    warm_start : bool, default=False
+        Continue from the fitted weights and the solver's state.
+    random_state : int, Generator or RandomState, optional
+        Seeds the first weights and the mini-batches.
+
+    Attributes
+    ----------
+    net_ : skorch.NeuralNet
+        The net, which works in scaled units.
+    solver_, device_ : str
+        The solver and device in use.
+    n_iter_ : int
+        Epochs run in the last fit.
+    loss_ : float
+        Weighted mean squared error on the training rows, in scaled units.
+    n_features_in_ : int
+        Number of inputs.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_cas4dl import DNNRegressor
+    >>> X = np.linspace(-1, 1, 30)[:, None]
+    >>> model = DNNRegressor(random_state=0).fit(X, np.exp(X[:, 0]))
+    >>> model.predict([[0.5]]).round(4)
+    array([1.6487])
+    """
+
+    def __init__(
+        self,
+        hidden_layer_sizes: int | Sequence[int] = (24, 24, 24),
+        *,
+        activation: str = "tanh",
+        solver: str = "auto",
+        max_iter: int | None = None,
+        tol: float = 0.01,
+        initial_noise: float = 0.01,
+        learning_rate: float = 1e-3,
+        final_learning_rate: float = 1e-5,
+        decay_epochs: int | None = None,
+        batch_size: int | None = None,
+        init_std: float | None = None,
+        output_bias: bool = True,
+        scale: bool = True,
+        callbacks: list[Any] | None = None,
+        device: str = "auto",
+        dtype: Any = "float64",
+        warm_start: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.initial_noise = initial_noise
+        self.learning_rate = learning_rate
+        self.final_learning_rate = final_learning_rate
+        self.decay_epochs = decay_epochs
+        self.batch_size = batch_size
+        self.init_std = init_std
+        self.output_bias = output_bias
+        self.scale = scale
+        self.callbacks = callbacks
+        self.device = device
+        self.dtype = dtype
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def prepare(
+        self, pool: ArrayLike, sample_weight: ArrayLike | None = None, n_samples: int = 1
+    ) -> Self:
+        """Check the settings for ``n_samples`` rows, and draw an untrained network.
+
+        `CAS4DLRegressor` calls this before it spends a run; `dictionary` then works.
+        """
+        points = validate_data(self, pool, dtype=np.float64)
+        sizes = self._check_settings(points.shape[1], 1)
+        solver, _ = plan(self.solver, self.batch_size, n_samples, sizes)
+        self._seed = draw_seed(self.random_state)
+        self._x_scaling = self._scaling(
+            points, check_weights(sample_weight, len(points)), INPUT_STD
+        )
+        self._build(self._first_layers(sizes), solver)
+        vars(self).pop("_training_set", None)
+        return self
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Train the network.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            Inputs.
+        y : array-like of shape (n_points,) or (n_points, n_outputs)
+            Outputs.
+        sample_weight : array-like of shape (n_points,), optional
+            A weight of k counts as k copies of the row.
+
+        Returns
+        -------
+        self
+        """
+        warm = self.warm_start and self.__sklearn_is_fitted__()
+        points, values, weights = self._check_training_set(X, y, sample_weight, reset=not warm)
+        sizes = self._check_settings(points.shape[1], values.shape[1])
+        solver, batch_size = plan(self.solver, self.batch_size, len(points), sizes)
+        scalings = self._scaling(points, weights, INPUT_STD), self._scaling(values, weights, 1.0)
+        if warm:
+            self._resume(sizes, solver, scalings)
+        else:
+            if not (self.warm_start and hasattr(self, "_seed")):
+                self._seed = draw_seed(self.random_state)
+            self._build(self._first_layers(sizes), solver)
+        self._x_scaling, self._y_scaling = scalings
+        self._training_set = points, values, weights
+        self._train(batch_size)
+        return self
+
+    def dictionary(self, X: ArrayLike) -> Array:
+        """Evaluate the penultimate layer, as an array of shape (n_points, width) in ``dtype``."""
+        if not hasattr(self, "net_"):
+            check_is_fitted(self)
+        points = validate_data(self, X, dtype=np.float64, reset=False)
+        layers = [layer.double() for layer in self.net_.module_.get_layers()]
+        scale = self._x_scaling.apply_module().to(self.device_)
+        activation, dtype = self._blueprint.activation, DTYPES[self._blueprint.dtype]
+        return evaluate(
+            lambda x: hidden_values(layers, activation, scale(x)).to(dtype), points, self.device_
+        )
+
+    def posterior(self) -> Posterior:
+        """Return the linearised network's uncertainty, summed over its first eight outputs."""
+        model, spread = self._linearized(), self._y_scaling.spread
+        shares = spread**2 if len(spread) == 1 else np.ones(min(len(spread), 8))
+        terms = [(share, model.posterior(output)) for output, share in enumerate(shares)]
+        return SumPosterior(terms, self._x_scaling.apply)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Approximate the leave-one-out residuals, and their variances, without refitting.
+
+        Rows are the distinct training rows in sorted order. The figures are optimistic, since the
+        network's features have seen every row.
+        """
+        residuals, variances = self._linearized().leave_one_out()
+        return residuals * self._y_scaling.spread, variances * self._y_scaling.spread**2
+
+    def _linearized(self) -> Linearized:
+        check_is_fitted(self)
+        X, Y, weights = self._training_set
+        return Linearized(self.net_, self._x_scaling.apply(X), self._y_scaling.apply(Y), weights)
+
+    def _std(self, X: Array) -> Array:
+        model = self._linearized()
+        residuals, expected = model.leave_one_out()
+        variances = model.variances_at(self._x_scaling.apply(X)) + model.base.noise
+        return np.sqrt(variances * np.mean(residuals**2 / expected, 0)) * self._y_scaling.spread
+
+    def _module(self) -> torch.nn.Sequential:
+        built = self._blueprint
+        network = MLP(self._layers(), built.activation, built.output_bias, torch.float64)
+        return torch.nn.Sequential(
+            self._x_scaling.apply_module(), network, self._y_scaling.undo_module()
+        )
+
+    def _check_settings(self, n_features: int, n_outputs: int) -> list[int]:
+        """Return the size of every layer, the inputs first."""
+        hidden: Any = self.hidden_layer_sizes
+        hidden = list(hidden) if np.iterable(hidden) else [hidden]
+        if not hidden or not all(isinstance(size, Integral) and size > 0 for size in hidden):
+            raise ValueError(
+                "hidden_layer_sizes must be one or more positive integers, such as (32, 32); "
+                f"got {self.hidden_layer_sizes!r}."
+            )
+        check_option(self.activation, "activation", ACTIVATIONS)
+        check_option(self.solver, "solver", SOLVERS)
+        for name in ("max_iter", "decay_epochs", "batch_size"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
+        check_positive(self.tol, "tol", or_zero=True)
+        for name in ("initial_noise", "learning_rate", "final_learning_rate"):
+            check_positive(getattr(self, name), name)
+        if self.init_std is not None:
+            check_positive(self.init_std, "init_std")
+        return [n_features, *map(int, hidden), n_outputs]
+
+    def _scaling(self, X: Array, weights: Array, std: float) -> Scaling:
+        return Scaling.of(X, weights, std) if self.scale else Scaling.identity(X.shape[1])
+
+    def _first_layers(self, sizes: list[int]) -> list[Array]:
+        rng = np.random.default_rng(self._seed)
+        return random_layers(sizes, self.output_bias, self.init_std, rng)
+
+    def _layers(self) -> list[Array]:
+        return [layer.double().cpu().numpy() for layer in self.net_.module_.get_layers()]
+
+    def _build(self, layers: list[Array], solver: str) -> None:
+        blueprint = Blueprint(
+            solver,
+            self.activation,
+            bool(self.output_bias),
+            dtype_name(self.dtype),
+            self.learning_rate,
+            self.tol,
+            self.initial_noise,
+        )
+        device = resolve_device(self.device)
+        self.net_ = blueprint.build(layers, device, self.callbacks)
+        self._blueprint, self.solver_, self.device_ = blueprint, solver, device
+
+    def _resume(self, sizes: list[int], solver: str, scalings: tuple[Scaling, Scaling]) -> None:
+        layers, previous, same_solver = self._layers(), self.net_, solver == self.solver_
+        if [layer.shape for layer in layers] != layer_shapes(sizes, self.output_bias):
+            raise ValueError(
+                "The layer sizes or the number of outputs differ from the fitted network's. "
+                "Set warm_start=False to start again."
+            )
+        self._build(rescale_layers(layers, (self._x_scaling, self._y_scaling), scalings), solver)
+        self.net_.history = previous.history
+        if same_solver and solver != "lbfgs":  # curvature pairs do not hold for new rows
+            self.net_.optimizer_.load_state_dict(previous.optimizer_.state_dict())
+
+    def _train(self, batch_size: int | None) -> None:
+        X, Y, weights = self._training_set
+        net, X, Y = self.net_, self._x_scaling.apply(X), self._y_scaling.apply(Y)
+        epochs = self.max_iter or default_epochs(self.solver_, batch_size, len(X))
+        if isinstance(net, AdamNet):
+            net.final_lr = self.final_learning_rate
+            net.decay = (net.final_lr / self.learning_rate) ** (1 / (self.decay_epochs or epochs))
+            if self.decay_epochs is None:
+                net.optimizer_.param_groups[0]["lr"] = self.learning_rate
+        dtype = DTYPES["float64" if self.solver_ == "gauss-newton" else self._blueprint.dtype]
+        inputs, targets, scales = (as_tensor(a, self.device_).to(dtype) for a in (X, Y, weights))
+        rows = Rows(inputs, targets, scales, batch_size, self._seed + len(net.history))
+        with torch.enable_grad():
+            self.n_iter_ = net.train(rows, epochs)
+        fitted = evaluate(self._module()[1].to(self.device_), X, self.device_)
+        self.loss_ = float(np.mean(weights[:, None] * (fitted - Y) ** 2))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_training_set")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store the net as plain arrays, so that it loads on any device."""
+        state = dict(super().__getstate__())
+        if "net_" in state:
+            solver = {} if self.solver_ == "lbfgs" else self.net_.optimizer_.state_dict()
+            state["net_"] = {
+                "layers": self._layers(),
+                "solver": convert_leaves(solver, torch.Tensor, lambda t: t.cpu().numpy()),
+                "losses": np.array(
+                    [epoch.get("train_loss", np.nan) for epoch in self.net_.history]
+                ),
+            }
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "net_" not in state:
+            return
+        stored = state["net_"]
+        self.net_ = self._blueprint.build(stored["layers"], self.device_, self.callbacks)
+        if stored["solver"]:
+            solver = convert_leaves(stored["solver"], np.ndarray, torch.tensor)
+            self.net_.optimizer_.load_state_dict(solver)
+        for epoch, loss in enumerate(stored["losses"].tolist(), start=1):
+            self.net_.history.append({"batches": [], "epoch": epoch, "train_loss": loss})

@@ -1,0 +1,60 @@
+"""Where the samples fell."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._rows import input_names
+from .._typing import Array
+from ._axes import Display, axes_for
+
+
+class SampleDisplay(Display):
+    """A histogram of the runs for one input, a scatter plot for two, and all pairs beyond.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n_runs, n_features)
+        The runs, in order; later ones are drawn brighter.
+    names : list of str
+        The inputs.
+    """
+
+    def __init__(self, X: Array, names: Sequence[str]) -> None:
+        self.X, self.names = X, names
+
+    @classmethod
+    def from_estimator(
+        cls, model: Any, features: Sequence[int | str] | None = None, *, ax: Any = None
+    ) -> Self:
+        """Plot a study's successful runs, for all inputs or those in ``features``."""
+        names = input_names(model, model.n_features_in_)
+        chosen = range(len(names)) if features is None else features
+        columns = [names.index(f) if isinstance(f, str) else f for f in chosen]
+        return cls(model.X_[:, columns], [names[j] for j in columns]).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax`` (a square array of axes beyond two inputs), or on a new figure."""
+        dim = self.X.shape[1]
+        if dim <= 2:
+            ax = self._use(axes_for(ax))
+            if dots := self._panel(ax, dim - 1, 0):
+                ax.figure.colorbar(dots, ax=ax, label="Run")
+            ax.set(xlabel=self.names[0], ylabel="Runs" if dim == 1 else self.names[1])
+            return self
+        for (i, j), panel in np.ndenumerate(self._use(axes_for(ax, dim, dim, (1.9, 1.7)))):
+            if j > i:
+                panel.set_axis_off()
+                continue
+            self._panel(panel, i, j)
+            panel.set(xlabel=self.names[j], ylabel=self.names[i] if i else "Runs")
+            panel.label_outer()
+        return self
+
+    def _panel(self, ax: Any, i: int, j: int) -> Any:
+        if i == j:
+            ax.hist(self.X[:, j], bins=int(np.clip(np.sqrt(len(self.X)), 10, 60)))
+            return None
+        size = np.clip(3000 / len(self.X), 2, 14)
+        return ax.scatter(self.X[:, j], self.X[:, i], c=np.arange(len(self.X)), s=size)

@@ -1,0 +1,43 @@
+"""Sobol indices as bars."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._typing import Seed
+from ..uq import SobolIndices, sobol_indices
+from ._axes import Display, axes_for
+
+
+class SobolDisplay(Display):
+    """First-order and total indices for each input.
+
+    Parameters
+    ----------
+    indices : SobolIndices
+        From `sklearn_cas4dl.uq.sobol_indices`.
+    output : int, default=0
+        Which output to show, if there are several.
+    """
+
+    def __init__(self, indices: SobolIndices, output: int = 0) -> None:
+        self.indices, self.output = indices, output
+
+    @classmethod
+    def from_estimator(
+        cls, model: Any, X: ArrayLike, *, output: int = 0, random_state: Seed = None, ax: Any = None
+    ) -> Self:
+        """Compute the indices over the sample ``X``, and plot them."""
+        return cls(sobol_indices(model, X, random_state), output).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure."""
+        ax, rows = self._use(axes_for(ax)), np.arange(len(self.indices.names))
+        bars = ("First order", -0.2, self.indices.first_order), ("Total", 0.2, self.indices.total)
+        for label, shift, shares in bars:
+            ax.barh(rows + shift, np.atleast_2d(shares)[self.output], 0.4, label=label)
+        ax.set_yticks(rows, self.indices.names)
+        ax.set(xlabel="Share of the variance", ylim=(len(rows) - 0.4, -0.6))
+        ax.legend()
+        return self

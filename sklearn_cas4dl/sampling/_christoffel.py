@@ -1,0 +1,191 @@
+"""ChristoffelSampler: Algorithm 1 of the CAS4DL paper."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._typing import Array, Seed
+from .._validation import (
+    check_count,
+    check_memory,
+    check_option,
+    check_positive,
+    check_weights,
+    draw_seed,
+)
+
+
+class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Draw the grid points at which a least-squares fit in a dictionary's span is stable.
+
+    Parameters
+    ----------
+    tol : float, optional
+        Singular values up to ``tol`` times the largest are dropped: 1e-6 for float32 input and
+        1e-12 otherwise. Scale the columns first if their sizes differ by nearly that much.
+    method : {"induced", "mixture"}, default="induced"
+        ``"induced"`` draws equally often from each basis function's own measure, and the remainder
+        from the leading ones. ``"mixture"`` draws every point from their average.
+    random_state : int, Generator or RandomState, optional
+        Seeds the draws. Each call to `sample` continues the sequence; `fit` restarts it.
+
+    Attributes
+    ----------
+    rank_ : int
+        The dictionary's numerical dimension.
+    singular_values_ : ndarray of shape (min(n_points, n_functions),)
+        All singular values, under the grid's probability measure.
+    christoffel_ : ndarray of shape (n_points,)
+        The normalised reciprocal Christoffel function on the grid. Its mean is 1.
+    components_ : ndarray of shape (rank_, n_functions)
+        Each orthonormal basis function as a combination of the dictionary.
+    n_features_in_ : int
+        Number of functions in the dictionary.
+    feature_names_in_ : ndarray of str
+        Their names, if ``B`` had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_cas4dl import ChristoffelSampler
+    >>> grid = np.linspace(-1, 1, 1000)
+    >>> sampler = ChristoffelSampler(random_state=0).fit(np.vander(grid, 8))
+    >>> indices, weights = sampler.sample(80)
+    >>> sampler.rank_, sampler.stability(indices, weights) > 0.5
+    (8, True)
+    """
+
+    def __init__(
+        self, *, tol: float | None = None, method: str = "induced", random_state: Seed = None
+    ) -> None:
+        self.tol = tol
+        self.method = method
+        self.random_state = random_state
+
+    def fit(self, B: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Orthonormalise a dictionary over a grid.
+
+        Parameters
+        ----------
+        B : array-like of shape (n_points, n_functions)
+            The dictionary's values on the grid.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_points,), optional
+            The grid's measure; uniform by default.
+
+        Returns
+        -------
+        self
+        """
+        check_option(self.method, "method", ("induced", "mixture"))
+        if self.tol is not None:
+            check_positive(self.tol, "tol", or_zero=True)
+            if self.tol >= 1:
+                raise ValueError(f"tol is a ratio of singular values, below 1; got {self.tol}.")
+        if len(shape := getattr(B, "shape", ())) == 2:
+            task = f"The SVD of a {shape[0]:,} x {shape[1]:,} dictionary"
+            check_memory(24 * shape[0] * shape[1], task, "Use a random subset of the grid.")
+        values = validate_data(self, B, dtype=[np.float64, np.float32])
+        measure = check_weights(sample_weight, len(values))
+        measure = measure / measure.sum()
+        root = np.sqrt(measure)[:, None]
+        U, singular, Vt = linalg.svd(
+            np.multiply(values, root, order="F"), False, overwrite_a=True, check_finite=False
+        )
+        if singular[0] == 0:
+            raise ValueError("The dictionary is zero on the whole grid; add a constant column.")
+        default = 1e-6 if values.dtype == np.float32 else 1e-12
+        rank = int(np.sum(singular > (default if self.tol is None else self.tol) * singular[0]))
+        signs = np.sign(Vt[np.arange(rank), np.abs(Vt[:rank]).argmax(1)])
+        self.components_ = Vt[:rank] * (signs / singular[:rank])[:, None]
+        # Signs matter to neither the draws nor the stability, so the grid's copy keeps LAPACK's.
+        basis = U[:, :rank]
+        basis /= np.where(root > 0, root, 1)
+        basis[measure == 0] = values[measure == 0] @ self.components_.T * signs
+        self.rank_, self.singular_values_ = rank, singular
+        self.christoffel_ = np.einsum("ij,ij->i", basis, basis) / rank
+        self._basis, self._measure = basis, measure
+        self._seed, self._n_calls = draw_seed(self.random_state), 0
+        return self
+
+    def sample(self, n_samples: int) -> tuple[Array, Array]:
+        """Draw grid points, with replacement.
+
+        Parameters
+        ----------
+        n_samples : int
+            How many.
+
+        Returns
+        -------
+        indices : ndarray of shape (n_samples,)
+            Rows of the grid.
+        weights : ndarray of shape (n_samples,)
+            Their least-squares weights, ``1 / christoffel_[indices]``.
+        """
+        check_is_fitted(self)
+        check_count(n_samples, "n_samples")
+        rng = np.random.default_rng([self._seed, self._n_calls])
+        self._n_calls += 1
+
+        def draw(density: Array, count: int) -> Array:
+            mass = density * self._measure
+            return rng.choice(len(mass), count, p=mass / mass.sum())
+
+        if self.method == "mixture":
+            indices = draw(self.christoffel_, n_samples)
+        else:
+            each, remainder = divmod(n_samples, self.rank_)
+            columns = enumerate(self._basis.T[:n_samples])
+            indices = np.concatenate([draw(phi**2, each + (j < remainder)) for j, phi in columns])
+        return indices, 1 / self.christoffel_[indices]
+
+    def stability(self, indices: ArrayLike, weights: ArrayLike) -> float:
+        """Compute alpha: the least ratio of a function's sampled norm to its true norm.
+
+        Parameters
+        ----------
+        indices, weights : array-like of shape (n_samples,)
+            Rows of the grid, and their weights.
+
+        Returns
+        -------
+        float
+            Near 1 for a good sample; 0 if the sample cannot determine the fit.
+        """
+        check_is_fitted(self)
+        rows, size = np.asarray(indices), len(self._basis)
+        if rows.ndim != 1 or rows.dtype.kind not in "iu" or ((rows < 0) | (rows >= size)).any():
+            raise ValueError(f"indices must be a list of grid rows, from 0 to {size - 1}.")
+        return stability_constant(self._basis[rows], check_weights(weights, len(rows)) / len(rows))
+
+    def transform(self, B: ArrayLike) -> Array:
+        """Evaluate the orthonormal basis, from the dictionary's values at any points.
+
+        Parameters
+        ----------
+        B : array-like of shape (n_points, n_functions)
+            The dictionary's values.
+
+        Returns
+        -------
+        ndarray of shape (n_points, rank_)
+        """
+        check_is_fitted(self)
+        return validate_data(self, B, dtype=np.float64, reset=False) @ self.components_.T
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.rank_
+
+
+def stability_constant(basis: Array, quadrature: Array) -> float:
+    """Compute alpha from an orthonormal basis at the samples, and their quadrature weights."""
+    if len(basis) < basis.shape[1]:
+        return 0.0
+    return float(linalg.svdvals(basis * np.sqrt(quadrature)[:, None])[-1])

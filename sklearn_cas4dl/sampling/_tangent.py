@@ -1,0 +1,64 @@
+"""Choosing a batch that removes the most variance from the whole pool."""
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from .._rows import priority_sample
+from .._typing import Array, Posterior
+
+SHORTLIST = 1000
+POWER = 0.0
+
+
+def reduce_variance(
+    covariance: Array, measure: Array, noise: float, n_samples: int, n_given: int
+) -> list[int]:
+    """Run a pivoted Cholesky factorisation whose pivots most reduce the integrated variance.
+
+    The first ``n_given`` points are runs under way: they are conditioned on, not returned.
+    """
+    scale = covariance.diagonal().max()
+    if not scale > 0:
+        covariance, scale = np.eye(len(covariance)), 1.0
+    C = np.ascontiguousarray(covariance / scale)
+    # Rounding leaves the matrix slightly indefinite; a floor on the noise keeps pivots safe.
+    floor = noise / scale + 1e-9 + 10 * max(0.0, -C.diagonal().min())
+    root = np.sqrt(measure)
+    C *= root  # column j now carries its share of the integral
+    allowed, picks = np.arange(len(C)) >= n_given, []
+    for step in range(n_given + n_samples):
+        variance = np.maximum(C.diagonal() / root, 0) + floor
+        pick = step
+        if step >= n_given:
+            squares = np.minimum(np.einsum("ij,ij->i", C, C) / variance, variance @ measure)
+            pick = int(np.argmax(np.where(allowed, squares * variance**POWER, -1)))
+            picks.append(pick)
+            allowed[pick] = False
+        limit = np.sqrt(variance * variance[pick])
+        column = (C[pick] / root).clip(-limit, limit) / np.sqrt(variance[pick])
+        C = dger(-1.0, column * root, column, a=C.T, overwrite_a=True).T
+    return picks
+
+
+def choose_batch(
+    posterior: Posterior,
+    pool: Array,
+    measure: Array,
+    pending: Array,
+    n_samples: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return distinct positions in ``pool``, given the ``pending`` points that are under way.
+
+    A shortlist is drawn from the regularised Christoffel function, as the paper draws its samples,
+    and reweighted to stand for the whole pool. The batch is then picked from it greedily.
+    """
+    mass = measure * posterior.variance(pool)
+    density = 0.9 * mass / (mass.sum() + 1e-300) + 0.1 * measure / measure.sum()
+    short, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
+    weights = np.append(np.full(len(pending), 1e-30 * measure.max()), measure[short] / chance)
+    covariance = posterior.covariance(np.vstack([pending, pool[short]]))
+    picks = reduce_variance(
+        covariance, weights / weights.sum(), posterior.noise, n_samples, len(pending)
+    )
+    return short[np.array(picks, dtype=int) - len(pending)]

@@ -1,0 +1,104 @@
+"""Variance-based sensitivity indices."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.utils import check_array
+
+from .._rows import column_names, input_names, with_columns
+from .._typing import Array, Seed
+from .._validation import check_count, draw_seed
+
+
+@dataclass
+class SobolIndices:
+    """Shares of the output's variance.
+
+    Attributes
+    ----------
+    first_order : ndarray of shape (n_features,) or (n_outputs, n_features)
+        What each input explains alone.
+    total : ndarray of the same shape
+        What it explains with all its interactions.
+    names : list of str
+        The inputs.
+    """
+
+    first_order: Array
+    total: Array
+    names: list[str]
+
+
+@dataclass
+class _Marginal:
+    ordered: Array
+
+    def ppf(self, u: Array) -> Array:
+        return self.ordered[np.minimum(u * len(self.ordered), len(self.ordered) - 1).astype(int)]
+
+
+def _warn_if_dependent(X: Array, names: list[str]) -> None:
+    """Correlate the ranks and their squares; the squares reveal discs and rings."""
+    ranks = stats.rankdata(X, axis=0) / (len(X) + 1) - 0.5
+    features = np.hstack([ranks, ranks**2])
+    features -= features.mean(0)
+    norms = np.linalg.norm(features, axis=0)
+    features /= np.where(norms > 1e-9, norms, np.inf)
+    dim = X.shape[1]
+    strength = np.abs(features.T @ features).reshape(2, dim, 2, dim).max(axis=(0, 2))
+    np.fill_diagonal(strength, 0)
+    if strength.max() > 0.05 + 4.5 / np.sqrt(len(X)):
+        i, j = np.unravel_index(strength.argmax(), strength.shape)
+        warnings.warn(
+            f"Sobol indices take the inputs as independent, but {names[i]} and {names[j]} are "
+            "dependent in X. The indices will rest on predictions outside its domain.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def sobol_indices(
+    model: Any, X: ArrayLike, random_state: Seed = None, *, n_points: int = 8192
+) -> SobolIndices:
+    """Compute first-order and total Sobol indices with ``scipy.stats.sobol_indices``.
+
+    Parameters
+    ----------
+    model : fitted regressor
+        The surrogate.
+    X : array-like of shape (n_rows, n_features)
+        A sample of the inputs, such as the pool. Only each column's own distribution is used.
+    random_state : int, Generator or RandomState, optional
+        Seeds the design.
+    n_points : int, default=8192
+        A power of 2. The model is evaluated ``n_points * (n_features + 2)`` times.
+
+    Returns
+    -------
+    SobolIndices
+    """
+    check_count(n_points, "n_points")
+    points, columns = check_array(X, dtype=np.float64), column_names(X)
+    names = columns or input_names(model, points.shape[1])
+    columns = columns or getattr(model, "feature_names_in_", None)
+    shape = (*model.predict(with_columns(points[:1], columns)).shape[1:], len(names))
+    _warn_if_dependent(points, names)
+
+    def predict(design: Array) -> Array:
+        values = model.predict(with_columns(design.T, columns)).reshape(design.shape[1], -1).T
+        return np.vstack([values, values[:1]])  # SciPy fails on one input with one output
+
+    result = stats.sobol_indices(
+        func=predict,
+        n=n_points,
+        dists=[_Marginal(column) for column in np.sort(points, axis=0).T],
+        rng=draw_seed(random_state),
+    )
+    first_order, total = (
+        part[:-1].reshape(shape) for part in (result.first_order, result.total_order)
+    )
+    return SobolIndices(first_order, total, names)
