@@ -22,6 +22,9 @@ class AuthorsTraining(EarlyStopping):
         super().__init__(monitor="train_loss", patience=1)
         self.loss_scale = loss_scale
 
+    def get_params(self, deep=True):
+        return {"loss_scale": self.loss_scale}
+
     def on_grad_computed(self, net, named_parameters, **kwargs):
         for parameter in net.module_.parameters():
             parameter.grad *= self.loss_scale

@@ -174,4 +174,11 @@ def sparse_grid(task, budget, seed):
     return min(errors)
 
 
-PEERS = {"gp": gp, "gp-variance": gp_variance, "kriging": kriging, "chaos": chaos, "mlp": mlp}
+PEERS = {
+    "gp": gp,
+    "gp-variance": gp_variance,
+    "kriging": kriging,
+    "chaos": chaos,
+    "mlp": mlp,
+    "sparse-grid": sparse_grid,
+}

@@ -19,7 +19,11 @@ def frame(name):
     return pd.DataFrame(read(name))
 
 
-def run_missing(name, cases, measure, n_jobs=1, threads=1):
+def forget(name):
+    (RESULTS / f"{name}.jsonl").unlink(missing_ok=True)
+
+
+def run_missing(name, cases, measure, n_jobs=1):
     """Call ``measure(**case)`` for each case not yet on file, and append what it returns."""
     done = read(name)
     cases = [case for case in cases if not any(case.items() <= row.items() for row in done)]
@@ -27,7 +31,7 @@ def run_missing(name, cases, measure, n_jobs=1, threads=1):
     def labelled(case):
         return case | measure(**case)
 
-    with parallel_config("loky", inner_max_num_threads=threads):
+    with parallel_config("loky", inner_max_num_threads=1):
         rows = Parallel(n_jobs, batch_size=1, return_as="generator_unordered")(
             map(delayed(labelled), cases)
         )

@@ -27,6 +27,7 @@ class Task:
     noisy: bool
     marginals: list | None = None  # None for a table
     function: Callable | None = None  # the simulator off the pool; None for a table
+    test_noise: np.ndarray | float = 0.0  # what real runs at the test points would add
 
     def error(self, prediction):
         """Relative L2 error; the root mean square of those over several outputs."""
@@ -58,7 +59,9 @@ def analytic(function, marginals, seed, data=None, *, noise=0.0, inside=None):
         return function(X) + spread * rng.standard_normal(len(X))
 
     runs_anywhere = simulate if inside is None else None
-    return Task(pool, simulate(pool), X_test, function(X_test), noise > 0, marginals, runs_anywhere)
+    answers, test_noise = simulate(pool), spread * rng.standard_normal(TEST_SIZE)
+    truth = function(X_test)
+    return Task(pool, answers, X_test, truth, noise > 0, marginals, runs_anywhere, test_noise)
 
 
 def table(name, n_test, seed, data):

@@ -62,7 +62,7 @@ class FeaturePosterior:
     def given(
         cls, features: Callable[[Array], Tensor], X: Array, weights: Array, noise: float
     ) -> "FeaturePosterior":
-        gram = torch.zeros(())
+        gram = torch.zeros((), device="cpu")
         for start in range(0, len(X), 2048):
             rows = features(X[start : start + 2048])
             gram = gram + (rows.mT * rows.new_tensor(weights[start : start + 2048])) @ rows

@@ -13,46 +13,54 @@ REFERENCE_POINTS = 512
 
 @dataclass
 class Inputs:
-    """The scaling stays fixed across warm starts. All other fields are in scaled units."""
+    """A summary of the pool, in the user's units."""
 
     scaling: Scaling
     box: Array
-    seed: int
-    reference: Array  # a weighted sample of the pool; empty if there is none
+    reference: Array  # a weighted sample
     measure: Array
 
     @classmethod
-    def of(cls, points: Array, weights: Array, seed: int) -> "Inputs":
-        points, weights = points[weights > 0], weights[weights > 0]
-        scaling = Scaling.of(points, weights, INPUT_STD)
-        box = scaling.apply(np.array([points.min(0), points.max(0)]))
-        return cls(scaling, box, seed, points[:0].copy(), np.empty(0))
-
-    def focus(self, pool: Array, weights: Array) -> None:
+    def of(cls, pool: Array, weights: Array, seed: int) -> "Inputs":
         """Favour remote points: they are rare, but they hold most of the error."""
         order = np.argsort(row_keys(pool), kind="stable")  # makes the pool's order irrelevant
-        points, weights = self.scaling.apply(pool[order]), weights[order]
-        remoteness = np.mean(points**2, axis=1) / INPUT_STD**2
-        rng = np.random.default_rng(self.seed)
+        order = order[weights[order] > 0]
+        pool, weights = pool[order], weights[order]
+        scaling = Scaling.of(pool, weights, INPUT_STD)
+        remoteness = np.mean(scaling.apply(pool) ** 2, axis=1) / INPUT_STD**2
+        rng = np.random.default_rng(seed)
         rows, chance = priority_sample(weights * (1 + remoteness**2), REFERENCE_POINTS, rng)
-        self.reference, self.measure = points[rows], weights[rows] / chance
+        box = np.array([pool.min(0), pool.max(0)])
+        return cls(scaling, box, pool[rows], weights[rows] / chance)
 
-    def distinct_rows(self, X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Scale and sort the inputs, and average the replicates of each."""
-        points, inverse = np.unique(self.scaling.apply(X), axis=0, return_inverse=True)
-        inverse = inverse.ravel()
-        totals, means = np.bincount(inverse, weights), np.zeros((len(points), Y.shape[1]))
-        np.add.at(means, inverse, Y * (weights / totals[inverse])[:, None])
-        return points, means, totals / totals.mean()
+    def reference_for(self, X: Array, weights: Array, scaling: Scaling) -> tuple[Array, Array]:
+        """Return the reference points not among ``X``, and a measure over them and then ``X``.
 
-    def reference_for(self, keys: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the reference points not yet run, and a measure over them and the training rows.
-
-        Training rows stand in for the inputs where there is no pool, or little of it is left.
+        Both sets are scaled. The training rows stand in for the inputs if little else is left.
         """
-        unseen = ~np.isin(row_keys(self.reference), keys)
-        left = self.measure[unseen].sum() / self.measure.sum() if unseen.any() else 0.0
-        share = min(1.0, 2 * left)
-        on_reference = self.measure[unseen] * share / (self.measure[unseen].sum() or 1.0)
-        on_rows = weights * (1 - share) / weights.sum()
-        return self.reference[unseen], np.append(on_reference, on_rows)
+        reference = scaling.apply(self.reference)
+        unseen = ~np.isin(row_keys(reference), row_keys(X))
+        left = self.measure[unseen].sum()
+        share = min(1.0, 2 * left / self.measure.sum())
+        on_reference = self.measure[unseen] * share / (left or 1.0)
+        return reference[unseen], np.append(on_reference, weights * (1 - share) / weights.sum())
+
+
+def choose_scaling(inputs: Inputs, X: Array, weights: Array, current: Scaling | None) -> Scaling:
+    """Keep the current scaling, which warm starts need, unless it has become a poor one."""
+    own = Scaling.of(X, weights, INPUT_STD)
+    spread = np.where(inputs.scaling.spread > 0, inputs.scaling.spread, own.spread)
+    if current is not None:
+        alike = (current.spread <= 2 * spread) & (spread <= 2 * current.spread)
+        if alike.all():
+            return current
+    return Scaling(inputs.scaling.center, spread)
+
+
+def average_replicates(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Sort the rows, and merge those with equal inputs."""
+    points, inverse = np.unique(X, axis=0, return_inverse=True)
+    inverse = inverse.ravel()
+    totals, means = np.bincount(inverse, weights), np.zeros((len(points), Y.shape[1]))
+    np.add.at(means, inverse, Y * (weights / totals[inverse])[:, None])
+    return points, means, totals / totals.mean()

@@ -1,6 +1,8 @@
 """The members that learn one scalar function, and their joint error bars."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ import torch
 from .._posterior import SumPosterior
 from .._typing import Array, Posterior
 from ._member import Lesson, Member
-from ._stacking import optimism, stack
+from ._stacking import correlations, optimism, stack
 
 
 class WeightedSum(torch.nn.Module):
@@ -39,8 +41,10 @@ class Panel:
 
     def _raw_variance(self, means: list[Array], variances: list[Array]) -> Array:
         weights = self.weights[self.weights > 0]
-        own = (weights**2 * [optimism(member) for _, member in self.voters]) @ variances
-        return own + weights @ (means - weights @ means) ** 2
+        voters = [member for _, member in self.voters]
+        shared = weights @ correlations([member.left_out for member in voters]) @ weights
+        own = (weights * [optimism(member) for member in voters]) @ variances
+        return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 / 2
 
     def _surprises(self, members: list[Member], count: int) -> Array:
         """Score the panel's weights on the last ``count`` rows that these members were tested on."""
@@ -66,20 +70,22 @@ class Panel:
         panel.mean_variance = float(lesson.measure @ variance)
         return panel
 
-    def _recent_surprises(self) -> Array:
-        window = max(20, len(self.members[0].left_out) // 2)
-        return np.append(np.abs(self.surprises[-window:]), 1.0)
+    def _calibration(self, size_of: Callable[[Array], Any]) -> float:
+        """Return a factor for the raw variance; the fewer the surprises, the nearer to 1."""
+        recent = np.abs(self.surprises[-max(20, len(self.members[0].left_out) // 3) :])
+        trust = len(recent) / (len(recent) + 15)
+        return float(max(size_of(recent), 0.3) ** (2 * trust)) if trust else 1.0
 
     @property
     def squared_error(self) -> float:
-        return self.mean_variance * float(np.mean(self._recent_surprises() ** 2))
+        return self.mean_variance * self._calibration(lambda z: np.sqrt(np.mean(z**2)))
 
     def variance(self, X: Array) -> Array:
         """Return the variance of the error against a new run, scaled for 95% intervals."""
         means = [member.predict(X) for _, member in self.voters]
         variances = [member.posterior().run_variance(X) for _, member in self.voters]
-        scale = np.quantile(self._recent_surprises(), 0.95) / 1.96
-        return self._raw_variance(means, variances) * scale**2
+        factor = self._calibration(lambda z: np.quantile(z, 0.95, method="weibull") / 1.96)
+        return self._raw_variance(means, variances) * factor
 
     def posterior(self) -> Posterior:
         """Mix the leading members' posteriors, for a total of about ``squared_error``."""

@@ -13,9 +13,10 @@ from .._base import TorchRegressor, evaluate, resolve_device
 from .._norms import check_inner_product, relative_gram, squared_norms
 from .._posterior import SumPosterior
 from .._rows import row_keys
+from .._scaling import Scaling
 from .._typing import Array, Posterior, Seed
 from .._validation import check_count, check_positive, check_weights, draw_seed
-from ._inputs import Inputs
+from ._inputs import Inputs, average_replicates, choose_scaling
 from ._member import Lesson, Network
 from ._modes import Modes, Recombination, decompose, rank_for
 from ._panel import Panel
@@ -104,14 +105,14 @@ class CommitteeRegressor(TorchRegressor):
     ) -> Self:
         """Check the settings, and take ``pool`` as the inputs' distribution for warm starts."""
         self._check_settings(None)
-        points = validate_data(self, pool, dtype=np.float64)
-        self._start(points, check_weights(sample_weight, len(points)))
+        validate_data(self, pool)
+        self._start()
         return self.focus(pool, sample_weight)
 
     def focus(self, pool: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Measure errors over this sample of the inputs from the next warm start on."""
         points = validate_data(self, pool, dtype=np.float64, reset=False)
-        self._inputs.focus(points, check_weights(sample_weight, len(points)))
+        self._pool = Inputs.of(points, check_weights(sample_weight, len(points)), self._seed)
         return self
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -130,16 +131,19 @@ class CommitteeRegressor(TorchRegressor):
         -------
         self
         """
-        warm = self.warm_start and hasattr(self, "_inputs")
+        warm = self.warm_start and hasattr(self, "_panels")
         points, Y, weights = self._check_training_set(X, y, sample_weight, reset=not warm)
         gram = self._check_settings(Y.shape[1])
         if not warm:
-            self._start(points, weights)
-        points, Y, weights = self._inputs.distinct_rows(points, Y, weights)
+            self._start()
+        inputs = self._pool or Inputs.of(points, weights, self._seed)
+        scaling = choose_scaling(inputs, points, weights, self._scaling if self._panels else None)
+        points, Y, weights = average_replicates(scaling.apply(points), Y, weights)
         keys, panels, modes, seen = row_keys(points), self._panels, self._modes, self._arrivals
-        if modes is None or len(modes.center) != Y.shape[1] or not np.isin(seen, keys).all():
+        same_outputs = modes is not None and len(modes.center) == Y.shape[1]
+        if not (same_outputs and scaling is self._scaling and np.isin(seen, keys).all()):
             panels, modes, seen = [], None, seen[:0]
-        rng = np.random.default_rng([self._inputs.seed, len(points)])
+        rng = np.random.default_rng([self._seed, len(points)])
         new = rng.permutation(np.flatnonzero(~np.isin(keys, seen)))
         if modes is not None and len(new):
             columns = zip(panels, modes.coefficients(Y[new]).T, strict=True)
@@ -149,23 +153,25 @@ class CommitteeRegressor(TorchRegressor):
         by_key = np.argsort(keys)
         latest = by_key[np.searchsorted(keys, arrivals[len(keys) - n_latest :], sorter=by_key)]
         modes = decompose(Y, weights, gram, self.pod_tol, modes)
-        reference, measure = self._inputs.reference_for(keys, weights)
+        reference, measure = inputs.reference_for(points, weights, scaling)
         lessons = [
             Lesson(points, column.copy(), weights, latest, reference, measure)
             for column in modes.coefficients(Y).T
         ]
-        roster = Roster(self.n_networks, self.hybrid, self._inputs.box, self.device_, rng)
+        roster = Roster(self.n_networks, self.hybrid, scaling.apply(inputs.box), self.device_, rng)
         panels = self._train(panels, lessons, modes, roster)
         self._panels, self._modes, self._arrivals = panels, modes.leading(len(panels)), arrivals
+        self._scaling: Scaling = scaling
         self._summarize(Y, lessons[0], gram)
         return self
 
     def dictionary(self, X: ArrayLike) -> Array:
         """Evaluate the leading network's last hidden layer, a constant, and each member in use."""
-        check_is_fitted(self, "_inputs")
-        points = self._inputs.scaling.apply(validate_data(self, X, dtype=np.float64, reset=False))
-        if not self._panels:
-            return np.column_stack([np.ones(len(points)), points])
+        points = validate_data(self, X, dtype=np.float64, reset=False)
+        if not self.__sklearn_is_fitted__() and (pool := getattr(self, "_pool", None)):
+            return np.column_stack([np.ones(len(points)), pool.scaling.apply(points)])
+        check_is_fitted(self)
+        points = self._scaling.apply(points)
         panel = self._panels[0]
         ranked = [panel.members[i].model for i in np.argsort(-panel.weights, kind="stable")]
         hidden = [m.regressor.dictionary(points) for m in ranked if isinstance(m, Network)][:1]
@@ -178,7 +184,7 @@ class CommitteeRegressor(TorchRegressor):
         shares = self._importance * [panel.squared_error for panel in self._panels]
         worst = [k for k in np.argsort(-shares)[:4] if shares[k] >= shares.max() / 20]
         terms = [(self._importance[k], self._panels[k].posterior()) for k in worst]
-        return SumPosterior(terms, self._inputs.scaling.apply)
+        return SumPosterior(terms, self._scaling.apply)
 
     def _check_settings(self, n_outputs: int | None) -> Any:
         check_count(self.n_networks, "n_networks", minimum=0 if self.hybrid else 1)
@@ -187,8 +193,9 @@ class CommitteeRegressor(TorchRegressor):
         self.device_ = resolve_device(self.device)
         return check_inner_product(self.inner_product, n_outputs)
 
-    def _start(self, points: Array, weights: Array) -> None:
-        self._inputs = Inputs.of(points, weights, draw_seed(self.random_state))
+    def _start(self) -> None:
+        self._seed = draw_seed(self.random_state)
+        self._pool: Inputs | None = None
         self._panels: list[Panel] = []
         self._modes: Modes | None = None
         self._arrivals = np.empty(0, dtype=np.uint64)
@@ -234,11 +241,11 @@ class CommitteeRegressor(TorchRegressor):
     def _module(self) -> torch.nn.Sequential:
         assert self._modes is not None
         outputs = Recombination([panel.module() for panel in self._panels], self._modes)
-        return torch.nn.Sequential(self._inputs.scaling.apply_module(), outputs)
+        return torch.nn.Sequential(self._scaling.apply_module(), outputs)
 
     def _std(self, X: Array) -> Array:
         assert self._modes is not None
-        points = self._inputs.scaling.apply(X)
+        points = self._scaling.apply(X)
         variances = np.column_stack([panel.variance(points) for panel in self._panels])
         total = variances @ self._modes.shapes**2
         total += self._missed_variance

@@ -31,7 +31,7 @@ def log_risk(member: Member, n_latest: int) -> float:
     return float(risk + np.log(SEARCH_CHARGE) * (member.name == "polynomial"))
 
 
-def _correlation(residuals: list[Array]) -> Array:
+def correlations(residuals: list[Array]) -> Array:
     unit = np.array([r / (np.linalg.norm(r) + TINY) for r in residuals])
     return unit @ unit.T
 
@@ -39,9 +39,9 @@ def _correlation(residuals: list[Array]) -> Array:
 def stack(members: Sequence[Member], n_latest: int) -> Array:
     """Find the convex weights with the least expected squared error."""
     n_latest = min(n_latest, *(len(member.errors) for member in members))
-    correlation = _correlation([member.left_out for member in members])
+    correlation = correlations([member.left_out for member in members])
     if n_latest:
-        correlation = (correlation + _correlation([m.errors[-n_latest:] for m in members])) / 2
+        correlation = (correlation + correlations([m.errors[-n_latest:] for m in members])) / 2
     correlation *= 1 - SHRINKAGE
     np.fill_diagonal(correlation, 1)
     risks = np.array([log_risk(member, n_latest) for member in members])

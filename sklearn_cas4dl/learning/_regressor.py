@@ -204,10 +204,12 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             study.ledger.receive(prior[0], [Outcome.of_value(v) for v in prior[1]], prior=True)
         schedule = plan_rounds(self, steps, study.ledger, pool)
         study.set_grid(pool.grid(study.seed, schedule[-1]), len(study.ledger.runs) + schedule[-1])
+        study.dictionary(pool.points[:2], self.extra_dictionary)  # fails now if it is going to
         source = pool.oracle_points.shape[1], column_names(pool.source)
         with self._open_journal(*source, wanted=self.oracle is not None) as journal:
-            if journal is not None and shape is not None:
-                journal.check_output_shape(shape)
+            expected = shape if shape is not None or table is None else table.shape[1:]
+            if journal is not None and expected is not None:
+                journal.check_output_shape(expected)
             self._adopt(study, X)
             raise_errors, runner = self.on_error == "raise", None
             if self.oracle is not None:

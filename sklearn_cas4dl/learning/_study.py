@@ -146,8 +146,9 @@ class Study:
         self, posterior: Posterior, points: Array, extra: Callable[[Any], Any]
     ) -> Posterior:
         """Give the user's dictionary as much say as the learner."""
+        assert self.grid is not None
         seen = self.ledger.inputs(self.ledger.successes)
-        fixed = DictionaryPosterior(lambda X: self._extra_values(X, extra), points, seen)
+        fixed = DictionaryPosterior(lambda X: self._extra_values(X, extra), self.grid.points, seen)
         terms = [(1 / (p.variance(points[:512]).mean() + 1e-300), p) for p in (posterior, fixed)]
         return SumPosterior(terms)
 

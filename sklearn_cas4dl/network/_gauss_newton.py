@@ -69,10 +69,10 @@ class GaussNewton:
         if self.variances is None:
             self.variances, self.first_update = start, FIRST_UPDATE
             return
-        # New rows may need an input that was pruned, and must not all be explained at once.
+        # New rows may need an input that was pruned, or explain what passed for noise.
         self.variances = self.variances.to(start.device).clamp(min=REOPENED_PRIOR * start)
-        self.noise = max(self.noise, 0.1 * float(self.residual.square().mean()))
-        self.first_update = UPDATE_EVERY
+        self.noise = max(self.noise, float(self.residual.square().mean())) / 10
+        self.first_update = 2 * UPDATE_EVERY
 
     def step(self) -> Tensor:
         """Take one step, and return the weighted mean squared residual."""

@@ -75,11 +75,11 @@ class MLP(nn.Module):
             bias = output_bias or index < len(layers) - 1
             # The meta device skips torch's own initialisation, which uses the global generator.
             linear = nn.Linear(len(layer) - bias, layer.shape[1], bias, device="meta")
-            linear.weight = nn.Parameter(torch.empty(linear.weight.shape, dtype=dtype))
+            linear.weight = nn.Parameter(torch.empty(linear.weight.shape, dtype=dtype, device="cpu"))
             if bias:
-                linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype))
+                linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype, device="cpu"))
             self.linears.append(linear)
-        self.set_layers([torch.tensor(layer) for layer in layers])
+        self.set_layers([torch.tensor(layer, device="cpu") for layer in layers])
 
     def forward(self, X: Tensor) -> Tensor:
         *hidden, last = self.linears

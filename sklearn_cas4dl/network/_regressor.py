@@ -50,7 +50,7 @@ class DNNRegressor(TorchRegressor):
     tol : float, default=0.01
         Gauss-Newton stops when the log evidence a row gains less than this in 15 steps, and
         L-BFGS when the loss falls by less than this share in 10 epochs. Adam ignores it.
-    initial_noise : float, default=0.01
+    initial_noise : float, default=1e-3
         Gauss-Newton's first guess at the noise, as a share of the output's variance. Raise it
         towards 0.3 for very noisy data.
     learning_rate, final_learning_rate : float, default=1e-3 and 1e-5
@@ -110,7 +110,7 @@ class DNNRegressor(TorchRegressor):
         solver: str = "auto",
         max_iter: int | None = None,
         tol: float = 0.01,
-        initial_noise: float = 0.01,
+        initial_noise: float = 1e-3,
         learning_rate: float = 1e-3,
         final_learning_rate: float = 1e-5,
         decay_epochs: int | None = None,

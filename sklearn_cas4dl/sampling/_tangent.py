@@ -7,7 +7,6 @@ from .._rows import priority_sample
 from .._typing import Array, Posterior
 
 SHORTLIST = 1000
-POWER = 0.0
 
 
 def reduce_variance(
@@ -31,7 +30,7 @@ def reduce_variance(
         pick = step
         if step >= n_given:
             squares = np.minimum(np.einsum("ij,ij->i", C, C) / variance, variance @ measure)
-            pick = int(np.argmax(np.where(allowed, squares * variance**POWER, -1)))
+            pick = int(np.argmax(np.where(allowed, squares, -1)))
             picks.append(pick)
             allowed[pick] = False
         limit = np.sqrt(variance * variance[pick])

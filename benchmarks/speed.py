@@ -1,0 +1,120 @@
+"""Overheads, as ratios from one run on an idle machine: python -m benchmarks.speed"""
+
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from sklearn_cas4dl import ChristoffelSampler, DNNRegressor, PointwiseOracle, problems
+from sklearn_cas4dl.oracles import Journal, Runner
+
+from .store import run_missing
+
+BLAS = ("mm", "addmm", "addmm_", "mv", "addmv_", "dot", "linalg_cholesky_ex", "cholesky_inverse",
+        "linalg_solve_triangular")  # fmt: skip
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def ratio(first, second, repeats=5):
+    """Alternate the two, and compare their best times."""
+    best = np.min([[seconds(first), seconds(second)] for _ in range(repeats)], axis=0)
+    return best[0] / best[1]
+
+
+def rows():
+    X = np.random.default_rng(0).uniform(-1, 1, (1000, 8))
+    return X, problems.f1(X)
+
+
+def adam_epoch_over_bare_torch(epochs=1000):
+    (X, y), nn = rows(), torch.nn
+    inputs, targets = torch.tensor(X).float(), torch.tensor(y).float()[:, None]
+
+    def bare():
+        hidden = [m for n in (8, *[50] * 5) for m in (nn.Linear(n, 50), nn.Tanh())]
+        module = nn.Sequential(*hidden, nn.Linear(50, 1))
+        optimizer = torch.optim.Adam(module.parameters(), fused=True)  # as ours is
+        for _ in range(epochs):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(module(inputs), targets).backward()
+            optimizer.step()
+
+    model = DNNRegressor((50,) * 6, solver="adam", dtype="float32", max_iter=epochs)
+    return ratio(lambda: model.fit(X, y), bare, 3)
+
+
+def sampler_over_thin_svd():
+    B = np.random.default_rng(0).normal(size=(100_000, 100))
+    return ratio(lambda: ChristoffelSampler().fit(B), lambda: scipy.linalg.svd(B, False))
+
+
+def blas_share_of_gauss_newton():
+    """Self time of the BLAS and LAPACK operators, over the wall time of an unprofiled fit."""
+    model, (X, y) = DNNRegressor(max_iter=60, tol=0, random_state=0), rows()
+    whole = min(seconds(lambda: model.fit(X, y)) for _ in range(3))
+    with torch.profiler.profile() as profile:
+        model.fit(X, y)
+    inside = [e for e in profile.key_averages() if e.key.removeprefix("aten::") in BLAS]
+    return sum(event.self_cpu_time_total for event in inside) / 1e6 / whole
+
+
+def sleeper(x):
+    time.sleep(0.2)
+    return x[0]
+
+
+def throughput_of_8_workers_over_1():
+    X, many = rows()[0][:80], PointwiseOracle(lambda x: time.sleep(0.2) or x[0], n_jobs=8)
+    many(X[:32])  # starts the workers
+    return ratio(lambda: PointwiseOracle(sleeper)(X), lambda: many(X), 1)
+
+
+def run_batches(func, journal, n_runs, batch=20):
+    runner = Runner(PointwiseOracle(func), journal, False, None, [])
+    for _ in range(n_runs // batch):
+        runner.run(np.random.default_rng().random((batch, 8)), lambda *_: None)
+
+
+def with_journal(measure):
+    with tempfile.TemporaryDirectory(dir=".") as folder, closing(Journal(Path(folder, "j"))) as file:
+        file.bind(8, None)
+        return measure(file)
+
+
+def journalled_over_plain_run():
+    return with_journal(
+        lambda j: ratio(lambda: run_batches(sleeper, j, 40), lambda: run_batches(sleeper, None, 40), 1)
+    )
+
+
+def journal_cost_at_10000_over_1000():
+    def measure(journal):
+        times = [seconds(lambda: run_batches(np.sum, journal, 200)) for _ in range(52)]
+        return np.median(times[47:52]) / np.median(times[3:8])
+
+    return with_journal(measure)
+
+
+RATIOS = {
+    function.__name__: function
+    for function in (
+        adam_epoch_over_bare_torch,
+        sampler_over_thin_svd,
+        blas_share_of_gauss_newton,
+        throughput_of_8_workers_over_1,
+        journalled_over_plain_run,
+        journal_cost_at_10000_over_1000,
+    )
+}
+
+if __name__ == "__main__":
+    run_missing("speed", [{"name": n} for n in RATIOS], lambda name: {"ratio": RATIOS[name]()})

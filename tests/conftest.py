@@ -1,0 +1,31 @@
+import matplotlib
+import numpy as np
+import pytest
+
+from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool, problems
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def pool():
+    return make_pool([(-1, 1)] * 2, 256, random_state=0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def ishigami_study():
+    pool = make_pool(problems.ISHIGAMI_BOUNDS, random_state=0)
+    return CAS4DLRegressor(oracle=problems.ishigami, n_samples=300, random_state=0).fit(pool), pool
+
+
+@pytest.fixture(scope="session")
+def field_study():
+    pde = problems.ParametricDiffusion(2, n_cells=12)
+    learner = CommitteeRegressor(inner_product=pde.mass)
+    pool = make_pool([(-1, 1)] * 2, 2048, random_state=0)
+    return CAS4DLRegressor(learner, oracle=pde, n_samples=40, random_state=0).fit(pool), pde

@@ -1,0 +1,58 @@
+"""The README's code, the guide's, and every example."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXPECTED = {
+    "plot_1_quick_start": r"Adaptive sampling, 200 runs: relative L2 error \S+e-0[4-9]",
+    "plot_2_pipelines": r"R2 with 50 runs: 0\.99",
+    "plot_3_sampler": r"Christoffel: median error \S+e-(0[7-9]|1)",
+    "plot_4_pde": r"Bochner error \S+e-0[4-9]",
+    "plot_5_sensitivity": r"indices: \[ ?0\.31\d* +0\.44",
+    "plot_6_external_simulator": r"(?s)25 runs.*25 runs.*45 runs.*the beam buckled",
+    "dask_cluster": r"32 runs",
+}
+
+
+def run(folder, *arguments):
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    command = [sys.executable, *arguments]
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"ask_and_tell"}))
+def test_example(tmp_path, name):
+    assert re.search(EXPECTED[name], run(tmp_path, ROOT / "examples" / f"{name}.py"))
+
+
+def test_ask_and_tell_across_processes(tmp_path):
+    script = ROOT / "examples" / "ask_and_tell.py"
+    assert "0 results, 12 pending" in run(tmp_path, script, "ask", "todo.csv")
+    done = pd.read_csv(tmp_path / "todo.csv")[:2:-1]
+    done.assign(result=done.temperature / done.pressure).to_csv(tmp_path / "done.csv")
+    assert "9 results, 3 pending" in run(tmp_path, script, "tell", "done.csv")
+
+
+def test_readme(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    check = "\nassert abs(mean - simulate(new)).max() < 1e-2 * abs(mean).max(); print(len(model.y_))"
+    assert run(tmp_path, "-c", code + check).split()[-1] == "100"
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
+@pytest.mark.parametrize("page", ["quick_start", "guide", "simulators"])
+def test_guide(tmp_path, monkeypatch, page):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testfile(str(ROOT / "docs" / f"{page}.rst"), module_relative=False)
+    assert result.attempted > 0
+    assert result.failed == 0
