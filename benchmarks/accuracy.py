@@ -8,7 +8,7 @@ from functools import partial
 
 from . import ours, store
 from .peers import PEERS
-from .suite import PROBLEMS
+from .suite import PROBLEMS, UNSEEN
 
 BUDGETS, SEEDS = (100, 400), (0, 1, 2)
 QUICK = ("piston", "kink", "heavy-tails", "noise-10%", "diabetes")
@@ -53,7 +53,8 @@ def main():
         return
     problems = [problem for problem in PROBLEMS if args.data or problem not in NEED_DATA]
     run("peers", cases(PEERS, problems))
-    run(name, cases(["default", "uniform"], problems))
+    run(name, cases(["default"], problems))
+    run(name, cases(["uniform"], [problem for problem in problems if problem not in UNSEEN]))
     run(name, cases(ours.VARIANTS, [p for p in ABLATION if p in problems], budgets=[100]))
 
 

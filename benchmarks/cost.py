@@ -24,7 +24,10 @@ def prepare(method, runs):
     model = CAS4DLRegressor(oracle=problems.f1, n_samples=runs, verbose=False, random_state=0)
     pool = make_pool([(-1, 1)] * 8, random_state=0)
     if method == "published-protocol":
-        model, pool = paper.published_protocol(problems.f1, random_state=0), paper.published_grid(8, 0)
+        model, pool = (
+            paper.published_protocol(problems.f1, random_state=0),
+            paper.published_grid(8, 0),
+        )
     elif method == "field":
         model.oracle = problems.ParametricDiffusion(8)
     elif method == "one-node":

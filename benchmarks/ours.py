@@ -25,7 +25,7 @@ def study(variant, task, budget, seed):
     shift = np.median(task.answers, axis=0) if variant == "no-log" else 0
     model = CAS4DLRegressor(n_samples=budget, verbose=False, random_state=seed, **VARIANTS[variant])
     with warnings.catch_warnings(action="ignore"):
-        model.fit(task.pool, task.answers - shift, X_val=task.X_test[:1024], y_val=task.y_test[:1024] - shift)
+        model.fit(task.pool, task.answers - shift)
     mean = model.predict(task.X_test) + shift
     result = {"error": task.error(mean)}
     if variant == "default":
@@ -34,5 +34,4 @@ def study(variant, task, budget, seed):
         result["coverage"] = float(np.mean(np.abs(mean - runs)[:2048] <= 1.96 * std))
         result["run_error"] = task.error(mean - task.test_noise)
         result["estimate"] = model.history_[-1]["error_estimate"]
-    result["curve"] = [[r["n_samples"], float(f"{r['validation_error']:.3g}")] for r in model.history_]
     return result

@@ -30,7 +30,9 @@ def pod_with_gp(pde, X, X_test, truth):
 
 def measure(method, dim):
     pde, result = problems.ParametricDiffusion(dim), {}
-    pool, X_test = (make_pool([(-1, 1)] * dim, n, random_state=s) for s, n in enumerate((8192, 1024)))
+    pool, X_test = (
+        make_pool([(-1, 1)] * dim, n, random_state=s) for s, n in enumerate((8192, 1024))
+    )
     truth = pde(X_test)
     if method == "pod-gp":
         mean = pod_with_gp(pde, pool[:RUNS], X_test, truth)

@@ -85,14 +85,19 @@ def run_batches(func, journal, n_runs, batch=20):
 
 
 def with_journal(measure):
-    with tempfile.TemporaryDirectory(dir=".") as folder, closing(Journal(Path(folder, "j"))) as file:
+    with (
+        tempfile.TemporaryDirectory(dir=".") as folder,
+        closing(Journal(Path(folder, "j"))) as file,
+    ):
         file.bind(8, None)
         return measure(file)
 
 
 def journalled_over_plain_run():
     return with_journal(
-        lambda j: ratio(lambda: run_batches(sleeper, j, 40), lambda: run_batches(sleeper, None, 40), 1)
+        lambda j: ratio(
+            lambda: run_batches(sleeper, j, 40), lambda: run_batches(sleeper, None, 40), 1
+        )
     )
 
 

@@ -39,7 +39,9 @@ def simulate(point):
 def study(budget):
     pool = make_pool({"load": (1, 3), "length": (1, 2)}, random_state=0)
     oracle = PointwiseOracle(simulate, n_jobs=2, timeout=60)
-    return CAS4DLRegressor(oracle=oracle, n_samples=budget, journal=journal, random_state=0).fit(pool)
+    return CAS4DLRegressor(oracle=oracle, n_samples=budget, journal=journal, random_state=0).fit(
+        pool
+    )
 
 
 # %%

@@ -23,7 +23,9 @@ def test_likelihood_gradient_matches_finite_differences(rng, profile, product):
     likelihood = Likelihood(Kernel(profile, product, warped=True), *rows)
     theta = likelihood.start(0.7, 1e-2) + 0.3 * torch.tensor(rng.normal(size=9))
     steps = 1e-5 * torch.eye(9, dtype=torch.float64)
-    numeric = [(likelihood.at(theta + h).loss - likelihood.at(theta - h).loss) / 2e-5 for h in steps]
+    numeric = [
+        (likelihood.at(theta + h).loss - likelihood.at(theta - h).loss) / 2e-5 for h in steps
+    ]
     assert_allclose(likelihood.gradient_and_curvature(likelihood.at(theta))[0], numeric, atol=1e-5)
 
 
@@ -75,7 +77,8 @@ def test_noise_is_neither_fitted_nor_hidden(rng):
 
 def test_threads_do_not_change_the_result(pool):
     one, two = (
-        CommitteeRegressor(n_jobs=n, random_state=0).fit(pool[:40], smooth(pool[:40])) for n in (1, 2)
+        CommitteeRegressor(n_jobs=n, random_state=0).fit(pool[:40], smooth(pool[:40]))
+        for n in (1, 2)
     )
     assert_array_equal(one.predict(pool), two.predict(pool))
 

@@ -30,7 +30,9 @@ def run(folder, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"ask_and_tell"}))
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"ask_and_tell"})
+)
 def test_example(tmp_path, name):
     assert re.search(EXPECTED[name], run(tmp_path, ROOT / "examples" / f"{name}.py"))
 
@@ -45,7 +47,9 @@ def test_ask_and_tell_across_processes(tmp_path):
 
 def test_readme(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    check = "\nassert abs(mean - simulate(new)).max() < 1e-2 * abs(mean).max(); print(len(model.y_))"
+    check = (
+        "\nassert abs(mean - simulate(new)).max() < 1e-2 * abs(mean).max(); print(len(model.y_))"
+    )
     assert run(tmp_path, "-c", code + check).split()[-1] == "100"
 
 

@@ -87,7 +87,9 @@ def test_text_is_stored_as_data(pool, path):
     text = "'); DROP TABLE runs; -- \"é\0"
     oracle = Counting(on_batch=2, misbehave=ValueError(text))
     with pytest.warns(OracleWarning):
-        model = quick_study(oracle=oracle, journal=path).fit(pd.DataFrame(pool, columns=[text, "y"]))
+        model = quick_study(oracle=oracle, journal=path).fit(
+            pd.DataFrame(pool, columns=[text, "y"])
+        )
     table = pd.DataFrame(read_journal(path))
     assert list(table) == [text, "y", "y_", "cause", "seconds"]
     assert set(table.cause.dropna()) == {f"ValueError: {text}"}

@@ -61,7 +61,9 @@ def test_history_against_a_direct_computation(pool):
     alpha = np.linalg.svd(Q * np.sqrt(model.sample_weight_ / 30)[:, None], compute_uv=False)[-1]
     assert (last["numerical_dimension"], last["n_draws"]) == (3, 30)
     assert last["inverse_alpha"] == pytest.approx(1 / alpha)
-    assert last["train_loss"] == pytest.approx(np.average(residuals**2, weights=model.sample_weight_))
+    assert last["train_loss"] == pytest.approx(
+        np.average(residuals**2, weights=model.sample_weight_)
+    )
     assert last["validation_error"] == pytest.approx(error(model.predict(pool), smooth(pool)))
 
 

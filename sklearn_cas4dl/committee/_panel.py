@@ -1,8 +1,6 @@
 """The members that learn one scalar function, and their joint error bars."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +8,25 @@ import torch
 from .._posterior import SumPosterior
 from .._typing import Array, Posterior
 from ._member import Lesson, Member
-from ._stacking import correlations, optimism, stack
+from ._stacking import correlations, search_charge, stack
+
+
+def _recent(held_out: Array, member: Member) -> Array:
+    return held_out[-max(20, int(0.3 * len(member.left_out))) :]
+
+
+def _typical(scores: Array) -> float:
+    """Estimate a standard deviation in a way that one wild score cannot dominate."""
+    return float((np.sqrt(np.pi / 2) * np.abs(scores).sum() + 1) / (len(scores) + 1))
+
+
+def _inflation(member: Member) -> float:
+    """Correct a member's variance by half of what its held-out scores say, on a log scale.
+
+    The scores are a round old, and a model that has just improved would be overcorrected.
+    """
+    scores = _recent(member.errors / np.sqrt(member.expected), member)
+    return _typical(scores) * search_charge(member)
 
 
 class WeightedSum(torch.nn.Module):
@@ -43,8 +59,8 @@ class Panel:
         weights = self.weights[self.weights > 0]
         voters = [member for _, member in self.voters]
         shared = weights @ correlations([member.left_out for member in voters]) @ weights
-        own = (weights * [optimism(member) for member in voters]) @ variances
-        return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 / 2
+        own = (weights * [_inflation(member) for member in voters]) @ variances
+        return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 / 3
 
     def _surprises(self, members: list[Member], count: int) -> Array:
         """Score the panel's weights on the last ``count`` rows that these members were tested on."""
@@ -70,21 +86,18 @@ class Panel:
         panel.mean_variance = float(lesson.measure @ variance)
         return panel
 
-    def _calibration(self, size_of: Callable[[Array], Any]) -> float:
-        """Return a factor for the raw variance; the fewer the surprises, the nearer to 1."""
-        recent = np.abs(self.surprises[-max(20, len(self.members[0].left_out) // 3) :])
-        trust = len(recent) / (len(recent) + 15)
-        return float(max(size_of(recent), 0.3) ** (2 * trust)) if trust else 1.0
-
     @property
     def squared_error(self) -> float:
-        return self.mean_variance * self._calibration(lambda z: np.sqrt(np.mean(z**2)))
+        """Estimate the mean squared error. A few large surprises overrule the typical one."""
+        recent = _recent(self.surprises, self.members[0])
+        worst_case = np.sum(recent**2) / (9 * max(len(recent), 1))
+        return self.mean_variance * max(_typical(recent) ** 0.5, float(worst_case))
 
     def variance(self, X: Array) -> Array:
-        """Return the variance of the error against a new run, scaled for 95% intervals."""
+        """Return the variance of the error against a new run."""
         means = [member.predict(X) for _, member in self.voters]
         variances = [member.posterior().run_variance(X) for _, member in self.voters]
-        factor = self._calibration(lambda z: np.quantile(z, 0.95, method="weibull") / 1.96)
+        factor = _typical(_recent(self.surprises, self.members[0])) ** 0.5
         return self._raw_variance(means, variances) * factor
 
     def posterior(self) -> Posterior:

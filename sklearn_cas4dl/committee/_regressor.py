@@ -107,6 +107,7 @@ class CommitteeRegressor(TorchRegressor):
         self._check_settings(None)
         validate_data(self, pool)
         self._start()
+        self._planned_rows = int(n_samples)
         return self.focus(pool, sample_weight)
 
     def focus(self, pool: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -196,6 +197,7 @@ class CommitteeRegressor(TorchRegressor):
     def _start(self) -> None:
         self._seed = draw_seed(self.random_state)
         self._pool: Inputs | None = None
+        self._planned_rows = 0
         self._panels: list[Panel] = []
         self._modes: Modes | None = None
         self._arrivals = np.empty(0, dtype=np.uint64)
@@ -204,13 +206,15 @@ class CommitteeRegressor(TorchRegressor):
         self, panels: list[Panel], lessons: list[Lesson], modes: Modes, roster: Roster
     ) -> list[Panel]:
         """Train the large modes, and then as many small ones as their error makes worthwhile."""
-        tiers = [tier_of(k, size / (modes.sizes[0] or 1.0)) for k, size in enumerate(modes.sizes)]
+        early = len(lessons[0].y) < 0.6 * self._planned_rows
+        sizes = modes.sizes / (modes.sizes[0] or 1.0)
+        tiers = [tier_of(k, size, early) for k, size in enumerate(sizes)]
         tiers[0], panels = 0, panels + [Panel()] * len(lessons)
 
         def train(indices: range) -> list[Panel]:
             teams = {k: roster.members(panels[k], lessons[k], tiers[k]) for k in indices}
             jobs = [
-                partial(member.trained, lessons[k], 1.0 if tiers[k] < 2 else 0.7)
+                partial(member.trained, lessons[k], 1.0 if tiers[k] < 3 else 0.4)
                 for k, team in teams.items()
                 for member in team
             ]

@@ -29,11 +29,16 @@ TIERS: tuple[tuple[float, tuple[str, ...], tuple[str, ...]], ...] = (
 )
 
 
-def tier_of(index: int, relative_size: float) -> int:
-    """Spend effort by a mode's size, which its share of the error follows."""
+def tier_of(index: int, relative_size: float, early: bool) -> int:
+    """Spend effort by a mode's size, which its share of the error follows.
+
+    Early in a study only the large modes steer the sampling, so the others get no networks yet.
+    """
     if index < 4 and relative_size > 0.5:
         return 0
-    return 1 if index < 8 and relative_size > 0.1 else 2 if index < 24 else 3
+    if index < 8 and relative_size > 0.1:
+        return 1
+    return 2 if index < 24 and not early else 3
 
 
 @dataclass
@@ -66,9 +71,9 @@ class Roster:
     def _networks(
         self, panel: Panel, staying: list[Member], lesson: Lesson, count: int, sign: float
     ) -> list[Member]:
-        if not panel.members:
-            return [self._fresh(ACTIVATIONS[i % 2], sign * (i == 2), 0.01) for i in range(count)]
         kept = [member for member in staying if member.name.endswith("network")]
+        if not kept:
+            return [self._fresh(ACTIVATIONS[i % 2], sign * (i == 2), 0.01) for i in range(count)]
         kept.sort(key=lambda member: log_risk(member, min(len(lesson.latest), len(member.errors))))
         kept = kept[: count - (count > 1)]
         # Starting from the noise that the panel sees prevents overfitting, but can hide fine

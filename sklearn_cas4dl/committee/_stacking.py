@@ -10,7 +10,11 @@ from ._member import TINY, Member
 
 SHRINKAGE = 0.5  # of the error correlations towards none, which spreads weight among equals
 SHARPNESS = 1.5  # offsets that for members that are clearly behind
-SEARCH_CHARGE = 3.0  # on a sparse polynomial, whose terms were picked on the rows that score it
+
+
+def search_charge(member: Member) -> float:
+    """Inflate the squared errors of a polynomial, whose terms were picked on the rows that score it."""
+    return 3.0 if member.name == "polynomial" else 1.0
 
 
 def optimism(member: Member) -> float:
@@ -28,7 +32,7 @@ def log_risk(member: Member, n_latest: int) -> float:
     left_out = np.log(np.mean(member.left_out**2) + TINY)
     held_out = np.log(np.mean(member.errors[-n_latest:] ** 2) + TINY) if n_latest else left_out
     risk = left_out / 2 + held_out / 4 + np.log(member.claimed) / 4 + np.log(optimism(member)) / 2
-    return float(risk + np.log(SEARCH_CHARGE) * (member.name == "polynomial"))
+    return float(risk + np.log(search_charge(member)))
 
 
 def correlations(residuals: list[Array]) -> Array:

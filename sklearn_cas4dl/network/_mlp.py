@@ -75,7 +75,9 @@ class MLP(nn.Module):
             bias = output_bias or index < len(layers) - 1
             # The meta device skips torch's own initialisation, which uses the global generator.
             linear = nn.Linear(len(layer) - bias, layer.shape[1], bias, device="meta")
-            linear.weight = nn.Parameter(torch.empty(linear.weight.shape, dtype=dtype, device="cpu"))
+            linear.weight = nn.Parameter(
+                torch.empty(linear.weight.shape, dtype=dtype, device="cpu")
+            )
             if bias:
                 linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype, device="cpu"))
             self.linears.append(linear)
