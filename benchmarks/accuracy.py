@@ -13,6 +13,7 @@ from .suite import PROBLEMS, UNSEEN
 BUDGETS, SEEDS = (100, 400), (0, 1, 2)
 QUICK = ("piston", "kink", "heavy-tails", "noise-10%", "diabetes")
 ABLATION = ("f2-8", "borehole", "piston", "peak", "kink", "ring", "noise-10%", "kin40k")
+CURVES = ("piston", "kink", "noise-10%")
 NEED_DATA = ("b777", "kin40k")
 
 
@@ -47,15 +48,16 @@ def main():
         store.forget(name)
     if args.quick:
         run(name, cases(["default"], QUICK, budgets=[100]))
-        from .report import best_peer, medians
-
-        print((best_peer() / medians(name)["default"]).dropna().rename("best peer / ours"))
+        gain = (store.best_peer() / store.medians(name)["default"]).dropna()
+        print("The best peer's error over ours:", gain.round(2).to_string(), sep="\n")
         return
     problems = [problem for problem in PROBLEMS if args.data or problem not in NEED_DATA]
     run("peers", cases(PEERS, problems))
     run(name, cases(["default"], problems))
     run(name, cases(["uniform"], [problem for problem in problems if problem not in UNSEEN]))
     run(name, cases(ours.VARIANTS, [p for p in ABLATION if p in problems], budgets=[100]))
+    run("peers", cases(["gp", "gp-variance", "chaos"], CURVES, budgets=[50, 200]))
+    run(name, cases(["default", "uniform"], CURVES, budgets=[50, 200]))
 
 
 if __name__ == "__main__":

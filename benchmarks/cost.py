@@ -1,14 +1,22 @@
-"""Time and peak memory of whole studies, each in a new process: python -m benchmarks.cost"""
+"""Time and peak memory of whole studies, each in a new process: python -m benchmarks.cost
 
+Methods ending in "+" use every core and report wall time, so leave the machine idle. The others
+use one thread and report processor time.
+"""
+
+import os
+import re
 import resource
+import signal
 import time
-from multiprocessing import TimeoutError, get_context
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
 from .store import run_missing
 
-LIMIT = 240  # seconds for a peer
+LIMIT = 60  # processor seconds for a peer
 
 
 def prepare(method, runs):
@@ -23,11 +31,12 @@ def prepare(method, runs):
 
     model = CAS4DLRegressor(oracle=problems.f1, n_samples=runs, verbose=False, random_state=0)
     pool = make_pool([(-1, 1)] * 8, random_state=0)
-    if method == "published-protocol":
+    if method == "tenth-of-protocol":
         model, pool = (
             paper.published_protocol(problems.f1, random_state=0),
             paper.published_grid(8, 0),
         )
+        model.set_params(estimator__max_iter=500)  # a tenth of the epochs of every round
     elif method == "field":
         model.oracle = problems.ParametricDiffusion(8)
     elif method == "one-node":
@@ -39,26 +48,40 @@ def prepare(method, runs):
     return lambda: model.fit(pool)
 
 
-def timed(method, runs):
-    work, start = prepare(method, runs), time.perf_counter()
+def timed(method, runs, results):
+    from .peers import PEERS
+
+    work = prepare(method.rstrip("+"), runs)
+    if method in PEERS:
+        resource.setrlimit(resource.RLIMIT_CPU, (LIMIT, LIMIT))
+    clock = time.perf_counter if method.endswith("+") else time.process_time
+    start = clock()
     work()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return {"seconds": time.perf_counter() - start, "peak_gb": peak}
+    seconds = clock() - start
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    results.put({"seconds": seconds, "peak_gb": int(peak) * 1024 / 1e9})
 
 
 def measure(method, runs):
-    from .peers import PEERS
+    os.environ["OMP_NUM_THREADS"] = str(os.cpu_count() if method.endswith("+") else 1)
+    context = get_context("spawn")
+    results = context.SimpleQueue()
+    process = context.Process(target=timed, args=(method, runs, results))
+    process.start()
+    process.join()
+    if process.exitcode == -signal.SIGKILL:
+        return {"seconds": None, "peak_gb": None}
+    if process.exitcode:
+        raise RuntimeError(f"{method} failed")
+    return results.get()
 
-    with get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(timed, (method, runs)).get(LIMIT if method in PEERS else None)
-        except TimeoutError:
-            return {"seconds": None, "peak_gb": None}
 
+METHODS = ("default", "gp", "gp-variance", "kriging", "chaos", "mlp")
+CASES = [
+    *((method, runs) for runs in (100, 400, 4000) for method in METHODS),
+    *[("field", 300), ("one-node", 300), ("pool-100000", 200), ("pool-1000000", 200)],
+    *[("default+", 400), ("tenth-of-protocol+", 5000)],
+]
 
 if __name__ == "__main__":
-    methods = ("default", "gp", "gp-variance", "kriging", "chaos", "mlp")
-    cases = [(method, runs) for runs in (100, 400) for method in methods]
-    cases += [("field", 300), ("one-node", 300), ("pool-100000", 200), ("pool-1000000", 200)]
-    cases += [("published-protocol", 5000), *((method, 4000) for method in methods)]
-    run_missing("cost", [{"method": method, "runs": runs} for method, runs in cases], measure)
+    run_missing("cost", [{"method": method, "runs": runs} for method, runs in CASES], measure)

@@ -1,10 +1,8 @@
 """The parametric diffusion equation with 300 runs: python -m benchmarks.pde"""
 
-import time
-
 import numpy as np
 
-from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool, metrics, problems
+from sklearn_cas4dl import CAS4DLRegressor, make_pool, metrics, problems
 
 from .gaussian_process import GaussianProcess
 from .peers import KERNELS
@@ -37,11 +35,8 @@ def measure(method, dim):
     if method == "pod-gp":
         mean = pod_with_gp(pde, pool[:RUNS], X_test, truth)
     else:
-        learner = CommitteeRegressor(inner_product=pde.mass) if method == "mass-matrix" else None
-        model = CAS4DLRegressor(learner, oracle=pde, n_samples=RUNS, verbose=False, random_state=0)
-        start = time.process_time()
+        model = CAS4DLRegressor(oracle=pde, n_samples=RUNS, verbose=False, random_state=0)
         model.set_params(sampling="uniform" if method == "uniform" else "auto").fit(pool)
-        result["cpu_seconds"] = time.process_time() - start
         mean, std = model.predict(X_test, return_std=True)
         result["coverage"] = float(np.mean((np.abs(mean - truth) <= 1.96 * std)[:, truth[0] > 0]))
         result["estimate"] = model.history_[-1]["error_estimate"]
@@ -53,5 +48,5 @@ def measure(method, dim):
 
 if __name__ == "__main__":
     cases = [{"method": m, "dim": d} for m in ("default", "uniform") for d in (8, 2, 1, 4, 16)]
-    cases += [{"method": m, "dim": d} for m in ("pod-gp", "mass-matrix") for d in (8, 2)]
+    cases += [{"method": "pod-gp", "dim": d} for d in (8, 2)]
     run_missing("pde", cases, measure, n_jobs=2)

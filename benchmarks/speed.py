@@ -110,16 +110,14 @@ def journal_cost_at_10000_over_1000():
 
 
 RATIOS = {
-    function.__name__: function
-    for function in (
-        adam_epoch_over_bare_torch,
-        sampler_over_thin_svd,
-        blas_share_of_gauss_newton,
-        throughput_of_8_workers_over_1,
-        journalled_over_plain_run,
-        journal_cost_at_10000_over_1000,
-    )
+    "An Adam epoch over a bare torch loop's (6 x 50, 1,000 rows)": adam_epoch_over_bare_torch,
+    "The sampler over SciPy's thin SVD (100,000 x 100)": sampler_over_thin_svd,
+    "Share of a Gauss-Newton fit in BLAS and LAPACK (1,000 rows)": blas_share_of_gauss_newton,
+    "Throughput of 8 workers over 1 (a sleeping simulator)": throughput_of_8_workers_over_1,
+    "A journalled 0.2 s run over a plain one": journalled_over_plain_run,
+    "The journal's cost a run at 10,000 runs over that at 1,000": journal_cost_at_10000_over_1000,
 }
 
 if __name__ == "__main__":
-    run_missing("speed", [{"name": n} for n in RATIOS], lambda name: {"ratio": RATIOS[name]()})
+    by_name = {function.__name__: function for function in RATIOS.values()}
+    run_missing("speed", [{"name": n} for n in by_name], lambda name: {"ratio": by_name[name]()})

@@ -19,6 +19,17 @@ def frame(name):
     return pd.DataFrame(read(name))
 
 
+def medians(name):
+    """Errors by problem and budget, a column a method; those under 1e-7 count as 1e-7."""
+    errors = frame(name).groupby(["problem", "budget", "method"]).error.median()
+    return errors.unstack().clip(lower=1e-7)
+
+
+def best_peer():
+    """The sparse grid is left out: it runs off the pool, and only on boxes."""
+    return medians("peers").drop(columns="sparse-grid").min(axis=1)
+
+
 def forget(name):
     (RESULTS / f"{name}.jsonl").unlink(missing_ok=True)
 

@@ -92,7 +92,7 @@ class SumPosterior:
     """The posterior of a sum of independent functions; each term has a multiplier."""
 
     terms: Sequence[tuple[float, Posterior]]
-    prepare: Callable[[Array], Array] = lambda X: X  # noqa: E731
+    prepare: Callable[[Array], Array] = lambda X: X
 
     @property
     def noise(self) -> float:

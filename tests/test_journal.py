@@ -19,7 +19,7 @@ from sklearn_cas4dl import (
     read_journal,
     save,
 )
-from sklearn_cas4dl.learning._study import Study
+from sklearn_cas4dl.learning import _campaign
 
 from . import simulators
 from .helpers import Counting, quick_study, smooth
@@ -45,7 +45,7 @@ def test_resume_extend_and_shrink(pool, path, sampling, seed):
 
 def test_resuming_does_not_depend_on_choosing_alike(pool, path, monkeypatch):
     first = quick_study(oracle=smooth, journal=path).fit(pool)
-    monkeypatch.delattr(Study, "choose")
+    monkeypatch.delattr(_campaign, "choose")
     assert_array_equal(quick_study(oracle=smooth, journal=path).fit(pool).X_, first.X_)
 
 

@@ -11,8 +11,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, PointwiseOracle, make_pool
-from sklearn_cas4dl import read_journal
+from sklearn_cas4dl import (
+    CAS4DLRegressor,
+    CommitteeRegressor,
+    PointwiseOracle,
+    make_pool,
+    read_journal,
+)
 from sklearn_cas4dl.network._gauss_newton import GaussNewton
 
 from . import simulators

@@ -54,7 +54,7 @@ def test_scorers(pool):
     assert scores == pytest.approx(-0.5)
     on_rule = metrics.make_rule_scorer(smooth, metrics.sparse_grid_rule(2, 5))
     scores = cross_val_score(quick_study(oracle=smooth), pool, scoring=on_rule, cv=2)
-    assert ((-0.05 < scores) & (scores < 0)).all()
+    assert ((scores > -0.05) & (scores < 0)).all()
 
 
 @pytest.mark.parametrize("failure", ["ImportError", "OSError"])

@@ -115,7 +115,8 @@ class Member:
         """
         new, latest = deepcopy(self), lesson.latest
         if not len(new.left_out) and len(latest):
-            new._fit(*(np.delete(a, latest, 0) for a in lesson.rows), effort)
+            X, y, weights = (np.delete(values, latest, 0) for values in lesson.rows)
+            new._fit(X, y, weights, effort)
             new = new.tested(lesson.X[latest], lesson.y[latest])
         new._fit(*lesson.rows, effort)
         new.claims = new.posterior().run_variance(lesson.reference)

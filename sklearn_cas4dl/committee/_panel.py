@@ -41,7 +41,7 @@ class WeightedSum(torch.nn.Module):
 
 @dataclass
 class Panel:
-    """Its raw variance joins the members' own with their disagreement. ``surprises`` calibrate it."""
+    """Its raw variance joins the members' own with their disagreement."""
 
     members: list[Member] = field(default_factory=list)
     weights: Array = field(default_factory=lambda: np.empty(0))
@@ -63,7 +63,7 @@ class Panel:
         return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 / 3
 
     def _surprises(self, members: list[Member], count: int) -> Array:
-        """Score the panel's weights on the last ``count`` rows that these members were tested on."""
+        """Score the weights on the last ``count`` rows that these members were tested on."""
         voters = [m for w, m in zip(self.weights, members, strict=True) if w]
         errors = [member.errors[-count:] for member in voters]
         variance = self._raw_variance(errors, [member.expected[-count:] for member in voters])

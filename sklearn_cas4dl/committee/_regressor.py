@@ -79,6 +79,12 @@ class CommitteeRegressor(TorchRegressor):
     array([0.824])
     """
 
+    _pool: Inputs | None
+    _scaling: Scaling
+    _panels: list[Panel]
+    _modes: Modes | None
+    _arrivals: Array  # keys of the training rows, in the order in which they came
+
     def __init__(
         self,
         n_networks: int = 3,
@@ -162,7 +168,7 @@ class CommitteeRegressor(TorchRegressor):
         roster = Roster(self.n_networks, self.hybrid, scaling.apply(inputs.box), self.device_, rng)
         panels = self._train(panels, lessons, modes, roster)
         self._panels, self._modes, self._arrivals = panels, modes.leading(len(panels)), arrivals
-        self._scaling: Scaling = scaling
+        self._scaling = scaling
         self._summarize(Y, lessons[0], gram)
         return self
 
@@ -196,10 +202,10 @@ class CommitteeRegressor(TorchRegressor):
 
     def _start(self) -> None:
         self._seed = draw_seed(self.random_state)
-        self._pool: Inputs | None = None
+        self._pool = None
         self._planned_rows = 0
-        self._panels: list[Panel] = []
-        self._modes: Modes | None = None
+        self._panels = []
+        self._modes = None
         self._arrivals = np.empty(0, dtype=np.uint64)
 
     def _train(
@@ -214,9 +220,11 @@ class CommitteeRegressor(TorchRegressor):
         def train(indices: range) -> list[Panel]:
             teams = {k: roster.members(panels[k], lessons[k], tiers[k]) for k in indices}
             jobs = [
-                partial(member.trained, lessons[k], 1.0 if tiers[k] < 3 else 0.4)
+                partial(member.trained, lessons[k], effort)
                 for k, team in teams.items()
-                for member in team
+                for member, effort in zip(
+                    team, roster.efforts(panels[k], team, lessons[k], tiers[k]), strict=True
+                )
             ]
             done = iter(run_all(jobs, self.n_jobs))
             teams = {k: [next(done) for _ in team] for k, team in teams.items()}

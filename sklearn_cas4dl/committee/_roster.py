@@ -19,6 +19,9 @@ KERNELS = {
     "gaussian kernel": Kernel("gaussian", product=False, warped=False),
     "matern kernel": Kernel("matern", product=False, warped=True),
 }
+LOW_EFFORT = 0.3
+HOPELESS = 50  # times the best member's error
+EXACT = 1e-11  # a relative error that only the polynomials can still improve on
 PRODUCT_INPUTS = 40  # the product kernel costs a matrix an input
 # By a mode's tier: the most networks, the other members, and those of them that also try log y.
 TIERS: tuple[tuple[float, tuple[str, ...], tuple[str, ...]], ...] = (
@@ -27,6 +30,10 @@ TIERS: tuple[tuple[float, tuple[str, ...], tuple[str, ...]], ...] = (
     (1, ("gaussian kernel",), ()),
     (0, ("gaussian kernel",), ()),
 )
+
+
+def _risk(member: Member, lesson: Lesson) -> float:
+    return log_risk(member, min(len(lesson.latest), len(member.errors)))
 
 
 def tier_of(index: int, relative_size: float, early: bool) -> int:
@@ -64,6 +71,18 @@ class Roster:
         seated = {(member.name, member.sign): member for member in staying}
         return networks + [seated.get(seat) or self._fixed(*seat) for seat in seats]
 
+    def efforts(self, panel: Panel, team: list[Member], lesson: Lesson, tier: int) -> list[float]:
+        """Train little those who are far behind, and everyone once only rounding error is left."""
+        if tier == len(TIERS) - 1:
+            return [LOW_EFFORT] * len(team)
+        if not panel.members:
+            return [1.0] * len(team)
+        if panel.squared_error < EXACT**2 * np.mean(lesson.y**2):
+            return [1.0 if member.name == "polynomial" else LOW_EFFORT / 3 for member in team]
+        best = min(_risk(member, lesson) for member in panel.members)
+        behind = [len(m.left_out) and _risk(m, lesson) > best + 2 * np.log(HOPELESS) for m in team]
+        return [LOW_EFFORT if is_behind else 1.0 for is_behind in behind]
+
     def _fixed(self, name: str, sign: float) -> Member:
         model: Model = Process(KERNELS[name]) if name in KERNELS else Polynomial(self.box)
         return Member(name, model, sign)
@@ -74,7 +93,7 @@ class Roster:
         kept = [member for member in staying if member.name.endswith("network")]
         if not kept:
             return [self._fresh(ACTIVATIONS[i % 2], sign * (i == 2), 0.01) for i in range(count)]
-        kept.sort(key=lambda member: log_risk(member, min(len(lesson.latest), len(member.errors))))
+        kept.sort(key=lambda member: _risk(member, lesson))
         kept = kept[: count - (count > 1)]
         # Starting from the noise that the panel sees prevents overfitting, but can hide fine
         # structure for good, so some networks start from little noise instead.

@@ -13,7 +13,7 @@ SHARPNESS = 1.5  # offsets that for members that are clearly behind
 
 
 def search_charge(member: Member) -> float:
-    """Inflate the squared errors of a polynomial, whose terms were picked on the rows that score it."""
+    """Inflate a polynomial's squared errors: its terms were picked on the rows that score it."""
     return 3.0 if member.name == "polynomial" else 1.0
 
 

@@ -10,9 +10,9 @@ from .._norms import check_inner_product
 from .._rows import column_names
 from .._typing import Array
 from .._validation import check_option, check_positive
+from ._history import Validation
 from ._learner import Learner
 from ._pool import check_points
-from ._study import Validation
 
 
 def check_settings(model: Any) -> None:

@@ -12,9 +12,11 @@ from tqdm.auto import tqdm
 
 from .._typing import Array
 from ..oracles import OracleError, OracleWarning, Outcome, Runner
+from ._choice import choose
+from ._history import Validation, end_round, meets
 from ._ledger import Run
 from ._pool import Pool
-from ._study import Extra, Study, Validation
+from ._study import Extra, Study
 
 # Settings that leave a study the same study, so that it resumes under other values of them.
 INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
@@ -54,7 +56,7 @@ class Campaign:
         """Spend the schedule, and say whether the target ended it early."""
         study, budget = self.study, schedule[-1]
         self._save_earlier_runs()
-        if study.n_trained < len(study.ledger.successes):
+        if study.is_behind:
             study.train(self.extra)
         hidden = None if verbose is None else not verbose
         with tqdm(total=budget, initial=self._spent(), unit="run", disable=hidden) as bar:
@@ -62,12 +64,11 @@ class Campaign:
                 draws = self._choose(next(m for m in schedule if m > spent) - spent, budget - spent)
                 batch = study.ledger.draw(self.pool.points[draws], draws)
                 seconds = self._evaluate(batch, bar.update)
-                study.learn(batch, seconds, self.extra, self.validation)
+                end_round(study, batch, seconds, self.extra, self.validation)
                 estimate = study.history[-1]["error_estimate"]
                 bar.update(self._spent() - bar.n)
                 bar.set_postfix_str(f"estimated error {estimate:.1e}")
-                # The first round's estimate rests on a handful of held-out points.
-                if target_error and len(study.history) > 1 and estimate <= target_error:
+                if meets(study, target_error):
                     return True
         return False
 
@@ -91,14 +92,14 @@ class Campaign:
         """Follow the journal where it has this round: other hardware might choose otherwise."""
         journal, start = self.runner and self.runner.journal, self._spent()
         if not journal:
-            return self.study.choose(n_samples, self.extra, self.count_repeats)
+            return choose(self.study, n_samples, self.extra, self.count_repeats)
         if (draws := journal.batch(self.name, start)) is not None:
             is_new = np.zeros(len(draws), dtype=bool)
             is_new[np.unique(draws, return_index=True)[1]] = True
             is_new &= self.study.ledger.unused(self.pool.keys[draws])
             if (cost := np.cumsum(is_new | self.count_repeats))[-1]:
                 return draws[cost <= most]
-        draws = self.study.choose(n_samples, self.extra, self.count_repeats)
+        draws = choose(self.study, n_samples, self.extra, self.count_repeats)
         journal.note_batch(self.name, start, draws)
         return draws
 

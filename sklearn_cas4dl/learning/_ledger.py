@@ -124,7 +124,7 @@ class Ledger:
 
     def _holds(self, x: Array, y: Array) -> bool:
         same_point = (run for run in self.successes if run.x[0] == x[0] and (run.x == x).all())
-        return any((run.y == y).all() for run in same_point)
+        return any(np.all(run.y == y) for run in same_point)
 
     def _rounded_from(self, x: Array, unclaimed: list[Run], reach: Array) -> Run | None:
         close = (np.abs(self.inputs(unclaimed) - x) <= reach + 1e-7 * np.abs(x)).all(1)

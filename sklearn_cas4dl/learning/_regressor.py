@@ -31,6 +31,8 @@ from ._arguments import (
     resolve_sampling,
 )
 from ._campaign import Campaign, fingerprint
+from ._choice import choose
+from ._history import end_round, meets
 from ._learner import Learner
 from ._ledger import Ledger, Run
 from ._pool import Pool, check_points
@@ -118,6 +120,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     >>> model.predict([[0.2, 0.4]]).round(3)
     array([0.841])
     """
+
+    stop_reason_: str | None
 
     def __init__(
         self,
@@ -250,11 +254,11 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                 warn_of_small_pool(free, n_samples)
                 n_samples = free
             study.set_grid(pool.grid(study.seed, n_samples), len(study.ledger.runs) + n_samples)
-            if study.n_trained < len(study.ledger.successes):
+            if study.is_behind:
                 study.train(self.extra_dictionary)
             if not n_samples:
                 return np.empty(0, dtype=int)
-            draws = study.choose(n_samples, self.extra_dictionary, count_repeats=False)
+            draws = choose(study, n_samples, self.extra_dictionary, count_repeats=False)
             batch = study.ledger.draw(pool.points[draws], draws)
             positions = np.array([run.position for run in batch], dtype=int)
             if journal is not None:
@@ -285,11 +289,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             batch = study.ledger.receive(points, outcomes)
             if journal is not None:
                 journal.record(zip(points, outcomes, strict=True))
-            if batch or study.n_trained < len(study.ledger.successes):
-                study.learn(batch, 0.0, self.extra_dictionary)
-        if self.target_error and study.history[1:]:
-            met = study.history[-1]["error_estimate"] <= self.target_error
-            self.stop_reason_ = "target_error" if met else None
+            if batch or study.is_behind:
+                end_round(study, batch, 0.0, self.extra_dictionary)
+        self.stop_reason_ = "target_error" if meets(study, self.target_error) else None
         _warn_of_failures([run for run in batch if run.cause])
         return self
 
@@ -384,7 +386,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     @contextmanager
     def _publishing(self) -> Iterator[None]:
         """Put the runs on the estimator, however the block ends."""
-        self.stop_reason_: str | None = None
+        self.stop_reason_ = None
         try:
             yield
         except BaseException as error:

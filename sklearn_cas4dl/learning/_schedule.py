@@ -48,7 +48,8 @@ def warn_of_small_pool(free: int, wanted: int) -> None:
 def plan_rounds(model: Any, steps: list[int], ledger: Ledger, pool: Pool) -> list[int]:
     """Turn the checked ``n_samples`` into a schedule that the pool can meet."""
     budget, spent, free = steps[-1], ledger.spent(), count_free(pool, ledger)
-    if budget > spent + free and not model.count_repeats:
+    with_replacement = model.count_repeats and model.sampling in ("christoffel", "uniform")
+    if budget > spent + free and not with_replacement:
         warn_of_small_pool(free, budget - spent)
         budget = spent + free
     takes_all = budget >= spent + free and model.target_error is None

@@ -29,7 +29,8 @@ def prior_groups(layers: list[Tensor]) -> tuple[Tensor, Tensor]:
 
     Each input has a group; so do the weights of each later layer, and each layer's biases.
     """
-    groups, variances = [], []
+    groups: list[int] = []
+    variances: list[float] = []
     for index, layer in enumerate(layers):
         fan_in = layers[index - 1].shape[1] if index else len(layer) - 1
         first = groups[-1] + 1 if groups else 0

@@ -158,7 +158,7 @@ class DNNRegressor(TorchRegressor):
             points, check_weights(sample_weight, len(points)), INPUT_STD
         )
         self._build(self._first_layers(sizes), solver)
-        vars(self).pop("_training_set", None)
+        self.__dict__.pop("_training_set", None)
         return self
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -243,7 +243,7 @@ class DNNRegressor(TorchRegressor):
         """Return the size of every layer, the inputs first."""
         hidden: Any = self.hidden_layer_sizes
         hidden = list(hidden) if np.iterable(hidden) else [hidden]
-        if not hidden or not all(isinstance(size, Integral) and size > 0 for size in hidden):
+        if not hidden or not all(isinstance(size, Integral) and int(size) > 0 for size in hidden):
             raise ValueError(
                 "hidden_layer_sizes must be one or more positive integers, such as (32, 32); "
                 f"got {self.hidden_layer_sizes!r}."

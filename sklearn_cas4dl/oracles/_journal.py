@@ -166,18 +166,18 @@ class Journal:
             self.connection.executemany(insert, self.unsaved_batches)
         self.unsaved_batches.clear()
 
-    def _outcome(self, y: bytes | None, cause: str | None, seconds: float, shape: Any) -> Outcome:
+    def _outcome(self, shape: Any, y: bytes | None, cause: str | None, seconds: float) -> Outcome:
         value = None if y is None else np.frombuffer(y, "<f8").reshape(shape).copy()
         return Outcome(value, cause, seconds)
 
     def lookup(self, point: Array) -> Outcome | None:
         rows = self._select("SELECT y, cause, seconds FROM runs WHERE x = ?", to_blob(point))
-        return self._outcome(*rows[0], shape=self.output_shape) if rows else None
+        return self._outcome(self.output_shape, *rows[0]) if rows else None
 
     def runs(self) -> list[tuple[Array, Outcome]]:
         rows = self._select("SELECT x, y, cause, seconds FROM runs ORDER BY id")
         shape = self.output_shape
-        return [(np.frombuffer(x, "<f8"), self._outcome(*rest, shape=shape)) for x, *rest in rows]
+        return [(np.frombuffer(x, "<f8"), self._outcome(shape, *rest)) for x, *rest in rows]
 
     def batch(self, study: str, start: int) -> Array | None:
         """Return the pool positions that this study drew after ``start`` samples, if it has."""

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,10 @@ from joblib import Parallel, delayed
 
 from .._files import replacing
 from .._validation import check_option
-from ..metrics import sobol_rule, sparse_grid_rule
+from ..metrics import Rule, sobol_rule, sparse_grid_rule
 from ._protocol import FUNCTIONS, GRID_SIZES, SCHEDULE, published_grid, published_protocol
 
-RULES = {"sparse-grid": sparse_grid_rule, "sobol": sobol_rule}
+RULES: dict[str, Callable[[int], Rule]] = {"sparse-grid": sparse_grid_rule, "sobol": sobol_rule}
 FACTORS = ("function", "dim", "activation", "architecture", "sampling", "trial")
 
 

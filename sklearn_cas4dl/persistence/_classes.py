@@ -1,7 +1,6 @@
 """The classes that a model file may name. Loading builds no others."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from sklearn.utils import all_estimators
 
@@ -11,14 +10,16 @@ from ..network import STORED as NETWORK
 from ..sampling import ChristoffelSampler
 
 # Their names and attributes are the file format: changing one needs a new format version.
-OWN = {cls.__name__: cls for cls in (*COMMITTEE, *LEARNING, *NETWORK, ChristoffelSampler)}
+OWN: dict[str, type] = {
+    cls.__name__: cls for cls in (*COMMITTEE, *LEARNING, *NETWORK, ChristoffelSampler)
+}
 
 
 class ModelFileError(ValueError):
     """The file is damaged, is no saved model, or cannot be loaded safely."""
 
 
-def name_of(cls: Any) -> str:
+def name_of(cls: type) -> str:
     if OWN.get(cls.__name__) is cls:
         return cls.__name__
     if cls.__module__.startswith("sklearn."):

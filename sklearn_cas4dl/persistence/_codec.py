@@ -151,7 +151,8 @@ class Decoder:
         raise ValueError(f"unknown entry {entry!r:.80}")
 
     def _object(self, name: str, number: int, attributes: dict[str, Any]) -> Any:
-        value = self.objects[number] = object.__new__(find_class(name, self.trusted))
+        value: Any = object.__new__(find_class(name, self.trusted))
+        self.objects[number] = value
         state = {key: self.decode(item) for key, item in attributes.items()}
         getattr(value, "__setstate__", vars(value).update)(state)
         return value

@@ -30,7 +30,7 @@ class FieldDisplay(Display):
 
     @classmethod
     def from_estimator(cls, model: Any, problem: Any, x: ArrayLike, *, ax: Any = None) -> Self:
-        """Compare at the point ``x``, by one run of ``problem``, such as a `ParametricDiffusion`."""
+        """Compare at ``x``, by one run of ``problem``, such as a `ParametricDiffusion`."""
         point = np.reshape(np.asarray(x, dtype=np.float64), (1, -1))
         predicted = model.predict(as_fitted(model, point))[0]
         return cls(problem.nodes, problem.triangles, predicted, problem(point)[0]).plot(ax)

@@ -87,7 +87,8 @@ class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             check_positive(self.tol, "tol", or_zero=True)
             if self.tol >= 1:
                 raise ValueError(f"tol is a ratio of singular values, below 1; got {self.tol}.")
-        if len(shape := getattr(B, "shape", ())) == 2:
+        shape: tuple[int, ...] = getattr(B, "shape", ())
+        if len(shape) == 2:
             task = f"The SVD of a {shape[0]:,} x {shape[1]:,} dictionary"
             check_memory(24 * shape[0] * shape[1], task, "Use a random subset of the grid.")
         values = validate_data(self, B, dtype=[np.float64, np.float32])

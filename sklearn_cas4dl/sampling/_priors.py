@@ -17,7 +17,7 @@ class SmoothPrior:
     def __init__(self, pool: Array) -> None:
         spread = (pool - pool[0]).std(axis=0)
         self.center, self.length = pool[0], np.where(spread > 0, spread, np.inf)
-        self.length = self.length * 1.5 * np.sqrt(max(1, np.count_nonzero(spread)))
+        self.length = self.length * 1.5 * np.sqrt(np.count_nonzero(spread) or 1)
 
     def variance(self, X: Array) -> Array:
         return np.ones(len(X))

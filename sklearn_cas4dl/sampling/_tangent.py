@@ -7,6 +7,7 @@ from .._rows import priority_sample
 from .._typing import Array, Posterior
 
 SHORTLIST = 1000
+GREEDY_LIMIT = 2000  # points conditioned on in one batch; the cost grows as their cube
 
 
 def reduce_variance(
@@ -54,6 +55,8 @@ def choose_batch(
     """
     mass = measure * posterior.variance(pool)
     density = 0.9 * mass / (mass.sum() + 1e-300) + 0.1 * measure / measure.sum()
+    if len(pending) + n_samples > GREEDY_LIMIT:
+        return priority_sample(density, n_samples, rng)[0]
     short, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
     weights = np.append(np.full(len(pending), 1e-30 * measure.max()), measure[short] / chance)
     covariance = posterior.covariance(np.vstack([pending, pool[short]]))
