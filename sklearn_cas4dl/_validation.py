@@ -54,7 +54,7 @@ def draw_seed(random_state: Seed) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     check_count(random_state, "random_state", minimum=0)
-    return int(random_state)
+    return int(random_state) % 2**32  # the most that scikit-learn's own estimators take
 
 
 def memory_limit() -> float:
