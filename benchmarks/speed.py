@@ -2,15 +2,16 @@
 
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import torch
+from sklearn.base import clone
 
 from sklearn_cas4dl import ChristoffelSampler, DNNRegressor, PointwiseOracle, problems
-from sklearn_cas4dl.oracles import Journal, Runner
+from sklearn_cas4dl.oracles import Journal, Outcome, Runner
 
 from .store import run_missing
 
@@ -58,11 +59,11 @@ def sampler_over_thin_svd():
 
 
 def blas_share_of_gauss_newton():
-    """Self time of the BLAS and LAPACK operators, over the wall time of an unprofiled fit."""
-    model, (X, y) = DNNRegressor(max_iter=60, tol=0, random_state=0), rows()
-    whole = min(seconds(lambda: model.fit(X, y)) for _ in range(3))
+    """Self time of the BLAS and LAPACK operators, over the wall time of the same fit."""
+    model, (X, y) = DNNRegressor(max_iter=30, tol=0, random_state=0), rows()
+    clone(model).fit(X[:20], y[:20])
     with torch.profiler.profile() as profile:
-        model.fit(X, y)
+        whole = seconds(lambda: model.fit(X, y))
     inside = [e for e in profile.key_averages() if e.key.removeprefix("aten::") in BLAS]
     return sum(event.self_cpu_time_total for event in inside) / 1e6 / whole
 
@@ -78,35 +79,27 @@ def throughput_of_8_workers_over_1():
     return ratio(lambda: PointwiseOracle(sleeper)(X), lambda: many(X), 1)
 
 
-def run_batches(func, journal, n_runs, batch=20):
+def run_batch(func, journal, size):
     runner = Runner(PointwiseOracle(func), journal, False, None, [])
-    for _ in range(n_runs // batch):
-        runner.run(np.random.default_rng().random((batch, 8)), lambda *_: None)
+    runner.run(np.random.default_rng().random((size, 8)), lambda *_: None)
 
 
-def with_journal(measure):
-    with (
-        tempfile.TemporaryDirectory(dir=".") as folder,
-        closing(Journal(Path(folder, "j"))) as file,
-    ):
-        file.bind(8, None)
-        return measure(file)
+@contextmanager
+def journal_of(n_runs):
+    with tempfile.TemporaryDirectory(dir=".") as folder, closing(Journal(Path(folder, "j"))) as j:
+        j.bind(8, None)
+        j.record((x, Outcome.of_value(1.0)) for x in np.random.default_rng(0).random((n_runs, 8)))
+        yield j
 
 
 def journalled_over_plain_run():
-    return with_journal(
-        lambda j: ratio(
-            lambda: run_batches(sleeper, j, 40), lambda: run_batches(sleeper, None, 40), 1
-        )
-    )
+    with journal_of(0) as j:
+        return ratio(lambda: run_batch(sleeper, j, 10), lambda: run_batch(sleeper, None, 10), 3)
 
 
 def journal_cost_at_10000_over_1000():
-    def measure(journal):
-        times = [seconds(lambda: run_batches(np.sum, journal, 200)) for _ in range(52)]
-        return np.median(times[47:52]) / np.median(times[3:8])
-
-    return with_journal(measure)
+    with journal_of(10_000) as large, journal_of(1000) as small:
+        return ratio(lambda: run_batch(np.sum, large, 50), lambda: run_batch(np.sum, small, 50))
 
 
 RATIOS = {

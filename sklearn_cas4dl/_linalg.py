@@ -6,9 +6,10 @@ from torch import Tensor
 
 def cholesky(matrix: Tensor, shift: Tensor | float) -> Tensor | None:
     """Factor ``matrix + diag(shift)``, or return None if it is not positive definite."""
-    shifted = matrix.clone()
-    shifted.diagonal().add_(shift)
-    factor, failed = torch.linalg.cholesky_ex(shifted.mT)  # column-major saves LAPACK a transpose
+    factor = matrix.clone().mT  # column-major, so that LAPACK can work on it in place
+    factor.diagonal().add_(shift)
+    failed = factor.new_empty((), dtype=torch.int32)
+    torch.linalg.cholesky_ex(factor, out=(factor, failed))
     return None if failed else factor
 
 

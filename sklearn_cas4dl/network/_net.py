@@ -100,7 +100,7 @@ class GaussNewtonNet(WeightedNet):
         self.optimizer_.start(self.module_, rows.X["X"], rows.y, rows.X["sample_weight"])
 
     def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
-        with torch.no_grad():
+        with torch.inference_mode():
             return {"loss": self.optimizer_.step(), "y_pred": self.optimizer_.predictions()}
 
     def end_epoch(self, loss: float) -> bool:
