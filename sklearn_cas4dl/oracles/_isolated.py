@@ -61,10 +61,11 @@ def serve() -> None:
     _send(replies, b"listening")
     while (task := tasks.get()) is not None:
         try:
-            func, point, folder, environment = pickle.loads(task)
+            call, sys.path[:], folder, environment = pickle.loads(task)
             os.chdir(folder)
             os.environ.clear()
             os.environ.update(environment)
+            func, point = pickle.loads(call)
         except Exception as error:
             func, point = _raise, error
         _send(replies, b"started")
@@ -103,7 +104,7 @@ class Child:
 
 def pack(func: Callable[[Any], Any], point: Any) -> bytes:
     portable = wrap_non_picklable_objects(func, keep_wrapper=False)
-    return pickle.dumps((portable, point, os.getcwd(), dict(os.environ)))
+    return pickle.dumps((pickle.dumps((portable, point)), sys.path, os.getcwd(), dict(os.environ)))
 
 
 def _take_child() -> Child:
