@@ -24,6 +24,11 @@ def row_keys(X: Array) -> Array:
     return keys
 
 
+def among(keys: Array, others: Array) -> Array:
+    """Mark the keys found in ``others``. NumPy 2.0's table method overflows on large keys."""
+    return np.isin(keys, others, kind="sort")
+
+
 def merge_rows(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Drop weightless rows, sort, and merge equal rows; the weights get mean 1.
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.metrics import make_scorer, r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -92,12 +93,15 @@ def test_sample_weight_reaches_the_loss(pool, rng, routing):
     y = np.where(weights, smooth(pool), 100)
     with sklearn.config_context(enable_metadata_routing=routing):
         scaler, network = StandardScaler(), small_network(random_state=0)
+        scorer = make_scorer(r2_score)
         if routing:
             scaler.set_fit_request(sample_weight=False)
-            network.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+            network.set_fit_request(sample_weight=True)
+            scorer.set_score_request(sample_weight=True)
         params = {"sample_weight" if routing else "dnnregressor__sample_weight": weights}
+        pipeline = make_pipeline(scaler, network)
         result = cross_validate(
-            make_pipeline(scaler, network), pool, y, params=params, cv=2, return_estimator=True
+            pipeline, pool, y, scoring=scorer, params=params, cv=2, return_estimator=True
         )
     assert error(result["estimator"][0].predict(pool), smooth(pool)) < 0.05
 

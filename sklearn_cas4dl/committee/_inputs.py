@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._rows import priority_sample, row_keys
+from .._rows import among, priority_sample, row_keys
 from .._scaling import INPUT_STD, Scaling
 from .._typing import Array
 
@@ -39,7 +39,7 @@ class Inputs:
         Both sets are scaled. The training rows stand in for the inputs if little else is left.
         """
         reference = scaling.apply(self.reference)
-        unseen = ~np.isin(row_keys(reference), row_keys(X))
+        unseen = ~among(row_keys(reference), row_keys(X))
         left = self.measure[unseen].sum()
         share = min(1.0, 2 * left / self.measure.sum())
         on_reference = self.measure[unseen] * share / (left or 1.0)

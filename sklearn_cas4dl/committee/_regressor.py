@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._base import TorchRegressor, evaluate, resolve_device
 from .._norms import check_inner_product, relative_gram, squared_norms
 from .._posterior import SumPosterior
-from .._rows import row_keys
+from .._rows import among, row_keys
 from .._scaling import Scaling
 from .._typing import Array, Posterior, Seed
 from .._validation import check_count, check_positive, check_weights, draw_seed
@@ -148,10 +148,10 @@ class CommitteeRegressor(TorchRegressor):
         points, Y, weights = average_replicates(scaling.apply(points), Y, weights)
         keys, panels, modes, seen = row_keys(points), self._panels, self._modes, self._arrivals
         same_outputs = modes is not None and len(modes.center) == Y.shape[1]
-        if not (same_outputs and scaling is self._scaling and np.isin(seen, keys).all()):
+        if not (same_outputs and scaling is self._scaling and among(seen, keys).all()):
             panels, modes, seen = [], None, seen[:0]
         rng = np.random.default_rng([self._seed, len(points)])
-        new = rng.permutation(np.flatnonzero(~np.isin(keys, seen)))
+        new = rng.permutation(np.flatnonzero(~among(keys, seen)))
         if modes is not None and len(new):
             columns = zip(panels, modes.coefficients(Y[new]).T, strict=True)
             panels = run_all([partial(p.tested, points[new], c) for p, c in columns], self.n_jobs)

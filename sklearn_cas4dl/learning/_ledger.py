@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._rows import row_keys
+from .._rows import among, row_keys
 from .._typing import Array
 from ..oracles import Outcome
 
@@ -70,7 +70,7 @@ class Ledger:
         return {key: run for key, (_, run) in zip(keys.tolist(), pairs, strict=True)}
 
     def unused(self, keys: Array) -> Array:
-        return ~np.isin(keys, np.array(list(self.by_key()), dtype=np.uint64))
+        return ~among(keys, np.array(list(self.by_key()), dtype=np.uint64))
 
     def draw(self, points: Array, positions: Array) -> list[Run]:
         """Enter chosen points, and return the new ones; a repeat only counts once more."""

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections import UserList
 from collections.abc import Iterable
 from typing import Any
 
@@ -37,6 +38,8 @@ class Encoder:
                 return value
             case float():
                 return value if math.isfinite(value) else {"float": repr(value)}
+            case UserList():  # a ColumnTransformer's remainder, in scikit-learn 1.6
+                return self.encode(value.data)
             case list():
                 return [self.encode(item) for item in value]
             case tuple() | range():
