@@ -16,7 +16,7 @@ import numpy as np
 
 from .store import run_missing
 
-LIMIT = 60  # processor seconds for a peer
+LIMIT = 300  # processor seconds for a peer
 
 
 def prepare(method, runs):
@@ -48,6 +48,12 @@ def prepare(method, runs):
     return lambda: model.fit(pool)
 
 
+def peak_gb(pid):
+    """Linux only. A process that has ended reports 0."""
+    found = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[0]) * 1024 / 1e9 if found else 0.0
+
+
 def timed(method, runs, results):
     from .peers import PEERS
 
@@ -57,9 +63,7 @@ def timed(method, runs, results):
     clock = time.perf_counter if method.endswith("+") else time.process_time
     start = clock()
     work()
-    seconds = clock() - start
-    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    results.put({"seconds": seconds, "peak_gb": int(peak) * 1024 / 1e9})
+    results.put({"seconds": clock() - start, "peak_gb": peak_gb("self")})
 
 
 def measure(method, runs):
@@ -68,9 +72,12 @@ def measure(method, runs):
     results = context.SimpleQueue()
     process = context.Process(target=timed, args=(method, runs, results))
     process.start()
-    process.join()
+    peak = 0.0
+    while process.is_alive():
+        peak = max(peak, peak_gb(process.pid))
+        process.join(1)
     if process.exitcode == -signal.SIGKILL:
-        return {"seconds": None, "peak_gb": None}
+        return {"seconds": None, "peak_gb": peak}
     if process.exitcode:
         raise RuntimeError(f"{method} failed")
     return results.get()

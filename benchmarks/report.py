@@ -125,7 +125,8 @@ def cost():
 
     def cell(method, runs):
         seconds, peak = results.loc[method, runs]
-        return f"over {LIMIT} s" if pd.isna(seconds) else f"{times(seconds)} s, {peak:.2f} GB"
+        time = f"over {LIMIT}" if pd.isna(seconds) else times(seconds)
+        return f"{time} s, {peak:.2f} GB"
 
     rows = [[NAMES[method], *(cell(method, n) for n in (100, 400, 4000))] for method in METHODS]
     write("cost", pd.DataFrame(rows, columns=["Method", "100 runs", "400 runs", "4,000 runs"]))

@@ -75,6 +75,18 @@ def test_noise_is_neither_fitted_nor_hidden(rng):
     assert model.error_estimate_ == pytest.approx(error(mean, y[150:]), rel=0.4)
 
 
+def test_networks_that_fit_noise_do_not_spoil_the_committee(rng):
+    X = rng.uniform(-1, 1, (1200, 3))
+    truth = np.cos(3 * X[:, 0] + X[:, 1]) * np.exp(-X[:, 2])
+    y = truth[:200] + 0.1 * rng.normal(size=200)
+    peer = GaussianProcessRegressor(1.0 * kernels.RBF(np.ones(3)) + kernels.WhiteKernel(0.01))
+    ours, theirs = (
+        error(model.fit(X[:200], y).predict(X[200:]), truth[200:])
+        for model in (CommitteeRegressor(random_state=0), peer)
+    )
+    assert ours < 1.2 * theirs
+
+
 def test_threads_do_not_change_the_result(pool):
     one, two = (
         CommitteeRegressor(n_jobs=n, random_state=0).fit(pool[:40], smooth(pool[:40]))

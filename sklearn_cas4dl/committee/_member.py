@@ -91,6 +91,10 @@ class Member:
     def label(self) -> str:
         return f"{self.name}, log" if self.sign else self.name
 
+    @property
+    def is_network(self) -> bool:
+        return isinstance(self.model, Network)
+
     def module(self) -> torch.nn.Module:
         if not self.sign:
             return self.model.module()

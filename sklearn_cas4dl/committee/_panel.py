@@ -8,7 +8,9 @@ import torch
 from .._posterior import SumPosterior
 from .._typing import Array, Posterior
 from ._member import Lesson, Member
-from ._stacking import correlations, search_charge, stack
+from ._stacking import correlations, stack
+
+EVEN_SHARE = 0.15  # of the median variance, added everywhere: members misjudge where they err
 
 
 def _recent(held_out: Array, member: Member) -> Array:
@@ -21,12 +23,13 @@ def _typical(scores: Array) -> float:
 
 
 def _inflation(member: Member) -> float:
-    """Correct a member's variance by half of what its held-out scores say, on a log scale.
+    """Correct a member's variance by part of what its held-out scores say.
 
-    The scores are a round old, and a model that has just improved would be overcorrected.
+    The scores are a round old, and a model that has just improved would be overcorrected. Networks
+    improve the most in a round.
     """
     scores = _recent(member.errors / np.sqrt(member.expected), member)
-    return _typical(scores) * search_charge(member)
+    return _typical(scores) ** 0.7 * (0.6 if member.is_network else 1.2)
 
 
 class WeightedSum(torch.nn.Module):
@@ -47,6 +50,7 @@ class Panel:
     weights: Array = field(default_factory=lambda: np.empty(0))
     surprises: Array = field(default_factory=lambda: np.empty(0))  # held-out error / raw std
     mean_variance: float = np.inf  # raw, over the inputs
+    median_variance: float = np.inf
 
     @property
     def voters(self) -> list[tuple[float, Member]]:
@@ -60,7 +64,7 @@ class Panel:
         voters = [member for _, member in self.voters]
         shared = weights @ correlations([member.left_out for member in voters]) @ weights
         own = (weights * [_inflation(member) for member in voters]) @ variances
-        return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 / 3
+        return max(shared, weights @ weights) * own + weights @ (means - weights @ means) ** 2 * 0.4
 
     def _surprises(self, members: list[Member], count: int) -> Array:
         """Score the weights on the last ``count`` rows that these members were tested on."""
@@ -84,6 +88,9 @@ class Panel:
         means = [np.append(m.predict(lesson.reference), m.left_out) for m in voters]
         variance = panel._raw_variance(means, [member.claims for member in voters])
         panel.mean_variance = float(lesson.measure @ variance)
+        panel.median_variance = float(
+            np.quantile(variance, 0.5, weights=lesson.measure, method="inverted_cdf")
+        )
         return panel
 
     @property
@@ -97,8 +104,10 @@ class Panel:
         """Return the variance of the error against a new run."""
         means = [member.predict(X) for _, member in self.voters]
         variances = [member.posterior().run_variance(X) for _, member in self.voters]
-        factor = _typical(_recent(self.surprises, self.members[0])) ** 0.5
-        return self._raw_variance(means, variances) * factor
+        raw = self._raw_variance(means, variances) + EVEN_SHARE * self.median_variance
+        # Large surprises have taught the members something since; small ones still hold.
+        surprise = _typical(_recent(self.surprises, self.members[0]))
+        return raw * surprise ** (0.15 if surprise > 1 else 0.7)
 
     def posterior(self) -> Posterior:
         """Mix the leading members' posteriors, for a total of about ``squared_error``."""

@@ -90,7 +90,7 @@ class Roster:
     def _networks(
         self, panel: Panel, staying: list[Member], lesson: Lesson, count: int, sign: float
     ) -> list[Member]:
-        kept = [member for member in staying if member.name.endswith("network")]
+        kept = [member for member in staying if member.is_network]
         if not kept:
             return [self._fresh(ACTIVATIONS[i % 2], sign * (i == 2), 0.01) for i in range(count)]
         kept.sort(key=lambda member: _risk(member, lesson))

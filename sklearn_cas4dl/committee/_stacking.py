@@ -8,13 +8,8 @@ from scipy.optimize import nnls
 from .._typing import Array
 from ._member import TINY, Member
 
-SHRINKAGE = 0.5  # of the error correlations towards none, which spreads weight among equals
-SHARPNESS = 1.5  # offsets that for members that are clearly behind
-
-
-def search_charge(member: Member) -> float:
-    """Inflate a polynomial's squared errors: its terms were picked on the rows that score it."""
-    return 3.0 if member.name == "polynomial" else 1.0
+SHRINKAGE = 0.7  # of the error correlations towards none, which spreads weight among equals
+SHARPNESS = 1.7  # offsets that for members that are clearly behind
 
 
 def optimism(member: Member) -> float:
@@ -24,15 +19,20 @@ def optimism(member: Member) -> float:
 
 
 def log_risk(member: Member, n_latest: int) -> float:
-    """Blend three views of its squared error; only differences between members mean anything.
+    """Estimate the log of its squared error; only differences between members mean anything.
 
-    Leave-one-out residuals are current but flattering. Held-out ones are honest but a round old.
-    Both lie at chosen points, while the member's own claim covers the whole pool.
+    Held-out errors are honest, but a round old and few, so their mean size serves better than
+    their mean square. The member's own claim is current and covers the whole pool, but flatters.
     """
-    left_out = np.log(np.mean(member.left_out**2) + TINY)
-    held_out = np.log(np.mean(member.errors[-n_latest:] ** 2) + TINY) if n_latest else left_out
-    risk = left_out / 2 + held_out / 4 + np.log(member.claimed) / 4 + np.log(optimism(member)) / 2
-    return float(risk + np.log(search_charge(member)))
+    errors = member.errors[-n_latest:] if n_latest else member.left_out
+    risk = 0.7 * np.log(np.mean(np.abs(errors)) ** 2 + TINY) + 0.3 * np.log(member.claimed)
+    risk += 0.15 * np.log(optimism(member))
+    if member.is_network:
+        # A network can leap ahead within a round, which only its leave-one-out residuals show.
+        # So can one that has fitted noise, but its scale then falls below 1.
+        leap = np.log((np.mean(member.left_out**2) + TINY) / (np.mean(errors**2) + TINY))
+        risk += 0.5 + 0.3 * leap - 0.6 * np.log(np.clip(member.scale, 0.05, 1))
+    return float(risk)
 
 
 def correlations(residuals: list[Array]) -> Array:
