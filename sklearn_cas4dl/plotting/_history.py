@@ -59,6 +59,8 @@ class HistoryDisplay(Display):
             ax.fill_between(sizes, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         scale = "linear" if key == "numerical_dimension" else "log"
         ax.set(xlabel="Samples", ylabel=LABELS.get(key, key), yscale=scale)
+        if scale == "linear":
+            ax.locator_params(axis="y", integer=True, min_n_ticks=1)
         if any(self.histories):
             ax.legend()
         return self
