@@ -21,7 +21,7 @@ from ._member import Lesson, Network
 from ._modes import Modes, Recombination, decompose, rank_for
 from ._panel import Panel
 from ._roster import Roster, tier_of
-from ._threads import run_all
+from ._threads import count_workers, run_all
 
 NEGLIGIBLE = 0.3  # modes that add up to this share of the leading ones' error are not learned
 
@@ -45,8 +45,8 @@ class CommitteeRegressor(TorchRegressor):
         More than four outputs are reduced to the modes that leave out at most this share of their
         variation. Modes too small to affect the error are dropped sooner.
     n_jobs : int, optional
-        Members trained at a time, in threads. By default, as many as torch has threads. It does
-        not change the result.
+        Members trained at a time, in threads. By default, one below 250 rows, where that is
+        faster, and as many as torch has threads from there on. It does not change the result.
     device : str, default="auto"
         Where the networks train and predictions run; ``"auto"`` takes CUDA where there is one.
     warm_start : bool, default=False
@@ -154,7 +154,8 @@ class CommitteeRegressor(TorchRegressor):
         new = rng.permutation(np.flatnonzero(~among(keys, seen)))
         if modes is not None and len(new):
             columns = zip(panels, modes.coefficients(Y[new]).T, strict=True)
-            panels = run_all([partial(p.tested, points[new], c) for p, c in columns], self.n_jobs)
+            tests = [partial(panel.tested, points[new], column) for panel, column in columns]
+            panels = run_all(tests, count_workers(self.n_jobs, len(points)))
         arrivals = np.append(seen, keys[new])
         n_latest = max(len(new) * (len(new) <= len(seen)), len(keys) // 4) * (len(keys) > 3)
         by_key = np.argsort(keys)
@@ -216,6 +217,7 @@ class CommitteeRegressor(TorchRegressor):
         sizes = modes.sizes / (modes.sizes[0] or 1.0)
         tiers = [tier_of(k, size, early) for k, size in enumerate(sizes)]
         tiers[0], panels = 0, panels + [Panel()] * len(lessons)
+        workers = count_workers(self.n_jobs, len(lessons[0].y))
 
         def train(indices: range) -> list[Panel]:
             teams = {k: roster.members(panels[k], lessons[k], tiers[k]) for k in indices}
@@ -226,10 +228,10 @@ class CommitteeRegressor(TorchRegressor):
                     team, roster.efforts(panels[k], team, lessons[k], tiers[k]), strict=True
                 )
             ]
-            done = iter(run_all(jobs, self.n_jobs))
+            done = iter(run_all(jobs, workers))
             teams = {k: [next(done) for _ in team] for k, team in teams.items()}
             seatings = [partial(panels[k].seated, team, lessons[k]) for k, team in teams.items()]
-            return run_all(seatings, self.n_jobs)
+            return run_all(seatings, workers)
 
         large = train(range(sum(tier < 2 for tier in tiers)))
         variation = sum(lesson.y.var() for lesson in lessons) + 1e-300

@@ -11,6 +11,8 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
+FEWEST_ROWS = 250  # below this, threads lose more to the interpreter lock than they gain
+
 _controller = cache(ThreadpoolController)
 
 
@@ -19,9 +21,15 @@ def _use_one_thread() -> None:
     _controller().limit(limits=1, user_api="openmp")  # affects the calling thread alone
 
 
-def run_all(jobs: Sequence[Callable[[], T]], n_jobs: int | None) -> list[T]:
-    """Run each job on one thread, so that its result does not depend on ``n_jobs``."""
-    workers = torch.get_num_threads() if n_jobs is None else effective_n_jobs(n_jobs)
+def count_workers(n_jobs: int | None, n_rows: int) -> int:
+    """Return how many members to train at a time."""
+    if n_jobs is not None:
+        return int(effective_n_jobs(n_jobs))
+    return torch.get_num_threads() if n_rows >= FEWEST_ROWS else 1
+
+
+def run_all(jobs: Sequence[Callable[[], T]], workers: int) -> list[T]:
+    """Run each job on one thread, so that its result does not depend on ``workers``."""
     executor = ThreadPoolExecutor(workers, initializer=_use_one_thread)
     try:
         with _controller().limit(limits=1, user_api="blas"):
