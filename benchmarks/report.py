@@ -5,6 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import LogLocator
 
 from .accuracy import ABLATION, BUDGETS, CURVES
 from .cost import LIMIT, METHODS
@@ -115,6 +116,9 @@ def curves():
         ax.set(title=problem, xlabel="Runs")
         ax.set_xticks([50, 100, 200, 400], [50, 100, 200, 400])
         ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="y", which="minor", labelleft=False)
     axes[0].set_ylabel("Relative L2 error")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(DOCS / "images" / "error_against_runs.png", dpi=110)
