@@ -80,7 +80,9 @@ class GaussianProcess:
         for _ in range(count):
             pick = int(variance.argmax())
             column = self.kernel(pool[[pick]], pool)[0] - rows[:size, pick] @ rows[:size]
-            rows[size] = column / np.sqrt(max(variance[pick], 1e-15) + np.exp(self.theta[-1]))
+            spread = np.sqrt(np.maximum(variance, 1e-15) + np.exp(self.theta[-1]))
+            # Cauchy-Schwarz: without this bound, rounding errors grow over thousands of picks.
+            rows[size] = np.clip(column / spread[pick], -spread, spread)
             variance -= rows[size] ** 2
             variance[pick] = -np.inf
             picks.append(pick)
