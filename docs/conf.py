@@ -1,3 +1,4 @@
+import logging
 import os
 import warnings
 
@@ -14,10 +15,16 @@ extensions = [
 html_theme, html_title = "furo", project
 html_static_path, html_css_files = ["_static"], ["tables.css"]
 default_role = "py:obj"
-exclude_patterns = ["_build"]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
-autodoc_default_options["exclude-members"] = "set_fit_request,set_predict_request,set_score_request"
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "BaseEstimator,BaseException,tuple",
+    # scikit-learn documents these, with links into its own manual.
+    "exclude-members": "score,set_output,get_metadata_routing,get_params,set_params,"
+    "set_fit_request,set_predict_request,set_transform_request,set_score_request",
+}
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": os.path.join("..", "examples"),
@@ -28,3 +35,5 @@ sphinx_gallery_conf = {
 }
 # Python would print this machine's paths into the gallery; the example lists the failures itself.
 warnings.filterwarnings("ignore", category=OracleWarning)
+# The theme's highlighter turns on INFO logging, and scikit-fem then logs every solve.
+logging.getLogger("skfem").setLevel(logging.WARNING)

@@ -41,7 +41,7 @@ class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         All singular values, under the grid's probability measure.
     christoffel_ : ndarray of shape (n_points,)
         The normalised reciprocal Christoffel function on the grid. Its mean is 1.
-    components_ : ndarray of shape (rank_, n_functions)
+    components_ : ndarray of shape (rank, n_functions)
         Each orthonormal basis function as a combination of the dictionary.
     n_features_in_ : int
         Number of functions in the dictionary.
@@ -175,7 +175,7 @@ class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
         Returns
         -------
-        ndarray of shape (n_points, rank_)
+        ndarray of shape (n_points, rank)
         """
         check_is_fitted(self)
         return validate_data(self, B, dtype=np.float64, reset=False) @ self.components_.T
