@@ -8,7 +8,7 @@ from functools import partial
 
 from . import ours, store
 from .peers import PEERS
-from .suite import PROBLEMS, UNSEEN
+from .suite import PROBLEMS
 
 BUDGETS, SEEDS = (100, 400), (0, 1, 2)
 QUICK = ("piston", "kink", "heavy-tails", "noise-10%", "diabetes")
@@ -53,8 +53,7 @@ def main():
         return
     problems = [problem for problem in PROBLEMS if args.data or problem not in NEED_DATA]
     run("peers", cases(PEERS, problems))
-    run(name, cases(["default"], problems))
-    run(name, cases(["uniform"], [problem for problem in problems if problem not in UNSEEN]))
+    run(name, cases(["default", "uniform"], problems))
     run(name, cases(ours.VARIANTS, [p for p in ABLATION if p in problems], budgets=[100]))
     run("peers", cases(["gp", "gp-variance", "chaos"], CURVES, budgets=[50, 200]))
     run(name, cases(["default", "uniform"], CURVES, budgets=[50, 200]))

@@ -13,11 +13,12 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", project
-html_static_path, html_css_files = ["_static"], ["tables.css"]
+html_static_path, html_css_files = ["_static"], ["layout.css"]
 default_role = "py:obj"
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
-autodoc_typehints = "none"
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+smartquotes = False  # they would curl the quotes of string options
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,BaseException,tuple",

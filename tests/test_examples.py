@@ -18,7 +18,7 @@ EXPECTED = {
     "plot_4_pde": r"Bochner error \S+e-0[4-9]",
     "plot_5_sensitivity": r"indices: \[ ?0\.31\d* +0\.44",
     "plot_6_external_simulator": r"(?s)25 runs.*25 runs.*45 runs.*the beam buckled",
-    "dask_cluster": r"32 runs",
+    "workflow_dask_cluster": r"32 runs",
 }
 
 
@@ -31,14 +31,14 @@ def run(folder, *arguments):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"ask_and_tell"})
+    "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"workflow_ask_and_tell"})
 )
 def test_example(tmp_path, name):
     assert re.search(EXPECTED[name], run(tmp_path, ROOT / "examples" / f"{name}.py"))
 
 
 def test_ask_and_tell_across_processes(tmp_path):
-    script = ROOT / "examples" / "ask_and_tell.py"
+    script = ROOT / "examples" / "workflow_ask_and_tell.py"
     assert "0 results, 12 pending" in run(tmp_path, script, "ask", "todo.csv")
     done = pd.read_csv(tmp_path / "todo.csv")[:2:-1]
     done.assign(result=done.temperature / done.pressure).to_csv(tmp_path / "done.csv")

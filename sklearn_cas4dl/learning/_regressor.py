@@ -323,7 +323,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         return values
 
     def christoffel(self, X: ArrayLike) -> Array:
-        """Evaluate that dictionary's reciprocal Christoffel function, which has mean 1."""
+        """Evaluate the last dictionary's reciprocal Christoffel function, which has mean 1."""
         check_is_fitted(self)
         if not self._study.fit_sampler(self.extra_dictionary):
             raise NotFittedError("This needs a pool, from fit or ask, and a dictionary(X) method.")

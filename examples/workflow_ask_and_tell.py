@@ -5,8 +5,8 @@ Ask today, tell next week
 For a queue or a laboratory. Each command is a process of its own, and the journal carries the
 study from one to the next::
 
-    python ask_and_tell.py ask todo.csv     # writes the points to run
-    python ask_and_tell.py tell done.csv    # reads any of them back, with a column "result"
+    python workflow_ask_and_tell.py ask todo.csv     # writes the points to run
+    python workflow_ask_and_tell.py tell done.csv    # reads some back, with a "result" column
 """
 
 import argparse
