@@ -116,6 +116,11 @@ def oscillator(X):
     return np.exp(-damping * time) * np.cos(frequency * np.sqrt(1 - damping**2) * time + phase)
 
 
+def friedman(X):
+    """Friedman (1991); inputs after the fifth have no effect."""
+    return 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:5] @ [10, 5]
+
+
 def two_bumps(X):
     return np.exp(-4 * ((X - 0.4) ** 2).sum(1)) - 0.7 * np.exp(-2 * ((X + 0.4) ** 2).sum(1))
 
@@ -149,6 +154,7 @@ NOISE_FREE = {
 NOISY = {
     "noise-1%": partial(analytic, problems.piston, PISTON, noise=0.01),
     "noise-10%": partial(analytic, oscillator, box([(0, 0.5), (1, 3), (0, 3), (0, 1)]), noise=0.1),
+    "noise-20%": partial(analytic, friedman, box([(0, 1)] * 10), noise=0.2),
 }
 TABLES = {
     "b777": partial(table, "b777_engine", 256),
