@@ -152,10 +152,11 @@ class CommitteeRegressor(TorchRegressor):
             panels, modes, seen = [], None, seen[:0]
         rng = np.random.default_rng([self._seed, len(points)])
         new = rng.permutation(np.flatnonzero(~among(keys, seen)))
+        workers = count_workers(self.n_jobs, len(points))
         if modes is not None and len(new):
             columns = zip(panels, modes.coefficients(Y[new]).T, strict=True)
             tests = [partial(panel.tested, points[new], column) for panel, column in columns]
-            panels = run_all(tests, count_workers(self.n_jobs, len(points)))
+            panels = run_all(tests, workers)
         arrivals = np.append(seen, keys[new])
         n_latest = max(len(new) * (len(new) <= len(seen)), len(keys) // 4) * (len(keys) > 3)
         by_key = np.argsort(keys)
@@ -167,7 +168,7 @@ class CommitteeRegressor(TorchRegressor):
             for column in modes.coefficients(Y).T
         ]
         roster = Roster(self.n_networks, self.hybrid, scaling.apply(inputs.box), self.device_, rng)
-        panels = self._train(panels, lessons, modes, roster)
+        panels = self._train(panels, lessons, modes, roster, workers)
         self._panels, self._modes, self._arrivals = panels, modes.leading(len(panels)), arrivals
         self._scaling = scaling
         self._summarize(Y, lessons[0], gram)
@@ -210,14 +211,13 @@ class CommitteeRegressor(TorchRegressor):
         self._arrivals = np.empty(0, dtype=np.uint64)
 
     def _train(
-        self, panels: list[Panel], lessons: list[Lesson], modes: Modes, roster: Roster
+        self, panels: list[Panel], lessons: list[Lesson], modes: Modes, roster: Roster, workers: int
     ) -> list[Panel]:
         """Train the large modes, and then as many small ones as their error makes worthwhile."""
         early = len(lessons[0].y) < 0.6 * self._planned_rows
         sizes = modes.sizes / (modes.sizes[0] or 1.0)
         tiers = [tier_of(k, size, early) for k, size in enumerate(sizes)]
         tiers[0], panels = 0, panels + [Panel()] * len(lessons)
-        workers = count_workers(self.n_jobs, len(lessons[0].y))
 
         def train(indices: range) -> list[Panel]:
             teams = {k: roster.members(panels[k], lessons[k], tiers[k]) for k in indices}
