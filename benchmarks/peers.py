@@ -69,10 +69,13 @@ def kriging(task, budget, seed):
     from smt.surrogate_models import KRG
 
     def fit_predict(X, y):
-        lengths = np.exp(GaussianProcess(KERNELS[0]).fit(X, y).theta[:-1])
+        optimum = np.exp(GaussianProcess(KERNELS[0]).fit(X, y).theta)
+        lengths, nugget = optimum[:-1], optimum[-1]
         model = KRG(print_global=False, seed=seed, eval_noise=task.noisy, hyper_opt="Cobyla")
         start = np.clip(0.5 / lengths**2, 2e-8, 99)
         model.options.update({"theta0": start, "theta_bounds": [1e-8, 1e2], "n_start": 2})
+        if task.noisy:
+            model.options["noise0"] = [float(nugget)]
         model.set_training_values(X, y)
         model.train()
         return np.concatenate([model.predict_values(x) for x in np.array_split(task.X_test, 16)])
