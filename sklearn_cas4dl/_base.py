@@ -10,11 +10,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._caching import Caching
-from ._devices import evaluate, resolve_device
-from ._rows import in_chunks, merge_rows
-from ._typing import Array
-from ._validation import check_weights
+from ._core.caching import Caching
+from ._core.devices import evaluate, resolve_device
+from ._core.rows import in_chunks, merge_rows
+from ._core.typing import Array
+from ._core.validation import check_weights
 from .surrogate import Piece, Surrogate, as_module
 from .tables import Columns, Encoded, Outputs, read_outputs
 

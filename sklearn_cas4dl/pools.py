@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ._typing import Array, Seed
-from ._validation import check_count, draw_seed, import_extra
+from ._core.typing import Array, Seed
+from ._core.validation import check_count, draw_seed, import_extra
 from .tables import Columns
 
 MOST_DRAWS = 2**22

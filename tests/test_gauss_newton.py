@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from sklearn_cas4dl import DNNRegressor
-from sklearn_cas4dl._linalg import cholesky
+from sklearn_cas4dl._core.linalg import cholesky
 from sklearn_cas4dl.network import _gauss_newton
 from sklearn_cas4dl.network._activations import ACTIVATIONS
 from sklearn_cas4dl.network._layers import random_layers

@@ -20,11 +20,8 @@ from sklearn_cas4dl import (
     make_pool,
     save,
 )
-from sklearn_cas4dl.persistence._decoder import Decoder
-from sklearn_cas4dl.persistence._encoder import Encoder
 from sklearn_cas4dl.persistence._records import RECORDS
-from sklearn_cas4dl.persistence._schema import Field, Record
-from sklearn_cas4dl.persistence._types import floats, number
+from sklearn_cas4dl.storage import Decoder, Encoder, Field, Record, floats, number
 
 from .helpers import quick_study, small_network, smooth
 

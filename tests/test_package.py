@@ -9,18 +9,18 @@ import pytest
 import sklearn_cas4dl
 
 ROOT = Path(sklearn_cas4dl.__file__).parent
-BASE = {"tables", "surrogate"}
+BASE = {"tables", "storage", "surrogate", "gp"}
 CORE = BASE | {"pools", "sampling", "network", "committee", "oracles", "goals", "learning"}
 MAY_IMPORT = {
-    "surrogate": {"tables"},
+    "surrogate": {"storage", "tables"},
+    "gp": {"storage", "surrogate"},
     "_base": BASE,
-    "_one_hot": BASE,
-    "_scaling": {"surrogate"},
     "pools": {"tables"},
     "oracles": {"tables"},
     "network": BASE,
     "committee": BASE | {"network"},
-    "goals": {"pools", "sampling", "tables"},
+    "sampling": {"gp", "storage"},
+    "goals": BASE | {"pools", "sampling"},
     "learning": CORE,
     "persistence": CORE,
     "metrics": {"pools", "tables"},

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_cas4dl import ChristoffelSampler
-from sklearn_cas4dl._rows import priority_sample, row_keys
+from sklearn_cas4dl._core.rows import priority_sample, row_keys
 from sklearn_cas4dl.sampling import SmoothPrior
 from sklearn_cas4dl.sampling._tangent import reduce_variance
 

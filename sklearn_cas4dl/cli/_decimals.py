@@ -6,7 +6,7 @@ from array import array
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 
 SURE, POINT, COMMA = 0, ord("."), ord(",")
 EITHER = re.compile(r"[-+]?(?!0)\d{1,3}([.,])\d{3}")

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._decimals import SURE, Numbers
 from ._inputs import Input
 from ._toml import unicode_encoding

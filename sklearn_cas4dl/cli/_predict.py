@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import replacing
-from .._typing import Array
+from .._core.files import replacing
+from .._core.typing import Array
 from ._console import csv_cell, csv_line
 from ._inputs import Input
 from ._model import as_trained, load_model

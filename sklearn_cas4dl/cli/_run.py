@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .._files import replacing
-from .._validation import import_extra
+from .._core.files import replacing
+from .._core.validation import import_extra
 from ..oracles import CommandOracle, OracleWarning
 from ..oracles.command import ChangedError
 from ..pools import make_pool

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._validation import check_count, check_option, check_positive, import_extra
+from .._core.validation import check_count, check_option, check_positive, import_extra
 from ..oracles import CommandOracle
 from ..tables import Columns, Outputs
 from ._goal import check_goal, make_goal

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._rows import among
-from .._typing import Array
+from .._core.rows import among
+from .._core.typing import Array
 
 NEARLY_EQUAL = 3e-3  # in features that span about 2
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from .._rows import find_keys
-from .._typing import Array
+from .._core.rows import find_keys
+from .._core.typing import Array
 from ..surrogate import Piece
 from ._constants import BARS, Bars
 from ._lesson import Lesson

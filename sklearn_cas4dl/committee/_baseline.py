@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from .._typing import Array
+from .._core.typing import Array
 from ..surrogate import Chain, Join, Map, Piece, Sum
 from ..tables import Columns, Outputs, is_frame, read_outputs
 

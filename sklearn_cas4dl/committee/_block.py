@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._norms import FIELD_OUTPUTS
-from .._scaling import Scaling
-from .._typing import Array
-from ..surrogate import Chain, Map
+from .._core.norms import FIELD_OUTPUTS
+from .._core.typing import Array
+from ..surrogate import Chain, Map, Scaling
 from ..tables import Outputs
 from ._features import Features
 from ._lesson import Lesson

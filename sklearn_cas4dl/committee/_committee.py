@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._caching import Caching
-from .._typing import Array
+from .._core.caching import Caching
+from .._core.typing import Array
 from ..surrogate import Chain, Join, Map, Piece
 from ._arrivals import Arrivals
 from ._block import Block

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import solve, sure_cholesky
-from .._typing import Array
+from .._core.linalg import solve, sure_cholesky
+from .._core.typing import Array
 from ..surrogate import Piece, correlation
 from ._lesson import Lesson
 

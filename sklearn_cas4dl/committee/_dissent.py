@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._rows import in_chunks
-from .._typing import Array, Posterior
+from .._core.rows import in_chunks
+from .._core.typing import Array, Posterior
 from ._lesson import Lesson
 from ._member import TINY, Member
 

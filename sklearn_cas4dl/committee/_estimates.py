@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._norms import squared_norms
-from .._typing import Array
+from .._core.norms import squared_norms
+from .._core.typing import Array
 from ._block import Block
 from ._lesson import Lesson
 from ._settings import Settings

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._caching import Caching
-from .._one_hot import indicators, numeric_columns
-from .._scaling import INPUT_STD, Scaling
-from .._typing import Array
-from ..surrogate import Chain, Join, Map, Piece
+from .._core.caching import Caching
+from .._core.typing import Array
+from ..surrogate import INPUT_STD, Chain, Join, Map, Piece, Scaling, indicators, numeric_columns
 from ..tables import Columns
 
 LEAST_SPAN = 3.0  # over a smaller ratio of values, a logarithm is nearly a straight line

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._rows import among, priority_sample, row_keys
-from .._scaling import INPUT_STD, Scaling
-from .._typing import Array
+from .._core.rows import among, priority_sample, row_keys
+from .._core.typing import Array
+from ..surrogate import INPUT_STD, Scaling
 from ..tables import Columns
 from ._features import Features
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..surrogate import Piece
 
 HELD_OUT_SHARE = 0.25  # of the distinct points, unless the last batch was larger

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._caching import Caching
-from .._posterior import ScaledPosterior, SumPosterior
-from .._typing import Array, Posterior
+from .._core.caching import Caching
+from .._core.typing import Array, Posterior
+from ..gp import ScaledPosterior, SumPosterior
 from ..surrogate import Chain, Map, Piece, Sum
 from ._correction import Correction
 from ._lesson import Lesson

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._posterior import SumPosterior
-from .._typing import Array, Posterior
+from .._core.typing import Array, Posterior
+from ..gp import SumPosterior
 from ..surrogate import Chain, Join, Layer, Piece
 from ._lesson import Lesson
 from ._member import TINY

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._scaling import INPUT_STD, Scaling
-from .._typing import Array
-from ..surrogate import Chain, Map, Piece
+from .._core.typing import Array
+from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
 from ._lesson import Lesson
 from .members import Kernel, Process
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._caching import Caching
-from .._posterior import SumPosterior
-from .._typing import Array, Posterior
+from .._core.caching import Caching
+from .._core.typing import Array, Posterior
+from ..gp import SumPosterior
 from ..surrogate import Piece, Sum
 from ._bars import ErrorBars, calibrate
 from ._dissent import DissentPosterior, dissent_scales

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
-from .._devices import evaluate, resolve_device
-from .._norms import check_inner_product
-from .._posterior import SumPosterior
-from .._rows import in_chunks
-from .._typing import Array, Posterior, Seed
-from .._validation import check_count, check_option, check_positive, check_weights, draw_seed
+from .._core.devices import evaluate, resolve_device
+from .._core.norms import check_inner_product
+from .._core.rows import in_chunks
+from .._core.typing import Array, Posterior, Seed
+from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
+from ..gp import SumPosterior
 from ..surrogate import Chain, Join, Piece, as_module
 from ..tables import Outputs
 from ._baseline import Baseline, check_baseline

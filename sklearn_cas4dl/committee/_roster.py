@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._lesson import Lesson
 from ._member import Member
 from ._panel import Panel

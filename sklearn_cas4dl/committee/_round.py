@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._rows import row_keys
-from .._typing import Array
+from .._core.rows import row_keys
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._arrivals import Arrivals
 from ._baseline import Baseline

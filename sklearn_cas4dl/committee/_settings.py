@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._typing import Array
+from .._core.typing import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy.optimize import nnls
 
-from .._rows import find_keys
-from .._typing import Array
+from .._core.rows import find_keys
+from .._core.typing import Array
 from ._constants import RISK, Risk
 from ._lesson import Lesson
 from ._member import TINY, Member

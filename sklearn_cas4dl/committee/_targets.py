@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._caching import Caching
-from .._typing import Array
+from .._core.caching import Caching
+from .._core.typing import Array
 from ..surrogate import Chain, Map, Piece
 
 FEWEST_ON_BOUND = 3

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._scaling import INPUT_STD, Scaling
-from .._typing import Array
-from ..surrogate import Chain, Join, Layer, Map, Piece
+from .._core.typing import Array
+from ..surrogate import INPUT_STD, Chain, Join, Layer, Map, Piece, Scaling
 from ._correction import Correction
 from ._features import Features
 from .members import decompose

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._rows import row_keys
-from .._typing import Array
+from .._core.rows import row_keys
+from .._core.typing import Array
 from ..tables import Columns, Outputs, split_rows
 from ._protocol import Aim, Evidence, Goal
 from ._space import Features, Space, meets, sobol

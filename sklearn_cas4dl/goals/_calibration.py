@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._base import InputGoal, merged
 from ._draws import N_CHAINS, CalibrationAnswer, warn_of_misfit, warn_of_poor_draws

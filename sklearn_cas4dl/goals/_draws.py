@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Columns
 from ._base import by_input, input_labels
 

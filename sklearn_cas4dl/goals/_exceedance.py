@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._base import InputGoal, check_flag, merged, output_position
 from ._margin import Event, LearnerMargin, Margin, ProcessMargin, doubt

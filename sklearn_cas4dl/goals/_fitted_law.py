@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._core.typing import Array
 
 TAIL = 8  # degrees of freedom
 FITTING_STEPS = 12

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._core.typing import Array
 from ._process import Process, most_telling, typical_size
 from ._space import Features
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._posterior import SumPosterior
-from .._typing import Array, Posterior
+from .._core.typing import Array, Posterior
+from ..gp import SumPosterior
 from ._process import Process, most_telling
 from ._space import Features
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import among, row_keys
-from .._typing import Array
+from .._core.rows import among, row_keys
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._base import InputGoal, as_point, check_flag, input_labels, merged, output_position, shares
 from ._improvement import Improvement, polishing, searching

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._improvement import Improvement
 from ._space import Space
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._core.typing import Array
 from ._protocol import Aim, Evidence
 
 PERIOD = 4  # one run in so many may be a probe

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from .._rows import in_chunks
-from .._typing import Array
+from .._core.rows import in_chunks
+from .._core.typing import Array
 
 MOST_ROWS = 400  # a fit takes about a second there
 TUNING_ROWS = 160

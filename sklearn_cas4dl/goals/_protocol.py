@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._rows import priority_sample
-from .._typing import Array, Posterior
+from .._core.rows import priority_sample
+from .._core.typing import Array, Posterior
 from ..sampling import SmoothPrior, choose_batch
 from ..tables import Columns, Outputs
 from ._signature import describe

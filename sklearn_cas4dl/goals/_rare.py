@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from .._typing import Array
+from .._core.typing import Array
 from ._space import sobol
 
 KEPT = 0.2  # of the particles, at each level of subset simulation

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._typing import Array
+from .._core.typing import Array
 from ..pools import Domain
 from ..tables import Columns
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from .._rows import priority_sample
-from .._typing import Array
+from .._core.rows import priority_sample
+from .._core.typing import Array
 from ._margin import DEVIATIONS, FAR_TAIL, Margin, ProcessMargin, wrong_side
 from ._protocol import Evidence
 from ._rare import Climb, Mixture, climb

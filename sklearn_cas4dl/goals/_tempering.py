@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from .._typing import Array
+from .._core.typing import Array
 from ._fitted_law import FittedLaw
 
 KEPT = 0.5  # the effective share of the particles after each rise in temperature

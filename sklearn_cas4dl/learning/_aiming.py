@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._rows import find_keys, row_keys
-from .._typing import Array
+from .._core.rows import find_keys, row_keys
+from .._core.typing import Array
 from ..goals import Aim, Evidence, Goal
 from ..oracles import Choice
 from ._choice import smooth_prior

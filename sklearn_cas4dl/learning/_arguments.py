@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._norms import check_inner_product
-from .._typing import Array
-from .._validation import check_option, check_positive
+from .._core.norms import check_inner_product
+from .._core.typing import Array
+from .._core.validation import check_option, check_positive
 from ..goals import Goal
 from ..tables import Columns, Outputs, read_outputs
 from ._learner import Learner

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._posterior import SumPosterior
-from .._rows import priority_sample, row_keys
-from .._typing import Array, Posterior
+from .._core.rows import priority_sample, row_keys
+from .._core.typing import Array, Posterior
+from ..gp import SumPosterior
 from ..sampling import DictionaryPosterior, SmoothPrior, choose_batch, draw_distinct
 from ._study import Study
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from .._validation import warn_user
+from .._core.typing import Array
+from .._core.validation import warn_user
 from ..oracles import (
     JournalError,
     OracleError,

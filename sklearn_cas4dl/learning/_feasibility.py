@@ -8,8 +8,8 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedKFold
 from sklearn.svm import SVC
 
-from .._scaling import Scaling
-from .._typing import Array
+from .._core.typing import Array
+from ..surrogate import Scaling
 
 FOLDS = 4
 SKILL = 0.7  # the cross-validated area under the ROC curve that shows a failing region

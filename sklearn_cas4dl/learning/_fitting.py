@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._validation import draw_seed
+from .._core.validation import draw_seed
 from ..committee import CommitteeRegressor
 from ..oracles import Journal, Outcome
 from ..oracles._plans import Plan, read_old_batches

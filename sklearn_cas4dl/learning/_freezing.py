@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..surrogate import Chain, Join, Layer, Map, Piece, Surrogate
 from ..tables import Columns, Outputs
 from ._learner import Learner

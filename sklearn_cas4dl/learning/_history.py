@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._norms import relative_error, relative_gram, squared_norms
-from .._typing import Array
+from .._core.norms import relative_error, relative_gram, squared_norms
+from .._core.typing import Array
 from ..oracles import Run
 from ..sampling import stability_constant
 from ._arguments import Answers

@@ -26,11 +26,11 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from .._norms import check_inner_product
-from .._posterior import SumPosterior
-from .._rows import with_columns
-from .._typing import Array, Posterior
+from .._core.norms import check_inner_product
+from .._core.rows import with_columns
+from .._core.typing import Array, Posterior
 from ..committee import CommitteeRegressor
+from ..gp import SumPosterior
 from ..network import DNNRegressor
 from ..tables import Columns, Encoded, Outputs, Results
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._rows import among, find_keys, row_keys
-from .._typing import Array
+from .._core.rows import among, find_keys, row_keys
+from .._core.typing import Array
 from ..oracles import Outcome, Run
 from ..tables import Columns, Outputs
 

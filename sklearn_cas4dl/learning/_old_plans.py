@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import among, row_keys
-from .._typing import Array
+from .._core.rows import among, row_keys
+from .._core.typing import Array
 from ..committee import CommitteeRegressor
 from ..oracles import Journal
 from ..oracles._plans import Choice, Plan, read_old_batches, read_plans

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from .._norms import FIELD_OUTPUTS
-from .._typing import Array
-from .._validation import warn_user
+from .._core.norms import FIELD_OUTPUTS
+from .._core.typing import Array
+from .._core.validation import warn_user
 from ..oracles import OracleWarning, Run
 from ._study import OVERFLOW, Study
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import find_keys, priority_sample, row_keys
-from .._typing import Array
-from .._validation import check_weights
+from .._core.rows import find_keys, priority_sample, row_keys
+from .._core.typing import Array
+from .._core.validation import check_weights
 from ..tables import Columns, is_frame, take_rows
 
 GRID_ROWS = 2**17  # a larger pool is thinned at random: more candidates no longer help

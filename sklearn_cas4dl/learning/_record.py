@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from .._typing import Array
+from .._core.typing import Array
 from ..oracles import Journal, Run
 from ..oracles._run import new_uid
 from ._ledger import Ledger

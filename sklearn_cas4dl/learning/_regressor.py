@@ -14,8 +14,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._typing import Array, Seed
-from .._validation import check_count, warn_user
+from .._core.typing import Array, Seed
+from .._core.validation import check_count, warn_user
 from ..goals import Goal
 from ..oracles import Choice, Journal, OracleShapeError, split_answer
 from ..sampling import ChristoffelSampler

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import among, row_keys
-from .._typing import Array
-from .._validation import warn_user
+from .._core.rows import among, row_keys
+from .._core.typing import Array
+from .._core.validation import warn_user
 from ..oracles import Journal, OracleWarning
 from ..oracles._plans import Choice, Plan, read_batches, read_plans, write_plan
 from ._ledger import Ledger

@@ -6,8 +6,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from .._rows import row_keys
-from .._typing import Array
+from .._core.rows import row_keys
+from .._core.typing import Array
 from ..oracles import Run
 from ._ledger import Ledger
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._validation import warn_user
+from .._core.validation import warn_user
 from ._ledger import Ledger
 from ._pool import Pool
 

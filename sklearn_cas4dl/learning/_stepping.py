@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import among, row_keys
-from .._typing import Array
-from .._validation import warn_user
+from .._core.rows import among, row_keys
+from .._core.typing import Array
+from .._core.validation import warn_user
 from ..oracles import Choice, Journal, OracleWarning, Outcome, Run
 from ..tables import Columns
 from ._fitting import show_pool

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..oracles import Run
 from ..tables import Columns
 from ._feasibility import LIKELY, chance_of_success

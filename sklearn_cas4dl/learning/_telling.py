@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from .._rows import row_keys
-from .._typing import Array
+from .._core.rows import row_keys
+from .._core.typing import Array
 from ..oracles import Outcome, Run
 from ._ledger import Ledger
 from ._rounding import SURE_DIGITS, match, rounding_reach, within

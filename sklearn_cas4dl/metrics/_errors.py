@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import make_scorer
 from sklearn.utils import check_array
 
-from .._norms import check_inner_product, squared_norms
-from .._rows import as_fitted, in_chunks
-from .._typing import Array
+from .._core.norms import check_inner_product, squared_norms
+from .._core.rows import as_fitted, in_chunks
+from .._core.typing import Array
 from ._rules import Rule, sobol_rule
 
 

@@ -6,8 +6,8 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._typing import Array, Seed
-from .._validation import check_count
+from .._core.typing import Array, Seed
+from .._core.validation import check_count
 from ..pools import make_pool
 
 PAPER_LEVELS = {1: 14, 2: 11, 4: 9, 8: 7, 16: 5}

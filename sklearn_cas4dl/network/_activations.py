@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._linalg import namespace
+from .._core.linalg import namespace
 
 
 def _special(z: Any) -> Any:

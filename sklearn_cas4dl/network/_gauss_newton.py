@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from .._linalg import cholesky, like, namespace, sure_cholesky
+from .._core.linalg import cholesky, like, namespace, sure_cholesky
 from ._systems import DualSystem, ridge_system
 from ._tangent import Tangent, by_layer, flatten, forward, repeat_rows, unflatten
 

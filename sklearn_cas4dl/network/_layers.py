@@ -5,9 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._scaling import Scaling
-from .._typing import Array
-from ..surrogate import Chain, Layer, Piece
+from .._core.typing import Array
+from ..surrogate import Chain, Layer, Piece, Scaling
 
 
 def layer_shapes(sizes: Sequence[int], output_bias: bool) -> list[tuple[int, int]]:

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from .._linalg import sure_cholesky, whitener
-from .._posterior import FeaturePosterior, KernelPosterior, left_out_by_leverage
-from .._rows import in_chunks
-from .._typing import Array, Posterior
+from .._core.linalg import sure_cholesky, whitener
+from .._core.rows import in_chunks
+from .._core.typing import Array, Posterior
+from ..gp import FeaturePosterior, KernelPosterior, left_out_by_leverage
 from ._systems import PrimalSystem, ridge_system
 from ._tangent import Tangent, by_layer, flatten, forward, hidden_values
 

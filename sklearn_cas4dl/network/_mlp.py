@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._typing import Array
+from .._core.typing import Array
 
 # torch's own forms of the activations, whose backward passes are fused.
 FUSED: dict[str, Callable[[Tensor], Tensor]] = {

@@ -11,14 +11,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
-from .._devices import as_tensor, evaluate, resolve_device
-from .._one_hot import one_hot
-from .._posterior import SumPosterior
-from .._rows import in_chunks
-from .._scaling import INPUT_STD, Scaling
-from .._typing import Array, Posterior, Seed
-from .._validation import check_count, check_option, check_positive, check_weights, draw_seed
-from ..surrogate import Chain, Piece
+from .._core.devices import as_tensor, evaluate, resolve_device
+from .._core.rows import in_chunks
+from .._core.typing import Array, Posterior, Seed
+from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
+from ..gp import SumPosterior
+from ..surrogate import INPUT_STD, Chain, Piece, Scaling, one_hot
 from ._activations import ACTIVATIONS
 from ._layers import as_piece, layer_shapes, random_layers, rescale_layers
 from ._linearized import Linearized

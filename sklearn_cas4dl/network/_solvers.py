@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._typing import Array
-from .._validation import check_memory
+from .._core.typing import Array
+from .._core.validation import check_memory
 from ._gauss_newton import GaussNewton
 from ._mlp import MLP
 from ._net import AdamNet, GaussNewtonNet, LBFGSNet, WeightedNet

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._linalg import inverse, solve
+from .._core.linalg import inverse, solve
 from ._tangent import Tangent, flatten, repeat_rows, unflatten
 
 BLOCK_ROWS = 2048

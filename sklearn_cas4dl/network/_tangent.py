@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import namespace
+from .._core.linalg import namespace
 from ._activations import ACTIVATIONS
 
 

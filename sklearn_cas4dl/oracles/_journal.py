@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._coding import can_share, from_stored, to_stored
 from ._database import FORMAT_VERSION, Database, JournalError

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._run import Run
 

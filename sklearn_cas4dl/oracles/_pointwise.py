@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from joblib import effective_n_jobs
 
-from .._typing import Array
-from .._validation import check_count, check_positive
+from .._core.typing import Array
+from .._core.validation import check_count, check_positive
 from ..tables import Outputs, split_rows
 from ._dask import dask_behind_joblib
 from ._dispatch import Submissions, through_joblib

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Outputs
 from ._outcome import Outcome
 

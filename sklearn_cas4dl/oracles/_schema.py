@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._claims import claimed_points
 from ._database import APPLICATION_ID, FORMAT_VERSION, Database, JournalError
 from ._run import new_uid

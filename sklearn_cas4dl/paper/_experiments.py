@@ -10,8 +10,8 @@ from typing import Any
 
 from joblib import Parallel, delayed
 
-from .._files import replacing
-from .._validation import check_option
+from .._core.files import replacing
+from .._core.validation import check_option
 from ..metrics import Rule, sobol_rule, sparse_grid_rule
 from ._protocol import FUNCTIONS, GRID_SIZES, SCHEDULE, published_grid, published_protocol
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import problems
-from .._typing import Array, Seed
-from .._validation import check_count, check_option, draw_seed
+from .._core.typing import Array, Seed
+from .._core.validation import check_count, check_option, draw_seed
 from ..learning import CAS4DLRegressor
 from ..network import DNNRegressor
 

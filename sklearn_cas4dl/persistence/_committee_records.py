@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._scaling import Scaling
 from ..committee._arrivals import Arrivals
 from ..committee._bars import ErrorBars
 from ..committee._block import Block
@@ -29,9 +28,9 @@ from ..committee.members._aligned import Frame
 from ..committee.members._kriging import Kriging
 from ..committee.members._network import Weights
 from ..committee.members._polynomial import Expansion
-from ..surrogate import KernelExpansion, Piece, Polynomial
-from ._schema import Field, Record
-from ._types import (
+from ..storage import (
+    Field,
+    Record,
     choice,
     flag,
     floats,
@@ -43,6 +42,7 @@ from ._types import (
     optional,
     text,
 )
+from ..surrogate import KernelExpansion, Piece, Polynomial, Scaling
 
 piece, scaling = instance(Piece), instance(Scaling)
 kriging, vector = optional(instance(Kriging)), floats(None)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..learning import CAS4DLRegressor, Learner, freeze
 from ..surrogate import Surrogate
+from ..surrogate._stored import NoSurrogate
 from ..tables import Columns
 from ._learner_records import training_points
-from ._surrogate_records import NoSurrogate
 
 PROBES = 8
 # Of an output's size. Another processor rounds otherwise in rebuilding, and kernels magnify that.

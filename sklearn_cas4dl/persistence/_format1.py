@@ -2,11 +2,9 @@
 
 from typing import Any
 
+from ..storage import Decoder, Encoder, Node
 from . import _learner_upgrades, _study_upgrades
-from ._decoder import Decoder
-from ._encoder import Encoder
 from ._records import RECORDS
-from ._schema import Node
 
 UPGRADES = _learner_upgrades.UPGRADES | _study_upgrades.UPGRADES
 HELPERS = {

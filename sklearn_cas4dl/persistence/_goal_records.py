@@ -14,9 +14,8 @@ from ..goals import (
     Optimum,
     OptimumAnswer,
 )
+from ..storage import Record, floats, instance, number
 from ..tables import Columns, is_frame, read_run
-from ._schema import Record
-from ._types import floats, instance, number
 
 _CODE = ("inputs", "constraint")
 

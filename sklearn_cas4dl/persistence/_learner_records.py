@@ -2,18 +2,15 @@
 
 from typing import Any
 
-from .._scaling import Scaling
-from .._typing import Array
+from .._core.typing import Array
 from ..committee import CommitteeRegressor
 from ..committee._committee import Committee
 from ..committee._inputs import Inputs
 from ..network import DNNRegressor
 from ..network._solvers import Blueprint
-from ..surrogate import Piece
-from ..tables import Columns, Outputs
-from ._committee_records import RECORDS as COMMITTEE_RECORDS
-from ._schema import Field, Record, stage
-from ._types import (
+from ..storage import (
+    Field,
+    Record,
     anything,
     dict_of,
     flag,
@@ -23,9 +20,13 @@ from ._types import (
     labels,
     number,
     optional,
+    stage,
     text,
     tuple_of,
 )
+from ..surrogate import Piece, Scaling
+from ..tables import Columns, Outputs
+from ._committee_records import RECORDS as COMMITTEE_RECORDS
 
 _COMMON = (
     stage(

@@ -19,10 +19,10 @@ from ..committee._views import Views
 from ..committee.members import Modes
 from ..network import DNNRegressor
 from ..network._solvers import Blueprint
+from ..storage import Node, restore
 from ..surrogate import Map
 from ..tables import Columns, Outputs
 from ._panel_upgrades import panel_of, scaling_of
-from ._schema import Node, restore
 
 SAMPLE_ROWS = 16
 _KEPT = ("n_features_in_", "feature_names_in_", "device_", "_seed")

@@ -5,12 +5,18 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from ..surrogate import Surrogate
-from . import _surrogate_records
-from ._archive import ARRAYS, Archive, ModelFileError, open_archive, write_archive
-from ._decoder import Decoder
-from ._encoder import Encoder, is_estimator
-from ._surrogate_records import NoSurrogate
+from ..storage import (
+    ARRAYS,
+    Archive,
+    Decoder,
+    Encoder,
+    ModelFileError,
+    is_estimator,
+    open_archive,
+    write_archive,
+)
+from ..surrogate import Surrogate, _stored
+from ..surrogate._stored import NoSurrogate
 
 SURROGATE, RUNS, STATE = "surrogate.json", "runs.json", "state.json"
 
@@ -91,7 +97,7 @@ def load_surrogate(path: str | os.PathLike[str]) -> Surrogate:
 
             surrogate, _ = describe(_read_format_1(archive, ()))
         else:
-            decoder = Decoder(archive.read(ARRAYS), _surrogate_records.RECORDS)
+            decoder = Decoder(archive.read(ARRAYS), _stored.RECORDS)
             surrogate = _read_description(archive, decoder)
     if isinstance(surrogate, NoSurrogate):
         raise ModelFileError(

@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from .._scaling import Scaling
-from .._typing import Array
+from .._core.typing import Array
 from ..committee._bars import ErrorBars
 from ..committee._member import Member
 from ..committee._panel import Panel
@@ -17,8 +16,8 @@ from ..committee.members._kriging import Kriging
 from ..committee.members._likelihood import table_of
 from ..committee.members._network import Weights
 from ..committee.members._polynomial import Expansion, unit_box
-from ..surrogate import KernelExpansion, Map, Polynomial
-from ._schema import Node
+from ..storage import Node
+from ..surrogate import KernelExpansion, Map, Polynomial, Scaling
 
 INFLATION_POWER, NETWORK_INFLATION, OTHER_INFLATION = 0.7, 0.6, 1.2
 DISAGREEMENT, EVEN_SHARE = 0.4, 0.15

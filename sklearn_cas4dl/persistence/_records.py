@@ -1,9 +1,10 @@
 """Every record that a model file may hold. Loading builds no other class of this package."""
 
-from . import _goal_records, _learner_records, _study_records, _surrogate_records
+from ..surrogate import _stored
+from . import _goal_records, _learner_records, _study_records
 
 RECORDS = [
-    *_surrogate_records.RECORDS,
+    *_stored.RECORDS,
     *_learner_records.RECORDS,
     *_goal_records.RECORDS,
     *_study_records.RECORDS,

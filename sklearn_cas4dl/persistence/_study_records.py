@@ -6,9 +6,9 @@ from typing import Any
 from ..learning import CAS4DLRegressor, Grid, Learner, Ledger, Study, fitted_attributes
 from ..oracles import Run
 from ..sampling import ChristoffelSampler
-from ..tables import Columns, Outputs, to_floats
-from ._schema import Field, Record, restore, stage
-from ._types import (
+from ..storage import (
+    Field,
+    Record,
     anything,
     choice,
     dict_of,
@@ -21,9 +21,12 @@ from ._types import (
     list_of,
     number,
     optional,
+    restore,
+    stage,
     text,
     tuple_of,
 )
+from ..tables import Columns, Outputs, to_floats
 
 MOST_SAMPLER_ROWS = 1024  # a study's sampler is stored without its values on a larger grid
 _ON_THE_GRID = ("christoffel_", "_basis", "_measure")

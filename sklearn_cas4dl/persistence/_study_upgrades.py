@@ -5,8 +5,8 @@ import numpy as np
 from ..learning import CAS4DLRegressor, Grid, Learner, Ledger, Study
 from ..oracles import Run
 from ..sampling import ChristoffelSampler
+from ..storage import Node, restore
 from ..tables import Columns, Outputs
-from ._schema import Node, restore
 from ._study_records import build_regressor
 
 PARAMETERS = (

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._validation import import_extra
+from .._core.validation import import_extra
 
 
 def axes_for(

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._rows import input_names
-from .._typing import Array
+from .._core.rows import input_names
+from .._core.typing import Array
 from ..goals import Calibration
 from ..goals._observations import Observations
 from ._axes import Display, axes_for

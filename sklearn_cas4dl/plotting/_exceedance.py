@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._rows import as_fitted, input_names
-from .._typing import Array
+from .._core.rows import as_fitted, input_names
+from .._core.typing import Array
 from ..goals import Exceedance
 from ..tables import Columns
 from ._axes import Display, axes_for

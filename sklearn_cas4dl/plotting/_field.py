@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._rows import as_fitted
-from .._typing import Array
+from .._core.rows import as_fitted
+from .._core.typing import Array
 from ._axes import Display, axes_for
 
 

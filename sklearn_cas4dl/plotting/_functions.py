@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._rows import input_names
-from .._typing import Array
+from .._core.rows import input_names
+from .._core.typing import Array
 from ..tables import Columns
 from ._axes import Display, axes_for
 from ._labels import Levels, label_axis

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._typing import Array
+from .._core.typing import Array
 from ..goals._base import output_position
 from ..tables import Outputs
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ..goals import Optimum
 from ._axes import Display, axes_for
 from ._goal import goal_of, results_of

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._typing import Seed
+from .._core.typing import Seed
 from ..uq import SobolIndices, sobol_indices
 from ._axes import Display, axes_for
 from ._labels import literal

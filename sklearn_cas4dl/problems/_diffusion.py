@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from .._typing import Array
-from .._validation import check_count, import_extra
+from .._core.typing import Array
+from .._core.validation import check_count, import_extra
 
 CORRELATION_LENGTH = 1 / 8
 SOURCE = 10.0

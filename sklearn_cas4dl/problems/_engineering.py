@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from .._typing import Array
+from .._core.typing import Array
 
 BOREHOLE_BOUNDS = {
     "well_radius": (0.05, 0.15),

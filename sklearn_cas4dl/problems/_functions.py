@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from .._typing import Array
+from .._core.typing import Array
 
 
 def _halves(X: ArrayLike) -> tuple[Array, Array, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from .._typing import Array
+from .._core.typing import Array
 from ..tables import Outputs
 from ..uq import sobol_indices
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, plotting
-from .._files import replacing
-from .._validation import import_extra
+from .._core.files import replacing
+from .._core.validation import import_extra
 from ..oracles._causes import group_causes
 from ._findings import Finding, find, sensitivities
 from ._html import Html, document, image, join, note, table, tag

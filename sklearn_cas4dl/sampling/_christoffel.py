@@ -8,8 +8,8 @@ from scipy import linalg
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._typing import Array, Seed
-from .._validation import (
+from .._core.typing import Array, Seed
+from .._core.validation import (
     check_count,
     check_memory,
     check_option,

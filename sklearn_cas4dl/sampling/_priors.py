@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._typing import Array
+from .._core.typing import Array
 from ._christoffel import ChristoffelSampler
 
 

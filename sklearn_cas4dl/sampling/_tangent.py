@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg.blas import dger
 
-from .._rows import priority_sample
-from .._typing import Array, Posterior
+from .._core.rows import priority_sample
+from .._core.typing import Array, Posterior
 
 SHORTLIST = 1000
 GREEDY_LIMIT = 2000  # points conditioned on in one batch; the cost grows as their cube

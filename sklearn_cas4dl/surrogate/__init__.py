@@ -7,9 +7,11 @@ from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial, legendre_basis
 from ._resample import Resample
+from ._scaling import INPUT_STD, Scaling, indicators, numeric_columns, one_hot
 from ._surrogate import Surrogate, as_module
 
 __all__ = [
+    "INPUT_STD",
     "Chain",
     "Join",
     "KernelExpansion",
@@ -18,9 +20,13 @@ __all__ = [
     "Piece",
     "Polynomial",
     "Resample",
+    "Scaling",
     "Sum",
     "Surrogate",
     "as_module",
     "correlation",
+    "indicators",
     "legendre_basis",
+    "numeric_columns",
+    "one_hot",
 ]

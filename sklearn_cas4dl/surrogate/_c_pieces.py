@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from .._typing import Array
+from .._core.typing import Array
 from ._combinations import Chain, Join, Sum
 from ._kernel import MOST_DECAY, RATES, KernelExpansion
 from ._layer import Layer

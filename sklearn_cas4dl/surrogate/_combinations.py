@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._typing import Array
+from .._core.typing import Array
 from ._piece import Piece, frozen
 
 

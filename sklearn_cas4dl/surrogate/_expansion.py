@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._piece import Piece, by_blocks
 
 CACHE_NUMBERS = 2**15  # a few arrays of this size stay in a core's cache

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._typing import Array
+from .._core.typing import Array
 from ._expansion import Expansion, product_of_others, rows_in_cache
 from ._piece import frozen
 

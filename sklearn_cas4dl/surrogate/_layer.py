@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, ndtr
 
-from .._typing import Array
+from .._core.typing import Array
 from ._piece import Piece, frozen
 
 

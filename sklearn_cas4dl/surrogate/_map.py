@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._piece import Piece, frozen
 
 # Each function and its derivative.

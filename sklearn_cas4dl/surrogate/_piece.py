@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._typing import Array
+from .._core.typing import Array
 
 MOST_DEPTH = 48  # of pieces within pieces
 MOST_CALLS = 10**6  # of pieces for one point, counting a shared one each time

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._files import replacing
-from .._typing import Array
+from .._core.files import replacing
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._c import c_source
 from ._piece import Piece, by_blocks, check_extent

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._frames import as_frame, column_names, is_frame
 from ._labels import find_rows, is_transposed, match_rows, row_labels
 from ._numbers import to_floats

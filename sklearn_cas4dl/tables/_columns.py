@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._frames import Parts, column_names, first_missing, is_frame, put_together, take_apart
 
 MAX_LEVELS = 256  # of one category; each level becomes a feature of the learner

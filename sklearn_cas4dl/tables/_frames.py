@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._core.typing import Array
 from ._numbers import as_floats_if_numbers, is_missing, plain_array
 
 

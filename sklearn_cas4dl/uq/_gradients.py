@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
-from .._rows import in_chunks
-from .._typing import Array
+from .._core.rows import in_chunks
+from .._core.typing import Array
 from ..surrogate import Surrogate
 
 

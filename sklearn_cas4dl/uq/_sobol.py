@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._rows import input_names, with_columns
-from .._typing import Array, Seed
-from .._validation import check_count, draw_seed
+from .._core.rows import input_names, with_columns
+from .._core.typing import Array, Seed
+from .._core.validation import check_count, draw_seed
 from ..tables import Columns
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._typing import Array
-from .._validation import check_weights
+from .._core.typing import Array
+from .._core.validation import check_weights
 
 FEW_ROWS = 10  # beyond a threshold: so few do not show how often that happens
 

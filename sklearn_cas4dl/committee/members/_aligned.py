@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._posterior import SumPosterior
-from ..._typing import Array, Posterior
+from ..._core.typing import Array, Posterior
+from ...gp import SumPosterior
 from ...surrogate import Chain, Join, Piece, Resample, Sum
 from .._lesson import Lesson
 from ._alignment import REACH, Warp

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from ..._typing import Array
+from ..._core.typing import Array
 from ...surrogate import Map, correlation
 
 # The rows of a parameter table, which has a column an input.

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._caching import Caching
-from ..._linalg import solve, sure_cholesky
-from ..._posterior import KernelPosterior
-from ..._typing import Array
+from ..._core.caching import Caching
+from ..._core.linalg import solve, sure_cholesky
+from ..._core.typing import Array
+from ...gp import KernelPosterior
 from ...surrogate import Chain, KernelExpansion, Map, Piece, correlation
 from ._model import Fit
 

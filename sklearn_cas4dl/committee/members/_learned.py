@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._scaling import Scaling
-from ..._typing import Array, Posterior
-from ...surrogate import Chain, Layer, Piece
+from ..._core.typing import Array, Posterior
+from ...surrogate import Chain, Layer, Piece, Scaling
 from .._lesson import Lesson
 from ._kriging import Kriging, thinned
 from ._learned_likelihood import LearnedLikelihood, Parameters

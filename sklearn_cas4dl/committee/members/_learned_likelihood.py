@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial.distance import cdist
 
-from ..._linalg import cholesky, inverse
-from ..._typing import Array
+from ..._core.linalg import cholesky, inverse
+from ..._core.typing import Array
 from ...surrogate import Chain, Join, Layer, Map, Piece
 
 N_HIDDEN, N_FEATURES = 10, 4

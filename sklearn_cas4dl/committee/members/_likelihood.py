@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import cholesky, inverse, solve
-from ..._typing import Array
+from ..._core.linalg import cholesky, inverse, solve
+from ..._core.typing import Array
 from ._kernels import LOG_LENGTH, LOG_SHARPNESS, LOGIT_SHARE, WARP_CENTER, Kernel
 
 LOG_NUGGET_RANGE = (math.log(2e-15), math.log(1e3))

@@ -3,8 +3,8 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..._caching import Caching
-from ..._typing import Array, Posterior
+from ..._core.caching import Caching
+from ..._core.typing import Array, Posterior
 from ...surrogate import Piece
 from .._lesson import Lesson
 

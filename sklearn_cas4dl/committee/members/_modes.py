@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..._scaling import Scaling
-from ..._typing import Array
+from ..._core.typing import Array
+from ...surrogate import Scaling
 
 
 @dataclass

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._posterior import SumPosterior
-from ..._scaling import INPUT_STD, Scaling
-from ..._typing import Array, Posterior
+from ..._core.typing import Array, Posterior
+from ...gp import SumPosterior
 from ...network import (
     GaussNewton,
     Linearized,
@@ -17,7 +16,7 @@ from ...network import (
     random_layers,
     rescale_layers,
 )
-from ...surrogate import Piece
+from ...surrogate import INPUT_STD, Piece, Scaling
 from .._lesson import Lesson
 from ._model import Fit, Model
 
@@ -94,7 +93,7 @@ class Network(Model):
 def _on(device: str, *arrays: Array) -> list[Any]:
     if device == "cpu":
         return list(arrays)
-    from ..._devices import as_tensor  # imports torch, which training on a CPU does without
+    from ..._core.devices import as_tensor  # imports torch, which training on a CPU does without
 
     return [as_tensor(array, device) for array in arrays]
 

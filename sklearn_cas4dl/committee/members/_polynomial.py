@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._posterior import FeaturePosterior, left_out_by_leverage
-from ..._rows import row_keys
-from ..._scaling import Scaling
-from ..._typing import Array, Posterior
-from ...surrogate import Chain, Map, Piece, Polynomial, legendre_basis
+from ..._core.rows import row_keys
+from ..._core.typing import Array, Posterior
+from ...gp import FeaturePosterior, left_out_by_leverage
+from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
 from .._lesson import Lesson
 from ._model import Fit, Model
 from ._pursuit import greedy_columns

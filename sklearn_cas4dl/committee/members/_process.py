@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..._scaling import Scaling
-from ..._typing import Array, Posterior
-from ...surrogate import Piece
+from ..._core.typing import Array, Posterior
+from ...surrogate import Piece, Scaling
 from .._lesson import Lesson
 from ._kernels import Kernel
 from ._kriging import Kriging, thinned

@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._typing import Array
-from ..._validation import check_option, check_positive
+from ..._core.typing import Array
+from ..._core.validation import check_option, check_positive
 from ...tables import Columns
 from .._batch import Batch
 from .._journal import JournalError

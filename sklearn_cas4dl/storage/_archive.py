@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._files import replacing
+from .._core.files import replacing
 from ._schema import UnknownName
 
 FORMAT = "sklearn_cas4dl.model"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
+from .._core.typing import Array
 from ._archive import ModelFileError
 from ._functions import (
     BASELINES,

@@ -2,7 +2,19 @@
 
 from dataclasses import dataclass
 
-from .._typing import Array
+from .._core.typing import Array
+from ..storage import (
+    Field,
+    Record,
+    choice,
+    floats,
+    instance,
+    integer,
+    integers,
+    list_of,
+    optional,
+    text,
+)
 from ..surrogate import (
     Chain,
     Join,
@@ -16,8 +28,6 @@ from ..surrogate import (
     Surrogate,
 )
 from ..tables import Columns, Outputs
-from ._schema import Field, Record
-from ._types import choice, floats, instance, integer, integers, list_of, optional, text
 
 
 @dataclass

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._linalg import solve, sure_cholesky, whiten, whitener
-from ._rows import in_chunks
-from ._typing import Array, Posterior
+from .._core.linalg import solve, sure_cholesky, whiten, whitener
+from .._core.rows import in_chunks
+from .._core.typing import Array, Posterior
 
 CHUNK_ROWS = 256  # their kernel values stay in a core's cache
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._typing import Array
+from .typing import Array
 
 FIELD_OUTPUTS = 50  # beyond this many, outputs are taken to be one field in one unit
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._rows import in_chunks
-from ._typing import Array
+from .rows import in_chunks
+from .typing import Array
 
 
 def resolve_device(device: str | torch.device) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._typing import Array
+from .typing import Array
 
 CHUNK_ROWS = 2048
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._typing import Array, Seed
+from .typing import Array, Seed
 
 
 def warn_user(message: str, category: type[Warning] = UserWarning) -> None:

@@ -1,11 +1,14 @@
-"""Weighted standardisation of columns, for arrays and as pieces of a surrogate."""
+"""Preparing columns for a learner, as arrays and as pieces: a common scale, and indicators."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ._typing import Array
-from .surrogate import Map
+from .._core.typing import Array
+from ..tables import Columns
+from ._combinations import Join
+from ._map import Map
+from ._piece import Piece
 
 INPUT_STD = 3**-0.5  # that of the uniform distribution on [-1, 1]
 
@@ -45,3 +48,24 @@ class Scaling:
 
     def undo_piece(self) -> Map:
         return Map(scale=self.spread, offset=self.center)
+
+
+def indicators(columns: Columns) -> list[Piece]:
+    """Return, for each category, the piece that gives a column a level."""
+    return [
+        Map("indicator", [j] * len(levels), center=np.arange(len(levels)))
+        for j, levels in enumerate(columns.levels)
+        if levels is not None
+    ]
+
+
+def numeric_columns(columns: Columns) -> list[int]:
+    return [j for j, levels in enumerate(columns.levels) if levels is None]
+
+
+def one_hot(columns: Columns) -> Piece:
+    """Map encoded rows to their numbers, followed by the indicators of their categories."""
+    if not columns.categories:
+        return Map()
+    numbers = numeric_columns(columns)
+    return Join([*([Map(columns=numbers)] if numbers else []), *indicators(columns)])

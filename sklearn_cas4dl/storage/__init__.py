@@ -1,0 +1,56 @@
+"""The model file, and the records that declare what goes in it. Knows no model."""
+
+from ._archive import ARRAYS, Archive, ModelFileError, open_archive, write_archive
+from ._decoder import Decoder
+from ._encoder import Encoder, is_estimator
+from ._schema import Field, Node, Record, restore, stage
+from ._types import (
+    Check,
+    anything,
+    choice,
+    dict_of,
+    flag,
+    flags,
+    floats,
+    instance,
+    integer,
+    integers,
+    labels,
+    list_of,
+    number,
+    optional,
+    text,
+    tuple_of,
+)
+
+__all__ = [
+    "ARRAYS",
+    "Archive",
+    "Check",
+    "Decoder",
+    "Encoder",
+    "Field",
+    "ModelFileError",
+    "Node",
+    "Record",
+    "anything",
+    "choice",
+    "dict_of",
+    "flag",
+    "flags",
+    "floats",
+    "instance",
+    "integer",
+    "integers",
+    "is_estimator",
+    "labels",
+    "list_of",
+    "number",
+    "open_archive",
+    "optional",
+    "restore",
+    "stage",
+    "text",
+    "tuple_of",
+    "write_archive",
+]
