@@ -1,23 +1,31 @@
 """Never regenerate these fixtures: they stand for the files that users hold."""
 
+import os
 import shutil
+import sys
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, ModelFileError, Surrogate, load, read_journal, save
+from sklearn_cas4dl.cli import main
 
 from .fixtures.v1_models.write import field, scalar
 from .fixtures.v2_models import write as v2
+from .fixtures.v2_studies import write as studies
 from .helpers import Counting, error, smooth
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = dict(np.load(FIXTURES / "v1_models" / "expected.npz"))
 TRAINED = [key.removesuffix(".mean") for key in EXPECTED if key.endswith(".mean")]
 POOL = EXPECTED["pool"]
+STUDIES = FIXTURES / "v2_studies"
+OF_STUDIES = dict(np.load(STUDIES / "expected.npz"))
 
 
 def path_of(name):
@@ -103,17 +111,93 @@ def test_a_model_and_its_journal_of_version_1(tmp_path):
     assert len(oracle.points) == 4
 
 
+@pytest.mark.parametrize("folder", ["v2_models", "v2_models/earlier"])
 @pytest.mark.parametrize("name", v2.ORACLES)
-def test_format_2_predicts_as_it_did_and_goes_on(name):
-    path = FIXTURES / "v2_models" / f"{name}.cas4dl"
+def test_format_2_predicts_as_it_did_and_goes_on(name, folder):
+    path = FIXTURES / folder / f"{name}.cas4dl"
     expected = dict(np.load(path.with_name("expected.npz")))
     model, X = load(path), v2.table_for(name, expected["X"])
     mean, std = model.predict(X, return_std=True)
     rounding = 1e-6 * np.abs(mean).max()
     for values in (mean, Surrogate.load(path).predict(X)):
         assert_allclose(values, expected[f"{name}.mean"], rtol=0, atol=rounding)
-    assert_allclose(std, expected[f"{name}.std"], rtol=1e-3, atol=rounding)
+    # Between 044a124 and the release, the error bars under a goal were found too narrow.
+    widening = 2 if (name, folder) == ("named", "v2_models/earlier") else 1
+    assert_allclose(std, widening * expected[f"{name}.std"], rtol=1e-3, atol=rounding)
     model.tell(model.pending_, v2.ORACLES[name](model.pending_))
     assert len(model.y_) == 22
     assert_array_equal(model.y_[:20], expected[f"{name}.y_"])
     assert np.isfinite(model.predict(X, return_std=True)).all()
+
+
+def assert_predicts_as_it_did(name, mean, std):
+    rounding = 1e-6 * np.abs(OF_STUDIES[f"{name}.mean"]).max()
+    assert_allclose(mean, OF_STUDIES[f"{name}.mean"], rtol=0, atol=rounding)
+    assert_allclose(std, OF_STUDIES[f"{name}.std"], rtol=1e-3, atol=rounding)
+
+
+@pytest.mark.parametrize("name", studies.ANSWERS)
+def test_a_goal_of_format_2_keeps_its_answer_and_goes_on(name, tmp_path):
+    model = load(STUDIES / f"{name}.cas4dl")
+    save(model, tmp_path / "again.cas4dl")
+    for opened in model, load(tmp_path / "again.cas4dl"):
+        assert_predicts_as_it_did(name, *opened.predict(studies.points(), return_std=True))
+        for field_name in studies.ANSWERS[name]:
+            expected = OF_STUDIES[f"{name}.answer.{field_name}"]
+            assert_allclose(getattr(opened.answer_, field_name), expected, rtol=1e-12)
+
+    oracle, journal = Counting(studies.beam), shutil.copy(STUDIES / f"{name}.journal", tmp_path)
+    goal = studies.goal_study(name).goal
+    model.set_params(oracle=oracle, goal=goal, journal=journal, warm_start=True, n_samples=[16])
+    model.fit(studies.pool())
+    assert_array_equal(model.y_[:14], OF_STUDIES[f"{name}.y_"])
+    assert (len(oracle.points), len(read_journal(journal)["sag"])) == (2, 16)
+
+
+@pytest.mark.filterwarnings("error::sklearn_cas4dl.OracleWarning")
+@pytest.mark.parametrize("name", studies.ANSWERS)
+def test_a_goal_resumes_from_its_journal_of_format_2(name, tmp_path):
+    oracle, journal = Counting(studies.beam), shutil.copy(STUDIES / f"{name}.journal", tmp_path)
+    model = studies.goal_study(name, estimator=Ridge(), oracle=oracle, journal=journal)
+    model.fit(studies.pool())
+    assert not oracle.batches
+    assert_array_equal(model.X_, OF_STUDIES[f"{name}.X_"])
+    assert_array_equal(model.y_, OF_STUDIES[f"{name}.y_"])
+
+
+@pytest.mark.filterwarnings("ignore:.* runs? failed")
+def test_an_interrupted_study_of_format_2_finishes_its_batch(tmp_path):
+    journal, paid = shutil.copy(STUDIES / "interrupted.journal", tmp_path), []
+    before = pd.DataFrame(read_journal(journal))
+    failed = before.load > 1.85
+    assert (len(before), list(before.cause[failed])) == (13, ["RuntimeError: the mesh folded"] * 2)
+    assert_allclose(before[~failed][["stress", "sag"]], pd.DataFrame(studies.beam(before[~failed])))
+
+    def simulate(x):
+        paid.append(x["load"])
+        return studies.fragile_beam(x)
+
+    model = studies.fragile_study(simulate, journal).set_params(estimator=Ridge())
+    model.fit(studies.pool())
+    assert len(paid) == 3
+    assert not set(paid) & set(before.load)
+    assert_array_equal(model.y_[:11], before[~failed][["stress", "sag"]])
+
+
+def test_a_study_folder_of_format_2_answers_and_goes_on(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    monkeypatch.chdir(shutil.copytree(STUDIES / "rod", tmp_path / "rod"))
+    studies.rod_points().to_csv("points.csv", index=False)
+    assert main(["predict", "study.toml", "points.csv"]) == 0
+    printed = pd.read_csv(StringIO(capsys.readouterr().out))
+    outputs = ["stress", "sag[0]", "sag[1]", "sag[2]"]
+    assert_predicts_as_it_did("rod", printed[outputs], printed[[f"{o}_std" for o in outputs]])
+    assert main(["status", "study.toml"]) == main(["report", "study.toml"]) == 0
+
+    study = Path("study.toml")
+    study.write_text(study.read_text().replace("runs = 8", "runs = 10"))
+    assert main(["run", "study.toml"]) == 0
+    runs = pd.DataFrame(read_journal("study.sqlite"))
+    assert_array_equal(runs[outputs][:8], OF_STUDIES["rod.y_"])
+    assert_allclose(runs["sag[2]"], 9 * runs.load * (1 + (runs.metal == "copper")))
+    assert len(runs) == len(list(Path("study.runs").glob("*/solve"))) == 10
