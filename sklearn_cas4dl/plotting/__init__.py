@@ -1,14 +1,11 @@
 """Displays in scikit-learn's manner: ``from_estimator`` computes, ``plot`` draws."""
 
+from ._accuracy import FieldDisplay, HistoryDisplay, ValidationDisplay
 from ._calibration import CalibrationDisplay, CalibrationFitDisplay
 from ._exceedance import ExceedanceDisplay
-from ._field import FieldDisplay
-from ._functions import ChristoffelDisplay, DictionaryDisplay
-from ._history import HistoryDisplay
 from ._optimum import OptimumDisplay
-from ._samples import SampleDisplay
+from ._sampling import ChristoffelDisplay, DictionaryDisplay, SampleDisplay
 from ._sobol import SobolDisplay
-from ._validation import ValidationDisplay
 
 __all__ = [
     "CalibrationDisplay",

@@ -5,13 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.drawing import Display, Levels, axes_for, label_axis, literal
 from .._core.rows import input_names
 from .._core.typing import Array
 from ..goals import Calibration
 from ..goals._observations import Observations
-from ._axes import Display, axes_for
 from ._goal import goal_of, outputs_of
-from ._labels import Levels, label_axis, literal
 
 MOST_PANELS = 10  # inputs in a corner plot, unless more are asked for
 PREDICTED_DRAWS = 256

@@ -5,13 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.drawing import Display, Levels, axes_for, label_axis, literal
 from .._core.rows import as_fitted, input_names
 from .._core.typing import Array
 from ..goals import Exceedance
 from ..tables import Columns
-from ._axes import Display, axes_for
 from ._goal import goal_of, results_of
-from ._labels import Levels, label_axis, literal
 
 GRID_SIZE = 120
 

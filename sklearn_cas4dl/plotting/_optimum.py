@@ -4,11 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.drawing import Display, axes_for, literal
 from .._core.typing import Array
 from ..goals import Optimum
-from ._axes import Display, axes_for
 from ._goal import goal_of, results_of
-from ._labels import literal
 
 
 class OptimumDisplay(Display):

@@ -5,10 +5,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.drawing import Display, axes_for, literal
 from .._core.typing import Seed
 from ..uq import SobolIndices, sobol_indices
-from ._axes import Display, axes_for
-from ._labels import literal
 
 
 class SobolDisplay(Display):
