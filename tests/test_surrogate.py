@@ -1,4 +1,7 @@
 import pickle
+import re
+import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -230,3 +233,20 @@ def test_depth_and_cost_are_limited(copies, message):
         piece = Chain([piece] * copies)
     with pytest.raises(ValueError, match=message):
         Surrogate(piece, Columns.of_floats(1), Outputs(()))
+
+
+def test_no_name_that_the_c_headers_declare_is_accepted(tmp_path):
+    if not (compiler := shutil.which("cc")):
+        pytest.skip("needs a C compiler")
+    headers = ("stdio", "stdlib", "string", "time", "ctype", "signal", "locale", "math")
+    source = "".join(f"#include <{header}.h>\n" for header in headers)
+    declarations = subprocess.check_output(
+        [compiler, "-std=c99", "-E", "-P", "-"], input=source, text=True
+    )
+    names = set(re.findall(r"\b([a-z]\w*) ?\(", declarations))
+    assert {"time", "free", "rand", "signal"} <= names
+    surrogate = Surrogate(Map(), Columns.of(np.zeros((1, 1))), Outputs(()))
+    for name in [*names, "errno", "FILE", "size_t"]:
+        with pytest.raises(ValueError, match=f"'{name}' is taken"):
+            surrogate.to_c(tmp_path / "model.c", name=name)
+    surrogate.to_c(tmp_path / "model.c", name="time_surrogate")

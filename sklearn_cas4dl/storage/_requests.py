@@ -10,7 +10,11 @@ METHODS = (
 
 def take_requests(attributes: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Remove the requests from an estimator's attributes, and return them by method."""
-    held = attributes.pop("_metadata_request", None)
+    from sklearn.utils.metadata_routing import MetadataRequest
+
+    # Found by its class, since the attribute's name is scikit-learn's own affair.
+    key = next((k for k, value in attributes.items() if isinstance(value, MetadataRequest)), "")
+    held = attributes.pop(key, None)
     requests = {name: getattr(held, name).requests for name in METHODS if hasattr(held, name)}
     return {method: dict(aliases) for method, aliases in requests.items() if aliases}
 

@@ -1,7 +1,10 @@
 """A fitted function as one C99 file."""
 
+import ctypes.util
 import re
+import sys
 import textwrap
+from functools import cache
 
 from ..tables import Columns, Outputs
 from ._c_pieces import Program
@@ -20,7 +23,23 @@ _LIBM = (
     "lround modf nan nearbyint nextafter nexttoward pow remainder remquo rint round scalb scalbln "
     "scalbn signbit significand sin sinh sqrt tan tanh tgamma trunc y0 y1 yn"
 )
-TAKEN = {*_KEYWORDS.split(), *(name + end for name in _LIBM.split() for end in ("", "f", "l"))}
+# The standard headers' macros and types, which no library lists among its functions.
+_DECLARED = (
+    "assert at_quick_exit atexit complex errno imaginary noreturn offsetof static_assert stderr "
+    "stdin stdout thread_local va_arg va_copy va_end va_list va_start jmp_buf fd_set alloca linux "
+    "unix uint ulong ushort size_t ssize_t ptrdiff_t wchar_t time_t clock_t div_t ldiv_t fpos_t "
+    "off_t mode_t pid_t I BUFSIZ EDOM EOF ERANGE FILE NULL CLOCKS_PER_SEC EXIT_FAILURE "
+    "EXIT_SUCCESS RAND_MAX INT_MAX INT_MIN DBL_EPSILON DBL_MAX DBL_MIN M_E M_PI"
+)
+TAKEN = {
+    *f"{_KEYWORDS} {_DECLARED}".split(),
+    *(name + end for name in _LIBM.split() for end in ("", "f", "l")),
+}
+
+
+@cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else ctypes.util.find_library("c"))
 
 
 def c_source(piece: Piece, columns: Columns, outputs: Outputs, name: str) -> str:
@@ -28,8 +47,9 @@ def c_source(piece: Piece, columns: Columns, outputs: Outputs, name: str) -> str
         raise ValueError(
             f"name must be a C identifier: a letter, then letters, digits or _; got {name!r:.60}."
         )
-    if name in TAKEN:
-        raise ValueError(f"name={name!r} is taken by C or by math.h; choose another.")
+    # A function named as one of the library's would replace it in the whole program.
+    if name in TAKEN or hasattr(_c_library(), name):
+        raise ValueError(f"name={name!r} is taken by C or its library; try '{name}_surrogate'.")
     program = Program(name)
     root = program.function(piece, columns.n_features)
     body = [*_level_checks(columns, outputs.size), f"{root}(x, y);"]
