@@ -49,7 +49,7 @@ _HOMES = dict.fromkeys(__all__, "oracles") | {
     "ChristoffelSampler": "sampling",
     "CommitteeRegressor": "committee",
     "DNNRegressor": "network",
-    "ModelFileError": "persistence",
+    "ModelFileError": "storage",
     "Surrogate": "surrogate",
     "load": "persistence",
     "make_pool": "pools",

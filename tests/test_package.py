@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "cli": CORE | {"persistence", "report"},
     "__main__": {"cli"},
 }
-# Surrogate.load hands over to the reader, which it imports only when it is called.
+# Only a file of format 1 makes Surrogate.load call upwards, and only when it is opened.
 UPWARD = {("surrogate", "persistence")}
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from .._core.typing import Array
 from ..learning import CAS4DLRegressor, Learner, freeze
-from ..surrogate import Surrogate
-from ..surrogate._stored import NoSurrogate
+from ..surrogate import NoSurrogate, Surrogate
 from ..tables import Columns
 from ._learner_records import training_points
 

@@ -1,8 +1,9 @@
 """Reading format 1, which stored each object's attributes as they were in the first release."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from ..storage import Decoder, Encoder, Node
+from ..storage import ARRAYS, Archive, Decoder, Encoder, Node, is_estimator
 from . import _learner_upgrades, _study_upgrades
 from ._records import RECORDS
 
@@ -56,6 +57,9 @@ class Format1Decoder(Decoder):
         return value
 
 
-def check_upgraded(model: Any) -> None:
-    """Hold a model from format 1 to the declarations that it would be saved under."""
-    Encoder(RECORDS).encode(model)
+def read_format_1(archive: Archive, trusted: Iterable[type]) -> Any:
+    model = Format1Decoder(archive.read(ARRAYS), (), trusted).decode(archive.header["model"])
+    if not is_estimator(model):
+        raise ValueError(f"it holds a {type(model).__name__}, not an estimator")
+    Encoder(RECORDS).encode(model)  # holds it to the declarations that it would be saved under
+    return model

@@ -1,4 +1,4 @@
-"""`save` and `load`. The learners' records are imported late, as `load_surrogate` needs none."""
+"""`save` and `load`."""
 
 import os
 import warnings
@@ -10,15 +10,17 @@ from ..storage import (
     Archive,
     Decoder,
     Encoder,
-    ModelFileError,
     is_estimator,
     open_archive,
     write_archive,
 )
-from ..surrogate import Surrogate, _stored
-from ..surrogate._stored import NoSurrogate
+from ..surrogate import SURROGATE_DOCUMENT, NoSurrogate, Surrogate, read_surrogate
+from ._description import check_agreement, describe
+from ._format1 import read_format_1
+from ._records import RECORDS
+from ._study_records import runs_of
 
-SURROGATE, RUNS, STATE = "surrogate.json", "runs.json", "state.json"
+RUNS, STATE = "runs.json", "state.json"
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -33,15 +35,11 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     path : str or path-like
         The file to write.
     """
-    from ._description import describe
-    from ._records import RECORDS
-    from ._study_records import runs_of
-
     if not (is_estimator(model) or isinstance(model, Surrogate)):
         raise TypeError(f"save(model, path) takes the estimator first; got {model!r:.80}.")
     encoder, (surrogate, probes) = Encoder(RECORDS), describe(model)
     documents = {
-        SURROGATE: encoder.encode(surrogate),
+        SURROGATE_DOCUMENT: encoder.encode(surrogate),
         RUNS: encoder.encode(runs_of(model)),
         STATE: {"model": encoder.encode(model), "probes": encoder.encode(probes)},
     }
@@ -86,57 +84,22 @@ def load(
         raise TypeError(f"trusted must list classes, not names or instances; got {trusted!r:.80}.")
     with open_archive(path) as archive:
         if archive.version == 1:
-            return _read_format_1(archive, trusted)
+            return read_format_1(archive, trusted)
         return _read_model(archive, trusted, baseline)
 
 
-def load_surrogate(path: str | os.PathLike[str]) -> Surrogate:
-    with open_archive(path) as archive:
-        if archive.version == 1:
-            from ._description import describe
-
-            surrogate, _ = describe(_read_format_1(archive, ()))
-        else:
-            decoder = Decoder(archive.read(ARRAYS), _stored.RECORDS)
-            surrogate = _read_description(archive, decoder)
-    if isinstance(surrogate, NoSurrogate):
-        raise ModelFileError(
-            f"{path} holds no surrogate; open it with sklearn_cas4dl.load. {surrogate.reason}"
-        )
-    return surrogate
-
-
-def _read_description(archive: Archive, decoder: Decoder) -> Surrogate | NoSurrogate:
-    surrogate = decoder.decode(archive.document(SURROGATE))
-    if not isinstance(surrogate, Surrogate | NoSurrogate):
-        raise ValueError(f"{SURROGATE} holds a {type(surrogate).__name__}")
-    return surrogate
+def freeze_format_1(archive: Archive) -> Surrogate | NoSurrogate:
+    return describe(read_format_1(archive, ()))[0]
 
 
 def _read_model(archive: Archive, trusted: Iterable[type], baseline: Any) -> Any:
-    from ._description import check_agreement
-    from ._records import RECORDS
-
     decoder = Decoder(archive.read(ARRAYS), RECORDS, trusted, baseline)
-    surrogate = _read_description(archive, decoder)
+    surrogate = read_surrogate(archive, decoder)
     decoder.decode(archive.document(RUNS))  # the state refers to them
     state = archive.document(STATE)
     model = decoder.decode(state["model"])
     if model is not surrogate or isinstance(model, NoSurrogate):
-        _check_estimator(model)
+        if not is_estimator(model):
+            raise ValueError(f"it holds a {type(model).__name__}, not an estimator")
         check_agreement(model, surrogate, decoder.decode(state["probes"]))
     return model
-
-
-def _read_format_1(archive: Archive, trusted: Iterable[type]) -> Any:
-    from ._format1 import Format1Decoder, check_upgraded
-
-    model = Format1Decoder(archive.read(ARRAYS), (), trusted).decode(archive.header["model"])
-    _check_estimator(model)
-    check_upgraded(model)
-    return model
-
-
-def _check_estimator(model: Any) -> None:
-    if not is_estimator(model):
-        raise ValueError(f"it holds a {type(model).__name__}, not an estimator")

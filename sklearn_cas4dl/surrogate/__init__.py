@@ -8,15 +8,25 @@ from ._piece import Piece
 from ._polynomial import Polynomial, legendre_basis
 from ._resample import Resample
 from ._scaling import INPUT_STD, Scaling, indicators, numeric_columns, one_hot
-from ._surrogate import Surrogate, as_module
+from ._surrogate import (
+    SURROGATE_DOCUMENT,
+    SURROGATE_RECORDS,
+    NoSurrogate,
+    Surrogate,
+    as_module,
+    read_surrogate,
+)
 
 __all__ = [
     "INPUT_STD",
+    "SURROGATE_DOCUMENT",
+    "SURROGATE_RECORDS",
     "Chain",
     "Join",
     "KernelExpansion",
     "Layer",
     "Map",
+    "NoSurrogate",
     "Piece",
     "Polynomial",
     "Resample",
@@ -29,4 +39,5 @@ __all__ = [
     "legendre_basis",
     "numeric_columns",
     "one_hot",
+    "read_surrogate",
 ]

@@ -1,6 +1,4 @@
-"""How the fitted function is stored. These records need neither torch nor scikit-learn."""
-
-from dataclasses import dataclass
+"""How the parts of a surrogate are stored."""
 
 from .._core.typing import Array
 from ..storage import (
@@ -15,26 +13,14 @@ from ..storage import (
     optional,
     text,
 )
-from ..surrogate import (
-    Chain,
-    Join,
-    KernelExpansion,
-    Layer,
-    Map,
-    Piece,
-    Polynomial,
-    Resample,
-    Sum,
-    Surrogate,
-)
 from ..tables import Columns, Outputs
-
-
-@dataclass
-class NoSurrogate:
-    """Stands where the description would, in the file of a model that cannot be frozen."""
-
-    reason: str
+from ._combinations import Chain, Join, Sum
+from ._kernel import KernelExpansion
+from ._layer import Layer
+from ._map import Map
+from ._piece import Piece
+from ._polynomial import Polynomial
+from ._resample import Resample
 
 
 def _without_idle_steps(piece: Map) -> dict[str, Array]:
@@ -55,14 +41,7 @@ def _verify_outputs(outputs: Outputs) -> None:
 _PIECES = list_of(instance(Piece), "pieces")
 _MAP_NUMBERS = ("center", "factor", "low", "high", "scale", "offset")
 
-RECORDS = [
-    Record(
-        "surrogate",
-        Surrogate,
-        {"piece": instance(Piece), "columns": instance(Columns), "outputs": instance(Outputs)},
-        build=lambda attributes: Surrogate(**attributes),
-    ),
-    Record("no_surrogate", NoSurrogate, {"reason": text}),
+PART_RECORDS = [
     Record(
         "columns",
         Columns,

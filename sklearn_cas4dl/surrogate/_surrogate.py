@@ -1,21 +1,25 @@
-"""Surrogate."""
+"""Surrogate, and reading one from a model file."""
 
 import os
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.files import replacing
 from .._core.typing import Array
+from ..storage import ARRAYS, Archive, Decoder, ModelFileError, Record, instance, open_archive, text
 from ..tables import Columns, Outputs
 from ._c import c_source
 from ._piece import Piece, by_blocks, check_extent
+from ._records import PART_RECORDS
 
 if TYPE_CHECKING:
     import torch
 
 PREDICTION_ROWS = 2048
 GRADIENT_ROWS = 256
+SURROGATE_DOCUMENT = "surrogate.json"
 
 
 class Surrogate:
@@ -62,9 +66,19 @@ class Surrogate:
         -------
         Surrogate
         """
-        from ..persistence import load_surrogate
+        with open_archive(path) as archive:
+            if archive.version == 1:  # which holds only the estimator
+                from ..persistence import freeze_format_1
 
-        return load_surrogate(path)
+                surrogate = freeze_format_1(archive)
+            else:
+                decoder = Decoder(archive.read(ARRAYS), SURROGATE_RECORDS)
+                surrogate = read_surrogate(archive, decoder)
+        if isinstance(surrogate, NoSurrogate):
+            raise ModelFileError(
+                f"{path} holds no surrogate; open it with sklearn_cas4dl.load. {surrogate.reason}"
+            )
+        return surrogate
 
     def predict(self, X: Any) -> Array:
         """Predict the outputs, in float64.
@@ -114,7 +128,8 @@ class Surrogate:
         path : str or path-like
             The file to write.
         name : str, default="surrogate"
-            The function's name. The file exports no other.
+            The function's name, which C and its library must not have taken. The file exports
+            no other.
         """
         source = c_source(self.piece, self.columns, self.outputs, name)
         with replacing(path) as file:
@@ -136,6 +151,32 @@ class Surrogate:
     def __repr__(self) -> str:
         inputs = self.columns.names or self.columns.n_features
         return f"Surrogate(inputs={inputs}, output_shape={self.outputs.shape})"
+
+
+@dataclass
+class NoSurrogate:
+    """Stands where the surrogate would, in the file of a model that cannot be frozen."""
+
+    reason: str
+
+
+SURROGATE_RECORDS = [
+    Record(
+        "surrogate",
+        Surrogate,
+        {"piece": instance(Piece), "columns": instance(Columns), "outputs": instance(Outputs)},
+        build=lambda attributes: Surrogate(**attributes),
+    ),
+    Record("no_surrogate", NoSurrogate, {"reason": text}),
+    *PART_RECORDS,
+]
+
+
+def read_surrogate(archive: Archive, decoder: Decoder) -> Surrogate | NoSurrogate:
+    surrogate = decoder.decode(archive.document(SURROGATE_DOCUMENT))
+    if not isinstance(surrogate, Surrogate | NoSurrogate):
+        raise ValueError(f"{SURROGATE_DOCUMENT} holds a {type(surrogate).__name__}")
+    return surrogate
 
 
 def as_module(piece: Piece) -> "torch.nn.Module":
