@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,6 +20,7 @@ LEVEL = 0.95  # at which the bars are calibrated
 SPEAKERS = 2  # the members whose own variance counts; each costs more than all the means together
 FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
 MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
+GOAL_WIDENING = 2.0
 
 
 @dataclass(frozen=True)
@@ -149,3 +151,12 @@ def _median_variance(variances: Array, lesson: Lesson) -> Array:
     order = np.argsort(totals)
     median = totals[order[np.abs(lesson.measure[order].cumsum() - 0.5).argmin()]]
     return means * median / (means @ lesson.metric + TINY)
+
+
+def predict_under_goal(learner: Any, X: Any) -> tuple[Array, Array]:
+    """Return the mean and the error bars of a learner whose runs a goal chose.
+
+    Those runs calibrate the bars where the goal looked; elsewhere errors are about twice as large.
+    """
+    mean, std = learner.predict(X, return_std=True)
+    return mean, GOAL_WIDENING * std

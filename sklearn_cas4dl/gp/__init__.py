@@ -1,5 +1,12 @@
-"""Gaussian processes: kernels, the likelihood and the posterior."""
+"""Gaussian processes: kernels, the likelihood and the posterior. They need NumPy and SciPy alone.
 
+`Likelihood` and `KernelPosterior` see only covariances and noise, a row an observation. They do not
+ask whether a row is a value or a derivative: that is for the kernel that fills the matrix.
+"""
+
+from ._kernels import Kernel, radial
+from ._light import LightProcess
+from ._likelihood import Likelihood
 from ._posterior import (
     FeaturePosterior,
     KernelPosterior,
@@ -7,11 +14,21 @@ from ._posterior import (
     SumPosterior,
     left_out_by_leverage,
 )
+from ._process import GaussianProcess, Observations, Trained
+from ._tuning import tune
 
 __all__ = [
     "FeaturePosterior",
+    "GaussianProcess",
+    "Kernel",
     "KernelPosterior",
+    "LightProcess",
+    "Likelihood",
+    "Observations",
     "ScaledPosterior",
     "SumPosterior",
+    "Trained",
     "left_out_by_leverage",
+    "radial",
+    "tune",
 ]

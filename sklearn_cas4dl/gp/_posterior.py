@@ -36,11 +36,21 @@ class KernelPosterior:
     def _whitener(self) -> Array:
         return whitener(self.factor)
 
+    def explained(self, points: Any) -> Array:
+        """Return, for embedded points, a root of the covariance that the training rows explain."""
+        return whiten(self._whitener, self.with_seen(points))
+
+    def whitened(self, targets: Array) -> Array:
+        """Return what `explained` is multiplied by to give the mean."""
+        return self._whitener @ targets
+
+    def variance_left(self, points: Any, explained: Array) -> Array:
+        prior = self.diagonal(points)
+        return np.maximum(prior - _squared_norms(explained), 1e-16 * prior)
+
     def _variance(self, X: Array) -> Array:
         points = self.embed(X)
-        prior = self.diagonal(points)
-        left = prior - _squared_norms(whiten(self._whitener, self.with_seen(points)))
-        return np.maximum(left, 1e-16 * prior)
+        return self.variance_left(points, self.explained(points))
 
     def variance(self, X: Array) -> Array:
         return (
@@ -49,7 +59,7 @@ class KernelPosterior:
 
     def covariance(self, X: Array) -> Array:
         points = self.embed(X)
-        explained, covariance = whiten(self._whitener, self.with_seen(points)), self.among(points)
+        explained, covariance = self.explained(points), self.among(points)
         covariance -= explained @ explained.T
         return covariance
 
