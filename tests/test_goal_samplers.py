@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
 
-from sklearn_cas4dl.goals._improvement import log_improvement
+from sklearn_cas4dl.goals._calibration.smc import Population, converge
+from sklearn_cas4dl.goals._exceedance.probability import (
+    ImportanceDensity,
+    Subset,
+    subset_simulation,
+)
+from sklearn_cas4dl.goals._optimum.improvement import log_improvement
 from sklearn_cas4dl.goals._process import _loss
-from sklearn_cas4dl.goals._rare import Climb, Mixture, climb
 from sklearn_cas4dl.goals._space import Space
-from sklearn_cas4dl.goals._tempering import Population, converge
 from sklearn_cas4dl.pools import Domain
 
 
@@ -18,8 +22,8 @@ def test_importance_sampling_finds_six_rare_regions(seed):
         return abs(normal[:, :3]).max(1) - 5.5
 
     rng = np.random.default_rng(seed)
-    top = climb(score, Climb(rng.normal(size=(512, 5))), rng)
-    points, weights = Mixture.around((1, top.particles)).sample(2**16, rng)
+    top = subset_simulation(score, Subset(rng.normal(size=(512, 5))), rng)
+    points, weights = ImportanceDensity.around((1, top.particles)).sample(2**16, rng)
     assert weights @ (score(points) > 0) == pytest.approx(6 * special.ndtr(-5.5), rel=0.15)
 
 

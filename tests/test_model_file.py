@@ -20,7 +20,7 @@ from sklearn_cas4dl import (
     make_pool,
     save,
 )
-from sklearn_cas4dl.persistence._records import RECORDS
+from sklearn_cas4dl.persistence._records import all_records
 from sklearn_cas4dl.storage import Decoder, Encoder, Field, Record, floats, number
 
 from .helpers import quick_study, small_network, smooth
@@ -132,7 +132,7 @@ def test_a_state_that_disagrees_with_its_surrogate_is_refused(path):
 
 def test_of_scikit_learn_only_estimators_are_built():
     with pytest.raises(ModelFileError, match="will not import"):
-        Decoder(b"", RECORDS).decode({"object": ["sklearn:Bunch", 0, {}]})
+        Decoder(b"", all_records()).decode({"object": ["sklearn:Bunch", 0, {}]})
 
 
 def test_a_newer_format_is_refused(path):
@@ -223,7 +223,7 @@ def test_every_attribute_is_declared(saved, ishigami_study, field_study):
         field_study[0],
         quick_study(oracle=smooth).fit(POOL),
     ):
-        Auditor(RECORDS).encode(model)
+        Auditor(all_records()).encode(model)
     assert {CommitteeRegressor, DNNRegressor} <= met
     assert not undeclared
-    assert len({record.name for record in RECORDS}) == len(RECORDS)
+    assert len({record.name for record in all_records()}) == len(all_records())

@@ -9,7 +9,7 @@ from scipy import special
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool
 from sklearn_cas4dl.goals import Calibration, Exceedance, Optimum
-from sklearn_cas4dl.goals._tempering import Population
+from sklearn_cas4dl.goals._calibration.smc import Population
 
 from ..store import run_missing
 from . import problems

@@ -8,9 +8,9 @@ from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool
 from sklearn_cas4dl.goals import Calibration
-from sklearn_cas4dl.goals._misfit import Misfit
-from sklearn_cas4dl.goals._space import Features
-from sklearn_cas4dl.goals._tempering import Population
+from sklearn_cas4dl.goals._calibration.misfit import Misfit
+from sklearn_cas4dl.goals._calibration.smc import Population
+from sklearn_cas4dl.goals._space import Coordinates
 from sklearn_cas4dl.tables import Columns
 
 from ..store import read, run_missing
@@ -105,7 +105,7 @@ def posterior_by_reweighting(task):
     study = CAS4DLRegressor(Ridge(), oracle=task.function, goal=goal, n_samples=400)
     study.set_params(random_state=100).fit(pool)
     residuals = (study.y_ - task.observed) / task.noise
-    misfit = Misfit(Features(pool, Columns.of(pool)), study.X_, residuals, is_final=False)
+    misfit = Misfit(Coordinates(pool, Columns.of(pool)), study.X_, residuals, is_final=False)
 
     def broadened(normal):
         return BROADENING * misfit.log_likelihood(task.at(special.ndtr(normal.clip(-8, 8))))

@@ -1,46 +1,49 @@
-"""The study file's ``[goal]``."""
+"""The study file's ``[goal]``. Goals are slow to import, so that waits until one is made."""
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection
 from typing import Any
 
 from ..tables import Columns, Outputs
 from ._toml import check_table, suggest
 
-KEYS: dict[str, dict[str, Any]] = {
-    "exceedance": {"threshold": float, "output": str, "below": bool},
-    "optimum": {"output": str, "maximize": bool},
-    "calibration": {"observed": dict, "noise": None},
-}
-REQUIRED = {"threshold", "observed", "noise"}
-
-
-def check_goal(goal: dict[str, Any], outputs: Collection[str]) -> None:
-    kind = str(goal.get("kind", "")).lower()
-    if kind not in KEYS:
-        raise ValueError(f"goal.kind: must name a goal. {suggest(kind, KEYS)}")
-    check_table(goal, KEYS[kind] | {"kind": str}, "goal.")
-    if missing := [key for key in KEYS[kind] if key in REQUIRED and key not in goal]:
-        raise ValueError(f"goal: {kind} needs {' and '.join(missing)}.")
-    if "output" in KEYS[kind] and "output" not in goal and len(outputs) > 1:
-        raise ValueError(f"goal: name its output. {suggest('', outputs)}")
-    for key in "output", "observed", "noise":
-        given = goal.get(key)
-        for name in [given] if isinstance(given, str) else given if isinstance(given, dict) else ():
-            if name not in outputs and name.rpartition("[")[0] not in outputs:
-                raise ValueError(
-                    f"goal.{key}: there is no output {name!r}. {suggest(name, outputs)}"
-                )
-
 
 def make_goal(
-    given: dict[str, Any], inputs: dict[str, Any], columns: Columns, outputs: Outputs | None
+    settings: dict[str, Any],
+    inputs: dict[str, Any],
+    columns: Columns,
+    outputs: Outputs | None,
+    constraint: Callable[[Any], Any] | None = None,
 ) -> Any:
-    from .. import goals
+    """Make the goal of a study file's ``settings``, and check it."""
+    from ..goals import GOALS
 
-    settings = dict(given)
+    given, kinds = dict(settings["goal"]), {cls.__name__.lower(): cls for cls in GOALS}
+    kind = str(given.pop("kind", "")).lower()
+    if kind not in kinds:
+        raise ValueError(f"goal.kind: must name a goal. {suggest(kind, kinds)}")
+    _check_keys(given, kinds[kind], settings["outputs"])
     try:
-        goal = getattr(goals, settings.pop("kind").capitalize())(**settings, inputs=inputs)
+        goal = kinds[kind](**given, inputs=inputs, constraint=constraint)
         goal.check(columns, outputs)
     except (ValueError, TypeError) as error:
         raise ValueError(f"goal: {error}") from None
     return goal
+
+
+def _check_keys(given: dict[str, Any], cls: Any, outputs: Collection[str]) -> None:
+    check_table(given, cls.study_keys, "goal.")
+    parameters = inspect.signature(cls).parameters.values()
+    if missing := [p.name for p in parameters if p.default is p.empty and p.name not in given]:
+        raise ValueError(f"goal: {cls.__name__.lower()} needs {' and '.join(missing)}.")
+    names = [(key, name) for key in cls.output_keys for name in _names_in(given.get(key))]
+    for key, name in names:
+        if name not in outputs and name.rpartition("[")[0] not in outputs:
+            raise ValueError(f"goal.{key}: there is no output {name!r}. {suggest(name, outputs)}")
+    if "output" in cls.study_keys and not names and len(outputs) > 1:
+        raise ValueError(f"goal: name its output. {suggest('', outputs)}")
+
+
+def _names_in(value: Any) -> list[str]:
+    items = value if isinstance(value, dict | list) else [value]
+    return [item for item in items if isinstance(item, str)]

@@ -9,7 +9,7 @@ from typing import Any
 from .._core.validation import check_count, check_option, check_positive, import_extra
 from ..oracles import CommandOracle
 from ..tables import Columns, Outputs
-from ._goal import check_goal, make_goal
+from ._goal import make_goal
 from ._inputs import Input
 from ._toml import check_table, locating, parse, read_text
 
@@ -54,8 +54,6 @@ class Study:
             _check_settings(settings)
             inputs = [Input.of(*item) for item in settings["inputs"].items()]
             _check_names(list(settings["inputs"]), list(settings["outputs"]))
-            if "goal" in settings:
-                check_goal(settings["goal"], settings["outputs"])
         return cls(path, text, settings, inputs)
 
     def _beside(self, suffix: str) -> Path:
@@ -106,7 +104,7 @@ class Study:
             return None
         inputs, columns = self.pool_inputs(), self.columns()
         with self.locating():
-            return make_goal(self.settings["goal"], inputs, columns, outputs)
+            return make_goal(self.settings, inputs, columns, outputs)
 
     def oracle(self, on_change: str = "raise") -> CommandOracle:
         """Paths in the file start from the file's own folder."""

@@ -1,10 +1,13 @@
 """Questions to spend runs on. A goal is a measure that is updated each round."""
 
-from ._calibration import Calibration
-from ._draws import CalibrationAnswer
+from ._base import InputGoal
+from ._calibration import Calibration, CalibrationAnswer
 from ._exceedance import Exceedance, ExceedanceAnswer
 from ._optimum import Optimum, OptimumAnswer
 from ._protocol import Aim, Evidence, Goal
+
+# Those that a study file can name, in lower case, and a model file can hold.
+GOALS: list[type[InputGoal]] = [Exceedance, Optimum, Calibration]
 
 __all__ = [
     "Aim",

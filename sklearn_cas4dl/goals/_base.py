@@ -1,19 +1,20 @@
-"""What the three goals share: their inputs, their constraint, and reading their arguments."""
+"""What the package's goals share: their inputs, their constraint, and reading their arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._core.rows import row_keys
 from .._core.typing import Array
+from ..storage import Record
 from ..tables import Columns, Outputs, split_rows
 from ._protocol import Aim, Evidence, Goal
-from ._space import Features, Space, meets, sobol
+from ._space import Coordinates, Space, meets, sobol
 
 SAMPLE_POINTS = 2048
 MOST_SAMPLE_POINTS = 2**20
@@ -22,8 +23,20 @@ MOST_SAMPLE_POINTS = 2**20
 class InputGoal(Goal):
     """A goal that reweights the pool, or leaves it if it has ``inputs``."""
 
+    #: The keys of the study file's ``[goal]``, with their types; None takes any type.
+    study_keys: ClassVar[Mapping[str, type | None]] = {}
+    #: Those of them that name outputs: as text, in a list, or as a table's keys.
+    output_keys: ClassVar[tuple[str, ...]] = ("output",)
+    #: The arguments that are left out of a saved file if they are code.
+    code: ClassVar[tuple[str, ...]] = ("inputs", "constraint")
+
     inputs: Any
     constraint: Callable[[Any], Any] | None
+
+    @classmethod
+    def records(cls) -> list[Record]:
+        """Declare how the goal and its answer are stored."""
+        raise NotImplementedError
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
@@ -71,23 +84,25 @@ class InputGoal(Goal):
         aim.allowed = self._pool_measure(evidence) > 0
         return aim
 
-    def _features(self, space: Space | None, evidence: Evidence) -> Features:
+    def _coordinates(self, space: Space | None, evidence: Evidence) -> Coordinates:
         if space is None:
-            return Features(evidence.pool[evidence.measure > 0], evidence.columns)
-        return Features(space.points(sobol(512, space.n_features, evidence.rng)), evidence.columns)
+            return Coordinates(evidence.pool[evidence.measure > 0], evidence.columns)
+        return Coordinates(
+            space.points(sobol(512, space.n_features, evidence.rng)), evidence.columns
+        )
 
-    def _knowing(self, outputs: Any, features: Features, evidence: Evidence) -> Evidence:
+    def _runs_with(self, outputs: Any, coordinates: Coordinates, evidence: Evidence) -> Evidence:
         """Keep the runs that have these outputs. Near the others, a run is as good as failed."""
         is_known = np.asarray(np.isfinite(evidence.Y[:, outputs]).all(1))
         if is_known.all():
             return evidence
-        runs, works = KDTree(features(evidence.X)), evidence.will_run
+        runs, works = KDTree(coordinates(evidence.X)), evidence.will_run
 
         def will_run(points: Array) -> Array:
-            is_near_known = is_known[runs.query(features(points))[1]]
+            is_near_known = is_known[runs.query(coordinates(points))[1]]
             return is_near_known if works is None else is_near_known & works(points)
 
-        return replace(evidence, X=evidence.X[is_known], Y=evidence.Y[is_known], will_run=will_run)
+        return replace(evidence.of_runs(is_known), will_run=will_run)
 
     def _is_runnable(self, points: Array, evidence: Evidence) -> Array:
         inside = meets(self.constraint, points, evidence.columns)
@@ -129,6 +144,16 @@ def output_position(output: Any, outputs: Outputs | None) -> int:
         return int(output) % outputs.size
     hint = "" if outputs.names else " They have no names, so give a position, counted from 0."
     raise ValueError(f"The goal's output {output!r} is unknown: a run has {known}.{hint}")
+
+
+def output_label(output: Any, model: Any) -> str:
+    outputs = Outputs(np.shape(model.y_)[1:], model.output_names_)
+    return outputs.labels[output_position(output, outputs)]
+
+
+def with_unit(value: Any, unit: str | None) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{text} {unit}" if unit and unit != "1" else text
 
 
 def as_point(point: Array, columns: Columns) -> Any:

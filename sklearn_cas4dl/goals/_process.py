@@ -151,7 +151,7 @@ def typical_size(values: Array, n_features: int) -> float:
     return float(np.median(abs(values[: 2 * n_features + 12])) or abs(values).max() or 1.0)
 
 
-def most_telling(order: Array) -> Array:
+def subset_of_runs(order: Array) -> Array:
     """Cut ranked runs down to what a process can hold: the leading ones, and a spread of others."""
     if len(order) <= MOST_ROWS:
         return order

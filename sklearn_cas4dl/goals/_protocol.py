@@ -1,7 +1,8 @@
 """What the loop gives a goal each round, and what it gets back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from sklearn.base import BaseEstimator
 from .._core.rows import priority_sample
 from .._core.typing import Array, Posterior
 from ..sampling import SmoothPrior, choose_batch
+from ..storage import Check, Field, Record, list_of, text
 from ..tables import Columns, Outputs
-from ._signature import describe
 
 MOST_CANDIDATES = 4096  # whose variance is computed for one batch
 ELSEWHERE = 0.02  # the pool's share of the measure that the learner trains for
@@ -47,6 +48,12 @@ class Evidence:
         Whether the user gets this answer, which then deserves more computing.
     target_error : float or None
         The study stops once `Aim.error` is this low.
+    forecast_mean, forecast_std : ndarray of shape (n_runs, n_outputs) or None
+        What the learner predicted for each run before it saw the result; NaN where it did not.
+    rounds : ndarray of shape (n_runs,) or None
+        The round in which each result came.
+    in_domain : ndarray of shape (n_runs,) or None
+        Marks the runs that lie within the pool's ranges and levels.
     """
 
     X: Array
@@ -61,6 +68,16 @@ class Evidence:
     may_leave_pool: bool = True
     is_final: bool = True
     target_error: float | None = None
+    forecast_mean: Array | None = None
+    forecast_std: Array | None = None
+    rounds: Array | None = None
+    in_domain: Array | None = None
+
+    def of_runs(self, rows: Array) -> "Evidence":
+        """Return the evidence of some of the runs."""
+        by_run = "X", "Y", "forecast_mean", "forecast_std", "rounds", "in_domain"
+        known = [name for name in by_run if getattr(self, name) is not None]
+        return replace(self, **{name: getattr(self, name)[rows] for name in known})
 
 
 @dataclass
@@ -83,6 +100,8 @@ class Aim:
         The uncertainty that the batch should reduce; by default the learner's.
     allowed : ndarray of bool, optional
         The candidates that may be run at all.
+    warnings : list of Warning
+        What `warn` has noted. The study issues them if the user gets this answer.
     """
 
     candidates: Array
@@ -92,6 +111,13 @@ class Aim:
     error: float = np.inf
     posterior: Posterior | None = None
     allowed: Array | None = None
+    warnings: list[Warning] = field(default_factory=list, kw_only=True)
+
+    def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
+        """Say why the answer may be wrong. The package's answers keep it, for the report."""
+        self.warnings.append(category(message))
+        if isinstance(self.answer, Answer):
+            self.answer.warnings.append(message)
 
     def choose(self, n_samples: int, usable: Array, pending: Array, evidence: Evidence) -> Array:
         """Return the positions of a batch; a short one only if the candidates run out.
@@ -122,6 +148,31 @@ class Aim:
         return points, np.append(near, ELSEWHERE * far / far.sum())
 
 
+@dataclass
+class Answer:
+    """What all answers have: ``warnings``, sentences that say why this one may be wrong."""
+
+    warnings: list[str] = field(default_factory=list, kw_only=True)
+
+    @classmethod
+    def record(cls, name: str, fields: Mapping[str, Field | Check]) -> Record:
+        """Declare how the answer is stored, given its own fields."""
+        return Record(name, cls, {**fields, "warnings": Field(list_of(text), default=[])})
+
+
+@dataclass
+class GoalReport:
+    """A goal's part of the report, in plain text.
+
+    A display is a class with ``from_estimator(model).figure_``, or the name of one in `plotting`.
+    """
+
+    headline: str
+    figures: Sequence[tuple[str, str]] = ()  # a label, and a value with its unit
+    displays: Sequence[str | type] = ()
+    warnings: Sequence[str] = ()
+
+
 class Goal(BaseEstimator):
     """A question that a study spends its runs on. A subclass needs only `aim`.
 
@@ -132,6 +183,10 @@ class Goal(BaseEstimator):
     needs_learner = True
     #: If False, the goal can answer from the runs alone, as after a ``tell`` with no pool.
     needs_pool = True
+
+    def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
+        """Put ``model.answer_`` into words. ``units`` has those of named inputs and outputs."""
+        return GoalReport(str(model.answer_), warnings=getattr(model.answer_, "warnings", ()))
 
     def signature(self) -> str:
         """Describe the arguments alike in every process, so that a journal knows its study."""
@@ -151,3 +206,22 @@ class Goal(BaseEstimator):
     def aim(self, evidence: Evidence) -> Aim:
         """Give the candidates, their measure and the answer, from one successful run or more."""
         raise NotImplementedError(f"{type(self).__name__} must define aim(self, evidence).")
+
+
+def describe(value: Any) -> str:
+    """Describe an argument without memory addresses or the order of a set."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return f"{float(value):.10g}"
+    if value is None or isinstance(value, str | bool | range):
+        return repr(value)
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}={describe(item)}" for key, item in value.items())
+    if isinstance(value, Set):
+        return "{" + ", ".join(sorted(map(describe, value))) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(describe, value)) + "]"
+    if hasattr(value, "__array__"):
+        return describe(np.asarray(value).tolist())
+    if (quantile := getattr(value, "ppf", None) or getattr(value, "icdf", None)) is not None:
+        return "quantiles" + describe(quantile(np.array([0.01, 0.3, 0.5, 0.99])))
+    return "code" if callable(value) else type(value).__name__

@@ -157,7 +157,7 @@ def _recoding(own: Columns, k: int, columns: Columns, j: int) -> Callable[[Array
     return recode
 
 
-class Features:
+class Coordinates:
     """Coordinates in which distances mean something: logarithms, one-hot, and unit spread."""
 
     def __init__(self, sample: Array, columns: Columns) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..storage import ARRAYS, Archive, Decoder, Encoder, Node, is_estimator
 from . import _learner_upgrades, _study_upgrades
-from ._records import RECORDS
+from ._records import all_records
 
 UPGRADES = _learner_upgrades.UPGRADES | _study_upgrades.UPGRADES
 HELPERS = {
@@ -23,7 +23,7 @@ FITTED = {
     "DNNRegressor": "device_ _flat_output _seed net_ _blueprint solver_ _x_scaling _y_scaling "
     "_training_set n_iter_ loss_",
 }
-_RECORD_OF = {record.cls.__name__: record for record in RECORDS if record.cls.__name__ in FITTED}
+_RECORD_OF = {each.cls.__name__: each for each in all_records() if each.cls.__name__ in FITTED}
 
 
 class Format1Decoder(Decoder):
@@ -61,5 +61,5 @@ def read_format_1(archive: Archive, trusted: Iterable[type]) -> Any:
     model = Format1Decoder(archive.read(ARRAYS), (), trusted).decode(archive.header["model"])
     if not is_estimator(model):
         raise ValueError(f"it holds a {type(model).__name__}, not an estimator")
-    Encoder(RECORDS).encode(model)  # holds it to the declarations that it would be saved under
+    Encoder(all_records()).encode(model)  # holds it to the declarations of a new file
     return model

@@ -17,7 +17,7 @@ from ..storage import (
 from ..surrogate import SURROGATE_DOCUMENT, NoSurrogate, Surrogate, read_surrogate
 from ._description import check_agreement, describe
 from ._format1 import read_format_1
-from ._records import RECORDS
+from ._records import all_records
 from ._study_records import runs_of
 
 RUNS, STATE = "runs.json", "state.json"
@@ -37,7 +37,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """
     if not (is_estimator(model) or isinstance(model, Surrogate)):
         raise TypeError(f"save(model, path) takes the estimator first; got {model!r:.80}.")
-    encoder, (surrogate, probes) = Encoder(RECORDS), describe(model)
+    encoder, (surrogate, probes) = Encoder(all_records()), describe(model)
     documents = {
         SURROGATE_DOCUMENT: encoder.encode(surrogate),
         RUNS: encoder.encode(runs_of(model)),
@@ -93,7 +93,7 @@ def freeze_format_1(archive: Archive) -> Surrogate | NoSurrogate:
 
 
 def _read_model(archive: Archive, trusted: Iterable[type], baseline: Any) -> Any:
-    decoder = Decoder(archive.read(ARRAYS), RECORDS, trusted, baseline)
+    decoder = Decoder(archive.read(ARRAYS), all_records(), trusted, baseline)
     surrogate = read_surrogate(archive, decoder)
     decoder.decode(archive.document(RUNS))  # the state refers to them
     state = archive.document(STATE)

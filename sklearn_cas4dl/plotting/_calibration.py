@@ -9,7 +9,7 @@ from .._core.drawing import Display, Levels, axes_for, label_axis, literal
 from .._core.rows import input_names
 from .._core.typing import Array
 from ..goals import Calibration
-from ..goals._observations import Observations
+from ..goals._calibration.observations import Observations
 from ._goal import goal_of, outputs_of
 
 MOST_PANELS = 10  # inputs in a corner plot, unless more are asked for

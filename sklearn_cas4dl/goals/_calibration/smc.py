@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from .._core.typing import Array
-from ._fitted_law import FittedLaw
+from ..._core.typing import Array
 
 KEPT = 0.5  # the effective share of the particles after each rise in temperature
 MOST_STAGES = 100
@@ -17,6 +16,10 @@ GOOD_R_HAT = 1.005
 ACCEPTANCE = 0.3
 JUMPS = 0.15  # the share of the differential moves at full length, which can change mode
 PARTS = 5  # of the law that shapes the last moves: enough to follow a bent ridge
+
+TAIL = 8  # degrees of freedom
+FITTING_STEPS = 12
+BORROWED = 0.3  # how many particles' worth of the whole covariance each part takes
 
 
 @dataclass
@@ -57,7 +60,7 @@ class Population:
 
     def move(self, n_moves: int, n_parts: int = 1) -> None:
         """Take turns at two Metropolis moves, one shaped by a law of so many parts."""
-        law = FittedLaw(self.particles, n_parts, self.rng)
+        law = StudentMixture(self.particles, n_parts, self.rng)
         for count in range(n_moves):
             if count % 2:
                 rate = self._try(self._along_differences(), 0.0)
@@ -128,3 +131,48 @@ def _r_hat(chains: Array) -> float:
         return float(np.sqrt(1 + np.max(between[varies] / (within[varies] + 1e-300), initial=0)))
 
     return max(ratio(chains), ratio(abs(chains - np.median(chains, axis=(0, 1)))))
+
+
+def _roots(covariances: Array) -> Array:
+    """Factorise, even where resampling has left fewer distinct particles than inputs."""
+    traces = np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    return np.linalg.cholesky(covariances + (1e-12 * traces + 1e-30) * np.eye(covariances.shape[1]))
+
+
+class StudentMixture:
+    """A mixture of Student's t laws, fitted to the particles by EM, to shape proposals."""
+
+    def __init__(self, particles: Array, n_parts: int, rng: np.random.Generator) -> None:
+        size, whole = len(particles), np.atleast_2d(np.cov(particles.T))
+        self.shares, self.centers = np.ones(n_parts), particles[rng.integers(size, size=n_parts)]
+        self.roots = _roots(np.array([whole] * n_parts))
+        for _ in range(FITTING_STEPS if n_parts > 1 else 1):
+            memberships = special.softmax(self._log_densities(particles), 0) + 1e-9
+            self.shares = memberships.sum(1)
+            self.centers = memberships @ particles / self.shares[:, None]
+            offsets = particles - self.centers[:, None]
+            scatters = (memberships[..., None] * offsets).mT @ offsets + BORROWED * whole
+            self.roots = _roots(scatters / (self.shares[:, None, None] + BORROWED))
+
+    def _whitened(self, points: Array) -> Array:
+        return (points - self.centers[:, None]) @ np.linalg.inv(self.roots).mT
+
+    def _log_densities(self, points: Array) -> Array:
+        """Return a row a part, up to a common constant."""
+        heights = np.log(self.shares) - np.log(self.roots.diagonal(0, 1, 2)).sum(1)
+        squares = np.square(self._whitened(points)).sum(2)
+        return heights[:, None] - (TAIL + points.shape[1]) / 2 * np.log(TAIL + squares)
+
+    def step(self, points: Array, turn: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Propose a move that keeps this law; return it, and the log of the law's ratio.
+
+        A ``turn`` of 1 forgets all of a point but the part that it belongs to.
+        """
+        (size, n_features), before = points.shape, self._log_densities(points)
+        parts = np.argmax(before + rng.gumbel(size=before.shape), 0)
+        old = self._whitened(points)[parts, np.arange(size)]
+        scales = np.sqrt((TAIL + np.sum(old**2, 1)) / rng.chisquare(TAIL + n_features, size))
+        new = np.sqrt(1 - turn**2) * old + turn * scales[:, None] * rng.normal(size=old.shape)
+        moved = self.centers[parts] + np.einsum("nij,nj->ni", self.roots[parts], new)
+        after = self._log_densities(moved)
+        return moved, np.logaddexp.reduce(before) - np.logaddexp.reduce(after)

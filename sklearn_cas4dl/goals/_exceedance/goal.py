@@ -1,29 +1,42 @@
 """Exceedance: the probability that an output passes a threshold."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from .._core.typing import Array
-from ..tables import Columns, Outputs
-from ._base import InputGoal, check_flag, merged, output_position
-from ._margin import Event, LearnerMargin, Margin, ProcessMargin, doubt
-from ._probes import Probing, draw_probes, radius_of, untested
-from ._protocol import Aim, Evidence
-from ._rare import wide_std
-from ._space import Space, meets
-from ._survey import Survey, near_threshold, survey_pool, survey_space
+from ..._core.typing import Array
+from ...storage import Record, number
+from ...tables import Columns, Outputs
+from .._base import InputGoal, check_flag, merged, output_label, output_position, with_unit
+from .._protocol import Aim, Answer, Evidence, GoalReport
+from .._space import Space, meets
+from .margin import Event, LearnerMargin, Margin, ProcessMargin, misclassified
+from .probability import (
+    Probability,
+    near_threshold,
+    probability_in_pool,
+    probability_in_space,
+    wide_std,
+)
 
 LEAST_RUNS_TO_STOP = 16  # beyond two an input; earlier bounds rest on too little
 
+# Probes look for failure regions that the surrogate has no hint of.
+PROBE_PERIOD = 4  # one run in so many may be a probe
+N_PROBES, N_DIRECTIONS = 512, 1024
+LEAST_RADIUS, MOST_RADIUS = 2.0, 5.5
+MOST_STD = 3.0  # of a probe's inputs, in standard deviations: simulators break further out
+OVERSHOOT = 0.5  # how far beyond the event's radius a region still matters, and a probe may go
+LEAST_GAIN = 0.01  # the share of all directions that makes a probe worth a run
+
 
 @dataclass
-class ExceedanceAnswer:
+class ExceedanceAnswer(Answer):
     """A probability, with bounds that hold the surrogate's error and the sampling error."""
 
     value: float
@@ -69,6 +82,7 @@ class Exceedance(InputGoal):
     """
 
     needs_learner = False
+    study_keys: ClassVar = {"threshold": float, "output": str, "below": bool}
 
     def __init__(
         self,
@@ -84,6 +98,24 @@ class Exceedance(InputGoal):
         self.below = below
         self.inputs = inputs
         self.constraint = constraint
+
+    @classmethod
+    def records(cls) -> list[Record]:
+        """Declare how the goal and its answer are stored."""
+        fields = {"value": number, "low": number, "high": number}
+        return [
+            Record("exceedance", cls, code=cls.code),
+            ExceedanceAnswer.record("exceedance.answer", fields),
+        ]
+
+    def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
+        """Give the probability with its bounds."""
+        answer, name = model.answer_, output_label(self.output, model)
+        side = "below" if self.below else "above"
+        event = f"{name} is {side} {with_unit(self.threshold, units.get(name))}"
+        headline = f"The probability that {event} is {answer.value:.3g}."
+        figures = [("Lower bound", f"{answer.low:.3g}"), ("Upper bound", f"{answer.high:.3g}")]
+        return GoalReport(headline, figures, ["ExceedanceDisplay"], answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
@@ -112,28 +144,28 @@ class Exceedance(InputGoal):
         """Give the candidates that may be on the wrong side, and the probability."""
         event = self._event(evidence)
         space, learner = self._space(evidence), evidence.predictor
-        features = self._features(space, evidence)
-        evidence = self._knowing([event.output], features, evidence)
+        coordinates = self._coordinates(space, evidence)
+        evidence = self._runs_with([event.output], coordinates, evidence)
         if not len(evidence.X):
             return self.explore(evidence)
         X, margins = evidence.X, event.margins(evidence.Y)
-        own = ProcessMargin(features, X, margins, event)
-        rivals: list[Margin] = [own]
+        own = ProcessMargin(coordinates, X, margins, event)
+        models: list[Margin] = [own]
         # A learner of logarithms is sure that 0 is never crossed, until a run has crossed it.
         is_bracketed = margins.min() <= 0 < margins.max()
         if is_bracketed and learner is not None and learner.offers("posterior"):
-            rivals.append(LearnerMargin(learner, X, margins, event))
+            models.append(LearnerMargin(learner, X, margins, event))
         if space is None:
-            survey = survey_pool(
-                own, rivals, evidence.pool, self._pool_measure(evidence), evidence.rng
+            estimate = probability_in_pool(
+                own, models, evidence.pool, self._pool_measure(evidence), evidence.rng
             )
         else:
             inside = partial(meets, self.constraint, columns=evidence.columns)
             start = self._sample(space, evidence.columns, evidence.rng)
-            survey = survey_space(own, rivals, space, inside, start, evidence)
-        value, low, high = survey.value, survey.low, survey.high
+            estimate = probability_in_space(own, models, space, inside, start, evidence)
+        value, low, high = estimate.value, estimate.low, estimate.high
         answer = ExceedanceAnswer(value, low if margins.max() > 0 else 0.0, high)
-        aim = self._towards(survey, own, space, evidence)
+        aim = self._towards(estimate, own, space, evidence)
         if evidence.will_run is not None:
             aim.measure = aim.measure * evidence.will_run(aim.candidates)
         aim.answer, aim.summary, aim.posterior = answer, str(answer), own.process
@@ -142,38 +174,86 @@ class Exceedance(InputGoal):
         return aim
 
     def _towards(
-        self, survey: Survey, own: ProcessMargin, space: Space | None, evidence: Evidence
+        self, estimate: Probability, own: ProcessMargin, space: Space | None, evidence: Evidence
     ) -> Aim:
         """Divide by the variance, so that a point counts by the share of it that is removed."""
         if space is not None and evidence.may_leave_pool:
-            measure = doubt(survey.scores, survey.weights) / own.process.variance(survey.points)
-            return self._with_probes(*merged(survey.points, measure), survey, space, evidence)
+            measure = misclassified(estimate.scores, estimate.weights)
+            measure /= own.process.variance(estimate.points)
+            return self._with_probes(*merged(estimate.points, measure), estimate, space, evidence)
         if space is None:
-            rows, scores, weights = survey.rows, survey.scores, survey.weights
+            rows, scores, weights = estimate.rows, estimate.scores, estimate.weights
         else:
             rows, weights = near_threshold(
                 own, evidence.pool, self._pool_measure(evidence), evidence.rng
             )
-            scores = survey.margin.scores(evidence.pool[rows])
+            scores = estimate.margin.scores(evidence.pool[rows])
         measure = np.zeros(len(evidence.pool))
-        measure[rows] = doubt(scores, weights) / own.process.variance(evidence.pool[rows])
+        measure[rows] = misclassified(scores, weights) / own.process.variance(evidence.pool[rows])
         return self._on_pool(Aim(evidence.pool, measure), evidence)
 
     def _with_probes(
-        self, points: Array, measure: Array, survey: Survey, space: Space, evidence: Evidence
+        self, points: Array, measure: Array, estimate: Probability, space: Space, evidence: Evidence
     ) -> Aim:
         """Add remote points that are predicted to be safe, in directions that no run has tested."""
-        radius = radius_of(survey.value or survey.high)
+        radius = radius_of(estimate.value or estimate.high)
         normal = draw_probes(radius, space.n_features, evidence.rng)
         probes = space.from_normal(normal)
-        kept = self._is_runnable(probes, evidence) & (survey.margin.mean(probes) <= 0)
+        kept = self._is_runnable(probes, evidence) & (estimate.margin.mean(probes) <= 0)
         safe_runs = evidence.X[self._event(evidence).margins(evidence.Y) <= 0]
         tests = untested(
             normal[kept], special.ndtri(space.unit_of(safe_runs)), radius, evidence.rng
         )
         measure = np.append(measure, np.zeros(len(tests)))
-        return Probing(np.vstack([points, probes[kept]]), measure, tests=tests)
+        return ProbingAim(np.vstack([points, probes[kept]]), measure, tests=tests)
 
     def _event(self, evidence: Evidence) -> Event:
         output = output_position(self.output, evidence.outputs)
         return Event(output, float(self.threshold), -1 if self.below else 1)
+
+
+def radius_of(probability: float) -> float:
+    """Return how far from the origin a half-space of this probability begins."""
+    return float(np.clip(-special.ndtri(probability), LEAST_RADIUS, MOST_RADIUS))
+
+
+def draw_probes(radius: float, n_features: int, rng: np.random.Generator) -> Array:
+    """Return remote standard normal points, no single input of which is far beyond ``radius``."""
+    normal = min(0.8 * radius, MOST_STD) * rng.normal(size=(N_PROBES, n_features))
+    return normal.clip(-radius - OVERSHOOT, radius + OVERSHOOT)
+
+
+def untested(probes: Array, safe_runs: Array, radius: float, rng: np.random.Generator) -> Array:
+    """Mark, for each probe, the half-spaces at ``radius`` that it is in and no safe run is in.
+
+    Half of the directions involve only some inputs, as a simulator's ways of failing often do.
+    """
+    directions = rng.normal(size=(N_DIRECTIONS, probes.shape[1]))
+    sizes = abs(directions)
+    cuts = sizes.max(1, keepdims=True) * rng.uniform(-1, 1, (N_DIRECTIONS, 1))
+    directions *= sizes > cuts
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return (probes @ directions.T > radius) & ~(safe_runs @ directions.T > radius).any(0)
+
+
+@dataclass
+class ProbingAim(Aim):
+    """The last candidates are probes, of no measure; ``tests`` has a row for each."""
+
+    tests: Array = field(default_factory=lambda: np.empty((0, N_DIRECTIONS), dtype=bool))
+
+    def choose(self, n_samples: int, usable: Array, pending: Array, evidence: Evidence) -> Array:
+        first, start = len(self.candidates) - len(self.tests), len(evidence.X) + len(pending)
+        tests, picks = self.tests & (usable[first:, None] > 0), []
+        for _ in range((start + n_samples) // PROBE_PERIOD - start // PROBE_PERIOD):
+            gains = tests.mean(1) * usable[first:]
+            if not gains.max(initial=0) > LEAST_GAIN:
+                break
+            picks.append(first + gains.argmax())
+            tests = tests & ~tests[gains.argmax()]
+        if len(picks) == n_samples:
+            return np.array(picks)
+        usable = usable.copy()
+        usable[picks] = 0
+        others = super().choose(n_samples - len(picks), usable, pending, evidence)
+        return np.append(others, picks).astype(int)

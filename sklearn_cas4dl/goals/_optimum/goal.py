@@ -1,27 +1,43 @@
 """Optimum: the best run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core.rows import among, row_keys
-from .._core.typing import Array
-from ..tables import Columns, Outputs
-from ._base import InputGoal, as_point, check_flag, input_labels, merged, output_position, shares
-from ._improvement import Improvement, polishing, searching
-from ._peaks import PeakSearch
-from ._process import typical_size
-from ._protocol import MOST_CANDIDATES, Aim, Evidence
-from ._space import Space, meets
+from ..._core.rows import among, row_keys
+from ..._core.typing import Array
+from ...storage import Record, floats, instance, number
+from ...tables import Columns, Outputs
+from .._base import (
+    InputGoal,
+    as_point,
+    check_flag,
+    input_labels,
+    merged,
+    output_label,
+    output_position,
+    shares,
+    with_unit,
+)
+from .._process import typical_size
+from .._protocol import MOST_CANDIDATES, Aim, Answer, Evidence, GoalReport
+from .._space import Space, meets
+from .improvement import (
+    Improvement,
+    KrigingBeliever,
+    PeakSearch,
+    global_improvement,
+    local_improvement,
+)
 
 POLISHED = 1e-9  # of a typical run's excess: a smaller gain is not worth a run
 
 
 @dataclass
-class OptimumAnswer:
+class OptimumAnswer(Answer):
     """The best run so far.
 
     Attributes
@@ -50,7 +66,7 @@ class OptimumAnswer:
 
 
 @dataclass
-class Race(Aim):
+class ImprovementAim(Aim):
     """Improvements take turns to pick their best candidate, each knowing of the picks so far."""
 
     improvements: list[Improvement] = field(default_factory=list)
@@ -68,11 +84,13 @@ class Race(Aim):
             orders = [np.argsort(-each.score(self.candidates[free])) for each in self.improvements]
             free = free[np.unique([order[:most] for order in orders])]
         points, odds = self.candidates[free], np.log(usable[free])
-        rankings = [each.ranking(points, odds, pending, n_samples) for each in self.improvements]
+        believers = [
+            KrigingBeliever(each, points, odds, pending, n_samples) for each in self.improvements
+        ]
         picks: list[int] = []
         for turn in range(n_samples):
-            ranking = rankings[(len(evidence.X) + len(pending) + turn) % len(rankings)]
-            picks.append(ranking.best(picks))
+            believer = believers[(len(evidence.X) + len(pending) + turn) % len(believers)]
+            picks.append(believer.best(picks))
         return free[picks]
 
 
@@ -109,6 +127,7 @@ class Optimum(InputGoal):
 
     needs_learner = False
     needs_pool = False
+    study_keys: ClassVar = {"output": str, "maximize": bool}
 
     def __init__(
         self,
@@ -123,6 +142,24 @@ class Optimum(InputGoal):
         self.inputs = inputs
         self.constraint = constraint
 
+    @classmethod
+    def records(cls) -> list[Record]:
+        """Declare how the goal and its answer are stored."""
+        fields = {"value": number, "point": floats(None), "columns": instance(Columns)}
+        return [
+            Record("optimum", cls, code=cls.code),
+            OptimumAnswer.record("optimum.answer", fields),
+        ]
+
+    def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
+        """Give the best run's result and its inputs."""
+        answer, name = model.answer_, output_label(self.output, model)
+        best = "greatest" if self.maximize else "least"
+        headline = f"The {best} {name} found is {with_unit(answer.value, units.get(name))}."
+        inputs = zip(input_labels(answer.columns), answer.x, strict=True)
+        figures = [(label, with_unit(value, units.get(label))) for label, value in inputs]
+        return GoalReport(headline, figures, ["OptimumDisplay"], answer.warnings)
+
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
         check_flag(self.maximize, "maximize")
@@ -136,8 +173,8 @@ class Optimum(InputGoal):
     def aim(self, evidence: Evidence) -> Aim:
         """Give the candidates that may improve on the best run, and that run."""
         output, space = output_position(self.output, evidence.outputs), self._space(evidence)
-        features = self._features(space, evidence)
-        evidence = self._knowing([output], features, evidence)
+        coordinates = self._coordinates(space, evidence)
+        evidence = self._runs_with([output], coordinates, evidence)
         X, values = evidence.X, evidence.Y[:, output]
         if not len(X):
             return self.explore(evidence)
@@ -149,10 +186,13 @@ class Optimum(InputGoal):
         if not counts.any():
             return self.explore(evidence)
         best = int(np.argmin(np.where(counts, costs, np.inf)))
-        improvements = [searching(features, X, costs, best), polishing(features, X, costs, best)]
+        improvements = [
+            global_improvement(coordinates, X, costs, best),
+            local_improvement(coordinates, X, costs, best),
+        ]
         if space is not None and evidence.may_leave_pool:
-            leaders = unit[counts][np.argsort(costs[counts])]
-            points, allowed = self._candidates(improvements, space, leaders, evidence), None
+            best_runs = unit[counts][np.argsort(costs[counts])]
+            points, allowed = self._candidates(improvements, space, best_runs, evidence), None
         else:
             points, allowed = evidence.pool, self._pool_measure(evidence) > 0
         is_runnable = self._is_runnable(points, evidence)
@@ -164,7 +204,7 @@ class Optimum(InputGoal):
             improvements = improvements[:1]
         is_trusted = len(X) >= 5 * (X.shape[1] + 2) and np.ptp(costs) > 0
         answer = OptimumAnswer(float(values[best]), X[best].copy(), evidence.columns)
-        return Race(
+        return ImprovementAim(
             points,
             shares(gains),
             answer,
@@ -176,10 +216,10 @@ class Optimum(InputGoal):
         )
 
     def _candidates(
-        self, improvements: list[Improvement], space: Space, leaders: Array, evidence: Evidence
+        self, improvements: list[Improvement], space: Space, best_runs: Array, evidence: Evidence
     ) -> Array:
         inside = partial(meets, self.constraint, columns=evidence.columns)
         everywhere = self._sample(space, evidence.columns, evidence.rng)
         search = PeakSearch(space, inside, evidence.will_run, everywhere, evidence.rng)
-        points = np.vstack([search.run(each, leaders) for each in improvements])
+        points = np.vstack([search.run(each, best_runs) for each in improvements])
         return merged(points, np.ones(len(points)))[0]

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from .._core.typing import Array
-from ._process import Process, most_telling, typical_size
-from ._space import Features
+from ..._core.typing import Array
+from .._process import Process, subset_of_runs, typical_size
+from .._space import Coordinates
 
 DEVIATIONS = 2.5  # of the surrogate's error, all to one side, that the bounds allow for
 ROUNDING = 1e-12  # of the results' spread: the least standard deviation
@@ -38,21 +38,21 @@ class Margin(Protocol):
 class ProcessMargin:
     """A process of the margin, or of its logarithm or a compressed form if that is likelier."""
 
-    def __init__(self, features: Features, X: Array, margins: Array, event: Event) -> None:
+    def __init__(self, coordinates: Coordinates, X: Array, margins: Array, event: Event) -> None:
         knee = typical_size(margins, X.shape[1])
-        rows = most_telling(np.argsort(abs(margins), kind="stable"))
+        rows = subset_of_runs(np.argsort(abs(margins), kind="stable"))
         X, margins = X[rows], margins[rows]
         forms = [(margins, np.ones(len(X)))]  # each keeps the sign, and comes with its slope
         forms.append((np.arcsinh(margins / knee), 1 / np.hypot(margins, knee)))
         level = event.sign * event.threshold
         if level and (margins / level > -1).all():
             forms.append((np.sign(level) * np.log1p(margins / level), 1 / abs(level + margins)))
-        rivals = []
+        fits = []
         for values, slopes in forms:
             slack = np.square(values / (np.sqrt(np.mean(values**2)) or 1.0))
-            process = Process(features, X, values[:, None], slack)
-            rivals.append((process.loss - np.log(slopes).mean(), process))
-        self.process = min(rivals, key=lambda rival: rival[0])[1]
+            process = Process(coordinates, X, values[:, None], slack)
+            fits.append((process.loss - np.log(slopes).mean(), process))
+        self.process = min(fits, key=lambda fit: fit[0])[1]
         self.process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
 
     def mean(self, points: Array) -> Array:
@@ -74,8 +74,8 @@ class LearnerMargin:
         self.learner, self.event = learner, event
         self.least = ROUNDING * (margins.std() or 1.0)
         mean, std = self._mean_and_std(X)
-        surprises = np.sort(abs(margins - mean) / std)[-max(len(X) // 4, 1) :]
-        self.widening = max(1.0, np.sqrt(np.mean(surprises**2)))
+        z_scores = np.sort(abs(margins - mean) / std)[-max(len(X) // 4, 1) :]
+        self.widening = max(1.0, np.sqrt(np.mean(z_scores**2)))
 
     def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
         mean, std = self.learner.predict(points, return_std=True)
@@ -95,7 +95,7 @@ def wrong_side(scores: Array, tail: int = NEAR_TAIL) -> Array:
     return special.stdtr(tail, -abs(scores))
 
 
-def doubt(scores: Array, weights: Array) -> Array:
+def misclassified(scores: Array, weights: Array) -> Array:
     """Spread a measure over what may be misjudged, with some left for unlikely surprises."""
     near, far = weights * wrong_side(scores), np.sqrt(weights) * wrong_side(scores, FAR_TAIL)
     return (1 - EXPLORING) * near / (near.sum() or 1.0) + EXPLORING * far / (far.sum() or 1.0)

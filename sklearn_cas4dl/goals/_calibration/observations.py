@@ -1,12 +1,14 @@
 """Reading a calibration's observations and their noise."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from .._core.typing import Array
-from ..tables import Outputs, read_run
+from ..._core.typing import Array
+from ...tables import Outputs, is_frame, read_run
 
 
 class Observations:
@@ -45,6 +47,20 @@ class Observations:
         if self.root is None:
             return differences / self.stds
         return linalg.solve_triangular(self.root, differences.T, lower=True).T
+
+
+def as_plain(given: Any) -> Any:
+    """Turn Series, frames, tensors and masks into dicts and arrays that read the same."""
+    if isinstance(given, Real | None) or type(given) is np.ndarray:
+        return given
+    if isinstance(given, Mapping):
+        return {name: as_plain(part) for name, part in given.items()}
+    if type(given) in (list, tuple):
+        return type(given)(map(as_plain, given))
+    values, outputs = read_run(np.asarray(given) if is_frame(given) else given)
+    if outputs.names:
+        return dict(zip(outputs.names, values.tolist(), strict=True))
+    return values.reshape(outputs.shape)
 
 
 def _read(given: Any, name: str) -> tuple[Array, Outputs]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._core.typing import Array, Posterior
-from ..gp import SumPosterior
-from ._process import Process, most_telling
-from ._space import Features
+from ..._core.typing import Array, Posterior
+from ...gp import SumPosterior
+from .._process import Process, subset_of_runs
+from .._space import Coordinates
 
 MOST_MODES = 30
 # Where to cut the modes into groups that share a kernel: leading modes are the smoother.
@@ -22,9 +22,11 @@ class Misfit:
     which is enough to rule their neighbourhoods out.
     """
 
-    def __init__(self, features: Features, X: Array, residuals: Array, is_final: bool) -> None:
+    def __init__(
+        self, coordinates: Coordinates, X: Array, residuals: Array, is_final: bool
+    ) -> None:
         squares = np.square(residuals).sum(1)
-        rows = most_telling(np.argsort(squares, kind="stable"))
+        rows = subset_of_runs(np.argsort(squares, kind="stable"))
         X, residuals, excess = X[rows], residuals[rows], squares[rows] - squares.min()
         n_near = min(max(2 * X.shape[1], int(NEAR_SHARE * len(X))), len(X) - 1)
         near = max(excess[n_near], 2.0 * X.shape[1])
@@ -35,9 +37,9 @@ class Misfit:
         modes, self.fixed_squares = _modes(residuals, weights)
         slack = np.maximum(excess - near, 0)
         slack /= slack.mean() or 1.0
-        middle = weights @ features(X)
+        middle = weights @ coordinates(X)
         self.processes = [
-            Process(lambda points: features(points) - middle, X, coefficients, slack)
+            Process(lambda points: coordinates(points) - middle, X, coefficients, slack)
             for coefficients in np.split(
                 residuals @ modes.T, FINAL_CUTS if is_final else CUTS, axis=1
             )

@@ -1,0 +1,3 @@
+from .goal import Calibration, CalibrationAnswer
+
+__all__ = ["Calibration", "CalibrationAnswer"]

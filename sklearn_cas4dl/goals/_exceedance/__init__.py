@@ -1,0 +1,3 @@
+from .goal import Exceedance, ExceedanceAnswer
+
+__all__ = ["Exceedance", "ExceedanceAnswer"]

@@ -1,0 +1,3 @@
+from .goal import Optimum, OptimumAnswer
+
+__all__ = ["Optimum", "OptimumAnswer"]
