@@ -24,7 +24,7 @@ import numpy as np
 from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, PointwiseOracle, read_journal
-from sklearn_cas4dl.oracles import _journal
+from sklearn_cas4dl.journal import _journal
 
 from .store import RESULTS
 

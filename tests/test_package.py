@@ -11,12 +11,14 @@ import sklearn_cas4dl
 ROOT = Path(sklearn_cas4dl.__file__).parent
 BASE = {"tables", "storage", "surrogate", "gp"}
 CORE = BASE | {"pools", "sampling", "network", "committee", "oracles", "goals", "learning"}
+CORE |= {"journal"}
 MAY_IMPORT = {
     "surrogate": {"storage", "tables"},
     "gp": {"storage", "surrogate"},
     "_base": BASE,
     "pools": {"tables"},
-    "oracles": {"tables"},
+    "journal": {"tables"},
+    "oracles": {"journal", "tables"},
     "network": BASE,
     "committee": BASE | {"network"},
     "sampling": {"gp", "storage"},

@@ -25,9 +25,9 @@ from sklearn_cas4dl import (
     make_pool,
     read_journal,
 )
-from sklearn_cas4dl.oracles import _schema
-from sklearn_cas4dl.oracles._claims import Claim, claimed_points
-from sklearn_cas4dl.oracles._database import sqlite_uri
+from sklearn_cas4dl.journal import _schema
+from sklearn_cas4dl.journal._claims import Claim, claimed_points
+from sklearn_cas4dl.journal._database import sqlite_uri
 
 from .helpers import Counting, cheap_study, smooth, smooth_point
 
@@ -227,7 +227,7 @@ def test_a_read_only_journal_is_refused_before_any_run(shared_path, version):
 def test_a_colleague_sees_a_live_claim_and_leaves_it(shared_path):
     shared_path.touch()
     script = (
-        "import os, pathlib, sys; from sklearn_cas4dl.oracles._claims import claimed_points;"
+        "import os, pathlib, sys; from sklearn_cas4dl.journal._claims import claimed_points;"
         "os.seteuid(os.geteuid() or 65534); print(claimed_points(pathlib.Path(sys.argv[1]), True))"
     )
     with closing(Claim(shared_path, [b"x"])) as claim:

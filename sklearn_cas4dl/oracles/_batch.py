@@ -14,8 +14,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from . import _processes
-from ._processes import end_processes, end_this_process, new_mark, wait_for_death
+from .._core import processes
 
 _running: Counter[str] = Counter()  # this process's runs under way, by their batch's mark
 _lock = threading.Lock()
@@ -25,19 +24,27 @@ _lock = threading.Lock()
 class Batch:
     """Travels with each task. Halting is a file, which workers on this machine can see."""
 
-    mark: str = field(default_factory=new_mark)
+    mark: str = field(default_factory=processes.new_mark)
     study: int = field(default_factory=os.getpid)
+    started: float = field(default_factory=lambda: processes.start_time(os.getpid()))
     host: str = field(default_factory=socket.gethostname)
     folder: str = field(default_factory=tempfile.gettempdir)
     halted_here: bool = False
 
     def is_in_study(self) -> bool:
-        return os.getpid() == self.study and socket.gethostname() == self.host
+        return self._is_study(os.getpid())
 
     def is_in_child_of_study(self) -> bool:
-        parent = multiprocessing.parent_process()  # not the system's, under a fork server
-        parents = os.getppid(), parent and parent.pid
-        return self.study in parents and socket.gethostname() == self.host
+        if os.getppid() == self.study:
+            return self._is_study(os.getppid())
+        parent = multiprocessing.parent_process()  # under a fork server, or if the study has died
+        return parent is not None and (parent.pid, socket.gethostname()) == (self.study, self.host)
+
+    def _is_study(self, pid: int) -> bool:
+        """An id is used again, and containers may share both ids and a host name."""
+        if (pid, socket.gethostname()) != (self.study, self.host):
+            return False
+        return processes.find_process(pid, self.started) is not None
 
     @property
     def halt_file(self) -> Path:
@@ -54,10 +61,10 @@ class Batch:
             self.halt_file.touch()
 
     def end_runs(self) -> None:
-        """Kill the batch's processes, but none that may be another thread's study's."""
+        """End the batch's processes, but none that may be another thread's study's."""
         with _lock:
             others = set(_running) - {self.mark}
-        end_processes(self.mark, spare=others)
+        processes.end_processes(self.mark, spare=others)
 
     @contextmanager
     def marking(self) -> Iterator[None]:
@@ -100,10 +107,10 @@ class Batch:
                 warden.wait()
 
     def _post_warden(self, wardens: list["subprocess.Popen[bytes]"]) -> None:
-        if getattr(sys, "frozen", False) or not sys.executable:  # there is no Python to start
+        if not processes.can_start_python():
             return
-        script = [sys.executable, "-P", _processes.__file__]
-        arguments = [str(self.study), self.mark, str(self.halt_file)]
+        script = [sys.executable, "-P", processes.__file__]
+        arguments = [str(self.study), str(self.started), self.mark, str(self.halt_file)]
         silent = subprocess.DEVNULL
         with suppress(OSError):
             wardens.append(
@@ -118,12 +125,12 @@ class Batch:
 
 
 @cache
-def die_with(study: int) -> None:
+def die_with(study: int, started: float) -> None:
     """End this worker when the study dies. A pool's workers would go on to the queued runs."""
 
     def watch() -> None:
-        wait_for_death(study)
-        end_this_process(new_mark())
+        processes.wait_for_death(study, started)
+        processes.end_this_process(processes.new_mark())
 
     threading.Thread(target=watch, daemon=True).start()
 

@@ -7,14 +7,13 @@ import warnings
 from collections import Counter
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
-from . import _dask
-from ._isolated import MachineryError
-from ._outcome import OracleWarning
+from ._outcome import MachineryError, OracleWarning
 from ._task import Result, Task
 
 MOST_SUBMISSIONS = 4  # of one run, before its losses are taken for a lasting fault
@@ -68,11 +67,46 @@ def _joblib_pass(
         yield from parallel(calls)
 
 
+def dask_behind_joblib() -> Executor | None:
+    """Return the executor of joblib's Dask backend, which itself hangs at a cluster's restart."""
+    backend, _ = get_active_backend()
+    with suppress(AttributeError, TypeError):  # another backend, or options that only it takes
+        return backend.client.get_executor(**(backend.submit_kwargs | {"pure": False}))
+    return None
+
+
+class DaskCluster:
+    """Tells whether the cluster behind an executor will ever answer. Any other seems healthy."""
+
+    def __init__(self, executor: Executor) -> None:
+        # Dask's executor offers no way to its client, so look for one, under whatever name.
+        held = [executor, *getattr(executor, "__dict__", {}).values()]
+        self.client: Any = next((each for each in held if hasattr(each, "generation")), None)
+
+    def connection(self) -> object:
+        """A value that changes when the cluster restarts or is lost.
+
+        Dask never completes the future of a result that it was fetching just then.
+        """
+        names = "generation", "scheduler_comm", "status"
+        return [getattr(self.client, name, None) for name in names]
+
+    def has_no_workers(self) -> bool:
+        with suppress(Exception):  # not Dask; or its scheduler is gone, which `connection` shows
+            return not self.client.nthreads()
+        return False
+
+    def expects_no_workers(self) -> bool:
+        """Whether none is starting or queued. Unknown for a cluster reached by its address."""
+        return getattr(getattr(self.client, "cluster", None), "workers", None) == {}
+
+
 class Submissions:
     """The runs that an executor holds. One that comes back without a result is sent again."""
 
     def __init__(self, executor: Executor, task: Task, points: dict[int, Any]) -> None:
         self.executor, self.task, self.points = executor, task, points
+        self.cluster = DaskCluster(executor)
         self.held: dict[Future[Result], tuple[int, object]] = {}
         self.ended: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()
         self.due: dict[int, tuple[float, Task]] = {}  # when to send a lost run again
@@ -107,7 +141,7 @@ class Submissions:
 
     def _submit(self, position: int, task: Task) -> None:
         self.counts[position] += 1
-        connection = _dask.connection(self.executor)
+        connection = self.cluster.connection()
         try:
             future = self.executor.submit(task, position, self.points[position], uuid.uuid4().hex)
         except Exception as error:
@@ -145,9 +179,9 @@ class Submissions:
     def _count_workers(self) -> None:
         if time.monotonic() < self.last_census + CENSUS_SECONDS:
             return
-        self.empty_censuses = self.empty_censuses + 1 if _dask.has_no_workers(self.executor) else 0
+        self.empty_censuses = self.empty_censuses + 1 if self.cluster.has_no_workers() else 0
         self.last_census = time.monotonic()
-        if self.empty_censuses >= 2 and _dask.expects_no_workers(self.executor):
+        if self.empty_censuses >= 2 and self.cluster.expects_no_workers():
             cause = ConnectionError("the cluster has no workers, and has asked for none")
             raise _lost(len(self.held) + len(self.due), cause)
         if self.empty_censuses == 2:
@@ -155,7 +189,7 @@ class Submissions:
             warnings.warn(message, OracleWarning, stacklevel=2)
 
     def _recover_forgotten(self) -> None:
-        now = _dask.connection(self.executor)
+        now = self.cluster.connection()
         for future, (position, connection) in list(self.held.items()):
             if connection != now and not future.done():
                 del self.held[future]

@@ -1,8 +1,9 @@
-"""What one run of a simulator came to."""
+"""What one run of a simulator came to, and the ways in which it can fail."""
 
 import pickle
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,18 @@ import numpy as np
 from .._core.typing import Array
 from ..tables import Outputs, read_run
 
+# What differs between two failures of one kind: the folder, and any number but the exit code.
+PARTICULARS = re.compile(
+    r" \(kept in .*|cas4dl-run-\w+|(exit code -?\d+)|[-+]?\d[\d.]*(?:[eE][-+]?\d+)?"
+)
+
 
 class OracleError(RuntimeError):
     """The simulator failed in a way that stops the study."""
+
+
+class MachineryError(OracleError):
+    """A run could not be made, for a reason that has nothing to do with its point."""
 
 
 class OracleShapeError(ValueError):
@@ -115,3 +125,11 @@ def _can_travel(value: Any) -> bool:
     except Exception:
         return False
     return True
+
+
+def group_causes(causes: Iterable[str]) -> list[list[str]]:
+    """Return the causes in groups of one kind, the largest first."""
+    groups: dict[str, list[str]] = {}
+    for cause in causes:
+        groups.setdefault(PARTICULARS.sub(r"\1", cause), []).append(cause)
+    return sorted(groups.values(), key=len, reverse=True)

@@ -13,12 +13,10 @@ from joblib import effective_n_jobs
 from .._core.typing import Array
 from .._core.validation import check_count, check_positive
 from ..tables import Outputs, split_rows
-from ._dask import dask_behind_joblib
-from ._dispatch import Submissions, through_joblib
-from ._freshness import changed_settings
-from ._isolated import MachineryError, attempt_isolated, dismiss_children, pack
-from ._outcome import OracleShapeError, OracleWarning, Outcome
-from ._task import Result, Task, attempt_here, is_machinery
+from ._dispatch import Submissions, dask_behind_joblib, through_joblib
+from ._outcome import MachineryError, OracleShapeError, OracleWarning, Outcome
+from ._stale_code import changed_settings
+from ._task import Result, Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
 
 WARDEN_DELAY = 0.02  # seconds; a batch that is over sooner than this starts no extra process
 
@@ -131,7 +129,7 @@ class PointwiseOracle:
                     if faults or (halt is not None and halt.is_set()):
                         task.batch.halt()
         finally:
-            dismiss_children()
+            idle_children.dismiss()
         if faults:
             cause = str(faults[0].cause).removeprefix("MachineryError: ").rstrip(".: ")
             raise MachineryError(f"{cause}. No point is recorded as failed for this.")

@@ -1,22 +1,56 @@
-"""One run with its retries, as a worker gets it."""
+"""One run with its retries, in this process or in a child that can be killed."""
 
+import pickle
+import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+from joblib import wrap_non_picklable_objects
+
+from .._core.workers import IdleWorkers, Worker, WorkerError
 from ._batch import Batch, die_with
-from ._freshness import is_version, loaded_code, version_of
-from ._isolated import MachineryError, attempt_isolated
-from ._outcome import Outcome, attempt
+from ._outcome import MachineryError, Outcome, attempt
+from ._stale_code import is_version, loaded_code, version_of
 
 Attempt = Callable[[Any, Any, float | None, Batch], Outcome]
 Result = tuple[int, Outcome | None]  # None: the run was not made
+
+# A child serves one batch. Within it the simulator is imported once; the next gets it anew.
+idle_children: IdleWorkers[Worker] = IdleWorkers()
 
 
 def attempt_here(func: Any, point: Any, timeout: float | None, batch: Batch) -> Outcome:
     with batch.marking():
         return attempt(func, point.copy())
+
+
+def attempt_isolated(func: Any, point: Any, timeout: float | None, batch: Batch) -> Outcome:
+    job, environment = pack(func, point), {batch.mark: "1"}
+    start, child, reply = time.perf_counter(), None, None
+    try:
+        child = idle_children.take(environment) or Worker(environment)
+        child.wait_until_ready()
+        if batch.is_halted:  # since the task began, perhaps with the killing already over
+            raise WorkerError("the study was stopped")
+        reply = child.run(job, timeout)
+    except WorkerError as error:
+        fault = MachineryError(f"A child process cannot load the simulator: {error}")
+        return Outcome.of_error(fault, time.perf_counter() - start)
+    except (TimeoutError, ChildProcessError) as error:
+        return Outcome.of_error(error, time.perf_counter() - start)
+    finally:
+        if child is not None and reply is None:
+            child.stop()
+    idle_children.keep(child)
+    return pickle.loads(reply)
+
+
+def pack(func: Callable[[Any], Any], point: Any) -> bytes:
+    portable = wrap_non_picklable_objects(func, keep_wrapper=False)
+    return pickle.dumps(partial(attempt, portable, point))
 
 
 def is_machinery(outcome: Outcome) -> bool:
@@ -44,7 +78,7 @@ class Task:
         if self.batch.is_in_study():
             return position, self._run(point)
         if self.batch.is_in_child_of_study():
-            die_with(self.batch.study)
+            die_with(self.batch.study, self.batch.started)
             if not is_version(self.func, self.version):
                 return position, None
         task = self.isolated() if loaded_code.is_stale(self.batch.mark) else self

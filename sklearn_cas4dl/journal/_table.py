@@ -1,12 +1,17 @@
-"""Runs as the columns of a table."""
+"""`read_journal`: the runs as the columns of a table."""
 
-from contextlib import suppress
+import os
+from contextlib import closing, suppress
+from pathlib import Path
 
 import numpy as np
 
 from .._core.typing import Array
 from ..tables import Columns, Outputs
+from ._database import FORMAT_VERSION
+from ._journal import Journal
 from ._run import Run
+from ._schema import upgrade
 
 
 class Listing(dict[str, Array]):
@@ -25,7 +30,41 @@ class Listing(dict[str, Array]):
         return name
 
 
-def list_runs(
+def read_journal(path: str | os.PathLike[str], *, superseded: bool = False) -> dict[str, Array]:
+    """Read a journal's runs as a table. The file is left as it is.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The journal. A study may be writing to it.
+    superseded : bool, default=False
+        Also list the results that were withdrawn. A column ``superseded`` then says why:
+        ``"replaced"``, ``"forgotten"``, ``"retried"``, or None for a result in force.
+
+    Returns
+    -------
+    dict of ndarray
+        Columns for ``pandas.DataFrame``, a row a run: the inputs (by name, or ``x0``, ``x1``, ...),
+        the outputs (by name, or ``y``, or ``y0``, ``y1``, ...; NaN where missing), ``cause`` (None
+        unless the run failed) and ``seconds``. A name that is taken gets a trailing underscore.
+    """
+    if not Path(path).expanduser().exists():
+        raise FileNotFoundError(f"There is no journal at {path}.")
+    with closing(Journal(path)) as journal:
+        if journal.is_new:
+            return {}
+        if journal.version < FORMAT_VERSION:
+            journal.go_on_in_a_copy()
+            upgrade(journal)
+        with journal.locked(to_write=False):
+            columns, outputs = journal.stored_columns, journal.outputs
+            assert columns is not None
+            journal.columns = Columns.of_floats(columns.n_features)  # keeps the file's own codes
+            runs = [run for run in journal.all_runs() if superseded or not run.withdrawn]
+    return _list_runs(runs, columns, outputs, superseded)
+
+
+def _list_runs(
     runs: list[Run], columns: Columns, outputs: Outputs | None, with_withdrawn: bool
 ) -> Listing:
     table = Listing()

@@ -3,6 +3,7 @@
 import json
 import os
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
@@ -12,6 +13,7 @@ from urllib.parse import quote
 APPLICATION_ID = int.from_bytes(b"CAS4")
 FORMAT_VERSION = 2
 LOCK_SECONDS = 600  # that a study waits for another's write
+BUSY_SECONDS = 0.2  # of them at a time inside SQLite, where Ctrl-C goes unnoticed
 
 
 class JournalError(ValueError):
@@ -22,6 +24,11 @@ def sqlite_uri(path: PurePath, query: str) -> str:
     """SQLite takes no host in a URI, so a network share's server goes in the path."""
     text = path.as_posix()
     return f"file://{'' if text.startswith('/') else '/'}{quote(os.fsencode(text), '/:')}?{query}"
+
+
+def is_busy(error: sqlite3.OperationalError) -> bool:
+    """Whether another connection holds a lock."""
+    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
 
 
 def _check_header(path: Path) -> None:
@@ -62,7 +69,7 @@ class Database:
         _check_header(self.path)
         self.is_copy = False
         with self.errors():
-            self.connection = sqlite3.connect(self.path, LOCK_SECONDS, isolation_level=None)
+            self.connection = sqlite3.connect(self.path, timeout=BUSY_SECONDS, isolation_level=None)
 
     def close(self) -> None:
         self.connection.close()
@@ -92,13 +99,24 @@ class Database:
         if self.connection.in_transaction:
             yield
             return
-        with self.errors(), self.connection:
-            self.connection.execute("BEGIN IMMEDIATE" if to_write else "BEGIN")
-            yield
+        with self.errors():
+            try:
+                self.execute("BEGIN IMMEDIATE" if to_write else "BEGIN")
+                yield
+                self.execute("COMMIT")
+            finally:
+                self.connection.rollback()
 
     def execute(self, statement: str, *values: Any) -> list[Any]:
+        """Run a statement, waiting for another process's lock if need be."""
+        deadline = time.monotonic() + LOCK_SECONDS
         with self.errors():
-            return self.connection.execute(statement, values).fetchall()
+            while True:
+                try:
+                    return self.connection.execute(statement, values).fetchall()
+                except sqlite3.OperationalError as error:
+                    if not is_busy(error) or time.monotonic() > deadline:
+                        raise
 
     def write_refusal(self) -> OSError | None:
         """Try a write and take it back: SQLite grants the write lock on a read-only file."""
@@ -116,7 +134,8 @@ class Database:
     def go_on_in_a_copy(self) -> None:
         """Switch to a temporary copy, so that an old format is read and left as it is."""
         copy = sqlite3.connect("", isolation_level=None)
-        with self.errors(), closing(self.connection):
+        with closing(self.connection), self.locked(to_write=False):
+            self.execute("SELECT 1 FROM sqlite_master")  # `backup` would wait deaf to Ctrl-C
             self.connection.backup(copy)
         self.connection, self.is_copy = copy, True
 
