@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from sklearn_cas4dl import load, make_pool
-from sklearn_cas4dl.cli._study import Study
+from sklearn_cas4dl.cli._study import StudyFile
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "amplifier"
 N_FRESH = 4096  # a few hundred can miss the corners that hold most of the error
@@ -34,7 +34,7 @@ def make_study(folder, runs, seed):
     path = shutil.copytree(EXAMPLE / "case", folder / "case").with_name("study.toml")
     text = (EXAMPLE / "study.toml").read_text()
     path.write_text(text.replace("runs = 100", f"runs = {runs}\nseed = {seed}"))
-    return Study.read(path)
+    return StudyFile.read(path)
 
 
 def compare_errors(study, fresh, results):

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_cas4dl import CommandOracle, load, read_journal
 from sklearn_cas4dl.cli import main
-from sklearn_cas4dl.cli._study import Study
+from sklearn_cas4dl.cli._study import StudyFile
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell script"),
@@ -243,6 +243,8 @@ def test_the_manual(tmp_path, monkeypatch):
     result = doctest.testfile(str(page), module_relative=False)
     assert (result.failed, result.attempted > 0) == (0, True)
     tables = re.findall(r"code-block:: toml\n\n((?:   .*\n)+)", page.read_text())
-    study = Study.of_text(Path("study.toml"), 'command = ["true"]\nruns = 9\n' + "".join(tables))
+    study = StudyFile.of_text(
+        Path("study.toml"), 'command = ["true"]\nruns = 9\n' + "".join(tables)
+    )
     assert study.goal().threshold == 17.5
     assert CommandOracle([sys.executable], outputs=study.settings["outputs"]).readers["wave"].grid

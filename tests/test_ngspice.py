@@ -13,7 +13,7 @@ import pytest
 
 from sklearn_cas4dl import load, make_pool
 from sklearn_cas4dl.cli import main
-from sklearn_cas4dl.cli._study import Study
+from sklearn_cas4dl.cli._study import StudyFile
 
 from .processes import wait_until
 
@@ -52,7 +52,7 @@ def test_the_amplifier(tmp_path, monkeypatch, capsys):
     assert len(decks) == len(set(decks)) == RUNS
 
     assert main(["report", str(study)]) == 0
-    page, described = study.with_suffix(".html").read_text("utf-8"), Study.read(study)
+    page, described = study.with_suffix(".html").read_text("utf-8"), StudyFile.read(study)
     reported = np.array(re.findall(r"The estimated error is (\S+):", page), dtype=float)
     fresh = make_pool(described.pool_inputs(), 256, random_state=1)
     squares = (load(described.model_file).predict(fresh) - described.oracle()(fresh)) ** 2

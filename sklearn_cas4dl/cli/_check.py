@@ -10,14 +10,14 @@ from ..oracles import OracleError
 from ..tables import read_run
 from ._console import duration, say
 from ._run import make_candidates
-from ._study import Study
+from ._study import StudyFile
 
 WHOLE_DECK_LINES = 60  # of a longer deck, only the filled lines are shown
 SHOWN_LINES = 200
 SHOWN_COLUMNS = 300
 
 
-def check(study: Study) -> None:
+def check(study: StudyFile) -> None:
     oracle = study.oracle()
     make_candidates(study, oracle)
     study.goal()

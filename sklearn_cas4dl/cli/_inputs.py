@@ -2,12 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+
+from .._core.typing import Array
 from ._toml import check_table, is_a, suggest
 
 POOL_SIZE = 8192
-RANGE_KEYS = {"low": float, "high": float, "log": bool, "integer": bool}
+# These have their quantiles here: importing scipy.stats takes longer than the rest of `check`.
+SIMPLE_LAWS = {"uniform": (), "norm": (), "lognorm": ("s",)}
+RANGE_KEYS = {"low": float, "high": float, "log": bool, "integer": bool, "unit": str}
 FORMS = (
     'give [low, high], { low = 1, high = 9, log = true }, { levels = [1, 2, 4] }, ["a", "b"] or '
     '{ distribution = "norm", loc = 0, scale = 1 }'
@@ -25,6 +31,7 @@ class Input:
     integer: bool = False
     levels: list[Any] | None = None
     distribution: dict[str, Any] | None = None
+    unit: str | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Input":
@@ -37,12 +44,13 @@ class Input:
         if not isinstance(given, dict):
             raise ValueError(f"{place}: cannot be {given!r:.60}; {FORMS}.")
         if "distribution" in given:
-            kinds = dict.fromkeys(given, float) | {"distribution": str}
+            kinds = dict.fromkeys(given, float) | {"distribution": str, "unit": str}
             check_table(given, kinds, f"{place}.")
-            return cls(name, distribution=given)
+            law = {key: value for key, value in given.items() if key != "unit"}
+            return cls(name, distribution=law, unit=given.get("unit"))
         if "levels" in given:
-            check_table(given, {"levels": list}, f"{place}.")
-            return cls(name, levels=_check_levels(given["levels"], place))
+            check_table(given, {"levels": list, "unit": str}, f"{place}.")
+            return cls(name, levels=_check_levels(given["levels"], place), unit=given.get("unit"))
         check_table(given, RANGE_KEYS | {"levels": list, "distribution": str}, f"{place}.")
         return cls(name, **given)._checked(place)
 
@@ -60,6 +68,14 @@ class Input:
         """The levels, if they are text or true and false."""
         return self.levels if self.levels and not is_a(self.levels[0], float) else None
 
+    @property
+    def kind(self) -> str:
+        """Its kind among a pool's `Columns`."""
+        if self.words:
+            return "category" if is_a(self.words[0], str) else "boolean"
+        has_whole_levels = self.levels and all(is_a(level, int) for level in self.levels)
+        return "integer" if self.integer or has_whole_levels else "float"
+
     def for_pool(self) -> Any:
         """Return it as `make_pool` takes it."""
         if self.levels is not None:
@@ -73,24 +89,63 @@ class Input:
             return _frozen(self.name, parameters.pop("distribution"), **parameters)
         return self.low, self.high
 
+    def quantile(self, shares: Array) -> Array:
+        """Map the open unit interval to its values, in their own type."""
+        if self.levels is not None:
+            levels = np.array(sorted(self.levels), object if self.kind == "category" else None)
+            return levels[(shares * len(levels)).astype(int)]
+        if self.integer:
+            return int(self.low) + (shares * (self.high - self.low + 1)).astype(int)
+        if self.log:
+            return self.low * (self.high / self.low) ** shares
+        if self.distribution is None:
+            return self.low + (self.high - self.low) * shares
+        if not _is_simple(law := self.distribution):
+            return self.for_pool().ppf(shares)
+        standard = shares
+        if law["distribution"] != "uniform":
+            standard = np.vectorize(NormalDist().inv_cdf)(shares)
+        if law["distribution"] == "lognorm":
+            standard = np.exp(law["s"] * standard)
+        return law.get("loc", 0) + law.get("scale", 1) * standard
+
     def limits(self) -> tuple[float, float]:
         """How far a pool reaches. Where a distribution has no end, one point's share is left."""
         if self.levels is not None:
             return min(self.levels), max(self.levels)
-        if self.distribution is None:
+        if (law := self.distribution) is None:
             return self.low, self.high
-        frozen = self.for_pool()
-        (low, high), tails = frozen.support(), frozen.ppf([1 / POOL_SIZE, 1 - 1 / POOL_SIZE])
+        if _is_simple(law):
+            start, width = law.get("loc", 0), law.get("scale", 1)
+            supports = {"uniform": (start, start + width), "lognorm": (start, math.inf)}
+            low, high = supports.get(law["distribution"], (-math.inf, math.inf))
+        else:
+            low, high = self.for_pool().support()
+        tails = self.quantile(np.array([1 / POOL_SIZE, 1 - 1 / POOL_SIZE]))
         return low if math.isfinite(low) else tails[0], high if math.isfinite(high) else tails[1]
+
+    def covers(self, values: Array) -> Array:
+        """Say which numbers a pool could hold."""
+        if self.levels:
+            return np.isin(values, self.levels)
+        low, high = self.limits()
+        return (low <= values) & (values <= high) & ~(self.integer & (values % 1 != 0))
 
     def middle(self) -> Any:
         if self.levels is not None:
             return self.levels[0] if self.words else sorted(self.levels)[len(self.levels) // 2]
         if self.integer:
             return int(self.low + self.high) // 2
-        if self.log or self.distribution is not None:
-            return float(f"{self.for_pool().median():.12g}")
-        return (self.low + self.high) / 2
+        return float(f"{self.quantile(np.array([0.5]))[0]:.12g}")
+
+
+def _is_simple(law: dict[str, Any]) -> bool:
+    """Any other, and any with a mistake, goes to SciPy."""
+    shapes = SIMPLE_LAWS.get(law["distribution"])
+    if shapes is None or set(law) - {"distribution", "loc", "scale"} != set(shapes):
+        return False
+    are_positive = all(0 < law.get(key, 1) < math.inf for key in ("scale", *shapes))
+    return are_positive and math.isfinite(law.get("loc", 0))
 
 
 def _check_levels(levels: list[Any], place: str) -> list[Any]:

@@ -15,7 +15,7 @@ from .. import __version__
 from ..oracles import OracleError, OracleShapeError
 from ..oracles.command import ChangedError
 from ._console import say
-from ._study import Study
+from ._study import StudyFile
 
 EPILOG = """exit codes: 0 done; 1 the solver or the machine failed; 2 a mistake in the arguments,
 the study file or the points; 3 the simulator or the inputs changed, and run needs a decision;
@@ -106,7 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # Each command is imported only when asked for, so that `status` never loads torch.
-            action, study = options.pop("action"), Study.read(options.pop("study"))
+            action, study = options.pop("action"), StudyFile.read(options.pop("study"))
             getattr(import_module(f"._{action}", __package__), action)(study, **options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough

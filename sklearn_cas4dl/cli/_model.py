@@ -4,16 +4,16 @@ import warnings
 from typing import Any
 
 from ._status import count_runs
-from ._study import Study
+from ._study import StudyFile
 
 
-def as_trained(study: Study) -> Study:
+def as_trained(study: StudyFile) -> StudyFile:
     """Return the study as it was when its model was saved, and warn if that is out of date."""
     if not study.model_file.exists():
         raise ValueError(f"There is no model at {study.model_file} yet. Do `cas4dl run` first.")
     if not (note := study.note("trained")):
         return study
-    trained = Study.of_text(study.path, note["study"])
+    trained = StudyFile.of_text(study.path, note["study"])
     matters = "command", "template", "inputs", "outputs", "goal", "error"
     before, now = trained.settings, study.settings  # compared as text, in which NaN equals itself
     changed = [key for key in matters if repr(before.get(key)) != repr(now.get(key))]
@@ -28,7 +28,7 @@ def as_trained(study: Study) -> Study:
     return trained
 
 
-def load_model(study: Study) -> Any:
+def load_model(study: StudyFile) -> Any:
     from ..persistence import load
 
     return load(study.model_file)

@@ -14,12 +14,12 @@ from ._console import csv_cell, csv_line
 from ._inputs import Input
 from ._model import as_trained, load_model
 from ._points import read_points
-from ._study import FLAG, Study
+from ._study import FLAG, StudyFile
 
 CELLS_AT_A_TIME = 200_000
 
 
-def predict(study: Study, points: str, output: Path | None, decimal: str | None) -> None:
+def predict(study: StudyFile, points: str, output: Path | None, decimal: str | None) -> None:
     study = as_trained(study)
     if output is not None:
         study.refuse_to_overwrite(output, points)
@@ -52,7 +52,7 @@ def _is_outside(given: Input, values: Array) -> Array:
     return (values < low) | (values > high) | (given.integer & (values % 1 != 0))
 
 
-def _csv(model: Any, study: Study, table: Array, outside: Array) -> Iterator[str]:
+def _csv(model: Any, study: StudyFile, table: Array, outside: Array) -> Iterator[str]:
     names, columns = [each.name for each in study.inputs], study.columns()
     outputs = [label for name in model.output_names_ for label in (name, f"{name}_std")]
     yield csv_line([*names, *outputs, FLAG])

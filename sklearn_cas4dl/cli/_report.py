@@ -4,10 +4,10 @@ from pathlib import Path
 
 from ._console import say
 from ._model import as_trained, load_model
-from ._study import Study
+from ._study import StudyFile
 
 
-def report(study: Study, output: Path | None) -> None:
+def report(study: StudyFile, output: Path | None) -> None:
     path, study = output or study.page, as_trained(study)
     study.refuse_to_overwrite(path)
     from ..report import write_report

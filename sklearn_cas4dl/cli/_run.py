@@ -10,18 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import psutil
 
 from .._core.files import replacing
 from .._core.validation import import_extra
 from ..oracles import CommandOracle, OracleWarning
 from ..oracles.command import ChangedError
-from ..pools import make_pool
 from ._console import say
 from ._inputs import POOL_SIZE
 from ._status import count_runs, describe_failures, journalled, running_process
-from ._study import Study
+from ._study import StudyFile
 
 LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
 LEARNER_KEYS = ("error",)
@@ -32,22 +30,16 @@ class _OtherDesign(Exception):
     """The journal's runs were chosen for another pool, seed or goal. Nothing has been spent."""
 
 
-def make_candidates(study: Study, oracle: CommandOracle) -> Any:
-    """Make the pool, and refuse a format that leaves an input a single value."""
+def make_candidates(study: StudyFile, oracle: CommandOracle) -> Any:
+    from ..pools import make_pool
+
     size = POOL_SIZE if study.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
-    pool = make_pool(study.pool_inputs(), size, random_state=study.settings.get("seed", 0))
-    points = (columns := study.columns()).encode(pool)
+    inputs, domain, seed = study.pool_inputs(), study.domain(), study.settings.get("seed", 0)
     with study.locating():
-        is_lost = (np.ptp(oracle.as_run(points, columns), 0) == 0) & (np.ptp(points, 0) > 0)
-        if is_lost.any():
-            name = study.inputs[is_lost.argmax()].name
-            raise ValueError(
-                f"inputs.{name}: its placeholder's format rounds all its values to one."
-            )
-    return pool
+        return make_pool(inputs, size, constraint=domain, random_state=seed)
 
 
-def run(study: Study, retry_failed: bool, keep_runs: bool, start_over: bool) -> None:
+def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool) -> None:
     oracle = study.oracle(on_change="keep" if keep_runs else "raise")
     pool, goal = make_candidates(study, oracle), study.goal()
     with _announced(study):
@@ -72,7 +64,7 @@ def run(study: Study, retry_failed: bool, keep_runs: bool, start_over: bool) -> 
     say(f"The model is saved in {study.model_file}. Next: cas4dl report, or cas4dl predict.")
 
 
-def _fit(study: Study, pool: Any, n_inherited: int, arguments: dict[str, Any]) -> Any:
+def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any]) -> Any:
     """The journal's first ``n_inherited`` runs are those kept from an earlier design."""
     from ..committee import CommitteeRegressor
     from ..learning import CAS4DLRegressor
@@ -103,13 +95,13 @@ def _fit(study: Study, pool: Any, n_inherited: int, arguments: dict[str, Any]) -
             raise _OtherDesign from warning
 
 
-def _write_note(study: Study, name: str, note: dict[str, Any]) -> None:
+def _write_note(study: StudyFile, name: str, note: dict[str, Any]) -> None:
     with replacing(study.folder / f"{name}.json") as file:
         file.write(json.dumps(note).encode())
 
 
 @contextmanager
-def _announced(study: Study) -> Iterator[None]:
+def _announced(study: StudyFile) -> Iterator[None]:
     if pid := running_process(study):
         raise ValueError(f"{study.path} is already running, as process {pid}. See cas4dl status.")
     study.folder.mkdir(exist_ok=True)
@@ -122,7 +114,7 @@ def _announced(study: Study) -> Iterator[None]:
         (study.folder / "running.json").unlink(missing_ok=True)
 
 
-def _set_aside(study: Study) -> None:
+def _set_aside(study: StudyFile) -> None:
     journal = study.journal
     unfinished_commit = journal.with_name(f"{journal.name}-journal")
     files = [

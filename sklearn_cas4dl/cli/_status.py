@@ -11,13 +11,13 @@ import psutil
 from ..oracles import read_journal
 from ..oracles._causes import group_causes
 from ._console import csv_line, duration, say
-from ._study import Study
+from ._study import StudyFile
 
 SHOWN_CAUSES = 5
 CLOCK_SLACK = 2  # seconds by which a process's start may seem to move when the clock is set
 
 
-def running_process(study: Study) -> int | None:
+def running_process(study: StudyFile) -> int | None:
     note = study.note("running")
     with suppress(psutil.Error, KeyError):
         process = psutil.Process(note["pid"])
@@ -27,7 +27,7 @@ def running_process(study: Study) -> int | None:
     return None
 
 
-def journalled(study: Study) -> dict[str, Any]:
+def journalled(study: StudyFile) -> dict[str, Any]:
     return read_journal(study.journal) if study.journal.exists() else {}
 
 
@@ -37,7 +37,7 @@ def causes_and_seconds(runs: dict[str, Any]) -> tuple[list[str | None], Any]:
     return list(causes), seconds
 
 
-def count_runs(study: Study) -> int:
+def count_runs(study: StudyFile) -> int:
     return len(causes_and_seconds(journalled(study))[0])
 
 
@@ -46,7 +46,7 @@ def describe_failures(causes: list[str]) -> list[str]:
     return [f"{len(group)} failed like this: {group[-1]}" for group in groups]
 
 
-def status(study: Study, csv: bool) -> None:
+def status(study: StudyFile, csv: bool) -> None:
     runs = journalled(study)
     if csv:
         rows = zip(*(column.tolist() for column in runs.values()), strict=True)

@@ -1,21 +1,32 @@
 """A study file, and the files that are kept beside it."""
 
 import json
+from collections.abc import Callable
 from contextlib import AbstractContextManager, chdir
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._core.validation import check_count, check_option, check_positive, import_extra
+import numpy as np
+
+from .._core.files import replacing
+from .._core.typing import Array
+from .._core.validation import check_count, check_option, check_positive
 from ..oracles import CommandOracle
+from ..oracles.command import Derived, Expression
 from ..tables import Columns, Outputs
 from ._goal import make_goal
 from ._inputs import Input
 from ._toml import check_table, locating, parse, read_text
 
 KEYS: dict[str, Any] = {
+    "title": str,
     "command": None,
     "template": str,
+    "stdin": str,
+    "env": dict,
+    "link": list,
+    "fail_if": list,
     "delimiters": list,
     "runs": int,
     "jobs": int,
@@ -26,35 +37,57 @@ KEYS: dict[str, Any] = {
     "error": str,
     "target_error": float,
     "seed": int,
+    "constraint": str,
     "inputs": dict,
+    "derived": dict,
     "outputs": dict,
     "goal": dict,
 }
 REQUIRED = ("command", "runs", "inputs", "outputs")
-ORACLE_KEYS = ("delimiters", "timeout", "retries", "keep", "output_limit")
+ORACLE_KEYS = (
+    *("stdin", "env", "link", "fail_if", "derived"),
+    *("delimiters", "timeout", "retries", "keep", "output_limit"),
+)
 FLAG = "outside_pool"
 MAX_RUNS = 100_000
+TRIED_VALUES = 64  # of each input, to see that its format keeps them apart
 
 
 @dataclass
-class Study:
+class StudyFile:
     path: Path
     text: str
     settings: dict[str, Any]
     inputs: list[Input]
+    derived: Derived
+    constraint: Expression | None
 
     @classmethod
-    def read(cls, path: Path) -> "Study":
+    def read(cls, path: Path) -> "StudyFile":
         return cls.of_text(path, read_text(path))
 
     @classmethod
-    def of_text(cls, path: Path, text: str) -> "Study":
+    def of_text(cls, path: Path, text: str) -> "StudyFile":
         settings = parse(text, path)
         with locating(path, text):
             _check_settings(settings)
             inputs = [Input.of(*item) for item in settings["inputs"].items()]
             _check_names(list(settings["inputs"]), list(settings["outputs"]))
-        return cls(path, text, settings, inputs)
+            derived, constraint = Derived(settings.get("derived", {})), None
+            if "constraint" in settings:
+                constraint = Expression(settings["constraint"], "constraint", condition=True)
+                constraint.check_names([*settings["inputs"], *derived.expressions])
+        return cls(path, text, settings, inputs, derived, constraint)
+
+    @property
+    def title(self) -> str:
+        return self.settings.get("title") or self.path.stem
+
+    @property
+    def units(self) -> dict[str, str]:
+        entries = self.settings["inputs"] | self.settings["outputs"]
+        tables = {name: given for name, given in entries.items() if isinstance(given, dict)}
+        return {name: given["unit"] for name, given in tables.items() if given.get("unit")}
 
     def _beside(self, suffix: str) -> Path:
         stem = self.path.stem if self.path.suffix.lower() == ".toml" else self.path.name
@@ -83,6 +116,10 @@ class Study:
         except (OSError, ValueError):
             return {}
 
+    def write_note(self, name: str, note: dict[str, Any]) -> None:
+        with replacing(self.folder / f"{name}.json") as file:
+            file.write(json.dumps(note).encode())
+
     def locating(self) -> AbstractContextManager[None]:
         return locating(self.path, self.text)
 
@@ -91,12 +128,39 @@ class Study:
             return {each.name: each.for_pool() for each in self.inputs}
 
     def columns(self) -> Columns:
-        from ..pools import Domain
+        """Describe the pool without making it, which would import SciPy and pandas."""
+        names, kinds = [each.name for each in self.inputs], [each.kind for each in self.inputs]
+        levels = [
+            sorted(i.words) if i.words and i.kind == "category" else None for i in self.inputs
+        ]
+        return Columns(names, kinds, levels, "pandas")
 
-        import_extra("pandas", "command")
-        inputs = self.pool_inputs()
-        with self.locating():
-            return Domain(inputs).columns
+    def by_name(self, points: Array) -> dict[str, Array]:
+        """Return encoded points as a typed column for each input."""
+        return dict(zip(self.settings["inputs"], self.columns().typed(points), strict=True))
+
+    def allows(self, values: Any) -> Array:
+        """Say which points meet the constraint. ``values`` has a column for each input."""
+        shape = np.shape(values[self.inputs[0].name])
+        if self.constraint is None:
+            return np.ones(shape, dtype=bool)
+        return np.full(shape, self.constraint(self.derived.extend(values)))
+
+    def domain(self) -> Callable[[Any], Array] | None:
+        """Return the constraint for a pool or a goal, which must hold after rounding too."""
+        if self.constraint is None:
+            return None
+        oracle, columns = self.oracle(), self.columns()
+
+        def is_inside(X: Any) -> Array:
+            points = columns.encode(X)
+            inside = self.allows(self.by_name(points))
+            inside[inside] = self.allows(self.by_name(oracle.as_run(points[inside], columns)))
+            return inside
+
+        texts = [each.text for each in (self.constraint, *self.derived.expressions.values())]
+        is_inside.signature = "; ".join(texts)  # type: ignore[attr-defined]
+        return is_inside
 
     def goal(self, outputs: Outputs | None = None) -> Any:
         """Make the goal, checked against the outputs too if a run has shown them."""
@@ -104,7 +168,7 @@ class Study:
             return None
         inputs, columns = self.pool_inputs(), self.columns()
         with self.locating():
-            return make_goal(self.settings, inputs, columns, outputs)
+            return make_goal(self.settings, inputs, columns, outputs, self.domain())
 
     def oracle(self, on_change: str = "raise") -> CommandOracle:
         """Paths in the file start from the file's own folder."""
@@ -120,7 +184,21 @@ class Study:
                 **{key: given[key] for key in ORACLE_KEYS if key in given},
             )
             oracle.case(columns)
+            self._try_values(oracle)
         return oracle
+
+    def _try_values(self, oracle: CommandOracle) -> None:
+        """Refuse a format that leaves an input one value, or a constraint that cannot be worked."""
+        shares, columns = (np.arange(TRIED_VALUES) + 0.5) / TRIED_VALUES, self.columns()
+        values = {each.name: each.quantile(shares) for each in self.inputs}
+        self.allows(values)
+        points = columns.encode(np.array(list(values.values()), dtype=object).T)
+        is_lost = (np.ptp(oracle.as_run(points, columns), 0) == 0) & (np.ptp(points, 0) > 0)
+        if is_lost.any():
+            name = self.inputs[is_lost.argmax()].name
+            raise ValueError(
+                f"inputs.{name}: its placeholder's format rounds all its values to one."
+            )
 
     def refuse_to_overwrite(self, output: Path, *others: str) -> None:
         for kept in self.path, self.journal, self.model_file, *map(Path, others):
@@ -135,6 +213,8 @@ def _check_settings(settings: dict[str, Any]) -> None:
             is_entry = isinstance(value, dict) or (table == "inputs" and isinstance(value, list))
             if key in KEYS and key not in settings and not is_entry:
                 raise ValueError(f"{table}.{key}: move this setting above the first [table].")
+    if "constraint" in settings.get("derived", {}):
+        raise ValueError("derived.constraint: move this setting above the first [table].")
     for key in REQUIRED:
         if key not in settings or settings[key] == {}:
             raise ValueError(f"`{key}` is missing; a study needs {', '.join(REQUIRED)}.")

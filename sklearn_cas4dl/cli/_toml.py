@@ -11,6 +11,7 @@ from typing import Any
 
 MAX_BYTES = 2**20
 UNDECODED = re.compile("[\udc80-\udcff]")
+KEY = r"""[\w-]+|"[^"]+"|'[^']+'"""
 KINDS: dict[Any, str] = {
     str: "text in quotes",
     int: "a whole number",
@@ -96,15 +97,20 @@ def locating(path: Path, text: str) -> Iterator[None]:
         raise ValueError(f"{path}{f', line {line}' if line else ''}: {error}") from None
 
 
+def _key_path(written: str) -> str:
+    return ".".join(key.strip("\"'") for key in re.findall(KEY, written))
+
+
 def _find_line(text: str, message: str) -> int | None:
     """Find the longest key path in the file that the message starts with."""
-    section, found = "", {}
+    section = ""
+    found: dict[str, int] = {}
     for number, line in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*\[([^=\[\]]+)\]\s*(#.*)?$", line):
-            section = re.sub("[\"' ]", "", header[1])
-            found[section] = number
-        elif entry := re.match(r"""\s*(?:"(.+?)"|'(.+?)'|([\w.-]+))\s*=""", line):
-            key = entry[1] or entry[2] or entry[3]
-            found[f"{section}.{key}" if section else key] = number
+        if header := re.match(r"\s*\[\[?([^=\[\],]+)\]\]?\s*(#.*)?$", line):
+            section = _key_path(header[1])
+            found.setdefault(section, number)
+        elif entry := re.match(rf"\s*((?:{KEY})(?:\s*\.\s*(?:{KEY}))*)\s*=", line):
+            key = _key_path(entry[1])
+            found.setdefault(f"{section}.{key}" if section else key, number)
     paths = [path for path in found if re.match(rf"{re.escape(path)}[.:, ]", message)]
     return found[max(paths, key=len)] if paths else None
