@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sklearn_cas4dl import OracleError, OracleWarning, PointwiseOracle, make_pool
-from sklearn_cas4dl.learning._feasibility import chance_of_success
+from sklearn_cas4dl.sampling import Feasibility
 
 from .helpers import Counting, error, quick_study, smooth, smooth_point
 
@@ -53,7 +53,7 @@ def test_the_budget_does_not_pour_into_a_failing_quarter(sampling):
 
 def test_accidents_rule_nothing_out(pool, rng):
     runs = rng.uniform(-1, 1, (200, 2))
-    assert chance_of_success(runs[40:], runs[:40], pool, 0).min() == 1
+    assert Feasibility(runs[40:], runs[:40], pool, np.asarray, 0).on_pool.min() == 1
     worked = runs[:, 0] < 0.6
-    chance = chance_of_success(runs[worked], runs[~worked], pool, 0)
+    chance = Feasibility(runs[worked], runs[~worked], pool, np.asarray, 0).on_pool
     assert np.mean((chance > 0.5) == (pool[:, 0] < 0.6)) > 0.95

@@ -19,7 +19,7 @@ from sklearn_cas4dl import (
     read_journal,
     save,
 )
-from sklearn_cas4dl.learning import _rounds
+from sklearn_cas4dl.learning._loop import Loop
 
 from . import simulators
 from .helpers import Counting, quick_study, smooth
@@ -45,7 +45,7 @@ def test_resume_extend_and_shrink(pool, path, sampling, seed):
 
 def test_resuming_does_not_depend_on_choosing_alike(pool, path, monkeypatch):
     first = quick_study(oracle=smooth, journal=path).fit(pool)
-    monkeypatch.delattr(_rounds, "choose")
+    monkeypatch.delattr(Loop, "choose")
     assert_array_equal(quick_study(oracle=smooth, journal=path).fit(pool).X_, first.X_)
 
 

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "oracles": {"journal", "tables"},
     "network": BASE,
     "committee": BASE | {"network"},
-    "sampling": {"gp", "storage"},
+    "sampling": {"gp", "storage", "surrogate"},
     "goals": BASE | {"pools", "sampling"},
     "learning": CORE,
     "persistence": CORE,

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, OracleShapeError, make_pool
 from sklearn_cas4dl.learning import _pool
-from sklearn_cas4dl.learning._schedule import automatic_schedule
+from sklearn_cas4dl.learning._loop import automatic_schedule
 
 from .helpers import Counting, error, quick_study, small_network, smooth
 from .test_network import PressCtrlC

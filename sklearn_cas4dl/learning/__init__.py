@@ -1,11 +1,17 @@
-"""`CAS4DLRegressor`: the only place where sampling, learners, goals and oracles meet."""
+"""`CAS4DLRegressor`: the only place where sampling, learners, goals and oracles meet.
 
-from ._attributes import fitted_attributes
-from ._freezing import freeze
-from ._learner import Learner
-from ._ledger import Ledger
-from ._pool import Grid
+Start at ``_loop.py``. The names beside the regressor serve ``persistence`` and older programs.
+"""
+
+from ..oracles import Run as Run
+from ._learner import Learner as Learner
+from ._learner import freeze as freeze
+from ._pool import Grid as Grid
 from ._regressor import CAS4DLRegressor
-from ._study import Study
+from ._regressor import fitted_attributes as fitted_attributes
+from ._study import Dataset as Dataset
+from ._study import Study as Study
 
-__all__ = ["CAS4DLRegressor", "Grid", "Learner", "Ledger", "Study", "fitted_attributes", "freeze"]
+Ledger = Dataset  # its name in earlier releases
+
+__all__ = ["CAS4DLRegressor"]

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,10 @@ from .._core.typing import Array
 from .._core.validation import check_option, check_positive
 from ..goals import Goal
 from ..tables import Columns, Outputs, read_outputs
-from ._learner import Learner
 
 
 @dataclass
-class Answers:
+class KnownResults:
     """Results that the user supplies, a flat row a point."""
 
     points: Array
@@ -44,49 +44,43 @@ def check_settings(model: Any) -> None:
         )
 
 
-def resolve_sampling(sampling: str, learner: Learner, has_extra: bool) -> str:
-    supported = {
-        "tangent": learner.offers("posterior"),
-        "christoffel": learner.offers("dictionary") or has_extra,
-        "uniform": True,
-    }
-    if sampling == "auto":
-        return next(name for name, works in supported.items() if works)
-    if not supported[sampling]:
-        method = "posterior()" if sampling == "tangent" else "dictionary(X)"
+def check_schedule(n_samples: Any) -> list[int]:
+    steps = list(n_samples) if np.iterable(n_samples) else [n_samples]
+    whole = steps and all(isinstance(m, Integral) and not isinstance(m, bool) for m in steps)
+    if not whole or (np.diff([0, *steps]) <= 0).any():
         raise ValueError(
-            f"sampling={sampling!r} needs an estimator with a {method} method, which "
-            f"{type(learner.final).__name__} lacks. Use sampling='auto', or a DNNRegressor."
+            "n_samples must be a positive integer budget, or an increasing schedule of cumulative "
+            f"totals such as [50, 100, 200]; got {n_samples!r}."
         )
-    return sampling
+    return [int(m) for m in steps]
 
 
-def _read_answers(y: Any, X: Any, points: Array, name: str) -> Answers:
+def _read_results(y: Any, X: Any, points: Array, name: str) -> KnownResults:
     values, outputs = read_outputs(y, X, name=name)
     if not np.isfinite(values).any():
         raise ValueError(f"Input {name} contains only NaN or infinity; it holds no answer.")
-    return Answers(points, values, outputs)
+    return KnownResults(points, values, outputs)
 
 
-def check_table(y: Any, X: Any, points: Array, required: bool) -> Answers | None:
+def check_table(y: Any, X: Any, points: Array, required: bool) -> KnownResults | None:
     if y is None and required:
         raise ValueError(
             "Without an oracle, CAS4DLRegressor requires y to be passed, but the target y is "
             "None. Set oracle=, or pass the table of answers as y."
         )
-    return None if y is None else _read_answers(y, X, points, "y")
+    return None if y is None else _read_results(y, X, points, "y")
 
 
-def check_labelled(X: Any, y: Any, suffix: str, columns: Columns) -> Answers | None:
+def check_labelled(X: Any, y: Any, suffix: str, columns: Columns) -> KnownResults | None:
     """Check a pair such as X_init and y_init."""
     if X is None and y is None:
         return None
     if X is None or y is None:
         raise ValueError(f"Give X_{suffix} and y_{suffix} together.")
-    return _read_answers(y, X, columns.encode(X, f"X_{suffix}").copy(), f"y_{suffix}")
+    return _read_results(y, X, columns.encode(X, f"X_{suffix}").copy(), f"y_{suffix}")
 
 
-def check_validation_set(X: Any, y: Any, weights: Any, columns: Columns) -> Answers | None:
+def check_validation_set(X: Any, y: Any, weights: Any, columns: Columns) -> KnownResults | None:
     if (answers := check_labelled(X, y, "val", columns)) is None:
         return None
     n_rows = len(answers.points)
@@ -99,7 +93,7 @@ def check_validation_set(X: Any, y: Any, weights: Any, columns: Columns) -> Answ
 
 
 def check_agreement(
-    known: Outputs | None, given: list[Answers | None], gram: Any
+    known: Outputs | None, given: list[KnownResults | None], gram: Any
 ) -> Outputs | None:
     """Return what one run gives, if anything tells it; all that do must agree."""
     for answers in filter(None, given):

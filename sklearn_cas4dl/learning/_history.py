@@ -9,7 +9,7 @@ from .._core.norms import relative_error, relative_gram, squared_norms
 from .._core.typing import Array
 from ..oracles import Run
 from ..sampling import stability_constant
-from ._arguments import Answers
+from ._arguments import KnownResults
 from ._study import Study
 
 FORECAST_OUTPUTS = 256  # of a larger field, this many evenly spaced ones are kept
@@ -19,7 +19,7 @@ def forecast_outputs(n_outputs: int) -> Array:
     return np.linspace(0, n_outputs - 1, min(n_outputs, FORECAST_OUTPUTS)).round().astype(int)
 
 
-def error_in(
+def _error_in(
     measure: str, Y: Array, predicted: Array, weights: Array, gram: Any, sample: Array | None = None
 ) -> float:
     """Measure flat rows. A small batch says little of the spread, so that is ``sample``'s."""
@@ -37,38 +37,50 @@ def error_in(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def score_unseen(study: Study, weights: Array) -> tuple[float, float]:
+def forecast_new_runs(study: Study, weights: Array) -> tuple[float, float]:
     """Keep the predictions for runs not yet trained on; return their error, and over the spread.
 
     ``weights`` are those of all the successful runs.
     """
-    ledger, learner, runs = study.ledger, study.learner, study.unseen
-    is_unseen = [not run.weight for run in ledger.successes]
+    dataset, learner, runs = study.dataset, study.learner, study.untrained_runs
+    is_new = [not run.weight for run in dataset.successes]
     for run in runs:
         run.round = len(study.history) if run.round < 0 else run.round
     if not (runs and learner.is_trained):
         return np.nan, np.nan
-    Y, forecasts = ledger.results(runs), learner.forecast(ledger.inputs(runs))
+    Y, forecasts = dataset.results(runs), learner.forecast(dataset.inputs(runs))
     for run, forecast in zip(runs, forecasts, strict=True):
         run.forecast = forecast[:, forecast_outputs(Y.shape[1])]
-    batch = Y, forecasts[:, 0], weights[is_unseen], learner.gram, ledger.results(ledger.successes)
-    return error_in(learner.measure, *batch), error_in("spread", *batch)
+    batch = Y, forecasts[:, 0], weights[is_new], learner.gram, dataset.results(dataset.successes)
+    return _error_in(learner.measure, *batch), _error_in("spread", *batch)
+
+
+def forecast_table(runs: list[Run], n_outputs: int) -> dict[str, Any]:
+    kept = forecast_outputs(n_outputs)
+    table = np.full((len(runs), 2, len(kept)), np.nan)
+    for row, run in zip(table, runs, strict=True):
+        row[:] = np.nan if run.forecast is None else run.forecast
+    rounds = np.array([run.round for run in runs], dtype=int)
+    return {"mean": table[:, 0], "std": table[:, 1], "round": rounds, "outputs": kept}
 
 
 def count_runs(study: Study) -> dict[str, Any]:
     return {
-        "n_samples": study.ledger.spent(count_repeats=False),
-        "n_draws": study.ledger.spent(count_repeats=True),
-        "n_failed": len(study.ledger.failures),
+        "n_samples": study.dataset.spent(count_repeats=False),
+        "n_draws": study.dataset.spent(count_repeats=True),
+        "n_failed": len(study.dataset.failures),
     }
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def summarize(
-    study: Study, batch_errors: tuple[float, float], validation: Answers | None, on_whole_grid: bool
+    study: Study,
+    batch_errors: tuple[float, float],
+    validation: KnownResults | None,
+    on_whole_grid: bool,
 ) -> dict[str, Any]:
-    ledger, learner, final = study.ledger, study.learner, study.learner.final
-    runs = [run for run in ledger.successes if run.weight]
+    dataset, learner, final = study.dataset, study.learner, study.learner.final
+    runs = [run for run in dataset.successes if run.weight]
     rank, alpha = _dimension_and_stability(study, runs, on_whole_grid)
     record = count_runs(study) | {
         "numerical_dimension": rank,
@@ -80,10 +92,10 @@ def summarize(
     # The batch was scored before training, so of a learner's own estimate it gives only the ratio.
     of_spread = batch_errors[1] * (estimate / batch_errors[0] if batch_errors[0] else 1.0)
     record["spread_error_estimate"] = float(getattr(final, "spread_error_estimate_", of_spread))
-    if validation is not None and runs and ledger.outputs and validation.weights is not None:
-        Y = ledger.outputs.conform(validation.values, validation.outputs)
+    if validation is not None and runs and dataset.outputs and validation.weights is not None:
+        Y = dataset.outputs.conform(validation.values, validation.outputs)
         predicted = np.reshape(learner.predict(validation.points), Y.shape)
-        error = error_in(learner.measure, Y, predicted, validation.weights, learner.gram)
+        error = _error_in(learner.measure, Y, predicted, validation.weights, learner.gram)
         record["validation_error"] = error
     return record
 
@@ -91,19 +103,19 @@ def summarize(
 def _dimension_and_stability(
     study: Study, runs: list[Run], on_whole_grid: bool
 ) -> tuple[int, float]:
-    """Where sampling does not need the dictionary on the whole grid, a glimpse of it will do."""
-    sampler, glimpse = study.sampler, study.glimpse
-    if not runs or glimpse is None or study.support is None:
+    """Where sampling does not need the dictionary on the whole grid, a sample of it will do."""
+    sampler, sample = study.sampler, study.pool_sample
+    if not runs or sample is None or study.support is None:
         return 0, 0.0
-    measure = study.measure()[np.searchsorted(study.support.positions, glimpse.positions)]
+    measure = study.measure()[np.searchsorted(study.support.positions, sample.positions)]
     if on_whole_grid or not measure.any():
         is_fitted = study.fit_sampler()
     else:
         sampler = clone(sampler)
-        is_fitted = study.orthonormalise(sampler, glimpse.points, glimpse.measure * (measure > 0))
+        is_fitted = study.orthonormalise(sampler, sample.points, sample.measure * (measure > 0))
     if not is_fitted:
         return 0, 0.0
-    basis = np.asarray(sampler.transform(study.dictionary(study.ledger.inputs(runs))))
+    basis = np.asarray(sampler.transform(study.dictionary(study.dataset.inputs(runs))))
     quadrature = np.array([run.weight for run in runs]) / sum(run.draws for run in runs)
     return basis.shape[1], stability_constant(basis, quadrature)
 
@@ -111,6 +123,14 @@ def _dimension_and_stability(
 def _training_loss(study: Study, runs: list[Run]) -> float:
     if not runs:
         return np.nan
-    Y = study.ledger.results(runs)
-    residuals = Y - np.reshape(study.learner.predict(study.ledger.inputs(runs)), Y.shape)
+    Y = study.dataset.results(runs)
+    residuals = Y - np.reshape(study.learner.predict(study.dataset.inputs(runs)), Y.shape)
     return float(np.average(np.square(residuals).mean(1), weights=[run.weight for run in runs]))
+
+
+def describe_round(record: dict[str, Any]) -> str:
+    """Put a record of the history in a few words, for the progress bar."""
+    of_spread = f"{record.get('spread_error_estimate', np.nan):.1e} of the spread"
+    if record.get("answer"):
+        return f"{record['answer']}; error {of_spread}"
+    return f"estimated error {record['error_estimate']:.1e}, {of_spread}"

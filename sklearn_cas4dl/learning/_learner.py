@@ -1,4 +1,4 @@
-"""One view of the estimators that the loop can train.
+"""One view of the estimators that the loop can train, and their fitted function as a `Surrogate`.
 
 An estimator needs ``fit`` and ``predict``. These are optional:
 
@@ -32,13 +32,20 @@ from .._core.typing import Array, Posterior
 from ..committee import CommitteeRegressor
 from ..gp import SumPosterior
 from ..network import DNNRegressor
+from ..surrogate import Chain, Join, Layer, Map, Piece, Surrogate
 from ..tables import Columns, Encoded, Outputs, Results
 
 OWN = (CommitteeRegressor, DNNRegressor)
 MEASURES = ("l2", "spread", "relative")
+EXACT = 1e-9  # of a feature's spread: the most by which a fold may differ from its transformer
+BLENDS = 256  # points between the known ones, so that a few runs cannot agree by chance
+FORMS: list[dict[str, Any]] = [
+    {"function": function} for function in ("identity", "log", "sqrt", "square", "exp", "asinh")
+]
+FORMS.append({"function": "log", "center": -1.0})
 
 
-def split_pipeline(estimator: Any) -> tuple[list[Any], Any]:
+def _split_pipeline(estimator: Any) -> tuple[list[Any], Any]:
     """Return the transformers, and the regressor that ends them."""
     head, final = [], estimator
     while hasattr(final, "steps"):
@@ -73,11 +80,11 @@ class Learner:
 
     @property
     def head(self) -> list[Any]:
-        return split_pipeline(self.estimator)[0]
+        return _split_pipeline(self.estimator)[0]
 
     @property
     def final(self) -> Any:
-        return split_pipeline(self.estimator)[1]
+        return _split_pipeline(self.estimator)[1]
 
     @property
     def is_own(self) -> bool:
@@ -96,6 +103,22 @@ class Learner:
     def offers(self, name: str) -> bool:
         return hasattr(self.final, name)
 
+    def resolve_sampling(self, sampling: str, has_extra: bool) -> str:
+        supported = {
+            "tangent": self.offers("posterior"),
+            "christoffel": self.offers("dictionary") or has_extra,
+            "uniform": True,
+        }
+        if sampling == "auto":
+            return next(name for name, works in supported.items() if works)
+        if not supported[sampling]:
+            method = "posterior()" if sampling == "tangent" else "dictionary(X)"
+            raise ValueError(
+                f"sampling={sampling!r} needs an estimator with a {method} method, which "
+                f"{type(self.final).__name__} lacks. Use sampling='auto', or a DNNRegressor."
+            )
+        return sampling
+
     def framed(self, X: Array) -> Any:
         """Restore the names and levels, which a transformer or the user's code may rely on."""
         if self.columns.categories:
@@ -106,7 +129,7 @@ class Learner:
         return self.columns.one_hot(X) if self.one_hot else self.framed(X)
 
     def features(self, X: Array) -> Any:
-        head, final = split_pipeline(self.estimator)
+        head, final = _split_pipeline(self.estimator)
         if not head and type(final) in OWN:
             return Encoded(X, self.columns)
         values = self.head_input(X)
@@ -185,3 +208,84 @@ class Learner:
         if self.is_own and not self.head:
             return SumPosterior(parts)
         return SumPosterior(parts, self.features)
+
+
+def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
+    """Fold a Pipeline's transformers in. ``points`` are encoded rows that cover the inputs' range.
+
+    What a transformer does is read off its values, so any that has one of the `FORMS` will do.
+    """
+    if not learner.offers("freeze"):
+        raise TypeError("Only a CommitteeRegressor or a DNNRegressor can be frozen or exported.")
+    inner = learner.final.freeze()
+    if not (learner.head or learner.one_hot):
+        return Surrogate(inner.piece, learner.columns, outputs)
+    before, columns = _with_blends(points, learner.columns), learner.columns
+    values, pieces = learner.head_input(before), []
+    for step in learner.head[:-1]:
+        values = step.transform(values)
+        if not Columns.of(_dense(values)).categories:  # else fold it along with the next step
+            after = Columns.of(_dense(values)).encode(_dense(values))
+            pieces.append(_fold(before, after, columns, step))
+            before, columns = after, Columns.of_floats(after.shape[1])
+    last = learner.head[-1] if learner.head else None
+    after = inner.columns.encode(_dense(values if last is None else last.transform(values)))
+    pieces.append(_fold(before, after, columns, last))
+    return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs)
+
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _with_blends(points: Array, columns: Columns) -> Array:
+    rng = np.random.default_rng(0)
+    first, second = points[rng.integers(len(points), size=(2, BLENDS))]
+    blends = first + rng.random(first.shape) * (second - first)
+    for j, levels in enumerate(columns.levels):
+        if levels is not None:
+            blends[:, j] = np.arange(BLENDS) % len(levels)
+    return np.vstack([points, blends])
+
+
+def _fold(before: Array, after: Array, columns: Columns, step: Any) -> Piece:
+    """Find ``after`` as an affine map of functions of single columns."""
+    plain = [
+        Map("indicator", [j], center=code) if levels else Map(columns=[j])
+        for j, levels in enumerate(columns.levels)
+        for code in range(len(levels or [0]))
+    ]
+    numeric = [j for j, levels in enumerate(columns.levels) if levels is None]
+    curved = [Map(columns=[j], **form) for form in FORMS[1:] for j in numeric]
+    linear = Join(plain) if columns.categories else Map()
+    if (layer := _affine(linear(before), after)) is not None:
+        return Chain([linear, layer])
+    with np.errstate(all="ignore"):
+        terms = [(term, term(before)) for term in plain + curved]
+    terms = [(term, value) for term, value in terms if np.abs(value).max() < 1e100]
+    parts = [_as_one_term(terms, feature[:, None]) for feature in after.T]
+    if None not in parts:
+        return Join([part for part in parts if part is not None])
+    raise TypeError(
+        f"The Pipeline's {type(step).__name__} does more than shift and scale, rotate or one-hot "
+        "columns, or take their logarithms, roots or squares, so it has no torch form and cannot "
+        "be frozen. Export estimator_[-1], which takes the transformed inputs."
+    )
+
+
+def _as_one_term(terms: list[tuple[Map, Array]], feature: Array) -> Piece | None:
+    for term, value in terms:
+        if (layer := _affine(value, feature)) is not None:
+            return Chain([term, layer])
+    return None
+
+
+def _affine(before: Array, after: Array) -> Piece | None:
+    origin, spread = before.mean(0), np.ptp(before, axis=0)
+    factor = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    scaled, mean = (before - origin) * factor, after.mean(0)
+    weights = np.linalg.lstsq(scaled, after - mean, rcond=1e-12)[0]
+    allowed = EXACT * np.ptp(after, axis=0) + 1e-14 * np.abs(after).max(0)
+    if (np.abs(scaled @ weights + mean - after) > allowed).any():
+        return None
+    return Chain([Map(center=origin, factor=factor), Layer(weights, mean)])

@@ -19,9 +19,7 @@ FILL_VALUES = [sign * (10.0**digits - 1) for digits in range(3, 10) for sign in 
 FILL_VALUES += [-99.0, -99.9, -99.99, -999.9, -999.25, -999.99, -9999.9, -32767.0, -32768.0]
 HUGE = 1e19  # from here on, a round number is a fill value too; so is netCDF's 9.97e36
 FILL_GAP = 3  # for a fill value, in place of WILD_GAP
-DECADES = (
-    3  # between an output's 5% and 95% quantiles, for relative errors to be the better measure
-)
+DECADES = 3  # between an output's 5% and 95% quantiles, for relative errors to suit it better
 MISLEADING_RATIO = 10
 
 
@@ -66,13 +64,13 @@ def _beyond_gap(values: Array, gap: float) -> Array:
 
 def flag_wild_results(study: Study) -> None:
     """Warn once of each. A result stops being wild if later ones come near it."""
-    ledger, runs = study.ledger, study.ledger.successes
+    dataset, runs = study.dataset, study.dataset.successes
     new = []
-    for row, (run, is_wild) in enumerate(zip(runs, find_wild(ledger.results(runs)), strict=True)):
+    for row, (run, is_wild) in enumerate(zip(runs, find_wild(dataset.results(runs)), strict=True)):
         new += [row] * bool(is_wild and not run.is_wild)
         run.is_wild = bool(is_wild)
     if new:
-        typical = np.median(ledger.results(runs), axis=0)
+        typical = np.median(dataset.results(runs), axis=0)
         named = "; ".join(_describe(study, row, runs[row], typical) for row in new[:5])
         warn_user(
             f"Results are far out of line with the rest ({len(new)}): {named}. They are trained "
@@ -83,31 +81,31 @@ def flag_wild_results(study: Study) -> None:
 
 
 def _describe(study: Study, row: int, run: Run, typical: Array) -> str:
-    assert run.y is not None and study.ledger.outputs is not None
+    assert run.y is not None and study.dataset.outputs is not None
     k = int((np.abs(run.y / 2 - typical / 2) / np.maximum(np.abs(typical), 1e-3)).argmax())
-    point = [column.tolist()[0] for column in study.ledger.columns.typed(run.x[None])]
+    point = [column.tolist()[0] for column in study.dataset.columns.typed(run.x[None])]
     place = f"pool row {run.position}, " if run.position >= 0 else ""
     return (
-        f"run {row} ({place}x = {point}) has {study.ledger.outputs.labels[k]} = {run.y[k]:g}, "
+        f"run {row} ({place}x = {point}) has {study.dataset.outputs.labels[k]} = {run.y[k]:g}, "
         f"against a median of {typical[k]:.4g}"
     )
 
 
-def can_vouch(study: Study) -> bool:
+def can_estimate_error(study: Study) -> bool:
     """Whether an error estimate from these runs means anything."""
-    runs = study.ledger.successes
+    runs = study.dataset.successes
     if not runs or any(run.is_wild for run in runs):
         return False
-    Y = study.ledger.results(runs)
+    Y = study.dataset.results(runs)
     return bool((np.ptp(Y, axis=0) > 1e-14 * np.abs(Y).max(0)).any())
 
 
 def hint_at_relative_error(study: Study) -> None:
-    runs = [run for run in study.ledger.successes if not run.is_wild]
+    runs = [run for run in study.dataset.successes if not run.is_wild]
     is_open = study.learner.offers("error") and study.learner.measure != "relative"
     if study.hinted or not is_open or len(runs) < 2 * ENOUGH_RUNS:
         return
-    Y = study.ledger.results(runs)
+    Y = study.dataset.results(runs)
     if not ((Y > 0).all(0) | (Y < 0).all(0)).all():
         return
     decades = np.ptp(np.quantile(np.log10(np.abs(Y)), [0.05, 0.95], axis=0), axis=0)
@@ -120,7 +118,7 @@ def hint_at_relative_error(study: Study) -> None:
         )
 
 
-def warn_if_target_flatters(study: Study) -> None:
+def warn_if_target_is_too_easy(study: Study) -> None:
     estimate = study.history[-1]["error_estimate"]
     of_spread = study.history[-1].get("spread_error_estimate", np.nan)
     if of_spread > MISLEADING_RATIO * estimate:

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._core.rows import find_keys, priority_sample, row_keys
 from .._core.typing import Array
-from .._core.validation import check_weights
+from .._core.validation import check_weights, warn_user
 from ..tables import Columns, is_frame, take_rows
 
 GRID_ROWS = 2**17  # a larger pool is thinned at random: more candidates no longer help
-GLIMPSE_ROWS = 1024
+POOL_SAMPLE_ROWS = 1024
 # Points this close, as a share of each input's spread and size, are one point on two processors.
 SAME_SPREAD, SAME_SIZE = 1e-9, 1e-13
 
@@ -24,7 +24,7 @@ class Grid:
     measure: Array
     positions: Array
 
-    def thinned(self, seed: int, size: int = GLIMPSE_ROWS) -> "Grid":
+    def thinned(self, seed: int, size: int = POOL_SAMPLE_ROWS) -> "Grid":
         """Return a copy of at most ``size`` rows that stands for the same measure."""
         if len(self.points) <= size:
             return Grid(self.points.copy(), self.measure, self.positions)
@@ -119,3 +119,10 @@ def _merge_repeats(keys: Array, weights: Array) -> Array:
     merged = np.zeros(len(keys))
     merged[rows[first]] = np.bincount(inverse, weights[rows])
     return merged
+
+
+def warn_of_small_pool(free: int, wanted: int) -> None:
+    warn_user(
+        f"The pool has {free} distinct unused rows, fewer than the {wanted} runs asked for, so "
+        "all of them are taken. Give a larger pool, or lower n_samples."
+    )

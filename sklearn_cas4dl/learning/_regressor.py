@@ -3,40 +3,45 @@
 import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
-from .._core.validation import check_count, warn_user
+from .._core.validation import check_count, draw_seed, warn_user
+from ..committee import CommitteeRegressor
 from ..goals import Goal
-from ..oracles import Choice, Journal, OracleShapeError, split_answer
+from ..oracles import Choice, Journal, OracleShapeError, Outcome, Run, split_answer
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
-from ..tables import Columns, is_frame
+from ..tables import Columns, Outputs, is_frame
 from ._arguments import (
+    KnownResults,
+    check_agreement,
     check_labelled,
+    check_schedule,
     check_settings,
     check_table,
     check_validation_set,
     merge_columns,
 )
-from ._attributes import fitted_attributes
-from ._fitting import FitData, new_study, open_journal, rounds_of, set_up
-from ._freezing import freeze
-from ._plausibility import warn_if_target_flatters, warn_of_failures
+from ._ask_tell import AskTell, columns_of_told, receive
+from ._history import forecast_table
+from ._journal_sync import JournalSync
+from ._learner import Learner, freeze
+from ._loop import Loop
+from ._plausibility import warn_if_target_is_too_easy, warn_of_failures
 from ._pool import Pool
-from ._record import Record
-from ._schedule import check_schedule
-from ._stepping import Stepper, columns_of_told
-from ._study import Study
+from ._resume import Replay, bind_journal, find_plan, goal_signature
+from ._running import BatchRunner
+from ._study import Dataset, Study
 
 # A goal's runs calibrate the error bars where it looked; elsewhere errors are about twice as large.
 GOAL_WIDENING = 2.0
@@ -209,28 +214,56 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self
         """
         check_settings(self)
-        wanted = check_schedule(self.n_samples)[-1]
-        study = getattr(self, "_study", None) if self.warm_start else None
-        columns = self._columns_of_pool(X, study)
+        check_schedule(self.n_samples)
+        earlier = getattr(self, "_study", None) if self.warm_start else None
+        columns = self._columns_of_pool(X, earlier)
         if X_init is not None and columns.categories:
             columns = columns.with_levels_of(Columns.of(X_init, "X_init"))
         pool = Pool(X, columns, sample_weight, oracle_X, self.oracle)
-        data = FitData(
-            pool,
-            table=check_table(y, X, pool.points, required=self.oracle is None),
-            prior=check_labelled(X_init, y_init, "init", columns),
-            validation=check_validation_set(X_val, y_val, sample_weight_val, columns),
-        )
-        study = study or new_study(self, columns)
-        with open_journal(None if self.oracle is None else self.journal) as journal:
-            campaign = set_up(self, study, data, journal)
-            study = campaign.rounds.study
+        table = check_table(y, X, pool.points, required=self.oracle is None)
+        prior = check_labelled(X_init, y_init, "init", columns)
+        validation = check_validation_set(X_val, y_val, sample_weight_val, columns)
+        study = earlier or self._new_study(columns)
+        with _open_journal(None if self.oracle is None else self.journal) as journal:
+            # Everything that can be refused is refused before anything changes.
+            given = [table if self.oracle is None else None, prior, validation]
+            outputs = check_agreement(study.dataset.outputs, given, study.learner.gram)
+            if self.goal is not None:
+                self.goal.check(columns, outputs)
+            replay = None
+            if journal is not None:
+                bind_journal(journal, self.oracle, pool, outputs or (table and table.outputs))
+                plan = find_plan(journal, self, study.sampling, pool, prior)
+                if earlier is None and (plan.batches or self.random_state is None):
+                    study = self._new_study(columns, plan.seed)
+                plan.seed = study.seed
+            _enter_given_runs(study, pool, outputs, prior)
+            sync = JournalSync(study.dataset, journal, adopts_all=False)
+            sync.sync()  # a continued study may have runs in memory alone, as after a full disk
+            if journal is not None:
+                goal = goal_signature(self.goal)
+                replay = Replay(journal, plan, pool, study.dataset, self.count_repeats, goal)
+            may_leave_pool = self.oracle is not None and not pool.has_own_units
+            loop = self._loop(
+                study, may_leave_pool, count_repeats=self.count_repeats, validation=validation
+            )
+            loop.check_goal()
+            schedule = loop.plan_rounds(self.n_samples, pool)
+            study.set_pool(pool, schedule.totals[-1])
             with self._publishing(study):
-                self.rejected_answers_ = campaign.evaluator.rejected
-                is_met = campaign.run(self.verbose)
-        ran_out = "pool_exhausted" if study.ledger.spent(self.count_repeats) < wanted else "budget"
-        self._stop(is_met, otherwise=ran_out)
-        warn_of_failures([run for run in study.ledger.failures if not run.prior])
+                runner = BatchRunner(
+                    oracle=self.oracle,
+                    table=table,
+                    pool=pool,
+                    sync=sync,
+                    replay=replay,
+                    retry_failed=self.retry_failed,
+                    raise_errors=self.on_error == "raise",
+                    rejected=self.rejected_answers_,
+                )
+                reason = loop.run(schedule, runner, self.verbose)
+        self._stop(reason)
+        warn_of_failures([run for run in study.dataset.failures if not run.prior])
         return self
 
     def ask(self, X: ArrayLike, n_samples: int, sample_weight: ArrayLike | None = None) -> Array:
@@ -289,15 +322,15 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        with self._stepping_on(X) as (stepper, points):
-            outputs, journal = stepper.record.ledger.outputs, stepper.record.journal
+        with self._ask_tell_at(X) as (steps, points):
+            outputs, journal = steps.sync.dataset.outputs, steps.sync.journal
             try:
                 outcomes = split_answer(X, y, outputs or (journal.outputs if journal else None))
             except OracleShapeError as error:
                 self.rejected_answers_.append((error.X, error.answer))
                 raise
-            stepper.tell(points, outcomes, replace)
-        self._stop(stepper.rounds.meets_target())
+            steps.tell(points, outcomes, replace)
+        self._stop("target_error" if steps.loop.meets_target() else None)
         return self
 
     def forget(self, X: ArrayLike) -> Self:
@@ -314,8 +347,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        with self._stepping_on(X) as (stepper, points):
-            stepper.forget(points)
+        with self._ask_tell_at(X) as (steps, points):
+            steps.forget(points)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -336,7 +369,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         std : ndarray of the same shape, if ``return_std``
         """
         points, study = self._check_points(X), self._study
-        outputs = study.ledger.outputs
+        outputs = study.dataset.outputs
         assert outputs is not None
         if not return_std:
             return outputs.shaped(np.asarray(study.learner.predict(points)))
@@ -364,13 +397,13 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     def freeze(self) -> Surrogate:
         """Return the fitted function alone, as plain arrays, for fast or exported predictions."""
         check_is_fitted(self)
-        study, ledger = self._study, self._study.ledger
+        study, dataset = self._study, self._study.dataset
         points = [
-            ledger.inputs(ledger.successes),
-            *([study.glimpse.points] if study.glimpse else []),
+            dataset.inputs(dataset.successes),
+            *([study.pool_sample.points] if study.pool_sample else []),
         ]
-        assert ledger.outputs is not None
-        return freeze(study.learner, np.vstack(points), ledger.outputs)
+        assert dataset.outputs is not None
+        return freeze(study.learner, np.vstack(points), dataset.outputs)
 
     def to_torch(self) -> torch.nn.Module:
         """Export the surrogate as a float64 module that takes and gives the user's units."""
@@ -383,7 +416,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     def _check_points(self, X: ArrayLike) -> Array:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        columns = self._study.ledger.columns
+        columns = self._study.dataset.columns
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
         elif columns.names is not None and not isinstance(X, dict):
@@ -393,7 +426,23 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
 
     def _columns_of_pool(self, X: ArrayLike, study: Study | None) -> Columns:
         columns = Columns.of(X)
-        return columns if study is None else merge_columns(study.ledger.columns, columns)
+        return columns if study is None else merge_columns(study.dataset.columns, columns)
+
+    def _new_study(self, columns: Columns, journal_seed: int | None = None) -> Study:
+        seed = draw_seed(self.random_state)
+        if journal_seed is not None and not isinstance(self.random_state, int | np.integer):
+            seed = journal_seed
+        template = CommitteeRegressor() if self.estimator is None else self.estimator
+        learner = Learner.of(template, columns, seed)
+        sampling = learner.resolve_sampling(self.sampling, self.extra_dictionary is not None)
+        sampler = ChristoffelSampler() if self.sampler is None else clone(self.sampler)
+        return Study(learner, Dataset(columns), sampler, sampling, seed)
+
+    def _loop(self, study: Study, may_leave_pool: bool, **of_fit: Any) -> Loop:
+        study.extra = self.extra_dictionary
+        if self.goal is None:
+            study.region = study.answer = None
+        return Loop(study, self.goal, self.target_error, may_leave_pool, **of_fit)
 
     def _propose(
         self, X: ArrayLike, n_samples: int, sample_weight: Any, may_leave_pool: bool
@@ -404,32 +453,32 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         if self.goal is not None:
             self.goal.check(pool.columns, None)
         with (
-            open_journal(self.journal) as journal,
-            self._stepping(pool.columns, journal, may_leave_pool) as stepper,
+            _open_journal(self.journal) as journal,
+            self._ask_tell(pool.columns, journal, may_leave_pool) as steps,
         ):
-            return pool, stepper.propose(pool, n_samples)
+            return pool, steps.propose(pool, n_samples)
 
     @contextmanager
-    def _stepping_on(self, X: ArrayLike) -> Iterator[tuple[Stepper, Array]]:
+    def _ask_tell_at(self, X: ArrayLike) -> Iterator[tuple[AskTell, Array]]:
         """Open the study for a step on the points ``X``."""
         check_settings(self)
-        with open_journal(self.journal) as journal:
+        with _open_journal(self.journal) as journal:
             columns = columns_of_told(X, getattr(self, "_study", None), journal)
             points = columns.encode(X)
-            with self._stepping(columns, journal, may_leave_pool=True) as stepper:
-                yield stepper, points
+            with self._ask_tell(columns, journal, may_leave_pool=True) as steps:
+                yield steps, points
 
     @contextmanager
-    def _stepping(
+    def _ask_tell(
         self, columns: Columns, journal: Journal | None, may_leave_pool: bool
-    ) -> Iterator[Stepper]:
-        study = getattr(self, "_study", None) or new_study(self, columns)
+    ) -> Iterator[AskTell]:
+        study = getattr(self, "_study", None) or self._new_study(columns)
         if journal is not None:
-            journal.bind(columns, study.ledger.outputs)
+            journal.bind(columns, study.dataset.outputs)
         study.set_columns(columns)
-        record = Record(study.ledger, journal, adopts_all=True)
+        sync = JournalSync(study.dataset, journal, adopts_all=True)
         with self._publishing(study):
-            yield Stepper(rounds_of(self, study, may_leave_pool), record)
+            yield AskTell(self._loop(study, may_leave_pool), sync)
 
     @contextmanager
     def _publishing(self, study: Study) -> Iterator[None]:
@@ -449,10 +498,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(fitted_attributes(self._study))
 
-    def _stop(self, meets_target: bool, otherwise: str | None = None) -> None:
-        self.stop_reason_ = "target_error" if meets_target else otherwise
-        if meets_target and self.goal is None:
-            warn_if_target_flatters(self._study)
+    def _stop(self, reason: str | None) -> None:
+        self.stop_reason_ = reason
+        if reason == "target_error" and self.goal is None:
+            warn_if_target_is_too_easy(self._study)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_study") and self._study.learner.is_trained
@@ -468,3 +517,61 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         tags.target_tags.required = self.oracle is None
         return tags
+
+
+def _open_journal(path: Any) -> AbstractContextManager[Journal | None]:
+    return nullcontext() if path is None else closing(Journal(path))
+
+
+def _enter_given_runs(
+    study: Study, pool: Pool, outputs: Outputs | None, prior: KnownResults | None
+) -> None:
+    dataset = study.dataset
+    if not pool.has_own_units:
+        pool.snap_to(dataset.sites(dataset.in_force))
+    study.set_columns(pool.columns)
+    dataset.expect(outputs)
+    if prior is not None:
+        outcomes = [Outcome.of_row(row, prior.outputs) for row in prior.values]
+        receive(dataset, prior.points, outcomes, prior=True)
+
+
+def fitted_attributes(study: Study) -> dict[str, Any]:
+    """Derive the estimator's fitted attributes from its study."""
+    dataset, runs = study.dataset, study.dataset.successes
+    outputs = dataset.outputs or Outputs(())
+    attributes = {
+        "estimator_": study.learner.estimator,
+        "sampler_": study.sampler,
+        "X_": _table(dataset, runs),
+        "y_": outputs.shaped(dataset.results(runs)),
+        "output_names_": outputs.names,
+        "answer_": study.answer,
+        "forecasts_": forecast_table(runs, outputs.size),
+        "sample_indices_": np.array([run.position for run in runs], dtype=int),
+        "sample_weight_": np.array([run.weight or 1.0 for run in runs]),
+        "n_oracle_calls_": dataset.spent(),
+        "failures_": [
+            {"position": run.position, "x": x, "cause": run.cause}
+            for run, x in zip(dataset.failures, _rows(dataset, dataset.failures), strict=True)
+        ],
+        "pending_": _table(dataset, dataset.pending),
+        "history_": study.history,
+        "n_features_in_": dataset.columns.n_features,
+    }
+    if dataset.columns.names is not None:
+        attributes["feature_names_in_"] = np.array(dataset.columns.names, dtype=object)
+    return attributes
+
+
+def _table(dataset: Dataset, runs: list[Run]) -> Any:
+    """Floats, unless those would be the codes of levels."""
+    points = dataset.inputs(runs)
+    return dataset.columns.decode(points) if dataset.columns.categories else points
+
+
+def _rows(dataset: Dataset, runs: list[Run]) -> Any:
+    points = dataset.inputs(runs)
+    if not dataset.columns.categories:
+        return points
+    return np.column_stack([column.astype(object) for column in dataset.columns.typed(points)])

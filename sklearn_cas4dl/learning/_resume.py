@@ -17,15 +17,73 @@ import numpy as np
 from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
+from ..committee import CommitteeRegressor
 from ..oracles import Journal, OracleWarning
-from ..oracles._plans import Choice, Plan, read_batches, read_plans, write_plan
-from ._ledger import Ledger
+from ..oracles._plans import Choice, Plan, read_batches, read_old_batches, read_plans, write_plan
+from ..tables import Outputs
+from ._arguments import KnownResults, check_schedule
 from ._pool import Pool
+from ._study import Dataset
 
 PROBES = 16  # rows by which a pool is recognised, along with its mean
 
+# Format 1 named a study by a hash of its settings. Which of them it took may never change.
+INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
+INCIDENTAL |= {"retry_failed", "n_jobs", "device", "warm_start"}
+COMMITTEE_SETTINGS = {"n_networks", "hybrid", "inner_product", "pod_tol", "random_state"}
+STUDY_SETTINGS = {"estimator", "sampling", "sampler", "extra_dictionary", "count_repeats"}
+STUDY_SETTINGS |= {"random_state"}
 
-def identify(model: Any, sampling: str, pool: Pool, prior: Array | None) -> dict[str, Any]:
+
+def bind_journal(journal: Journal, oracle: Any, pool: Pool, outputs: Outputs | None) -> None:
+    """Refuse a journal that holds another simulator's runs."""
+    journal.bind(pool.oracle_columns, outputs)
+    if (signature := getattr(oracle, "signature", None)) is not None and callable(signature):
+        with journal.locked():
+            stored = journal.setting("oracle") if journal.outputs is not None else None
+            journal.set("oracle", signature(stored))
+
+
+def find_plan(
+    journal: Journal, model: Any, sampling: str, pool: Pool, prior: KnownResults | None
+) -> Plan:
+    """Return the study's plan, which has no batches if the journal does not know the study.
+
+    Another goal's study is taken up only if the budget leaves room to go on from it.
+    """
+    identity = _identify(model, sampling, pool, prior.points if prior else None)
+    goal, budget = goal_signature(model.goal), check_schedule(model.n_samples)[-1]
+    plans = [p for p in read_plans(journal) if _is_same_study(identity, p.identity, pool.tolerance)]
+    for each in plans:
+        each.batches = read_batches(journal, each.name)
+
+    def merit(plan: Plan) -> tuple[bool, bool, int]:
+        has_goal = any(batch.goal == goal for batch in plan.batches)
+        return has_goal, plan.identity["random_state"] == identity["random_state"], plan.size
+
+    plan = max((p for p in plans if merit(p)[0] or p.size < budget), key=merit, default=None)
+    arrays = [pool.points, pool.oracle_points, pool.measure]  # as given, for a format-1 name
+    chosen = [batch.points for batch in plan.batches] if plan else []
+    pool.snap_to(np.vstack([journal.paid_points(), *chosen]))
+    if plan is None and read_old_batches(journal):
+        arrays += [prior.points, prior.values] if prior else []
+        old = _new_plan(identity, goal)
+        _take_up_format_1(journal, old, pool, _format_1_name(model.get_params(), arrays))
+        plan = old if goal is None or old.size < budget else None
+    return plan or _new_plan(identity, goal)
+
+
+def goal_signature(goal: Any) -> str | None:
+    return None if goal is None else goal.signature()
+
+
+def _new_plan(identity: dict[str, Any], goal: str | None) -> Plan:
+    """Name and seed a study by what it is, so that processes that start it together agree."""
+    name = hashlib.sha256(json.dumps([identity, goal]).encode()).hexdigest()
+    return Plan(name, int(name[:7], 16), identity)
+
+
+def _identify(model: Any, sampling: str, pool: Pool, prior: Array | None) -> dict[str, Any]:
     seed, points = model.random_state, pool.oracle_points
     rows = np.linspace(0, len(points) - 1, PROBES).astype(int)
     centred = np.average(points - points[0], axis=0, weights=pool.weights)
@@ -55,27 +113,6 @@ def _is_same_study(ours: dict[str, Any], theirs: dict[str, Any], tolerance: Arra
     )
 
 
-def new_plan(identity: dict[str, Any], goal: str | None) -> Plan:
-    """Name and seed a study by what it is, so that processes that start it together agree."""
-    name = hashlib.sha256(json.dumps([identity, goal]).encode()).hexdigest()
-    return Plan(name, int(name[:7], 16), identity)
-
-
-def find_plan(
-    journal: Journal, identity: dict[str, Any], pool: Pool, goal: str | None, budget: int
-) -> Plan | None:
-    """Another goal's study is taken up only if the budget leaves room to go on from it."""
-    plans = [p for p in read_plans(journal) if _is_same_study(identity, p.identity, pool.tolerance)]
-    for plan in plans:
-        plan.batches = read_batches(journal, plan.name)
-
-    def merit(plan: Plan) -> tuple[bool, bool, int]:
-        has_goal = any(batch.goal == goal for batch in plan.batches)
-        return has_goal, plan.identity["random_state"] == identity["random_state"], plan.size
-
-    return max((p for p in plans if merit(p)[0] or p.size < budget), key=merit, default=None)
-
-
 @dataclass
 class Replay:
     """Gives out a plan's batches, and adds new ones to it."""
@@ -83,7 +120,7 @@ class Replay:
     journal: Journal
     plan: Plan
     pool: Pool
-    ledger: Ledger
+    dataset: Dataset
     count_repeats: bool
     goal: str | None
     unsaved: list[Choice] = field(init=False)
@@ -114,8 +151,8 @@ class Replay:
             keys = row_keys(batch.points)
             is_new = np.zeros(len(batch), dtype=bool)
             is_new[np.unique(keys, return_index=True)[1]] = True
-            is_new &= self.ledger.unused(keys)
-            is_due = batch.start == self.ledger.spent(self.count_repeats)
+            is_new &= self.dataset.unused(keys)
+            is_due = batch.start == self.dataset.spent(self.count_repeats)
             if not is_due:  # its repeats have been counted, if any of it has
                 batch, is_new = batch[is_new], is_new[is_new]
             cost = np.cumsum(is_new | self.count_repeats)
@@ -127,7 +164,7 @@ class Replay:
     def has_more_old_results(self) -> bool:
         """Whether a format-1 study has more runs: its learner met a target later than today's."""
         return "format_1" in self.plan.identity and any(
-            (is_paid & self.ledger.unused(row_keys(batch.points))).any()
+            (is_paid & self.dataset.unused(row_keys(batch.points))).any()
             for batch, is_paid in self._waiting
         )
 
@@ -150,7 +187,7 @@ class Replay:
         self.unsaved = []
 
     def _warn_of_unused_runs(self) -> None:
-        paid, runs = self.journal.paid_points(), self.ledger.in_force
+        paid, runs = self.journal.paid_points(), self.dataset.in_force
         own = [run.point for run in runs] + [run.site for run in runs]
         own = [point for point in own if len(point) == paid.shape[1]]
         n_unused = np.sum(~among(row_keys(paid), row_keys(np.reshape(own, (-1, paid.shape[1])))))
@@ -163,3 +200,53 @@ class Replay:
                 "pass them from read_journal as X_init and y_init.",
                 OracleWarning,
             )
+
+
+def _format_1_name(settings: dict[str, Any], arrays: list[Array]) -> str:
+    def describe(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [describe(item) for item in value]
+        if isinstance(value, np.generic):
+            return value.item()
+        return value if isinstance(value, str | int | float | None) else type(value).__name__
+
+    def was_hashed(key: str) -> bool:
+        path = key.split("__")
+        for depth in range(1, len(path)):
+            owner = settings.get("__".join(path[:depth]))
+            if isinstance(owner, CommitteeRegressor) and path[depth] not in COMMITTEE_SETTINGS:
+                return False
+        return path[0] in STUDY_SETTINGS and path[-1] not in INCIDENTAL
+
+    kept = {key: describe(value) for key, value in settings.items() if was_hashed(key)}
+    digest = hashlib.sha256(repr(sorted(kept.items())).encode())
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def _take_up_format_1(journal: Journal, plan: Plan, pool: Pool, name: str) -> None:
+    """Give a new plan the batches of the old study called ``name``.
+
+    The hash breaks on a last bit. Without it, take an unclaimed study whose draws, as positions
+    in this pool, are runs in the journal.
+    """
+    studies = read_old_batches(journal)
+    claim = name if name in studies else None
+    if claim is None:
+        claimed = {other.identity.get("format_1") for other in read_plans(journal)}
+        is_paid = among(row_keys(pool.oracle_points), row_keys(journal.paid_points()))
+
+        def paid_draws(name: str) -> int:
+            batches = [draws for _, draws in studies[name]]
+            if name in claimed or any(d.max() >= len(is_paid) for d in batches):
+                return 0
+            counts = [int(is_paid[draws].sum()) for draws in batches]
+            return sum(counts) if all(counts) else 0
+
+        name = max(studies, key=paid_draws)
+        if not paid_draws(name):
+            return
+    plan.identity = plan.identity | {"format_1": claim}
+    plan.seed = int(name[:7], 16)
+    plan.batches = [Choice(pool.oracle_points[draws], draws, at) for at, draws in studies[name]]

@@ -1,19 +1,20 @@
 """The state of a study: its runs, its learner, and the learner's dictionary on the pool."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
+from .._core.rows import among, find_keys, row_keys
 from .._core.typing import Array
-from ..oracles import Run
-from ..tables import Columns
-from ._feasibility import LIKELY, chance_of_success
+from ..oracles import Outcome, Run
+from ..sampling import LIKELY, Feasibility
+from ..tables import Columns, Outputs
 from ._learner import Learner
-from ._ledger import Ledger
-from ._pool import Grid
+from ._pool import Grid, Pool
 
 OVERFLOW = 1e150  # squares to infinity, or nearly
 OVERFLOW_STAND_IN = 1e30
@@ -21,15 +22,124 @@ NOT_SAVED = {"saved": False}  # what the next call brings again, or what can be 
 
 
 @dataclass
+class Dataset:
+    """Every point that a study has asked for or been given, and what became of it.
+
+    Runs keep the order in which they were chosen, whatever order their results came in.
+    """
+
+    columns: Columns
+    outputs: Outputs | None = None
+    runs: list[Run] = field(default_factory=list)  # withdrawn ones too
+
+    @property
+    def in_force(self) -> list[Run]:
+        return [run for run in self.runs if not run.withdrawn]
+
+    @property
+    def successes(self) -> list[Run]:
+        return [run for run in self.in_force if run.succeeded]
+
+    @property
+    def failures(self) -> list[Run]:
+        return [run for run in self.in_force if run.cause is not None]
+
+    @property
+    def pending(self) -> list[Run]:
+        return [run for run in self.in_force if run.pending]
+
+    def spent(self, count_repeats: bool = False) -> int:
+        paid = [run for run in self.in_force if not (run.prior or run.pending)]
+        return sum(run.draws for run in paid) if count_repeats else len(paid)
+
+    def inputs(self, runs: list[Run]) -> Array:
+        return np.reshape([run.x for run in runs], (len(runs), self.columns.n_features))
+
+    def sites(self, runs: list[Run]) -> Array:
+        return np.reshape([run.site for run in runs], (len(runs), self.columns.n_features))
+
+    def results(self, runs: list[Run]) -> Array:
+        """Return the flat outputs of successful runs."""
+        size = self.outputs.size if self.outputs else 1
+        return np.array([run.y for run in runs], dtype=np.float64).reshape(len(runs), size)
+
+    def by_key(self) -> dict[int, Run]:
+        """Index the runs in force by their points, as asked for and as told."""
+        runs = self.in_force
+        keys = row_keys(np.vstack([self.inputs(runs), self.sites(runs)])).tolist()
+        return dict(zip(keys, runs + runs, strict=True))
+
+    def unused(self, keys: Array) -> Array:
+        return ~among(keys, np.array(list(self.by_key()), dtype=np.uint64))
+
+    def count_free(self, pool: Pool) -> int:
+        return int(np.count_nonzero(pool.measure * self.unused(pool.keys)))
+
+    def expect(self, outputs: Outputs | None) -> None:
+        """Take up the outputs' shape, or their names, if those are not known yet."""
+        if self.outputs is None:
+            self.outputs = outputs
+        elif outputs is not None and self.outputs.names is None:
+            self.outputs = replace(self.outputs, names=outputs.names)
+
+    def settle(self, run: Run, outcome: Outcome) -> None:
+        if outcome.cause is None:
+            self.expect(outcome.outputs)
+        run.settle(outcome, self.outputs)
+
+    def draw(self, points: Array, positions: Array) -> list[Run]:
+        """Enter chosen points, and return the new ones; a repeat only counts once more."""
+        known, new = self.by_key(), []
+        for key, x, position in zip(row_keys(points).tolist(), points, positions, strict=True):
+            if key in known:
+                known[key].draws += 1
+            else:
+                known[key] = Run(x.copy(), int(position))
+                new.append(known[key])
+        self.runs += new
+        return new
+
+    def add(self, new: list[Run]) -> None:
+        """Append runs, but put a correction in the place of the run that it corrects."""
+        runs = self.runs + new
+        keys = row_keys(self.sites(runs)).tolist()
+        last_corrected: dict[int, int] = {}
+        places = defaultdict(list)
+        for place, (key, run) in enumerate(zip(keys, runs, strict=True)):
+            if place >= len(self.runs) and key in last_corrected:
+                place = last_corrected.pop(key)
+            places[place].append(run)
+            if run.withdrawn in ("replaced", "retried"):
+                last_corrected[key] = place
+        self.runs = [run for place in sorted(places) for run in places[place]]
+
+    def drop(self, runs: list[Run]) -> None:
+        dropped = set(runs)
+        self.runs = [run for run in self.runs if run not in dropped]
+
+    def locate(self, runs: list[Run], keys: Array, positions: Array) -> None:
+        """Point runs at their rows, given the keys and the positions of a pool's rows."""
+        runs = [run for run in runs if not run.prior]
+        rows = find_keys(row_keys(self.sites(runs)), keys)
+        told_rows = find_keys(row_keys(self.inputs(runs)), keys)
+        for run, row in zip(runs, np.where(rows < 0, told_rows, rows), strict=True):
+            now = min(int(np.searchsorted(positions, run.position)), len(keys) - 1)
+            if row < 0:
+                run.position = -1
+            elif positions[now] != run.position or keys[now] != keys[row]:  # a pool may repeat rows
+                run.position = int(positions[row])
+
+
+@dataclass
 class Study:
     """Holds no oracle and no journal, so it can be saved."""
 
     learner: Learner
-    ledger: Ledger
+    dataset: Dataset
     sampler: Any
     sampling: str
     seed: int
-    glimpse: Grid | None = None  # a small sample of the grid, which stands in for it when loaded
+    pool_sample: Grid | None = None  # of the grid, which it stands in for when loaded
     focus_digest: int = 0  # of the measure that the learner was last given
     sampler_is_current: bool = False
     sampler_has_extra: bool = False
@@ -39,7 +149,7 @@ class Study:
 
     grid: Grid | None = field(default=None, metadata=NOT_SAVED)
     region: tuple[Array, Array] | None = field(default=None, metadata=NOT_SAVED)  # a goal's measure
-    feasibility: tuple[Any, Array] | None = field(default=None, metadata=NOT_SAVED)
+    cached_feasibility: tuple[Any, Feasibility] | None = field(default=None, metadata=NOT_SAVED)
     extra: Callable[[Any], Any] | None = field(default=None, metadata=NOT_SAVED)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,44 +157,50 @@ class Study:
 
     def rng(self, *stream: int) -> np.random.Generator:
         """Seed by progress, so that a resumed study needs no stored generator."""
-        return np.random.default_rng([self.seed, len(self.ledger.runs), *stream])
+        return np.random.default_rng([self.seed, len(self.dataset.runs), *stream])
 
     @property
     def support(self) -> Grid | None:
-        return self.grid or self.glimpse
+        """The rows that stand for the pool, if one has been seen."""
+        return self.grid or self.pool_sample
 
-    def chance(self) -> Array | None:
-        """Return the chance of success on the support; None until a run has failed."""
-        good, bad, ledger = self.ledger.successes, self.ledger.failures, self.ledger
-        if not (good and bad and self.support):
+    def feasibility(self) -> Feasibility | None:
+        """Return where the simulator will probably work; None until a run has failed."""
+        dataset = self.dataset
+        worked, failed = dataset.inputs(dataset.successes), dataset.inputs(dataset.failures)
+        if not (len(worked) and len(failed)):
             return None
-        state = len(good), len(bad), len(ledger.runs) - len(ledger.in_force)
-        if self.feasibility is None or self.feasibility[0] != state:
-            worked, failed = (ledger.columns.one_hot(ledger.inputs(runs)) for runs in (good, bad))
-            points = ledger.columns.one_hot(self.support.points)
-            self.feasibility = state, chance_of_success(worked, failed, points, self.seed)
-        return self.feasibility[1]
+        state = len(worked), len(failed), len(dataset.runs) - len(dataset.in_force)
+        if self.cached_feasibility is None or self.cached_feasibility[0] != state:
+            pool = self.support.points if self.support else worked
+            learned = Feasibility(worked, failed, pool, dataset.columns.one_hot, self.seed)
+            self.cached_feasibility = state, learned
+        return self.cached_feasibility[1]
 
     def measure(self) -> Array:
         """Return the support's measure, less the points that would probably fail."""
         assert self.support is not None
-        measure, chance = self.support.measure, self.chance()
-        if chance is None or not (measure * (chance > LIKELY)).any():
-            return measure
-        return measure * (chance > LIKELY)
+        measure, feasibility = self.support.measure, self.feasibility()
+        likely = measure if feasibility is None else measure * (feasibility.on_pool > LIKELY)
+        return likely if likely.any() else measure
 
     def set_columns(self, columns: Columns) -> None:
-        has_new_levels = columns.levels != self.ledger.columns.levels
-        self.ledger.columns = columns
+        has_new_levels = columns.levels != self.dataset.columns.levels
+        self.dataset.columns = columns
         if has_new_levels:
             self.restart()
 
-    def set_grid(self, grid: Grid, n_samples: int) -> None:
-        if not grid.equals(self.grid):
-            self.grid, self.glimpse = grid, grid.thinned(self.seed)
-            self.feasibility, self.region, self.sampler_is_current = None, None, False
+    def set_pool(self, pool: Pool, n_samples: int) -> None:
+        """Take up the pool that the next ``n_samples`` runs are chosen from."""
+        dataset = self.dataset
+        dataset.locate(dataset.runs, pool.keys, np.arange(len(pool.keys)))
+        n_planned = len(dataset.in_force) + n_samples
+        if not (grid := pool.grid(self.seed, n_samples)).equals(self.grid):
+            self.grid, self.pool_sample = grid, grid.thinned(self.seed)
+            self.cached_feasibility, self.region, self.sampler_is_current = None, None, False
         if not (self.learner.is_prepared or self.learner.is_trained):
-            self._focus(grid.points, grid.measure, n_samples)
+            self._focus(grid.points, grid.measure, n_planned)
+        self.dictionary(pool.points[:2])  # fails now if it is going to
 
     def _focus(self, points: Array, measure: Array, n_samples: int) -> None:
         digest = zlib.crc32(measure.tobytes(), zlib.crc32(np.ascontiguousarray(points).data))
@@ -93,10 +209,10 @@ class Study:
 
     def restart(self) -> None:
         """Begin again with an untrained learner, as a warm one would remember a withdrawn run."""
-        self.learner = Learner.of(self.learner.estimator, self.ledger.columns, self.seed)
-        self.focus_digest, self.feasibility, self.sampler_is_current = 0, None, False
+        self.learner = Learner.of(self.learner.estimator, self.dataset.columns, self.seed)
+        self.focus_digest, self.cached_feasibility, self.sampler_is_current = 0, None, False
         self.answer = None
-        for run in self.ledger.runs:
+        for run in self.dataset.runs:
             run.weight = 0.0
 
     def dictionary(self, X: Array) -> Array | None:
@@ -139,25 +255,23 @@ class Study:
     def christoffel(self, X: Array) -> Array:
         return np.square(self.sampler.transform(self.dictionary(X))).mean(1)
 
-    def training_weights(self, runs: list[Run], by_christoffel: bool) -> Array:
-        weights = np.array([run.draws for run in runs], dtype=np.float64)
-        if by_christoffel and self.fit_sampler():
-            weights /= np.maximum(self.christoffel(self.ledger.inputs(runs)), 1e-6)
-        return weights
-
     @property
-    def unseen(self) -> list[Run]:
+    def untrained_runs(self) -> list[Run]:
         """The successful runs that the learner has not been trained on."""
-        return [run for run in self.ledger.successes if not run.weight]
+        return [run for run in self.dataset.successes if not run.weight]
 
     @property
-    def is_misled(self) -> bool:
+    def must_restart(self) -> bool:
         """Whether the learner has been trained on a run that was withdrawn since."""
-        return any(run.weight and run.withdrawn for run in self.ledger.runs)
+        return any(run.weight and run.withdrawn for run in self.dataset.runs)
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self.untrained_runs) or self.must_restart
 
     def train(self, weights: Array) -> None:
-        ledger, runs, learner = self.ledger, self.ledger.successes, self.learner
-        assert ledger.outputs is not None
+        dataset, runs, learner = self.dataset, self.dataset.successes, self.learner
+        assert dataset.outputs is not None
         is_new = not (learner.is_prepared or learner.is_trained)
         if self.support is not None and is_new:
             self._focus(self.support.points, self.support.measure, len(runs))
@@ -166,8 +280,8 @@ class Study:
         elif self.support is not None and (self.grid is not None or is_new):
             self._focus(self.support.points, self.measure(), len(runs))
         self.sampler_is_current = False
-        Y = _without_overflow(ledger.results(runs))
-        learner.train(ledger.inputs(runs), Y, weights, ledger.outputs)
+        Y = _without_overflow(dataset.results(runs))
+        learner.train(dataset.inputs(runs), Y, weights, dataset.outputs)
         for run, weight in zip(runs, weights.tolist(), strict=True):
             run.weight = weight
 

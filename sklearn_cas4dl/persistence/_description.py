@@ -47,8 +47,8 @@ def _frozen(model: Any) -> tuple[Surrogate, Array]:
         raise TypeError(f"A {type(model).__name__} cannot be frozen.")
     surrogate = model.freeze()
     if isinstance(model, CAS4DLRegressor):
-        ledger = model._study.ledger
-        return surrogate, ledger.inputs(ledger.successes)
+        dataset = model._study.dataset
+        return surrogate, dataset.inputs(dataset.successes)
     return surrogate, training_points(model)
 
 

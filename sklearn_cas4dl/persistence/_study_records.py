@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from ..learning import CAS4DLRegressor, Grid, Learner, Ledger, Study, fitted_attributes
+from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_attributes
 from ..oracles import Run
 from ..sampling import ChristoffelSampler
 from ..storage import (
@@ -32,11 +32,11 @@ MOST_SAMPLER_ROWS = 1024  # a study's sampler is stored without its values on a 
 _ON_THE_GRID = ("christoffel_", "_basis", "_measure")
 
 
-def runs_of(model: Any) -> Ledger | None:
+def runs_of(model: Any) -> Dataset | None:
     while hasattr(model, "steps"):
         model = model.steps[-1][1]
     is_study = isinstance(model, CAS4DLRegressor) and hasattr(model, "_study")
-    return model._study.ledger if is_study else None
+    return model._study.dataset if is_study else None
 
 
 def _storable(value: Any) -> Any:
@@ -78,11 +78,11 @@ def _take_study(study: Study) -> dict[str, Any]:
     return attributes
 
 
-def _verify_ledger(ledger: Ledger) -> None:
-    size = ledger.outputs.size if ledger.outputs else None
-    for run in ledger.runs:
+def _verify_dataset(dataset: Dataset) -> None:
+    size = dataset.outputs.size if dataset.outputs else None
+    for run in dataset.runs:
         fits = run.y is None or run.cause is not None or run.y.size == size
-        if not fits or len(run.x) != ledger.columns.n_features:
+        if not fits or len(run.x) != dataset.columns.n_features:
             raise ValueError("ledger: a run does not fit the study's inputs and outputs")
 
 
@@ -118,13 +118,13 @@ RECORDS = [
     ),
     Record(
         "ledger",
-        Ledger,
+        Dataset,
         {
             "columns": instance(Columns),
             "outputs": optional(instance(Outputs)),
             "runs": list_of(instance(Run)),
         },
-        verify=_verify_ledger,
+        verify=_verify_dataset,
     ),
     Record(
         "grid",
@@ -148,11 +148,11 @@ RECORDS = [
         Study,
         {
             "learner": instance(Learner),
-            "ledger": instance(Ledger),
+            "ledger": Field(instance(Dataset), "dataset"),
             "sampler": anything,
             "sampling": choice("tangent", "christoffel", "uniform"),
             "seed": integer,
-            "glimpse": optional(instance(Grid)),
+            "glimpse": Field(optional(instance(Grid)), "pool_sample"),
             "focus_digest": integer,
             "sampler_is_current": flag,
             "sampler_has_extra": flag,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..learning import CAS4DLRegressor, Grid, Learner, Ledger, Study
+from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study
 from ..oracles import Run
 from ..sampling import ChristoffelSampler
 from ..storage import Node, restore
@@ -32,8 +32,8 @@ def _run(old: Node) -> Run:
 def _study(old: Node) -> Study:
     columns = Columns.of_floats(old.ledger.n_features, old.learner.columns)
     outputs = next((Outputs(np.shape(r.y)) for r in old.ledger.runs if r.y is not None), None)
-    ledger = Ledger(columns, outputs, [_run(run) for run in old.ledger.runs])
-    for run, weight in zip(ledger.successes[: old.n_trained], old.weights.tolist(), strict=True):
+    dataset = Dataset(columns, outputs, [_run(run) for run in old.ledger.runs])
+    for run, weight in zip(dataset.successes[: old.n_trained], old.weights.tolist(), strict=True):
         run.weight = weight
     learner = Learner(
         old.learner.estimator,
@@ -45,11 +45,11 @@ def _study(old: Node) -> Study:
     grid = old.grid and Grid(old.grid.points, old.grid.measure, old.grid.positions)
     return Study(
         learner,
-        ledger,
+        dataset,
         old.sampler,
         old.sampling,
         old.seed,
-        glimpse=grid and grid.thinned(old.seed),
+        pool_sample=grid and grid.thinned(old.seed),
         sampler_is_current=old.sampler_is_current,
         sampler_has_extra=old.sampler_has_extra,
         history=old.history,

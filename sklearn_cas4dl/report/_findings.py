@@ -57,7 +57,7 @@ class Finding:
 def sample_pool(model: Any, feasible: bool) -> Any:
     """Draw typical points: from the pool, or without one by recombining the runs' inputs."""
     study, rng = model._study, np.random.default_rng(0)
-    columns = study.ledger.columns
+    columns = study.dataset.columns
     if study.support is None:
         runs = columns.encode(model.X_)
         return columns.decode(np.column_stack([rng.choice(values, N_POINTS) for values in runs.T]))

@@ -1,11 +1,11 @@
 """ChristoffelSampler: Algorithm 1 of the CAS4DL paper."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
@@ -19,7 +19,7 @@ from .._core.validation import (
 )
 
 
-class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Draw the grid points at which a least-squares fit in a dictionary's span is stable.
 
     Parameters
@@ -180,9 +180,11 @@ class ChristoffelSampler(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         check_is_fitted(self)
         return validate_data(self, B, dtype=np.float64, reset=False) @ self.components_.T
 
-    @property
-    def _n_features_out(self) -> int:
-        return self.rank_
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the orthonormal basis functions. ``input_features`` is only checked."""
+        super().get_feature_names_out(input_features)
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{k}" for k in range(self.rank_)], dtype=object)
 
 
 def stability_constant(basis: Array, quadrature: Array) -> float:
@@ -190,3 +192,25 @@ def stability_constant(basis: Array, quadrature: Array) -> float:
     if len(basis) < basis.shape[1]:
         return 0.0
     return float(linalg.svdvals(basis * np.sqrt(quadrature)[:, None])[-1])
+
+
+def draw_distinct(
+    sampler: Any, draws: Array, free: Array, n_samples: int, rng: np.random.Generator
+) -> Array:
+    """Extend ``draws`` until they hold ``n_samples`` distinct rows with ``free`` mass.
+
+    Repeats stay in, as they count in the loss. Rows that the sampler will not reach (a nearly
+    spent pool, a dictionary that vanishes there) are made up uniformly.
+    """
+    for _ in range(10):
+        rows, first = np.unique(draws, return_index=True)
+        arrivals = np.sort(first[free[rows] > 0])
+        if len(arrivals) >= n_samples:
+            return draws if len(draws) == n_samples else draws[: arrivals[n_samples - 1] + 1]
+        # Algorithm 1 lists its draws by basis function; shuffled, any prefix is a fair sample.
+        more = sampler.sample(max(n_samples, sampler.rank_))[0]
+        draws, kept = np.append(draws, rng.permutation(more)), len(draws)
+    draws, rest = draws[:kept], free.copy()
+    rest[draws] = 0
+    filler = rng.choice(len(rest), n_samples - len(arrivals), replace=False, p=rest / rest.sum())
+    return np.append(draws, filler)

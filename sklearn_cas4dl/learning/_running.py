@@ -1,4 +1,4 @@
-"""Getting a batch's results: from the journal where it has them, else from the oracle."""
+"""Running a batch: its results come from the journal where it has them, else the oracle."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -21,22 +21,22 @@ from ..oracles import (
     as_numbers,
 )
 from ..oracles._claims import Claim, claimed_points
-from ._arguments import Answers
+from ._arguments import KnownResults
+from ._journal_sync import JournalSync
 from ._pool import Pool
-from ._record import Record
 from ._resume import Replay
 
 WAIT_SECONDS = 0.2  # between looks at a run that another study is making
 
 
 @dataclass(kw_only=True)
-class Evaluator:
-    """A result enters the ledger first and the journal next, each as soon as it arrives."""
+class BatchRunner:
+    """A result enters the dataset first and the journal next, each as soon as it arrives."""
 
     oracle: Callable[[Any], Any] | None
-    table: Answers | None  # the answers if there is no oracle; else only a check on it
+    table: KnownResults | None  # the answers if there is no oracle; else only a check on it
     pool: Pool
-    record: Record
+    sync: JournalSync
     replay: Replay | None
     retry_failed: bool
     raise_errors: bool
@@ -44,20 +44,20 @@ class Evaluator:
     on_result: Callable[[], object] = lambda: None
     errors: dict[Run, BaseException | None] = field(default_factory=dict)
 
-    def evaluate(self, runs: list[Run], check_outputs: Callable[[], None] | None) -> None:
+    def run(self, runs: list[Run], check_outputs: Callable[[], None] | None) -> None:
         """Settle the runs. With ``check_outputs``, go one by one until the outputs are known."""
-        ledger, waiting = self.record.ledger, list(runs)
+        dataset, waiting = self.sync.dataset, list(runs)
         self.errors.clear()
         if self.pool.has_own_units:
             for run in runs:
                 run.oracle_x = self.pool.oracle_points[run.position].copy()
         try:
-            while check_outputs is not None and ledger.outputs is None and waiting:
+            while check_outputs is not None and dataset.outputs is None and waiting:
                 self._settle([waiting.pop(0)])
                 check_outputs()
             self._settle(waiting)
         finally:
-            ledger.drop([run for run in runs if run.pending])
+            dataset.drop([run for run in runs if run.pending])
         self._raise_for_failures(runs)
         self._compare_with_table([run for run in runs if run.succeeded and run.position >= 0])
 
@@ -72,19 +72,19 @@ class Evaluator:
         while runs:
             with self._claiming(runs) as mine:
                 if mine:
-                    self._run(self.oracle, mine)
+                    self._call_oracle(self.oracle, mine)
             if runs := [run for run in runs if run.pending]:
                 time.sleep(WAIT_SECONDS)
 
     def _deliver(self, run: Run, outcome: Outcome) -> None:
-        self.record.ledger.settle(run, outcome)
+        self.sync.dataset.settle(run, outcome)
         self.errors[run] = outcome.error
         self.on_result()
 
     @contextmanager
     def _claiming(self, runs: list[Run]) -> Iterator[list[Run]]:
         """Take what the journal has, and claim what no other study is running."""
-        if (journal := self.record.journal) is None:
+        if (journal := self.sync.journal) is None:
             yield runs
             return
         refusal = journal.write_refusal()
@@ -92,7 +92,7 @@ class Evaluator:
             with journal.locked():
                 # Failures before any success are a broken set-up, not a fact about those points.
                 retry = self.retry_failed or self.raise_errors or journal.outputs is None
-                recalled = [run for run in runs if self.record.recall(run, retry)]
+                recalled = [run for run in runs if self.sync.recall(run, retry)]
                 busy = claimed_points(journal.path, clear_dead=True)
                 blobs = {run: journal.blobs(run.point[None])[0] for run in runs if run.pending}
                 if mine := [run for run, blob in blobs.items() if blob not in busy]:
@@ -105,14 +105,14 @@ class Evaluator:
                 self.on_result()
             yield mine
 
-    def _run(self, oracle: Callable[[Any], Any], runs: list[Run]) -> None:
+    def _call_oracle(self, oracle: Callable[[Any], Any], runs: list[Run]) -> None:
         """Let the runs under way finish before raising for an unusable answer or a failed write."""
         if {run.position for run in runs} == set(range(len(runs))):
             # Shuffled, these labels could not be told from a fresh index once they are sorted.
             runs = sorted(runs, key=lambda run: run.position)
         points = np.array([run.point for run in runs])
         X = self.pool.for_oracle(points, np.array([run.position for run in runs]))
-        runner, problems = Runner(oracle, self.record.ledger.outputs), []
+        runner, problems = Runner(oracle, self.sync.dataset.outputs), []
         try:
             with closing(runner.arrivals(X)) as arrivals:  # ends the runs on Ctrl-C too
                 for arrived in arrivals:
@@ -131,12 +131,12 @@ class Evaluator:
 
     def _save(self, runs: list[Run]) -> None:
         with self.replay.saving() if self.replay else nullcontext():
-            self.record.save(runs)
+            self.sync.save(runs)
 
     def _keep(self, rejection: OracleShapeError, points: Array) -> None:
         self.rejected.append((rejection.X, rejection.answer))
         # An array of another shape is likelier another simulator's, whose journal this is not.
-        journal = self.record.journal
+        journal = self.sync.journal
         if journal is not None and (
             journal.outputs is None or as_numbers(rejection.answer) is None
         ):
@@ -150,7 +150,7 @@ class Evaluator:
         if self.raise_errors:
             place = f"pool row {first.position}" if first.position >= 0 else first.x.tolist()
             raise error or OracleError(f"The run at {place} failed: {first.cause}")
-        if len(failed) == len(runs) == self.record.ledger.spent():
+        if len(failed) == len(runs) == self.sync.dataset.spent():
             raise OracleError(
                 f"All {len(runs)} runs of the first batch failed, so the study has stopped. "
                 f"The first cause: {first.cause}"
@@ -159,11 +159,11 @@ class Evaluator:
     def _compare_with_table(self, runs: list[Run]) -> None:
         if self.oracle is None or self.table is None or not runs:
             return
-        ledger, table = self.record.ledger, self.table.values
+        dataset, table = self.sync.dataset, self.table.values
         with suppress(ValueError):
-            assert ledger.outputs is not None
-            table = ledger.outputs.conform(table, self.table.outputs)
-        answers, given = ledger.results(runs), table[[run.position for run in runs]]
+            assert dataset.outputs is not None
+            table = dataset.outputs.conform(table, self.table.outputs)
+        answers, given = dataset.results(runs), table[[run.position for run in runs]]
         allowed = 0.25 * table.std(0) + 1e-6 * np.abs(table).max(0)  # leaves room for noise
         if given.shape != answers.shape or (np.abs(given - answers).mean(0) > allowed).any():
             self.table = None

@@ -18,11 +18,29 @@ LIKELY = 0.35  # a lower chance of success rules a point out
 Chance = Callable[[Array], Array]
 
 
-def chance_of_success(good: Array, bad: Array, points: Array, seed: int) -> Array:
-    return learn_chance(good, bad, points, seed)(points)
+class Feasibility:
+    """The chance of success, from the points that ``worked`` and those that ``failed``."""
+
+    def __init__(
+        self,
+        worked: Array,
+        failed: Array,
+        pool: Array,
+        features: Callable[[Array], Array],
+        seed: int,
+    ) -> None:
+        self._features, pool = features, features(pool)
+        self._chance = _learn_chance(features(worked), features(failed), pool, seed)
+        self.on_pool = self._chance(pool)
+
+    def chance(self, points: Array) -> Array:
+        return self._chance(self._features(points))
+
+    def is_likely(self, points: Array) -> Array:
+        return self.chance(points) > LIKELY
 
 
-def learn_chance(good: Array, bad: Array, pool: Array, seed: int) -> Chance:
+def _learn_chance(good: Array, bad: Array, pool: Array, seed: int) -> Chance:
     """Unpredictable failures are accidents, such as a lost node, and rule out nothing."""
     scaling = Scaling.of(pool)
     X, worked = scaling.apply(np.vstack([good, bad])), np.arange(len(good) + len(bad)) < len(good)

@@ -1,4 +1,4 @@
-"""The one path between a study's ledger and its journal."""
+"""The one path between a study's dataset and its journal."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from .._core.typing import Array
 from ..oracles import Journal, Run
 from ..oracles._run import new_uid
-from ._ledger import Ledger
+from ._study import Dataset
 
 
 @dataclass
-class Record:
-    """Keeps a ledger and a journal, if there is one, in agreement."""
+class JournalSync:
+    """Keeps a dataset and a journal, if there is one, in agreement."""
 
-    ledger: Ledger
+    dataset: Dataset
     journal: Journal | None
-    adopts_all: bool  # else only runs at the ledger's own points: folds may share a journal
+    adopts_all: bool  # else only runs at the dataset's own points: folds may share a journal
 
     @contextmanager
     def changing(self) -> Iterator[None]:
-        """Change the ledger with no other process in between, and commit the change."""
+        """Change the dataset with no other process in between, and commit the change."""
         if self.journal is None:
             yield
             return
@@ -47,14 +47,14 @@ class Record:
                 for failure in (other for other in others if other.cause):
                     failure.withdrawn = "retried"
                     journal.write([failure], None)
-            journal.write(runs, self.ledger.outputs)
+            journal.write(runs, self.dataset.outputs)
 
     def recall(self, run: Run, retry_failed: bool) -> bool:
         """Give a pending run the journal's result, if it has one, and take its replicates too."""
         if (journal := self.journal) is None:
             return False
         self._expect_outputs(journal)
-        found = [old for old in journal.runs_at(run.point, self.ledger.outputs) if not old.pending]
+        found = [old for old in journal.runs_at(run.point, self.dataset.outputs) if not old.pending]
         found.sort(key=lambda old: not old.succeeded)
         if not found or (retry_failed and not found[0].succeeded):
             return False
@@ -63,36 +63,36 @@ class Record:
         for replicate in found[1:]:
             _place_with(replicate, run)
             replicate.prior = True  # one point was asked for, so one counts
-        self.ledger.runs += found[1:]
+        self.dataset.runs += found[1:]
         return True
 
     def _expect_outputs(self, journal: Journal) -> None:
-        journal.check_outputs(self.ledger.outputs)  # another process may have set them just now
-        self.ledger.expect(journal.outputs)
+        journal.check_outputs(self.dataset.outputs)  # another process may have set them just now
+        self.dataset.expect(journal.outputs)
 
     def _pull(self, journal: Journal) -> None:
         self._expect_outputs(journal)
-        states, ledger = journal.states(), self.ledger
-        for run in ledger.runs:
+        states, dataset = journal.states(), self.dataset
+        for run in dataset.runs:
             if run.uid in states and states[run.uid] != (run.finished, run.withdrawn):
-                _merge(run, journal.read([run.uid], ledger.outputs)[0])
-        own = {run.uid for run in ledger.runs}
+                _merge(run, journal.read([run.uid], dataset.outputs)[0])
+        own = {run.uid for run in dataset.runs}
         if self.adopts_all:
-            others = journal.read([uid for uid in states if uid not in own], ledger.outputs)
+            others = journal.read([uid for uid in states if uid not in own], dataset.outputs)
         else:
-            found = (journal.runs_at(run.point, ledger.outputs) for run in self._shared())
+            found = (journal.runs_at(run.point, dataset.outputs) for run in self._shared())
             others = list({r.uid: r for runs in found for r in runs if r.uid not in own}.values())
         if others:
             self._adopt(others, known=set(states))
 
     def _shared(self) -> list[Run]:
         """Prior runs stay out of the journal, as they are in the model's units."""
-        return [run for run in self.ledger.runs if not run.prior]
+        return [run for run in self.dataset.runs if not run.prior]
 
     def _adopt(self, others: list[Run], known: set[str]) -> None:
         """A run may have reached both by separate ways, as through a saved model."""
         at_point = defaultdict(list)
-        for run in self.ledger.runs:
+        for run in self.dataset.runs:
             for point in {_bits(run.point), _bits(run.site)}:
                 at_point[point].append(run)
         new = []
@@ -109,13 +109,13 @@ class Record:
             if here:
                 _place_with(other, here[0])
             new.append(other)
-        self.ledger.add(new)
+        self.dataset.add(new)
 
     def _push(self, journal: Journal) -> None:
         states = journal.states()
-        runs = [run for run in self.ledger.runs if not run.prior or run.uid in states]
+        runs = [run for run in self.dataset.runs if not run.prior or run.uid in states]
         ahead = [run for run in runs if states.get(run.uid) != (run.finished, run.withdrawn)]
-        journal.write(ahead, self.ledger.outputs)
+        journal.write(ahead, self.dataset.outputs)
 
 
 def _bits(point: Array) -> bytes:
