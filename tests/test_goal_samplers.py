@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, special, stats
 
 from sklearn_cas4dl.goals._calibration.smc import Population, converge
 from sklearn_cas4dl.goals._exceedance.probability import (
@@ -11,7 +11,6 @@ from sklearn_cas4dl.goals._exceedance.probability import (
     subset_simulation,
 )
 from sklearn_cas4dl.goals._optimum.improvement import log_improvement
-from sklearn_cas4dl.goals._process import _loss
 from sklearn_cas4dl.goals._space import Space
 from sklearn_cas4dl.pools import Domain
 
@@ -64,14 +63,6 @@ def test_chains_stuck_in_different_modes_do_not_converge(rng):
     r_hat, n_effective = converge([Population(log_likelihood, x, rng, power=1) for x in starts])
     assert r_hat > 2
     assert n_effective < 2
-
-
-@pytest.mark.parametrize("is_smooth", [False, True])
-def test_the_likelihoods_gradient(is_smooth, rng):
-    arguments = is_smooth, rng.normal(size=(15, 3)), rng.normal(size=(15, 2)), rng.random(15)
-    theta = rng.normal(size=6) - 1
-    numerical = optimize.approx_fprime(theta, lambda at: _loss(at, *arguments)[0], 1e-6)
-    np.testing.assert_allclose(_loss(theta, *arguments)[1], numerical, atol=1e-4)
 
 
 @pytest.mark.parametrize("gap", [3.0, 0.0, -2.0, -60.0])

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
+from sklearn.utils.validation import check_is_fitted
 
 from .._core.rows import row_keys
 from .._core.typing import Array
@@ -18,6 +19,7 @@ from ._space import Coordinates, Space, meets, sobol
 
 SAMPLE_POINTS = 2048
 MOST_SAMPLE_POINTS = 2**20
+MOST_ROWS = 400  # of a Gaussian process; a fit takes about a second there
 
 
 class InputGoal(Goal):
@@ -119,6 +121,19 @@ def shares(mass: Array) -> Array:
     return mass / (mass.sum() or 1.0)
 
 
+def typical_size(values: Array, n_features: int) -> float:
+    """Take the median size over the first runs, since later ones crowd where it is small."""
+    return float(np.median(abs(values[: 2 * n_features + 12])) or abs(values).max() or 1.0)
+
+
+def subset_of_runs(order: Array) -> Array:
+    """Cut ranked runs down to what a process can hold: the leading ones, and a spread of others."""
+    if len(order) <= MOST_ROWS:
+        return order
+    head = MOST_ROWS // 2
+    return np.append(order[:head], order[np.linspace(head, len(order) - 1, head).astype(int)])
+
+
 def check_flag(value: Any, name: str) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
@@ -146,9 +161,25 @@ def output_position(output: Any, outputs: Outputs | None) -> int:
     raise ValueError(f"The goal's output {output!r} is unknown: a run has {known}.{hint}")
 
 
-def output_label(output: Any, model: Any) -> str:
-    outputs = Outputs(np.shape(model.y_)[1:], model.output_names_)
-    return outputs.labels[output_position(output, outputs)]
+def goal_of(model: Any, kind: str) -> Any:
+    """Return the goal of a study that a display is asked to plot."""
+    check_is_fitted(model)
+    kinds = [cls.__name__ for cls in type(model.goal).__mro__]
+    if kind not in kinds or getattr(model, "answer_", None) is None:
+        raise ValueError(f"This display needs a study fitted with goal={kind}(...).")
+    return model.goal
+
+
+def outputs_of(model: Any) -> Outputs:
+    names = getattr(model, "output_names_", None)
+    return Outputs(np.shape(model.y_)[1:], None if names is None else list(names))
+
+
+def results_of(model: Any, output: Any) -> tuple[Array, int, str]:
+    """Return one output of every run, with its position and its name."""
+    outputs = outputs_of(model)
+    position = output_position(output, outputs)
+    return model.y_.reshape(len(model.y_), -1)[:, position], position, outputs.labels[position]
 
 
 def with_unit(value: Any, unit: str | None) -> str:

@@ -164,12 +164,12 @@ class Answer:
 class GoalReport:
     """A goal's part of the report, in plain text.
 
-    A display is a class with ``from_estimator(model).figure_``, or the name of one in `plotting`.
+    A display has ``from_estimator(model).figure_``, and its docstring's first line is the caption.
     """
 
     headline: str
     figures: Sequence[tuple[str, str]] = ()  # a label, and a value with its unit
-    displays: Sequence[str | type] = ()
+    displays: Sequence[type] = ()
     warnings: Sequence[str] = ()
 
 

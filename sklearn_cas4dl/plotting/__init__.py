@@ -1,9 +1,9 @@
 """Displays in scikit-learn's manner: ``from_estimator`` computes, ``plot`` draws."""
 
+from ..goals._calibration.display import CalibrationDisplay, CalibrationFitDisplay
+from ..goals._exceedance.display import ExceedanceDisplay
+from ..goals._optimum.display import OptimumDisplay
 from ._accuracy import FieldDisplay, HistoryDisplay, ValidationDisplay
-from ._calibration import CalibrationDisplay, CalibrationFitDisplay
-from ._exceedance import ExceedanceDisplay
-from ._optimum import OptimumDisplay
 from ._sampling import ChristoffelDisplay, DictionaryDisplay, SampleDisplay
 from ._sobol import SobolDisplay
 

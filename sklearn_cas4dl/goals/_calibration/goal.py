@@ -16,8 +16,9 @@ from ...tables import Columns, Outputs
 from .._base import InputGoal, by_input, input_labels, merged, with_unit
 from .._protocol import Aim, Answer, Evidence, GoalReport
 from .._space import Space, meets
+from .display import CalibrationDisplay, CalibrationFitDisplay
 from .misfit import Misfit
-from .observations import Observations, as_plain
+from .observations import ObservedData, as_plain
 from .smc import Population, converge, softened
 
 N_CHAINS = 4
@@ -191,12 +192,12 @@ class Calibration(InputGoal):
         headline = f"The best fit to the observations has a chi-square of {answer.chi_square:.4g}."
         estimates = answer._estimates().items()
         figures = [(name, with_unit(text, units.get(name))) for name, text in estimates]
-        displays = ["CalibrationDisplay", "CalibrationFitDisplay"]
+        displays = [CalibrationDisplay, CalibrationFitDisplay]
         return GoalReport(headline, figures, displays, answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
-        Observations(self.observed, self.noise, outputs)
+        ObservedData(self.observed, self.noise, outputs)
         super().check(columns, outputs)
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
@@ -205,7 +206,7 @@ class Calibration(InputGoal):
 
     def aim(self, evidence: Evidence) -> Aim:
         """Give the points that fit or might fit, and draws from the posterior."""
-        observations = Observations(self.observed, self.noise, evidence.outputs)
+        observations = ObservedData(self.observed, self.noise, evidence.outputs)
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
         evidence = self._runs_with(observations.positions, coordinates, evidence)

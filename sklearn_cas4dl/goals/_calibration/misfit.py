@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._core.typing import Array, Posterior
-from ...gp import SumPosterior
-from .._process import Process, subset_of_runs
+from ...gp import LightProcess, SumPosterior
+from .._base import subset_of_runs
 from .._space import Coordinates
 
 MOST_MODES = 30
@@ -39,7 +39,7 @@ class Misfit:
         slack /= slack.mean() or 1.0
         middle = weights @ coordinates(X)
         self.processes = [
-            Process(lambda points: coordinates(points) - middle, X, coefficients, slack)
+            LightProcess(lambda points: coordinates(points) - middle, X, coefficients, slack)
             for coefficients in np.split(
                 residuals @ modes.T, FINAL_CUTS if is_final else CUTS, axis=1
             )

@@ -11,7 +11,7 @@ from ..._core.typing import Array
 from ...tables import Outputs, is_frame, read_run
 
 
-class Observations:
+class ObservedData:
     """The numbers that were observed, in the order given, and which outputs they are.
 
     Without ``outputs``, the arguments are checked as far as they can be on their own.

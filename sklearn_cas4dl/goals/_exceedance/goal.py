@@ -12,9 +12,10 @@ from scipy import special
 from ..._core.typing import Array
 from ...storage import Record, number
 from ...tables import Columns, Outputs
-from .._base import InputGoal, check_flag, merged, output_label, output_position, with_unit
+from .._base import InputGoal, check_flag, merged, output_position, results_of, with_unit
 from .._protocol import Aim, Answer, Evidence, GoalReport
 from .._space import Space, meets
+from .display import ExceedanceDisplay
 from .margin import Event, LearnerMargin, Margin, ProcessMargin, misclassified
 from .probability import (
     Probability,
@@ -110,12 +111,12 @@ class Exceedance(InputGoal):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the probability with its bounds."""
-        answer, name = model.answer_, output_label(self.output, model)
+        answer, name = model.answer_, results_of(model, self.output)[2]
         side = "below" if self.below else "above"
         event = f"{name} is {side} {with_unit(self.threshold, units.get(name))}"
         headline = f"The probability that {event} is {answer.value:.3g}."
         figures = [("Lower bound", f"{answer.low:.3g}"), ("Upper bound", f"{answer.high:.3g}")]
-        return GoalReport(headline, figures, ["ExceedanceDisplay"], answer.warnings)
+        return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from .._process import Process, subset_of_runs, typical_size
+from ...gp import LightProcess
+from .._base import subset_of_runs, typical_size
 from .._space import Coordinates
 
 DEVIATIONS = 2.5  # of the surrogate's error, all to one side, that the bounds allow for
@@ -50,7 +51,7 @@ class ProcessMargin:
         fits = []
         for values, slopes in forms:
             slack = np.square(values / (np.sqrt(np.mean(values**2)) or 1.0))
-            process = Process(coordinates, X, values[:, None], slack)
+            process = LightProcess(coordinates, X, values[:, None], slack)
             fits.append((process.loss - np.log(slopes).mean(), process))
         self.process = min(fits, key=lambda fit: fit[0])[1]
         self.process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)

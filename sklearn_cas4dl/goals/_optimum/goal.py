@@ -17,14 +17,15 @@ from .._base import (
     check_flag,
     input_labels,
     merged,
-    output_label,
     output_position,
+    results_of,
     shares,
+    typical_size,
     with_unit,
 )
-from .._process import typical_size
 from .._protocol import MOST_CANDIDATES, Aim, Answer, Evidence, GoalReport
 from .._space import Space, meets
+from .display import OptimumDisplay
 from .improvement import (
     Improvement,
     KrigingBeliever,
@@ -153,12 +154,12 @@ class Optimum(InputGoal):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the best run's result and its inputs."""
-        answer, name = model.answer_, output_label(self.output, model)
+        answer, name = model.answer_, results_of(model, self.output)[2]
         best = "greatest" if self.maximize else "least"
         headline = f"The {best} {name} found is {with_unit(answer.value, units.get(name))}."
         inputs = zip(input_labels(answer.columns), answer.x, strict=True)
         figures = [(label, with_unit(value, units.get(label))) for label, value in inputs]
-        return GoalReport(headline, figures, ["OptimumDisplay"], answer.warnings)
+        return GoalReport(headline, figures, [OptimumDisplay], answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""

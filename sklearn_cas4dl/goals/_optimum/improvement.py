@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from .._process import Process, subset_of_runs, typical_size
+from ...gp import LightProcess
+from .._base import subset_of_runs, typical_size
 from .._space import Coordinates, Space
 
 WORTHWHILE = 0.005  # of a typical run's excess; the search leaves smaller gains to the polishing
@@ -34,7 +35,7 @@ def log_improvement(gap: Array, variance: Array) -> Array:
 class Improvement:
     """The expected improvement below ``incumbent``, where ``reach`` allows."""
 
-    process: Process
+    process: LightProcess
     incumbent: float
     slope: float = 1.0  # turns the process's units into the output's, near the best run
     reach: Callable[[Array], Array] | None = None
@@ -102,7 +103,7 @@ def global_improvement(coordinates: Coordinates, X: Array, costs: Array, best: i
         (excess / knee, 0 * excess + 1),
         (np.log1p(excess / knee), 1 + excess / knee),
     ):
-        process = Process(coordinates, X[rows], values[rows, None])
+        process = LightProcess(coordinates, X[rows], values[rows, None])
         incumbent = values[best] - WORTHWHILE
         improvement = Improvement(process, incumbent, knee * slopes[best])
         fits.append((process.loss + np.log(slopes[rows]).mean(), improvement))
@@ -125,7 +126,7 @@ def local_improvement(coordinates: Coordinates, X: Array, costs: Array, best: in
     def overshoot(points: Array) -> Array:
         return np.maximum(np.linalg.norm(embed(points), axis=1) - reach, 0)
 
-    process = Process(embed, X[rows], costs[rows, None])
+    process = LightProcess(embed, X[rows], costs[rows, None])
     return Improvement(process, process.predict(X[[best]])[0].item(), reach=overshoot)
 
 

@@ -4,10 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.drawing import Display, axes_for, literal
-from .._core.typing import Array
-from ..goals import Optimum
-from ._goal import goal_of, results_of
+from ..._core.drawing import Display, axes_for, literal
+from ..._core.typing import Array
+from .._base import goal_of, results_of
 
 
 class OptimumDisplay(Display):
@@ -29,7 +28,7 @@ class OptimumDisplay(Display):
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Plot a study's successful runs."""
-        goal, best = goal_of(model, Optimum), model.answer_.value
+        goal, best = goal_of(model, "Optimum"), model.answer_.value
         y, _, name = results_of(model, goal.output)
         is_outside = y > best if goal.maximize else y < best  # of the goal's inputs or constraint
         return cls(np.where(is_outside, np.nan, y), maximize=goal.maximize, name=name).plot(ax)

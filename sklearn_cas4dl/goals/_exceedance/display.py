@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.drawing import Display, Levels, axes_for, label_axis, literal
-from .._core.rows import as_fitted, input_names
-from .._core.typing import Array
-from ..goals import Exceedance
-from ..tables import Columns
-from ._goal import goal_of, results_of
+from ..._core.drawing import Display, Levels, axes_for, label_axis, literal
+from ..._core.rows import as_fitted, input_names
+from ..._core.typing import Array
+from ...tables import Columns
+from .._base import goal_of, results_of
 
 GRID_SIZE = 120
 
@@ -58,7 +57,7 @@ class ExceedanceDisplay(Display):
         cls, model: Any, features: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> Self:
         """Plot a study over two ``features``: by default, those most correlated with the result."""
-        goal, names = goal_of(model, Exceedance), input_names(model, model.n_features_in_)
+        goal, names = goal_of(model, "Exceedance"), input_names(model, model.n_features_in_)
         y, output, output_name = results_of(model, goal.output)
         columns = Columns.of(model.X_)
         X, y = columns.encode(model.X_)[np.isfinite(y)], y[np.isfinite(y)]

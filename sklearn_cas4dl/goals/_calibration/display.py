@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.drawing import Display, Levels, axes_for, label_axis, literal
-from .._core.rows import input_names
-from .._core.typing import Array
-from ..goals import Calibration
-from ..goals._calibration.observations import Observations
-from ._goal import goal_of, outputs_of
+from ..._core.drawing import Display, Levels, axes_for, label_axis, literal
+from ..._core.rows import input_names
+from ..._core.typing import Array
+from .._base import goal_of, outputs_of
+from .observations import ObservedData
 
 MOST_PANELS = 10  # inputs in a corner plot, unless more are asked for
 PREDICTED_DRAWS = 256
@@ -38,7 +37,7 @@ class CalibrationDisplay(Display):
         cls, model: Any, features: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> Self:
         """Plot a study's draws, for the first ten inputs or those in ``features``."""
-        goal_of(model, Calibration)
+        goal_of(model, "Calibration")
         answer, names = model.answer_, input_names(model, model.n_features_in_)
         chosen = range(min(len(names), MOST_PANELS)) if features is None else features
         shown = [names.index(f) if isinstance(f, str) else f for f in chosen]
@@ -100,8 +99,8 @@ class CalibrationFitDisplay(Display):
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Predict at some of a study's draws, and plot the result."""
-        goal, outputs, answer = goal_of(model, Calibration), outputs_of(model), model.answer_
-        seen = Observations(goal.observed, goal.noise, outputs)
+        goal, outputs, answer = goal_of(model, "Calibration"), outputs_of(model), model.answer_
+        seen = ObservedData(goal.observed, goal.noise, outputs)
         points = answer.points[:: max(1, len(answer.points) // PREDICTED_DRAWS)]
         predicted = np.reshape(model.predict(answer.columns.decode(points)), (len(points), -1))
         names = outputs.names and [outputs.names[k] for k in seen.positions]
