@@ -19,7 +19,7 @@ docs: .venv/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
 benchmark: .venv/has-benchmark .venv/has-tasmanian
-	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+	$(BIN)/python -m benchmarks formulas $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,17 @@
+"""A benchmark is a module with a ``main``, and the ``TABLES`` and ``PICTURES`` of its results."""
+
+BENCHMARKS = (
+    "real",
+    "formulas",
+    "cheaper_model",
+    "failing_region",
+    "goals",
+    "design",
+    "exceedance",
+    "paper",
+    "cost",
+    "speed",
+    "prediction",
+    "command",
+    "kills",
+)

@@ -1,4 +1,4 @@
-"""Time and peak memory of whole studies, each in a new process: python -m benchmarks.cost
+"""Time and peak memory of whole studies, each in a new process.
 
 Methods ending in "+" use every core and report wall time, so leave the machine idle. The others
 use one thread and report processor time.
@@ -13,19 +13,22 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from .store import run_missing
+from . import store
+from .cells import METHOD_LABELS, times
 
 LIMIT = 300  # processor seconds for a peer
 
 
 def prepare(method, runs):
     """Return the work to time. Imports are local, so that peers are not charged for torch."""
-    from . import peers, suite
+    from .peers.surrogates import PEERS
+    from .problems import formulas
 
-    if method in peers.PEERS:
-        task = suite.PROBLEMS["f1-8"](0, None)
-        return lambda: peers.PEERS[method](task, runs, 0)
+    if method in PEERS:
+        task = formulas.PROBLEMS["f1-8"](0, None)
+        return lambda: PEERS[method](task, runs, 0)
 
     from sklearn_cas4dl import CAS4DLRegressor, make_pool, paper, problems
 
@@ -44,7 +47,7 @@ def prepare(method, runs):
         model.oracle = lambda X: pde(X)[:, 544]
     elif method.startswith("pool-"):
         pool = np.random.default_rng(0).uniform(-1, 1, (int(method[5:]), 16))
-        return lambda: model.set_params(oracle=suite.weak_inputs).fit(pool).predict(pool)
+        return lambda: model.set_params(oracle=formulas.weak_inputs).fit(pool).predict(pool)
     return lambda: model.fit(pool)
 
 
@@ -55,7 +58,7 @@ def peak_gb(pid):
 
 
 def timed(method, runs, results):
-    from .peers import PEERS
+    from .peers.surrogates import PEERS
 
     work = prepare(method.rstrip("+"), runs)
     if method in PEERS:
@@ -90,5 +93,24 @@ CASES = [
     *[("default+", 400), ("tenth-of-protocol+", 5000)],
 ]
 
-if __name__ == "__main__":
-    run_missing("cost", [{"method": method, "runs": runs} for method, runs in CASES], measure)
+
+def table():
+    def cell(run):
+        time = f"over {LIMIT}" if pd.isna(run.seconds) else times(run.seconds)
+        return f"{time} s, {run.peak_gb:.2f} GB"
+
+    every = store.frame("cost").set_index(["method", "runs"]).apply(cell, axis=1).unstack()
+    cells = every.reindex(METHODS).dropna(how="all").dropna(axis=1, how="all").fillna("n/a")
+    if "default" not in cells.index:
+        raise store.NoResults("default")
+    cells = cells.rename(index=METHOD_LABELS, columns="{:,} runs".format)
+    return cells.reset_index(names="Method")
+
+
+TABLES = {"cost": table}
+
+
+def main():
+    args = store.parser(__doc__, seeds=False, jobs=False).parse_args()
+    cases = [{"method": method, "runs": runs} for method, runs in CASES]
+    store.run_missing("cost", cases, measure, redo=args.redo)

@@ -1,13 +1,15 @@
-"""A quarter of the domain fails: python -m benchmarks.failing_region"""
+"""A quarter of the domain fails: the runs that are wasted, and the error on the rest."""
 
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from sklearn_cas4dl import CAS4DLRegressor
 
-from .store import run_missing
-from .suite import PROBLEMS
+from . import store
+from .cells import times
+from .problems.formulas import FLOOR, PROBLEMS
 
 # The runs with the highest scores fail; U holds the inputs scaled to [-1, 1].
 SCORES = {
@@ -30,11 +32,27 @@ def measure(problem, region, seed, budget=150):
     ideal = CAS4DLRegressor(n_samples=len(model.X_), verbose=False, random_state=seed)
     ideal.fit(task.pool[good], task.answers[good])
     errors = [task.error(study.predict(task.X_test)) for study in (model, ideal)]
-    ratio = max(errors[0], 1e-7) / max(errors[1], 1e-7)
+    ratio = max(errors[0], FLOOR) / max(errors[1], FLOOR)
     return {"failed": len(model.failures_) / budget, "error": errors[0], "ratio": ratio}
 
 
-if __name__ == "__main__":
+def table():
+    results = store.frame("failing_region").groupby(["problem", "region"], sort=False)
+    cells = pd.DataFrame(
+        {
+            "Runs that failed (worst seed)": results.failed.max().map("{:.0%}".format),
+            "Error ratio (median)": results.ratio.median().map(times),
+            "Error ratio (worst seed)": results.ratio.max().map(times),
+        }
+    )
+    return cells.reset_index(names=["Problem", "Region"])
+
+
+TABLES = {"failing_region": table}
+
+
+def main():
+    args = store.parser(__doc__).parse_args()
     pairs = [("piston", "slab"), ("borehole", "slanted"), ("front", "corner"), ("peak", "ball")]
-    cases = [{"problem": p, "region": r, "seed": s} for s in range(3) for p, r in pairs]
-    run_missing("failing_region", cases, measure, n_jobs=2)
+    cases = [{"problem": p, "region": r, "seed": s} for s in args.seeds for p, r in pairs]
+    store.run_missing("failing_region", cases, measure, args.jobs, args.redo)

@@ -1,18 +1,15 @@
 """SIGKILL a study at random moments, and count the runs that are lost or paid for twice.
 
-    python -m benchmarks.kills [n_kills]
-
 The studies take turns: a fit, a laboratory that asks and tells, and a fit that first has to
 migrate a format-1 journal. The study notes in a plain file each result that it has moved on
 from; those are the committed runs. Each study is forked from this process, so it needs POSIX.
 """
 
-import json
+import argparse
 import os
 import shutil
 import signal
 import sqlite3
-import sys
 import tempfile
 import time
 import warnings
@@ -26,11 +23,11 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, PointwiseOracle, read_journal
 from sklearn_cas4dl.journal import _journal
 
-from .store import RESULTS
+from . import store
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 POOL = np.loadtxt(FIXTURES / "v1_pool.txt")
-BUDGET = 16
+BUDGET, N_KILLS = 16, 1000
 OTHER_OLD_RUNS = 300  # of other studies in the format-1 journal
 
 
@@ -153,7 +150,7 @@ def inspect_and_resume(study, folder, old_runs):
     return counts
 
 
-def main(n_kills=1000):
+def measure(n_kills):
     rng, studies = np.random.default_rng(0), (fit, laboratory, migration)
     totals = {study: Counter() for study in studies}
     reach = dict.fromkeys(studies, 0.1)  # seconds; follows how long a study takes here
@@ -178,8 +175,11 @@ def main(n_kills=1000):
     ]
 
 
-if __name__ == "__main__":
-    lines = "".join(f"{json.dumps(row)}\n" for row in main(*map(int, sys.argv[1:])))
-    print(lines, end="")
-    if not sys.argv[1:]:
-        (RESULTS / "kills.jsonl").write_text(lines)
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=N_KILLS, help="another number is not stored")
+    n_kills = parser.parse_args().kills
+    rows = measure(n_kills)
+    print(*rows, sep="\n")
+    if n_kills == N_KILLS:
+        store.write("kills", rows)

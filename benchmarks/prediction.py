@@ -1,13 +1,9 @@
-"""The time of predictions, of loading and of a study, each as a ratio from the same run.
+"""The time of predictions and of loading, each as a ratio from the same run.
 
-    python -m benchmarks.prediction --release ../release [--hymod hymod.npz]
-
-Run it on a quiet machine with two cores. It takes under three minutes.
+Run it on a quiet machine.
 """
 
 import argparse
-import csv
-import json
 import os
 import subprocess
 import sys
@@ -18,35 +14,20 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from threadpoolctl import threadpool_limits
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool, problems, save
 
+from . import store
+
 ROOT = Path(__file__).parents[1]
 RUNS = 150
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-PEER, RELEASE = "GaussianProcessRegressor", "release 091b243"
+PEER = "GaussianProcessRegressor"
 
-# Each checkout runs these in a process of its own, so they use the released API alone.
-STUDY = """
-import json, sys, time, numpy as np
-from sklearn_cas4dl import CAS4DLRegressor, make_pool, problems
-pool, test = (make_pool(problems.BOREHOLE_BOUNDS, random_state=seed) for seed in (0, 1))
-start = time.perf_counter()
-model = CAS4DLRegressor(oracle=problems.borehole, n_samples=200, random_state=int(sys.argv[1]))
-model.fit(pool)
-seconds, y = time.perf_counter() - start, problems.borehole(test)
-print(json.dumps([seconds, np.linalg.norm(model.predict(test) - y) / np.linalg.norm(y)]))
-"""
-MANY_STD = """
-import sys, timeit, numpy as np
-from sklearn_cas4dl import CommitteeRegressor
-data = np.load(sys.argv[1])
-model, points = CommitteeRegressor(random_state=0).fit(data["X"], data["y"]), data["points"]
-print(min(timeit.repeat(lambda: model.predict(points, return_std=True), number=1, repeat=4)))
-"""
 C_TIMER = """
 #include <stdio.h>
 #include <time.h>
@@ -66,12 +47,10 @@ def least_time(call):
     return min(timeit.repeat(call, number=number, repeat=15)) / number
 
 
-def run_python(checkout, code, *arguments, threads=1):
-    """Return what the code prints, and how long its process took."""
-    settings = dict.fromkeys(THREAD_SETTINGS, str(threads)) | {"PYTHONPATH": str(checkout)}
-    command, start = [sys.executable, "-c", code, *map(str, arguments)], time.perf_counter()
-    printed = subprocess.check_output(command, cwd=checkout, env=os.environ | settings, text=True)
-    return json.loads(printed or "null"), time.perf_counter() - start
+def time_of_process(code):
+    settings, start = dict.fromkeys(THREAD_SETTINGS, "1"), time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=os.environ | settings, check=True)
+    return time.perf_counter() - start
 
 
 def fit_peer(X, y):
@@ -105,46 +84,25 @@ def start_up(model, x, folder):
 
     def seconds(name, loader):
         code = f"from sklearn_cas4dl import {name}; {loader}({str(path)!r}).predict({x.tolist()})"
-        return min(run_python(ROOT, code)[1] for _ in range(2))
+        return min(time_of_process(code) for _ in range(2))
 
     light, whole = seconds("Surrogate", "Surrogate.load"), seconds("load", "load")
     yield "New process, Surrogate.load and one point", light, "load", whole
 
 
-def many_deviations(model, points, release, folder):
-    np.savez(data := folder / "runs.npz", X=model.X_, y=model.y_, points=points[:10_000])
-    now, before = (run_python(checkout, MANY_STD, data)[0] for checkout in (ROOT, release))
-    yield "Scalar, 10,000 points with std", now, RELEASE, before
-
-
-def studies(release, seeds):
-    """The checkouts take turns, so that a change in the machine's load meets both."""
-    results = [
-        [run_python(checkout, STUDY, seed, threads=2)[0] for checkout in (ROOT, release)]
-        for seed in range(seeds)
-    ]
-    (now, error), (before, old_error) = np.exp(np.log(results).mean(0))
-    name = f"200-run borehole study, two cores, geometric mean of {seeds} seeds (error {error:.1e})"
-    yield name, now, f"{RELEASE} (error {old_error:.1e})", before
-
-
-def measure(options, folder):
+def measure(hymod, folder):
     pool = np.asarray(make_pool(problems.PISTON_BOUNDS, 16_384, random_state=0))
     scalar = CAS4DLRegressor(oracle=problems.piston, n_samples=RUNS, random_state=0).fit(pool)
     x = pool[-1:]
     with threadpool_limits(1):
         yield from one_point("Piston", scalar, x, folder)
-    if options.hymod:
-        table = np.load(options.hymod)
+    if hymod:
+        table = np.load(hymod)
         X, Y = (table[name][: table["n_pool"]] for name in "XY")
         curve = CAS4DLRegressor(n_samples=RUNS, random_state=0).fit(X, Y)
         with threadpool_limits(1):
             yield from one_point("Hymod curve", curve, X[-1:], folder)
     yield from start_up(scalar, x, folder)
-    if options.release:
-        yield from many_deviations(scalar, pool, options.release.resolve(), folder)
-        if options.seeds:
-            yield from studies(options.release.resolve(), options.seeds)
 
 
 def readable(seconds):
@@ -152,20 +110,24 @@ def readable(seconds):
     return f"{seconds / (size or 1e-6):.3g} {unit}"
 
 
+def table():
+    rows = [
+        (task, readable(ours), rival, readable(theirs), f"{ratio:.2g}")
+        for task, ours, rival, theirs, ratio in store.frame("prediction").itertuples(index=False)
+    ]
+    return pd.DataFrame(rows, columns=["Task", "Time", "Against", "Its time", "Ratio"])
+
+
+TABLES = {"prediction": table}
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--release", type=Path, help="a checkout of commit 091b243")
-    parser.add_argument("--hymod", type=Path, help="the table that benchmarks.simulators makes")
-    parser.add_argument("--seeds", type=int, default=3, help="studies in each checkout")
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "prediction_times.csv")
-    options, rows = parser.parse_args(), [("Task", "Time", "Against", "Its time", "Ratio")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hymod", type=Path, help="its table, which `simulate` makes")
+    hymod, rows = parser.parse_args().hymod, []
     with tempfile.TemporaryDirectory() as folder:
-        for task, ours, rival, theirs in measure(options, Path(folder)):
-            rows.append((task, readable(ours), rival, readable(theirs), f"{ours / theirs:.2g}"))
-            print(*rows[-1], sep=" | ", flush=True)
-    with options.output.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
-
-
-if __name__ == "__main__":
-    main()
+        for task, ours, rival, theirs in measure(hymod, Path(folder)):
+            times = {"task": task, "seconds": ours, "rival": rival, "its_seconds": theirs}
+            rows.append(times | {"ratio": ours / theirs})
+            print(rows[-1], flush=True)
+    store.write("prediction", rows)

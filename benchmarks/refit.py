@@ -1,4 +1,4 @@
-"""Fit the constants of the weights and error bars: python -m benchmarks.refit TABLES WORK
+"""Fit the constants of the weights and error bars: python -m benchmarks refit TABLES WORK
 
 It records the panels of development studies in the folder WORK, then searches for the constants
 that would have served those panels best. Copy what it prints into committee/_constants.py.
@@ -21,9 +21,9 @@ from sklearn_cas4dl.committee._bars import calibrate
 from sklearn_cas4dl.committee._constants import BARS, RISK
 from sklearn_cas4dl.committee._stacking import stack
 
-from .real.task import Table
+from .problems.formulas import NOISE_FREE, NOISY, PROBLEMS
+from .problems.tables import Table
 from .simulators import SEEN
-from .suite import NOISE_FREE, NOISY, PROBLEMS
 
 FORMULAS = [*NOISE_FREE, *NOISY, "diabetes"]
 BUDGETS = {True: 150, False: 200}  # by whether the problem is a simulator

@@ -1,8 +1,9 @@
-"""Overheads, as ratios from one run on an idle machine: python -m benchmarks.speed"""
+"""Overheads, as ratios from one run on an idle machine."""
 
 import itertools
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ from sklearn_cas4dl import (
     problems,
 )
 
-from .store import run_missing
+from . import store
+from .cells import figures
+from .store import frame
 
 BLAS = ("mm", "addmm", "addmm_", "mv", "addmv_", "dot", "linalg_cholesky_ex", "cholesky_inverse",
         "linalg_solve_triangular")  # fmt: skip
@@ -95,14 +98,75 @@ def journalled_over_plain_run():
         return ratio(lambda: study(next(paths)), lambda: study(None), 3)
 
 
+def seconds_a_run(n_earlier, journal, n_rounds=20, batch=50):
+    """Processor time of a run that does nothing, in the rounds that follow a large first one."""
+    starts = []
+
+    def simulate(x):
+        starts.append(time.process_time())
+        return x[0]
+
+    schedule = [n_earlier + batch * k for k in range(n_rounds + 2)]
+    model = CAS4DLRegressor(Ridge(), oracle=PointwiseOracle(simulate), n_samples=schedule)
+    model.set_params(sampling="uniform", journal=journal, verbose=False, random_state=0)
+    model.fit(np.random.default_rng(0).random((16_384, 8)))
+    return np.median(np.diff(starts[n_earlier::batch])) / batch
+
+
+def journal_cost_at_10000_over_1000():
+    """The journal's cost is what it adds to a plain study, whose training also grows."""
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        large, small = (
+            seconds_a_run(n, Path(folder, f"{n}.sqlite")) - seconds_a_run(n, None)
+            for n in (10_000, 1000)
+        )
+    return large / small
+
+
 RATIOS = {
     "An Adam epoch over a bare torch loop's (6 x 50, 1,000 rows)": adam_epoch_over_bare_torch,
     "The sampler over SciPy's thin SVD (100,000 x 100)": sampler_over_thin_svd,
     "Share of a Gauss-Newton fit in BLAS and LAPACK (1,000 rows)": blas_share_of_gauss_newton,
     "Throughput of 8 workers over 1 (a sleeping simulator)": throughput_of_8_workers_over_1,
     "A journalled 0.2 s run over a plain one": journalled_over_plain_run,
+    "The journal's processor time a run, after 10,000 runs over after 1,000": (
+        journal_cost_at_10000_over_1000
+    ),
+}
+STUDY_RATIOS = {
+    "A 400-run study over the paper's protocol (f1, d = 8; wall time, two cores)": (
+        "default+",
+        "tenth-of-protocol+",
+        10,
+    ),
+    "A field study over a study of one of its nodes (d = 8, 300 runs)": ("field", "one-node", 1),
+    "Fit and predict on 1,000,000 x 16 over 100,000 x 16": ("pool-1000000", "pool-100000", 1),
 }
 
-if __name__ == "__main__":
+
+def whole_studies():
+    results = frame("cost").groupby("method").first()
+    for label, (method, rival, multiple) in STUDY_RATIOS.items():
+        if {method, rival} <= set(results.index):
+            yield label, results.seconds[method] / (multiple * results.seconds[rival])
+            if method == "pool-1000000":
+                yield "… peak memory of the larger, in GB", results.peak_gb[method]
+
+
+def parts():
+    ratios = frame("speed").set_index("name").ratio
+    for label, function in RATIOS.items():
+        if function.__name__ in ratios:
+            yield label, ratios[function.__name__]
+
+
+TABLES = {"speed": partial(figures, whole_studies, parts)}
+
+
+def main():
     by_name = {function.__name__: function for function in RATIOS.values()}
-    run_missing("speed", [{"name": n} for n in by_name], lambda name: {"ratio": by_name[name]()})
+    parser = store.parser(__doc__, seeds=False, jobs=False)
+    parser.add_argument("--ratios", nargs="+", choices=by_name, default=list(by_name))
+    args = parser.parse_args()
+    cases = [{"name": name} for name in args.ratios]
+    store.run_missing("speed", cases, lambda name: {"ratio": by_name[name]()}, redo=args.redo)

@@ -3,6 +3,7 @@
 The environment variable BENCHMARK_RESULTS names another folder for them, for a trial.
 """
 
+import argparse
 import json
 import os
 from pathlib import Path
@@ -12,17 +13,21 @@ from joblib import Parallel, delayed, parallel_config
 
 RESULTS = Path(os.environ.get("BENCHMARK_RESULTS", Path(__file__).parent / "results"))
 SEEDS = (0, 1, 2)
-FLOOR = 1e-7
 
 
 class NoResults(LookupError):
     """What a report needs has not been measured."""
 
 
-def add_options(parser):
-    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    parser.add_argument("--redo", action="store_true", help="forget the chosen cases first")
-    parser.add_argument("--jobs", type=int, default=2)
+def parser(description, seeds=True, jobs=True):
+    """Start a benchmark's command line with the options that most of them share."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--redo", action="store_true", help="forget the chosen cases first")
+    if seeds:
+        options.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    if jobs:
+        options.add_argument("--jobs", type=int, default=2)
+    return options
 
 
 def read(name):
@@ -31,29 +36,16 @@ def read(name):
     return [json.loads(line) for line in lines]
 
 
+def write(name, rows):
+    """Replace the results of a benchmark whose rows belong to one run."""
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
 def frame(name):
     if not (rows := read(name)):
         raise NoResults(name)
     return pd.DataFrame(rows)
-
-
-def studies(name):
-    """Errors by problem, budget and seed, a column a method; those under 1e-7 count as 1e-7.
-
-    A Gaussian process is credited with the better of y and log y.
-    """
-    runs = frame(name).replace({"method": {"gp-log": "gp", "gp-variance-log": "gp-variance"}})
-    errors = runs.groupby(["problem", "budget", "seed", "method"]).error.min()
-    return errors.unstack().clip(lower=FLOOR)
-
-
-def medians(name):
-    return studies(name).groupby(["problem", "budget"]).median()
-
-
-def best_peer():
-    """The sparse grid is left out: it runs off the pool, and only on boxes."""
-    return medians("peers").drop(columns="sparse-grid").min(axis=1)
 
 
 def is_result_of(row, case):
@@ -62,7 +54,7 @@ def is_result_of(row, case):
 
 def forget(name, cases):
     kept = [row for row in read(name) if not any(is_result_of(row, case) for case in cases)]
-    (RESULTS / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in kept))
+    write(name, kept)
 
 
 def run_missing(name, cases, measure, n_jobs=1, redo=False):

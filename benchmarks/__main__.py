@@ -1,0 +1,16 @@
+"""Run the benchmark or tool of this name. README.md says what each one measures."""
+
+import argparse
+import sys
+from importlib import import_module
+
+from . import BENCHMARKS
+
+TOOLS = ("report", "simulate", "references", "refit")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("name", choices=[*BENCHMARKS, *TOOLS], help="NAME --help has its options")
+    name = parser.parse_args(sys.argv[1:2]).name
+    sys.argv[:2] = [f"{parser.prog} {name}"]
+    import_module(f".{name}", __package__).main()

@@ -1,0 +1,127 @@
+"""Design under limits on outputs, and with several objectives, beside BoTorch."""
+
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from sklearn_cas4dl import CAS4DLRegressor, goals, make_pool
+
+from . import store
+from .cells import count, short
+from .problems.design import BUDGET, LIMITS, PARETO, SET_ASIDE, design
+from .problems.goals import LEAST_REGRET, reference
+
+PARETO_BATCH = 4  # as in BoTorch's tutorial on several objectives
+
+
+def ours(task, seed):
+    """Return the results of the runs that the answer names, and a record of the study."""
+    objectives = [f"objective{j}" for j in range(task.n_objectives)]
+    limits = {f"limit{j}": (None, 0.0) for j in range(task.n_limits)}
+    in_oracle = []
+
+    def oracle(X):
+        start = time.process_time()
+        results = pd.DataFrame(task.function(X), columns=[*objectives, *limits])
+        in_oracle.append(time.process_time() - start)
+        return results
+
+    if task.n_objectives == 1:
+        goal = goals.Optimum(output=objectives[0], limits=limits, inputs=task.inputs)
+    else:
+        goal = goals.Pareto(objectives, limits=limits or None, inputs=task.inputs)
+    model = CAS4DLRegressor(oracle=oracle, goal=goal, n_samples=BUDGET, verbose=False)
+    pool, start = make_pool(task.inputs, random_state=seed), time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        answer = model.set_params(random_state=seed).fit(pool).answer_
+    record = {
+        "seconds": round(time.process_time() - start - sum(in_oracle), 2),
+        "feasible_runs": len(task.feasible_objectives(np.asarray(model.y_))),
+        "warnings": sorted({str(each.message) for each in caught}),
+    }
+    chosen = answer.x if task.n_objectives == 1 else answer.X
+    return task.function(np.reshape(np.asarray(chosen), (-1, len(task.inputs)))), record
+
+
+def botorch(task, seed):
+    from .peers.bayesian_optimization import search
+
+    batch_size = 1 if task.n_objectives == 1 else PARETO_BATCH
+    results, seconds = search(task, BUDGET, seed, batch_size)
+    feasible_runs = len(task.feasible_objectives(results))
+    return results, {"feasible_runs": feasible_runs, "seconds": seconds, "batch_size": batch_size}
+
+
+METHODS = {"ours": ours, "botorch": botorch}
+
+
+def measure(method, problem, seed):
+    task = design(problem)
+    results, record = METHODS[method](task, seed)
+    return task.score(results) | record
+
+
+def side_by_side(goal, problems):
+    """Yield each problem's label, and both sides' studies on the seeds that both have."""
+    own, peer = (store.frame(f"goals_{goal}{suffix}") for suffix in ("", "_botorch"))
+    both = own.merge(peer, on=["problem", "seed"], suffixes=("", "_peer"))
+    for problem in problems:
+        if len(studies := both[both.problem == problem]):
+            yield problem, problem + " (set aside)" * (problem in SET_ASIDE), studies
+
+
+def seconds(studies):
+    return {
+        "Our seconds": f"{studies.seconds.median():.0f}",
+        "Its seconds": f"{studies.seconds_peer.median():.0f}",
+    }
+
+
+def limits_table():
+    """A study with no feasible answer has an infinite regret."""
+    rows = []
+    for problem, label, studies in side_by_side("limits", LIMITS):
+        least, row = reference("limits", problem)["least"], {"Problem": label}
+        for side, best in (("Ours", studies.best), ("BoTorch", studies.best_peer)):
+            regret = (best.astype(float).fillna(np.inf) - least).clip(lower=LEAST_REGRET).median()
+            row |= {f"{side}, regret": short(regret), f"{side}, feasible": count(best.notna())}
+        rows.append(row | seconds(studies))
+    return pd.DataFrame(rows)
+
+
+def pareto_table():
+    return pd.DataFrame(
+        {
+            "Problem": label,
+            "Ours, hypervolume": f"{studies.hypervolume.median():.5g}",
+            "BoTorch, hypervolume": f"{studies.hypervolume_peer.median():.5g}",
+        }
+        | seconds(studies)
+        for _, label, studies in side_by_side("pareto", PARETO)
+    )
+
+
+TABLES = {"goals_limits": limits_table, "goals_pareto": pareto_table}
+
+
+def main():
+    parser = store.parser(__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["ours"])
+    parser.add_argument(
+        "--problems",
+        nargs="+",
+        choices=[*LIMITS, *PARETO, "all"],
+        default=[name for name in LIMITS | PARETO if name not in SET_ASIDE],
+        help="leave those that are set aside, and so `all`, until the design is final",
+    )
+    args = parser.parse_args()
+    for method in args.methods:
+        for goal, names in (("limits", LIMITS), ("pareto", PARETO)):
+            chosen = [name for name in names if {name, "all"} & set(args.problems)]
+            cases = [{"problem": name, "seed": seed} for seed in args.seeds for name in chosen]
+            name = f"goals_{goal}" if method == "ours" else f"goals_{goal}_{method}"
+            store.run_missing(name, cases, partial(measure, method), args.jobs, args.redo)

@@ -1,1 +1,0 @@
-"""Goals against references and peers. See docs/goals.rst for the commands."""

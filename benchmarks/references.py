@@ -1,0 +1,153 @@
+"""The true answers of the goals' problems, from the true functions."""
+
+import numpy as np
+from scipy import optimize, special, stats
+from sklearn.linear_model import Ridge
+
+from sklearn_cas4dl import CAS4DLRegressor, make_pool
+from sklearn_cas4dl.goals import Calibration
+from sklearn_cas4dl.goals._calibration.misfit import Misfit
+from sklearn_cas4dl.goals._calibration.smc import Population
+from sklearn_cas4dl.goals._space import Coordinates
+from sklearn_cas4dl.tables import Columns
+
+from . import store
+from .problems import goals as problems
+from .problems.design import LIMITS, design
+
+LEAST = {"Branin": 5 / (4 * np.pi), "Hartmann": -3.32236801141551, "Rosenbrock": 0, "Ackley": 0}
+EXACT = {
+    "RP107": special.ndtr(-5),
+    "two planes": 1 - special.ndtr(4) * special.ndtr(4.1),
+    "five planes": 1 - special.ndtr(3.3) ** 5,
+}
+WALKERS, STEPS = 200, 2000
+TRUE_RUNS, BROADENING = 3000, 0.7
+
+
+def chance_of_failure(problem, X):
+    """Where the first input is a strength that only adds to the margin, integrate it exactly."""
+    task = problems.EXCEEDANCE[problem]
+    if problem in ("RP8", "RP14"):
+        return task.inputs[0].cdf(X[:, 0] - task.function(X))
+    return task.function(X) < 0
+
+
+def probability(problem):
+    """Importance sampling on millions of Sobol points from a widened normal distribution."""
+    if problem in EXACT:
+        return {"probability": float(EXACT[problem]), "relative_std": 0}
+    task, estimates = problems.EXCEEDANCE[problem], []
+    dim = len(task.inputs)
+    width = 1 + 2 / dim
+    for seed in range(32 if problem == "RP8" else 8):
+        normal = special.ndtri(stats.qmc.Sobol(dim, rng=seed).random(2**19) + 2.0**-31)
+        weights = width**dim * np.exp((1 - width**2) / 2 * (normal**2).sum(1))
+        X = task.at(special.ndtr((width * normal).clip(-8, 8)))
+        estimates.append(np.mean(weights * chance_of_failure(problem, X)))
+    error = stats.sem(estimates) / np.mean(estimates)
+    return {"probability": float(np.mean(estimates)), "relative_std": float(error)}
+
+
+def least(problem):
+    """A closed form, or the best of local searches from the best of many points."""
+    if problem in LEAST:
+        return {"least": LEAST[problem]}
+    task = problems.optimum(problem)
+    dim, (size, searches) = len(task.inputs), {"hymod": (256, 2), "mie": (16384, 12)}[problem]
+    unit = stats.qmc.Sobol(dim, rng=0).random(size)
+    starts = unit[task.function(task.at(unit)).argsort()[:searches]]
+
+    def objective(u):
+        return task.function(task.at(u[None]))[0]
+
+    options = {"ftol": 1e-14, "gtol": 1e-9, "maxfun": 1500}
+    fits = [optimize.minimize(objective, u, bounds=[(0, 1)] * dim, options=options) for u in starts]
+    return {"least": float(min(fit.fun for fit in fits))}
+
+
+def least_within_limits(problem):
+    """The best of three long runs of differential evolution.
+
+    BoTorch's recorded optima are approximate, and some belong to slightly different formulas.
+    """
+    task, fits = design(problem), []
+
+    def outputs(unit):  # SciPy passes a point a column
+        return task.function(task.at(unit.reshape(len(task.inputs), -1).T)).T
+
+    limits = optimize.NonlinearConstraint(lambda unit: outputs(unit)[1:], -np.inf, 0)
+    options = {"tol": 1e-11, "polish": False, "vectorized": True, "updating": "deferred"}
+    for seed in range(3):
+        cube = [(0, 1)] * len(task.inputs)
+        fit = optimize.differential_evolution(
+            lambda unit: outputs(unit)[0], cube, constraints=limits, rng=seed, **options
+        )
+        fits.append(fit.x)
+    return {"least": task.score(outputs(np.transpose(fits)).T)["best"]}
+
+
+def moments(X, weights):
+    mean = np.average(X, 0, weights)
+    return {"mean": mean.tolist(), "std": np.sqrt(np.average((X - mean) ** 2, 0, weights)).tolist()}
+
+
+def posterior_by_emcee(task):
+    import emcee
+
+    def log_density(unit):
+        inside = ((unit > 0) & (unit < 1)).all(1)
+        return np.where(inside, task.log_likelihood(task.at(unit.clip(0, 1))), -np.inf)
+
+    dim = len(task.inputs)
+    unit = stats.qmc.Sobol(dim, rng=0).random(2**17)
+    moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=1.0), 0.3)]  # 1 changes mode
+    sampler = emcee.EnsembleSampler(WALKERS, dim, log_density, moves=moves, vectorize=True)
+    sampler.random_state = np.random.RandomState(0).get_state()
+    sampler.run_mcmc(unit[np.argsort(-log_density(unit))[:WALKERS]], STEPS)
+    X = task.at(sampler.get_chain(discard=STEPS // 4, flat=True))
+    effective = len(X) / sampler.get_autocorr_time(discard=STEPS // 4, tol=0).max()
+    return moments(X, None) | {"effective_draws": round(effective)}
+
+
+def posterior_by_reweighting(task):
+    """For a slow simulator: weight draws from a broadened surrogate by the true likelihood.
+
+    The surrogate has 400 runs of its own. A large effective size shows that it missed little.
+    """
+    goal = Calibration(task.observed, task.noise, inputs=task.inputs)
+    pool, rng = make_pool(task.inputs, random_state=100), np.random.default_rng(0)
+    study = CAS4DLRegressor(Ridge(), oracle=task.function, goal=goal, n_samples=400)
+    study.set_params(random_state=100).fit(pool)
+    residuals = (study.y_ - task.observed) / task.noise
+    misfit = Misfit(Coordinates(pool, Columns.of(pool)), study.X_, residuals, is_final=False)
+
+    def broadened(normal):
+        return BROADENING * misfit.log_likelihood(task.at(special.ndtr(normal.clip(-8, 8))))
+
+    population = Population(broadened, rng.normal(size=(TRUE_RUNS, len(task.inputs))), rng)
+    population.temper(20).move(300)
+    X = task.at(special.ndtr(population.particles))
+    weights = special.softmax(task.log_likelihood(X) - population.scores)
+    return moments(X, weights) | {"effective_draws": round(1 / np.sum(weights**2))}
+
+
+def true_answer(goal, problem):
+    if goal == "exceedance":
+        return probability(problem)
+    if goal == "optimum":
+        return least(problem)
+    if goal == "limits":
+        return least_within_limits(problem)
+    is_slow = problem in ("hymod", "battery")
+    sampler = posterior_by_reweighting if is_slow else posterior_by_emcee
+    return sampler(problems.calibration(problem))
+
+
+def main():
+    names = problems.NAMES | {"limits": LIMITS}
+    parser = store.parser(__doc__, seeds=False)
+    parser.add_argument("--goals", nargs="+", choices=names, default=list(names))
+    args = parser.parse_args()
+    cases = [{"goal": goal, "problem": name} for goal in args.goals for name in names[goal]]
+    store.run_missing("goals_references", cases, true_answer, args.jobs, args.redo)

@@ -1,1 +1,0 @@
-"""From the results on file to the tables and pictures of the docs."""

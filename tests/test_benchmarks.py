@@ -1,0 +1,49 @@
+"""The benchmarks' known answers are right, and the docs show the results on file."""
+
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import special
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    pytest.importorskip("resource")  # which Windows lacks
+    monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.delenv("BENCHMARK_RESULTS", raising=False)
+    return lambda name: import_module(f"benchmarks.{name}")
+
+
+def test_the_docs_tables_are_those_of_the_results(benchmark_module, tmp_path):
+    def tables(docs):
+        return {path.name: path.read_text("utf-8") for path in (docs / "tables").iterdir()}
+
+    benchmark_module("report").write_tables(tmp_path)
+    assert tables(tmp_path) == tables(ROOT / "docs"), "run python -m benchmarks report"
+
+
+@pytest.mark.parametrize("tool", ["simulate", "references", "refit"])
+def test_the_tools_find_what_they_import(benchmark_module, tool):
+    assert callable(benchmark_module(tool).main)
+
+
+def test_generated_probabilities_agree_with_counting(benchmark_module, monkeypatch):
+    generated, size = benchmark_module("problems.generated"), 20_000
+    monkeypatch.setattr(generated, "PROBABILITIES", (0.03, 0.1))  # large enough to count
+    monkeypatch.setattr(generated, "MANY_INPUTS", (3,))
+    monkeypatch.setattr(generated, "FEW_INPUTS", (2, 4))
+    for seed in range(30):
+        study, rng = generated.generate(seed), np.random.default_rng(seed)
+        if study.correlation is None:
+            columns = [law.rvs(size, random_state=rng) for law in study.inputs]
+        else:
+            pearson = 2 * np.sin(np.pi / 6 * study.correlation)
+            unit = special.ndtr(rng.multivariate_normal(np.zeros(len(pearson)), pearson, size))
+            columns = [law.ppf(u) for law, u in zip(study.inputs, unit.T, strict=True)]
+        y = study.function(np.column_stack(columns))
+        counted = np.mean(y < study.threshold if study.below else y > study.threshold)
+        assert counted == pytest.approx(study.truth, abs=4 * np.sqrt(study.truth / size)), seed
