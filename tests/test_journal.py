@@ -1,5 +1,7 @@
 import resource
+import signal
 import sqlite3
+import threading
 from contextlib import closing, contextmanager
 from functools import partial
 
@@ -163,3 +165,43 @@ def test_a_full_disk_loses_nothing(pool, path, tmp_path):
     assert len(read_journal(path)["y0"]) == len(oracle.points) == 20
     model.set_params(warm_start=False).fit(pool)
     assert len(oracle.points) == 20
+
+
+@pytest.mark.parametrize(
+    ("lock", "step"),
+    [("IMMEDIATE", "ask"), ("EXCLUSIVE", "ask"), ("EXCLUSIVE", "read"), ("DEFERRED", "ask")],
+)
+def test_ctrl_c_ends_a_wait_for_the_lock(pool, path, lock, step):
+    """Another writer blocks the beginning of a transaction, and a reader its commit."""
+    steps = {
+        "ask": lambda: quick_study(journal=path).ask(pool, 4),
+        "read": lambda: read_journal(path),
+    }
+    steps["ask"]()
+    before = path.read_bytes()
+    ctrl_c = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
+        other.execute(f"BEGIN {lock}")
+        other.execute("SELECT * FROM runs").fetchall()
+        give_up = threading.Timer(60, other.rollback)
+        try:
+            ctrl_c.start(), give_up.start()
+            with pytest.raises(KeyboardInterrupt):
+                steps[step]()
+            assert other.in_transaction
+        finally:
+            ctrl_c.cancel(), give_up.cancel()
+            signal.signal(signal.SIGINT, handler)
+    assert path.read_bytes() == before
+
+
+def test_a_lock_is_waited_for_up_to_a_limit(pool, path, monkeypatch):
+    first = quick_study(journal=path).ask(pool, 4)
+    with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="locked"):
+            patch.setattr("sklearn_cas4dl.journal._database.LOCK_SECONDS", 0)
+            quick_study(journal=path).ask(pool, 4)
+        threading.Timer(0.7, other.rollback).start()
+        assert not set(first) & set(quick_study(journal=path).ask(pool, 4))

@@ -1,6 +1,7 @@
 """Faults that are not the simulator's: lost runs, dying studies and stale workers."""
 
 import importlib
+import os
 import signal
 import subprocess
 import sys
@@ -25,6 +26,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sklearn_cas4dl import OracleError, OracleWarning, PointwiseOracle, read_journal
+from sklearn_cas4dl._core.processes import start_time, wait_for_death
+from sklearn_cas4dl.oracles._batch import Batch
 
 from . import simulators
 from .helpers import quick_study
@@ -43,7 +46,7 @@ class Unreliable(Executor):
 
     def __init__(self, lost, lose):
         self.lost, self.lose, self.count = lost, lose, 0
-        self._client = SimpleNamespace(generation=0)
+        self._renamed_client = SimpleNamespace(generation=0)
 
     def submit(self, function, *arguments):
         future, self.count = Future(), self.count + 1
@@ -55,7 +58,7 @@ class Unreliable(Executor):
 
 
 def restart_and_forget(executor, future):
-    executor._client.generation += 1
+    executor._renamed_client.generation += 1
 
 
 def refuse(executor, future):
@@ -92,10 +95,13 @@ def test_a_lasting_outage_is_raised_and_blames_no_point(pool, tmp_path, lose):
 def test_a_cluster_without_workers_is_waited_for_only_if_some_may_come(monkeypatch):
     monkeypatch.setattr("sklearn_cas4dl.oracles._dispatch.CENSUS_SECONDS", 0)
     executor = Unreliable(range(100), lambda executor, future: None)
-    executor._client.nthreads, executor._client.cluster = dict, SimpleNamespace(workers={})
+    executor._renamed_client.nthreads, executor._renamed_client.cluster = (
+        dict,
+        SimpleNamespace(workers={}),
+    )
     with pytest.raises(OracleError, match="has asked for none"):
         PointwiseOracle(simulators.plane, executor=executor)(X)
-    executor._client.cluster.workers["queued job"] = None
+    executor._renamed_client.cluster.workers["queued job"] = None
     with warnings.catch_warnings(action="error"), pytest.raises(OracleWarning, match="waits"):
         PointwiseOracle(simulators.plane, executor=executor)(X)
 
@@ -149,6 +155,41 @@ def test_a_timeout_ends_a_solver_that_left_the_session(tmp_path):
         PointwiseOracle(simulate, timeout=2)(X[:1])
     (daemon,) = pids_in(tmp_path / "pids")
     wait_until(lambda: not is_alive(daemon), 10)
+
+
+@pytest.mark.parametrize(
+    "startup",
+    [
+        "print('Loading the site environment', flush=True)",
+        "print('still in the buffer')",
+        r"import os; os.write(1, b'\x80\x05 no pickle, and no end of line' * 9000)",
+    ],
+    ids=["flushed", "buffered", "binary"],
+)
+def test_what_python_prints_as_it_starts_is_no_reply(tmp_path, monkeypatch, startup):
+    (tmp_path / "sitecustomize.py").write_text(startup)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    assert_array_equal(PointwiseOracle(simulators.plane, timeout=60)(X), X[:, 0])
+
+
+def test_a_python_that_dies_as_it_starts_blames_no_point(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("import os; os._exit(5)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with pytest.raises(OracleError, match=r"exit code 5 as it started.*No point is recorded"):
+        PointwiseOracle(simulators.plane, timeout=60)(X)
+
+
+def test_a_process_that_took_over_the_id_of_a_study_is_not_that_study():
+    here, parent = os.getpid(), os.getppid()
+    assert Batch().is_in_study()
+    assert Batch(study=parent, started=start_time(parent)).is_in_child_of_study()
+    assert not Batch(started=start_time(here) - 60).is_in_study()
+    assert not Batch(study=parent, started=start_time(parent) - 60).is_in_child_of_study()
+    warden = threading.Thread(
+        target=wait_for_death, args=(here, start_time(here) - 60), daemon=True
+    )
+    warden.start()
+    wait_until(lambda: not warden.is_alive())
 
 
 STUDY = """

@@ -205,3 +205,11 @@ def test_a_pool_takes_levels():
     for bad in ([1, 2, 3], set(), range(0), "ab", {1, np.nan}):
         with pytest.raises(ValueError, match="levels"):
             make_pool([bad])
+
+
+@pytest.mark.parametrize("dtype", [pl.Float16, pl.Float32])
+def test_short_floats_are_widened_for_the_simulator(dtype):
+    table = pl.DataFrame({"a": [0.5, 0.75], "n": [1, 2]}).cast({"a": dtype})
+    rows = take_rows(table, [1])
+    assert rows.dtypes == [pl.Float64, pl.Int64]
+    assert_array_equal(1e40 * rows["a"], [0.75e40])

@@ -25,6 +25,13 @@ def test_jobs_reach_a_helper_and_come_back_in_order():
     assert run_spread([partial(dies_away_from, os.getpid())] * 6, 2) == [os.getpid()] * 6
 
 
+def test_no_helper_starts_beyond_the_cpu_quota(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which joblib counts as it does a cgroup's quota
+    monkeypatch.setattr("subprocess.Popen", None)
+    results = run_spread([partial(where, k) for k in range(4)], 8)
+    assert {pid for _, pid in results} == {os.getpid()}
+
+
 def test_a_job_raises_here_wherever_it_ran():
     with pytest.raises(ZeroDivisionError):
         run_spread([partial(divmod, 1, 0)] * 4, 2)

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from ..oracles import read_journal
-from ..oracles._causes import group_causes
+from ..oracles._outcome import group_causes
 from ._console import csv_line, duration, say
 from ._study import StudyFile
 

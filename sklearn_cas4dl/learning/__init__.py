@@ -3,7 +3,7 @@
 Start at ``_loop.py``. The names beside the regressor serve ``persistence`` and older programs.
 """
 
-from ..oracles import Run as Run
+from ..journal import Run as Run
 from ._learner import Learner as Learner
 from ._learner import freeze as freeze
 from ._pool import Grid as Grid

@@ -12,7 +12,9 @@ import numpy as np
 from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..oracles import Choice, Journal, OracleWarning, Outcome, Run
+from ..journal import Choice, Journal, Run
+from ..oracles import OracleWarning
+from ..oracles._outcome import Outcome
 from ..tables import Columns
 from ._journal_sync import JournalSync
 from ._loop import Loop

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from .._core.norms import relative_error, relative_gram, squared_norms
 from .._core.typing import Array
-from ..oracles import Run
+from ..journal import Run
 from ..sampling import stability_constant
 from ._arguments import KnownResults
 from ._study import Study

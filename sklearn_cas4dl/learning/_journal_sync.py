@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from .._core.typing import Array
-from ..oracles import Journal, Run
-from ..oracles._run import new_uid
+from ..journal import Journal, Run
+from ..journal._run import new_uid
 from ._study import Dataset
 
 

@@ -15,7 +15,7 @@ from .._core.rows import find_keys, priority_sample, row_keys
 from .._core.typing import Array, Posterior
 from ..goals import Aim, Evidence, Goal
 from ..gp import SumPosterior
-from ..oracles import Choice
+from ..journal import Choice
 from ..sampling import LIKELY, DictionaryPosterior, SmoothPrior, choose_batch, draw_distinct
 from ._arguments import KnownResults, check_schedule
 from ._history import count_runs, describe_round, forecast_new_runs, summarize

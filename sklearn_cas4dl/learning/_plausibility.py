@@ -7,7 +7,8 @@ import numpy as np
 from .._core.norms import FIELD_OUTPUTS
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..oracles import OracleWarning, Run
+from ..journal import Run
+from ..oracles import OracleWarning
 from ._study import OVERFLOW, Study
 
 ENOUGH_RUNS = 8  # to look for wild ones among

@@ -18,7 +18,10 @@ from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed, warn_user
 from ..committee import CommitteeRegressor
 from ..goals import Goal
-from ..oracles import Choice, Journal, OracleShapeError, Outcome, Run, split_answer
+from ..journal import Choice, Journal, Run
+from ..oracles import OracleShapeError
+from ..oracles._outcome import Outcome
+from ..oracles._runner import split_answer
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import Columns, Outputs, is_frame

@@ -18,8 +18,9 @@ from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
-from ..oracles import Journal, OracleWarning
-from ..oracles._plans import Choice, Plan, read_batches, read_old_batches, read_plans, write_plan
+from ..journal import Choice, Journal, Plan
+from ..journal._plans import read_batches, read_old_batches, read_plans, write_plan
+from ..oracles import OracleWarning
 from ..tables import Outputs
 from ._arguments import KnownResults, check_schedule
 from ._pool import Pool

@@ -10,17 +10,10 @@ import numpy as np
 
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..oracles import (
-    JournalError,
-    OracleError,
-    OracleShapeError,
-    OracleWarning,
-    Outcome,
-    Run,
-    Runner,
-    as_numbers,
-)
-from ..oracles._claims import Claim, claimed_points
+from ..journal import Claim, Run, claimed_points
+from ..oracles import JournalError, OracleError, OracleShapeError, OracleWarning
+from ..oracles._outcome import Outcome, as_numbers
+from ..oracles._runner import Runner
 from ._arguments import KnownResults
 from ._journal_sync import JournalSync
 from ._pool import Pool

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._core.rows import among, find_keys, row_keys
 from .._core.typing import Array
-from ..oracles import Outcome, Run
+from ..journal import Run
+from ..oracles._outcome import Outcome
 from ..sampling import LIKELY, Feasibility
 from ..tables import Columns, Outputs
 from ._learner import Learner

@@ -1,25 +1,43 @@
 """Running the simulator. Knows nothing of models."""
 
-from ..journal import Choice, Journal, JournalError, Plan, Run, read_journal
-from ._outcome import OracleError, OracleShapeError, OracleWarning, Outcome, as_numbers
+import warnings
+from importlib import import_module
+from typing import Any
+
+from ..journal import JournalError, read_journal
+from ._outcome import OracleError, OracleShapeError, OracleWarning
 from ._pointwise import PointwiseOracle
-from ._runner import Runner, split_answer
 from .command import CommandOracle
 
-__all__ = [
+_DEPRECATED = (
     "Choice",
-    "CommandOracle",
     "Journal",
+    "Outcome",
+    "Plan",
+    "Run",
+    "Runner",
+    "as_numbers",
+    "split_answer",
+)
+__all__ = [
+    "CommandOracle",
     "JournalError",
     "OracleError",
     "OracleShapeError",
     "OracleWarning",
-    "Outcome",
-    "Plan",
     "PointwiseOracle",
-    "Run",
-    "Runner",
-    "as_numbers",
     "read_journal",
-    "split_answer",
 ]
+__all__ += _DEPRECATED
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEPRECATED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    warnings.warn(
+        f"{__name__}.{name} is internal, and is kept only for old programs. Use PointwiseOracle, "
+        "read_journal, and the journal, propose and tell of CAS4DLRegressor.",
+        DeprecationWarning,
+        stacklevel=2,
+    )
+    return import_module("._deprecated", __name__).NAMES[name]

@@ -54,7 +54,8 @@ class Outcome:
     flaw: str | None = None
 
     @classmethod
-    def of_value(cls, answer: Any, seconds: float = 0.0) -> "Outcome":
+    def of_value(cls, answer: Any = None, seconds: float = 0.0, *, value: Any = None) -> "Outcome":
+        answer = answer if value is None else value  # the argument's name in old programs
         try:
             values, outputs = read_run(answer)
         except ValueError as error:

@@ -3,8 +3,8 @@
 import copy
 from typing import Any
 
+from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_attributes
-from ..oracles import Run
 from ..sampling import ChristoffelSampler
 from ..storage import (
     Field,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study
-from ..oracles import Run
 from ..sampling import ChristoffelSampler
 from ..storage import Node, restore
 from ..tables import Columns, Outputs

@@ -10,7 +10,7 @@ import numpy as np
 from .. import __version__, plotting
 from .._core.files import replacing
 from .._core.validation import import_extra
-from ..oracles._causes import group_causes
+from ..oracles._outcome import group_causes
 from ._findings import Finding, find, sensitivities
 from ._html import Html, document, image, join, note, table, tag
 from ._verdict import LITTLE_LEARNED, describe_bars, describe_error, describe_runs, describe_trend

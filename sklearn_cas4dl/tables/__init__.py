@@ -2,7 +2,7 @@
 
 from ._answers import read_outputs, read_run
 from ._columns import Columns, Encoded
-from ._frames import column_names, is_frame, split_rows, take_rows
+from ._frames import collected, column_names, is_frame, split_rows, take_rows
 from ._numbers import to_floats
 from ._outputs import Outputs, Results
 
@@ -11,6 +11,7 @@ __all__ = [
     "Encoded",
     "Outputs",
     "Results",
+    "collected",
     "column_names",
     "is_frame",
     "read_outputs",

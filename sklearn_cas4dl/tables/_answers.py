@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ._frames import as_frame, column_names, is_frame
+from ._frames import as_frame, collected, column_names, is_frame
 from ._labels import find_rows, is_transposed, match_rows, row_labels
 from ._numbers import to_floats
 from ._outputs import Outputs, Results, join_named
@@ -53,6 +53,7 @@ def read_outputs(
     """
     if isinstance(y, Results):
         return y.values, y.outputs
+    y, X = collected(y), collected(X)
     n_rows = X.shape[0] if hasattr(X, "shape") else _length(X)
     try:
         values, outputs = _read_batch(y, X, n_rows, derived)

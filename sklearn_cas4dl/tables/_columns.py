@@ -23,7 +23,8 @@ class Columns:
     skip_check_array=True)``, after `of` and before `encode`: that sets ``n_features_in_`` and
     ``feature_names_in_``, refuses reordered names, and warns of absent ones. It cannot see the
     names of an `Encoded`, so skip it for those and set both attributes from the `Columns`. It
-    may be skipped too for an ndarray of the right width, if the model has no names.
+    may be skipped too for an ndarray of the right width, if the model has no names. A lazy frame
+    must be `collected` before all this.
 
     Attributes
     ----------

@@ -23,10 +23,21 @@ class Parts:
 
 
 def is_frame(X: Any) -> bool:
-    return hasattr(X, "columns")
+    # A lazy frame warns when asked for its columns, so its class is asked first.
+    return hasattr(type(X), "columns") or hasattr(X, "columns")
+
+
+def collected(X: Any) -> Any:
+    """Compute a lazy frame, and pass anything else. Do it once: a query may reorder its rows."""
+    if not is_frame(X) or type(X).__module__.startswith("pandas"):  # spares narwhals' checks
+        return X
+    narwhals = import_module("narwhals")
+    frame = narwhals.from_native(X, pass_through=True)
+    return frame.collect().to_native() if isinstance(frame, narwhals.LazyFrame) else X
 
 
 def column_names(X: Any) -> list[str] | None:
+    X = X.collect_schema() if hasattr(type(X), "collect_schema") else X  # which is a mapping
     names = list(X if isinstance(X, Mapping) else getattr(X, "columns", ()))
     return names if names and all(isinstance(name, str) for name in names) else None
 
@@ -111,7 +122,7 @@ def put_together(parts: Parts) -> Any:
 
 
 def take_rows(X: Any, positions: Sequence[int] | Array) -> Any:
-    """Copy rows with their labels and types, but spare the simulator float32 arithmetic."""
+    """Copy rows with their labels and types, but spare the simulator arithmetic in short floats."""
     positions = np.asarray(positions, dtype=int)
     if not is_frame(X):
         return X[positions]
@@ -120,7 +131,7 @@ def take_rows(X: Any, positions: Sequence[int] | Array) -> Any:
         narrow = [name for name, t in rows.dtypes.items() if t.kind == "f" and t != np.float64]
         return rows.astype(dict.fromkeys(narrow, "float64")) if narrow else rows
     narwhals, rows = import_module("narwhals"), as_frame(X)[positions.tolist()]
-    narrow = [name for name, dtype in rows.schema.items() if dtype == narwhals.Float32]
+    narrow = [c.name for c in rows.iter_columns() if c.to_numpy().dtype in (np.float16, np.float32)]
     return rows.with_columns(rows[name].cast(narwhals.Float64) for name in narrow).to_native()
 
 
