@@ -1,7 +1,7 @@
 """Fit the constants of the weights and error bars: python -m benchmarks refit TABLES WORK
 
-It records the panels of development studies in the folder WORK, then searches for the constants
-that would have served those panels best. Copy what it prints into committee/_constants.py.
+It records the ensembles of development studies in the folder WORK, then searches for the constants
+that would have served those ensembles best. Copy what it prints into Risk and BarShape.
 The unseen problems and the benchmarks' seeds are never used.
 """
 
@@ -16,10 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor
-from sklearn_cas4dl.committee import _round
-from sklearn_cas4dl.committee._bars import calibrate
-from sklearn_cas4dl.committee._constants import BARS, RISK
-from sklearn_cas4dl.committee._stacking import stack
+from sklearn_cas4dl.committee._error_bars import BARS, calibrate
+from sklearn_cas4dl.committee._stacking import RISK, stack
+from sklearn_cas4dl.committee._training import Trainer
 
 from .problems.formulas import NOISE_FREE, NOISY, PROBLEMS
 from .problems.tables import Table
@@ -34,12 +33,12 @@ LEAST_GAIN = 3e-3  # of a move, in the loss; smaller ones follow the seed
 
 
 @dataclass
-class Sitting:
-    """One panel in one round, and what its members predict on test rows."""
+class Recording:
+    """One ensemble in one round, and what its members predict on test rows."""
 
     problem: str
     members: list
-    lesson: object
+    data: object
     X: np.ndarray
     truth: np.ndarray
     runs: np.ndarray
@@ -47,7 +46,7 @@ class Sitting:
 
     def squared_error(self, weights, target):
         return np.mean(
-            (np.tensordot(weights, self.predictions, 1) - target) ** 2 @ self.lesson.metric
+            (np.tensordot(weights, self.predictions, 1) - target) ** 2 @ self.data.metric
         )
 
 
@@ -64,18 +63,19 @@ def problem_data(tables, name, seed):
 
 def record(tables, name, seed):
     pool, answers, X_test, truth, runs = problem_data(tables, name, seed)
-    sittings, fit = [], CommitteeRegressor.fit
+    recordings, fit = [], CommitteeRegressor.fit
 
     def fit_and_record(self, X, y, sample_weight=None):
-        with patch.object(_round, "train_blocks", wraps=_round.train_blocks) as spy:
+        with patch.object(Trainer, "train", autospec=True, side_effect=Trainer.train) as spy:
             fit(self, X, y, sample_weight)
         rows = self._features(self._columns.encode(X_test))
-        for block, lesson in zip(self._committee.blocks, spy.call_args.args[1], strict=True):
-            members = block.panel.members
+        sets = spy.call_args_list[0].args[2]  # later calls are for modes
+        for block, data in zip(self._committee.blocks, sets, strict=True):
+            members = block.ensemble.members
             if len(X) >= FEWEST_RUNS:
                 targets = (values[:, block.positions] / block.unit for values in (truth, runs))
                 predictions = np.array([member.piece(rows) for member in members])
-                sittings.append(Sitting(name, members, lesson, rows, *targets, predictions))
+                recordings.append(Recording(name, members, data, rows, *targets, predictions))
         return self
 
     study = CAS4DLRegressor(n_samples=BUDGETS[name in SEEN], verbose=False, random_state=seed)
@@ -84,64 +84,64 @@ def record(tables, name, seed):
         warnings.catch_warnings(action="ignore"),
     ):
         study.fit(pool, answers)
-    return sittings
+    return recordings
 
 
-def mean_by_problem(sittings, losses):
+def mean_by_problem(recordings, losses):
     """Simulators and formulas count alike in all; within a problem, later rounds count more."""
-    names = np.array([s.problem for s in sittings])
-    sizes, losses = np.array([len(s.lesson.X) for s in sittings]), np.array(losses)
+    names = np.array([r.problem for r in recordings])
+    sizes, losses = np.array([len(r.data.X) for r in recordings]), np.array(losses)
     means = {n: np.average(losses[names == n], weights=sizes[names == n] ** 2) for n in set(names)}
     return np.mean([np.mean([means[n] for n in kind if n in means]) for kind in (SEEN, FORMULAS)])
 
 
-def risk_loss(sittings, constants):
+def risk_loss(recordings, constants):
     """The mean logarithm of the error."""
     if not 0 < constants.shrinkage <= 1:
         return np.inf
-    errors = [s.squared_error(stack(s.members, s.lesson, constants), s.truth) for s in sittings]
-    return mean_by_problem(sittings, np.log(errors) / 2)
+    errors = [r.squared_error(stack(r.members, r.data, constants), r.truth) for r in recordings]
+    return mean_by_problem(recordings, np.log(errors) / 2)
 
 
-def bars_loss(sittings, constants):
+def bars_loss(recordings, constants):
     """The mean logarithm of the 95% interval score, which charges for width and for misses."""
     if min(vars(constants).values()) < 0 or constants.progress == 0:
         return np.inf
     scores = []
-    for s in sittings:
-        weights = stack(s.members, s.lesson)
-        voters = [member for member, weight in zip(s.members, weights, strict=True) if weight]
-        bars, _ = calibrate(voters, weights[weights > 0], s.lesson, True, constants)
-        mean, variance = bars.at(voters, weights[weights > 0], s.X)
+    for r in recordings:
+        weights = stack(r.members, r.data)
+        active = [member for member, weight in zip(r.members, weights, strict=True) if weight]
+        bars, _ = calibrate(active, weights[weights > 0], r.data, True, constants)
+        mean, variance = bars.at(active, weights[weights > 0], r.X)
         half = 1.96 * np.sqrt(variance)
-        scores.append(np.mean(half + np.maximum(np.abs(mean - s.runs) - half, 0) / 0.05))
-    return mean_by_problem(sittings, np.log(scores))
+        scores.append(np.mean(half + np.maximum(np.abs(mean - r.runs) - half, 0) / 0.05))
+    return mean_by_problem(recordings, np.log(scores))
 
 
-def search(loss, sittings, constants, steps):
+def search(loss, recordings, constants, steps):
     """Move one constant at a time while that gains enough."""
-    best = first = loss(sittings, constants)
+    best = first = loss(recordings, constants)
     for step in steps:
         for field in fields(constants):
             for change in (step, -step):
                 while True:
                     value = round(getattr(constants, field.name) + change, 2)
                     trial = replace(constants, **{field.name: value})
-                    if not (score := loss(sittings, trial)) < best - LEAST_GAIN:
+                    if not (score := loss(recordings, trial)) < best - LEAST_GAIN:
                         break
                     best, constants = score, trial
     print(f"{constants}: {1 - np.exp(best - first):.1%} better than the present ones", flush=True)
 
 
 def recorded(tables, work, names, seeds):
-    sittings = []
+    recordings = []
     for seed in seeds:
         for name in names:
             if not (path := Path(work) / f"{name}-{seed}.pickle").exists():
-                path.write_bytes(pickle.dumps([vars(s) for s in record(tables, name, seed)]))
-            sittings += [Sitting(**s) for s in pickle.loads(path.read_bytes())]
-    best = [min(s.squared_error(w, s.truth) for w in np.eye(len(s.members))) for s in sittings]
-    return [s for s, error in zip(sittings, best, strict=True) if error > FLOOR**2]
+                path.write_bytes(pickle.dumps([vars(r) for r in record(tables, name, seed)]))
+            recordings += [Recording(**r) for r in pickle.loads(path.read_bytes())]
+    best = [min(r.squared_error(w, r.truth) for w in np.eye(len(r.members))) for r in recordings]
+    return [r for r, error in zip(recordings, best, strict=True) if error > FLOOR**2]
 
 
 def main():
@@ -152,9 +152,9 @@ def main():
     args = parser.parse_args()
     Path(args.work).mkdir(exist_ok=True)
     with threadpool_limits(1):
-        sittings = recorded(args.tables, args.work, [*SEEN, *FORMULAS], args.seeds)
-        search(risk_loss, sittings, RISK, STEPS)
-        search(bars_loss, sittings, BARS, STEPS[1:])
+        recordings = recorded(args.tables, args.work, [*SEEN, *FORMULAS], args.seeds)
+        search(risk_loss, recordings, RISK, STEPS)
+        search(bars_loss, recordings, BARS, STEPS[1:])
 
 
 if __name__ == "__main__":

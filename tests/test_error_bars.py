@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool
-from sklearn_cas4dl.committee._arrivals import Arrivals
-from sklearn_cas4dl.committee._bars import conformal_factor
+from sklearn_cas4dl.committee._error_bars import conformal_factor
+from sklearn_cas4dl.committee._training_set import RunOrder
 
 
 def covered(model, X, y):
@@ -20,7 +20,7 @@ def test_conformal_scaling_covers_heavy_tails(rng):
 def test_nearly_equal_points_arrive_together(rng):
     X = np.repeat(rng.uniform(-1, 1, (10, 2)), 3, axis=0) + 1e-5 * rng.normal(size=(30, 2))
     keys = np.arange(30, dtype=np.uint64)
-    first = Arrivals().extended(keys[:20], X[:20], rng)
+    first = RunOrder().extended(keys[:20], X[:20], rng)
     ranks = first.extended(keys, X, rng).ranks
     assert (np.ptp(ranks.reshape(10, 3), axis=1) == 0).all()
     assert len(set(ranks)) == 10

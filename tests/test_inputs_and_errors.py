@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, DNNRegressor, make_pool
-from sklearn_cas4dl.committee._features import suits_logarithm
-from sklearn_cas4dl.committee._targets import saturation
+from sklearn_cas4dl.committee._inputs import suits_logarithm
+from sklearn_cas4dl.committee._outputs import saturation
 
 from .helpers import Counting, error, smooth
 

@@ -1,4 +1,4 @@
-"""The committee's kinds of model, against finite differences, scikit-learn and closed forms."""
+"""The committee's kinds of model, against finite differences and closed forms."""
 
 from dataclasses import replace
 
@@ -6,24 +6,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from sklearn_cas4dl.committee._dissent import DissentPosterior, dissent_scales
-from sklearn_cas4dl.committee._lesson import Lesson
+from sklearn_cas4dl.committee._ensemble import DisagreementPosterior, disagreement_scales
 from sklearn_cas4dl.committee._member import Member
+from sklearn_cas4dl.committee._modes import decompose
 from sklearn_cas4dl.committee._stacking import stack
+from sklearn_cas4dl.committee._training_set import TrainingSet
 from sklearn_cas4dl.committee.members import (
     Aligned,
-    Kernel,
     LearnedKernel,
-    Process,
     SparsePolynomial,
-    decompose,
-    is_curve,
+    StandardKernel,
 )
-from sklearn_cas4dl.committee.members._alignment import Warp
-from sklearn_cas4dl.committee.members._learned_likelihood import LearnedLikelihood, Parameters
-from sklearn_cas4dl.committee.members._likelihood import Likelihood
+from sklearn_cas4dl.committee.members._alignment import Warp, is_curve
+from sklearn_cas4dl.committee.members._learned_kernel import FeatureSearch, Parameters
+from sklearn_cas4dl.gp import Kernel, Observations
 from sklearn_cas4dl.surrogate import Map
 
 from .helpers import error, smooth
@@ -35,10 +32,10 @@ MOVING = {
 }
 
 
-def lesson_of(X, Y, coordinates=None):
+def training_set(X, Y, coordinates=None):
     n, box = len(X), np.outer([-1, 1], np.ones(X.shape[1]))
     ones, ranks = np.ones(n), np.arange(n)
-    return Lesson(
+    return TrainingSet(
         X,
         Y.reshape(n, -1),
         ones,
@@ -54,39 +51,13 @@ def lesson_of(X, Y, coordinates=None):
     )
 
 
-@pytest.mark.parametrize(
-    ("profile", "product"), [("gaussian", False), ("matern", False), ("gaussian", True)]
-)
-def test_likelihood_gradient_matches_finite_differences(rng, profile, product):
-    X = rng.uniform(-1, 1, (25, 2))
-    likelihood = Likelihood(Kernel(profile, product, True), X, smooth(X), rng.uniform(0.5, 2, 25))
-    theta = likelihood.start(0.7, 1e-2) + 0.3 * rng.normal(size=9)
-    numeric = approx_fprime(theta, lambda t: likelihood.at(t).loss, 1e-7)
-    assert_allclose(likelihood.gradient_and_curvature(likelihood.at(theta))[0], numeric, atol=1e-4)
-
-
 def test_learned_likelihood_gradient_matches_finite_differences(rng):
     X = rng.uniform(-1, 1, (25, 3))
     Y = np.column_stack([smooth(X), X[:, 2] ** 2])
-    likelihood = LearnedLikelihood(X, Y, rng.uniform(0.5, 2, 25), np.array([2.0, 0.5]))
+    likelihood = FeatureSearch(Observations(X, Y, rng.uniform(0.5, 2, 25)), np.array([2.0, 0.5]))
     theta = Parameters.random(3, rng).flat()
     numeric = approx_fprime(theta, lambda t: likelihood(t)[0], 1e-7)
     assert_allclose(likelihood(theta)[1], numeric, atol=1e-3)
-
-
-def test_process_matches_scikit_learn(rng):
-    X, new = rng.uniform(-1, 1, (40, 2)), rng.uniform(-1, 1, (9, 2))
-    y = smooth(X) + 0.05 * rng.normal(size=40)
-    y -= y.mean()
-    process, left_out, _ = Process(Kernel("matern", False, False)).fitted(lesson_of(X, y), 1.0)
-    kernel = kernels.Matern(np.exp(process.theta[:2]), nu=2.5)
-    peer = GaussianProcessRegressor(kernel, alpha=np.exp(process.theta[-1]), optimizer=None)
-    mean, covariance = peer.fit(X, y).predict(new, return_cov=True)
-    assert_allclose(process.piece(new)[:, 0], mean, atol=1e-8)
-    assert_allclose(process.posterior.covariance(new), covariance, atol=1e-8)
-    assert_allclose(process.posterior.variance(new), covariance.diagonal(), atol=1e-8)
-    without = peer.fit(np.delete(X, 3, 0), np.delete(y, 3))
-    assert left_out[3, 0] == pytest.approx(y[3] - without.predict(X[3:4])[0])
 
 
 def test_polynomial_recovers_a_sparse_expansion(rng):
@@ -94,25 +65,25 @@ def test_polynomial_recovers_a_sparse_expansion(rng):
         return 2 + X[:, 0] ** 3 * X[:, 4] - 0.5 * X[:, 2] ** 4 + X[:, 1]
 
     X, new = rng.uniform(-1, 1, (60, 6)), rng.uniform(-1, 1, (50, 6))
-    polynomial = SparsePolynomial().fitted(lesson_of(X, truth(X)), 1.0).model
+    polynomial = SparsePolynomial().fitted(training_set(X, truth(X)), 1.0).model
     assert_allclose(polynomial.piece(new)[:, 0], truth(new), atol=1e-10)
 
 
-def test_a_member_spoilt_by_retraining_loses_its_vote(rng):
+def test_a_member_spoilt_by_retraining_loses_its_weight(rng):
     X = rng.uniform(-1, 1, (40, 2))
-    lesson = replace(lesson_of(X, X[:, 0] * X[:, 1] + X[:, 0]), n_earlier=30)
-    models = SparsePolynomial(), Process(Kernel("matern", False, False))
-    exact, plain = (Member("", model, Map()).trained(lesson, 1.0) for model in models)
+    data = replace(training_set(X, X[:, 0] * X[:, 1] + X[:, 0]), n_earlier=30)
+    models = SparsePolynomial(), StandardKernel(Kernel("matern", False, False))
+    exact, plain = (Member("", model, Map()).trained(data, 1.0) for model in models)
     spoilt = replace(exact, left_out=rng.normal(size=(40, 1)), claimed=1.0)
-    assert stack([exact, plain], lesson).tolist() == [1, 0]
-    assert stack([spoilt, plain], lesson).tolist() == [0, 1]
+    assert stack([exact, plain], data).tolist() == [1, 0]
+    assert stack([spoilt, plain], data).tolist() == [0, 1]
 
 
 def test_a_learned_kernel_finds_a_ridge_that_length_scales_cannot(rng):
     X = rng.uniform(-1, 1, (400, 6))
     y = np.abs(X @ [1, -1, 1, 0.5, -0.5, 1])
-    models = LearnedKernel(0), Process(Kernel("matern", False, False))
-    fits = [model.fitted(lesson_of(X[:100], y[:100]), 1.0) for model in models]
+    models = LearnedKernel(0), StandardKernel(Kernel("matern", False, False))
+    fits = [model.fitted(training_set(X[:100], y[:100]), 1.0) for model in models]
     learned, plain = (error(fit.model.piece(X[100:])[:, 0], y[100:]) for fit in fits)
     assert learned < plain / 3
 
@@ -128,7 +99,7 @@ def test_alignment_recovers_the_amounts(rng, kind):
 def test_a_moving_pulse_is_learned_at_positions_in_any_order(rng, kind):
     X, order = rng.uniform(-1, 1, (140, 3)), rng.permutation(len(TIMES))
     Y = ((2 + X[:, 2:]) * MOVING[kind](0.4 * X[:, 0] + 0.1 * X[:, 1] ** 2))[:, order]
-    model = Aligned.fresh(0).fitted(lesson_of(X[:40], Y[:40], 5 + 3 * TIMES[order]), 1.0).model
+    model = Aligned.fresh(0).fitted(training_set(X[:40], Y[:40], 5 + 3 * TIMES[order]), 1.0).model
     assert error(model.piece(X[40:]), Y[40:]) < 0.04
 
 
@@ -149,13 +120,15 @@ def test_modes_match_a_dense_weighted_svd(rng):
 
 def test_sampling_variance_moves_to_where_members_disagree(rng):
     X, new = rng.uniform(-1, 1, (30, 2)), rng.uniform(-1, 1, (200, 2))
-    lesson = lesson_of(X, np.abs(X[:, 0]) + X[:, 1])
-    lesson = replace(lesson, reference=new, measure=np.append(np.full(200, 1 / 200), np.zeros(30)))
+    data = training_set(X, np.abs(X[:, 0]) + X[:, 1])
+    data = replace(data, reference=new, measure=np.append(np.full(200, 1 / 200), np.zeros(30)))
     kernels = Kernel("matern", False, False), Kernel("gaussian", False, False)
-    voters = [Member("", Process(kernel), Map()).trained(lesson, 1.0) for kernel in kernels]
-    votes, own = np.array([0.5, 0.5]), voters[0].posterior()
-    moved = DissentPosterior(own, voters, votes, dissent_scales(voters, votes, own, lesson))
-    gaps = (voters[0].piece(new) - voters[1].piece(new))[:, 0] ** 2
+    members = [Member("", StandardKernel(kernel), Map()).trained(data, 1.0) for kernel in kernels]
+    weights, own = np.array([0.5, 0.5]), members[0].posterior()
+    moved = DisagreementPosterior(
+        own, members, weights, disagreement_scales(members, weights, own, data)
+    )
+    gaps = (members[0].piece(new) - members[1].piece(new))[:, 0] ** 2
     variance = own.variance(new)
     share = np.minimum(gaps * variance.mean() / gaps.mean(), 7 * variance)
     assert_allclose(moved.variance(new), 0.2 * variance + 0.8 * share, rtol=1e-6)

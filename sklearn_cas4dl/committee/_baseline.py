@@ -1,31 +1,21 @@
-"""Calling the user's cheaper model."""
+"""The user's cheaper model: calling it, and how a member leans on it."""
 
 import inspect
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
-from sklearn.utils.validation import check_is_fitted
 
+from .._core.linalg import solve, sure_cholesky
 from .._core.typing import Array
-from ..surrogate import Chain, Join, Map, Piece, Sum
+from ..surrogate import Chain, Join, Map, Piece, Sum, correlation
 from ..tables import Columns, Outputs, is_frame, read_outputs
+from ._training_set import TrainingSet
 
 MOST_REMEMBERED = 2**24  # numbers that a function has returned
-
-
-def check_baseline(baseline: Any) -> None:
-    if not (baseline is None or hasattr(baseline, "predict") or callable(baseline)):
-        raise TypeError(
-            "baseline must be a fitted regressor, or a function of a batch of points; got "
-            f"{baseline!r:.80}."
-        )
-    if isinstance(baseline, BaseEstimator):
-        try:
-            check_is_fitted(baseline)
-        except NotFittedError:
-            raise ValueError("baseline is not fitted. Fit it to the cheap runs first.") from None
+MOST_ROWS = 512
+DIFFERENCE_LENGTH = 2.0  # in features that span about 2, and times the root of their number
+DIFFERENCE_NUGGET = 1e-4
 
 
 class Baseline:
@@ -119,3 +109,34 @@ def _recoding(ours: Columns, theirs: Columns) -> Piece:
             codes = [level if known is None else known.index(level) for level in levels]
             parts.append(Sum([Map("indicator", [j], center=k) for k in range(len(levels))], codes))
     return Join(parts)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The outputs are ``factor`` times the baseline's, plus a difference.
+
+    All three pieces take the features, which end with the baseline's prediction and its error bar.
+    """
+
+    inputs: Piece  # the main features
+    values: Piece
+    stds: Piece
+    subtracts: bool  # else the member has the baseline only as an input
+    factor: float = 0.0
+
+    def fitted(self, data: TrainingSet) -> "Correction":
+        """Find the factor that leaves the smoothest difference, by generalised least squares."""
+        rows = slice(None, None, -(-len(data.X) // MOST_ROWS))
+        U, B, Y = self.inputs(data.X[rows]), self.values(data.X[rows]), data.Y[rows]
+        U = U / (DIFFERENCE_LENGTH * U.shape[1] ** 0.5)
+        kernel = correlation(U, U, "matern") + 1 + U @ U.T
+        B, Y = B - B.mean(0), Y - Y.mean(0)
+        weighted = solve(sure_cholesky(kernel, DIFFERENCE_NUGGET), B) * data.metric
+        return replace(self, factor=float(np.vdot(weighted, Y) / (np.vdot(weighted, B) or np.inf)))
+
+    def remainder(self, data: TrainingSet) -> Array:
+        return data.Y - self.factor * self.values(data.X) if self.subtracts else data.Y
+
+    def variance(self, X: Array) -> Array:
+        """Return what the baseline's own error adds."""
+        return (self.factor * self.stds(X)) ** 2

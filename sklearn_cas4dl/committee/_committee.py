@@ -1,29 +1,73 @@
-"""A trained committee."""
+"""A trained committee: an ensemble for each block of outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._core.caching import Caching
 from .._core.typing import Array
-from ..surrogate import Chain, Join, Map, Piece
-from ._arrivals import Arrivals
-from ._block import Block
-from ._features import Features
-from ._modal import Modal
-from ._panel import Panel
-from ._targets import Targets
+from ..surrogate import Chain, Join, Map, Piece, Scaling
+from ._ensemble import Ensemble
+from ._inputs import FeatureMap, Views
+from ._member import Subject
+from ._outputs import Targets
+from ._training_set import RunOrder, TrainingSet
+
+
+@dataclass(frozen=True)
+class Block:
+    """The outputs that one ensemble learns: one number, one curve or field, or many numbers."""
+
+    positions: Array  # among the outputs
+    is_field: bool  # else each output has a unit of its own
+    unit: float  # divides the outputs, so that their squares stay in range
+    views: Views
+    ensemble: Ensemble = field(default_factory=Ensemble)
+
+    @classmethod
+    def new(
+        cls,
+        positions: Array,
+        is_field: bool,
+        whole: TrainingSet,
+        features: FeatureMap,
+        targets: Targets,
+    ) -> "Block":
+        """Start a block for some of the outputs of ``whole``."""
+        unit = float(np.abs(whole.Y[:, positions]).max()) or 1.0
+        has_baseline = whole.X.shape[1] > features.n_all
+        views = Views.of(features, has_baseline)
+        if has_baseline:
+            columns = features.n_all + positions
+            values = Chain([targets.learned_piece(positions, columns), Map(factor=1 / unit)])
+            stds = Map(columns=columns + whole.Y.shape[1], factor=1 / unit)
+            views = views.with_baseline(values, stds, np.vstack([whole.reference, whole.X]))
+        return cls(positions, is_field, unit, views)
+
+    @property
+    def subject(self) -> Subject:
+        return "number" if len(self.positions) == 1 else "field"
+
+    def gram_for(self, Y: Array, weights: Array, given: Any, of_logarithms: bool) -> Any:
+        """Return the inner product in which its outputs ``Y`` are learned."""
+        if len(self.positions) == 1:
+            return None
+        if given is not None or self.is_field or of_logarithms:
+            return given
+        return sparse.diags_array(Scaling.of(Y, weights).factor ** 2).tocsr()
 
 
 @dataclass(frozen=True)
 class Committee(Caching):
     """Its pieces take rows of features, followed by the baseline's prediction and error bar."""
 
-    features: Features
+    features: FeatureMap
     targets: Targets
     blocks: list[Block]
-    arrivals: Arrivals
+    run_order: RunOrder
     importances: Array  # turn each block's squared error into its share of the whole
 
     @cached_property
@@ -38,23 +82,21 @@ class Committee(Caching):
 
     @cached_property
     def piece(self) -> Piece:
-        panels = [block.panel.piece for block in self.blocks]
-        joined = panels[0] if len(panels) == 1 else Join(panels)
+        ensembles = [block.ensemble.piece for block in self.blocks]
+        joined = ensembles[0] if len(ensembles) == 1 else Join(ensembles)
         return Chain([joined, self._to_learned_units, self.targets.piece])
 
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
-        means, variances = zip(*(b.panel.mean_and_variance(X) for b in self.blocks), strict=True)
+        means, variances = zip(*(b.ensemble.mean_and_variance(X) for b in self.blocks), strict=True)
         mean = self.targets.piece(self._to_learned_units(np.hstack(means)))
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
         return mean, std if self.targets.signs is None else std * np.abs(mean)
 
     @property
-    def scalar_panels(self) -> list[Panel]:
-        """The panel of each single output, and of each mode of a field."""
-        panels = []
+    def scalar_ensembles(self) -> list[Ensemble]:
+        """The ensemble of each single output, and of each mode of a field."""
+        ensembles = []
         for block in self.blocks:
-            modal = [
-                member.model for member in block.panel.ranked if isinstance(member.model, Modal)
-            ]
-            panels += modal[0].panels if modal else [block.panel]
-        return panels
+            of_modes = (member.model.mode_ensembles for member in block.ensemble.ranked)
+            ensembles += next(filter(None, of_modes), [block.ensemble])
+        return ensembles

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
@@ -19,19 +21,16 @@ from .._core.validation import check_count, check_option, check_positive, check_
 from ..gp import SumPosterior
 from ..surrogate import Chain, Join, Piece, as_module
 from ..tables import Outputs
-from ._baseline import Baseline, check_baseline
-from ._block import check_coordinates
+from ._baseline import Baseline
 from ._committee import Committee
-from ._inputs import Inputs
-from ._panel import worst_of
-from ._round import Round, feature_rows
-from ._settings import Settings
-from ._targets import check_bounds
+from ._ensemble import worst_of
+from ._inputs import PoolSummary
+from ._outputs import check_bounds, check_coordinates
+from ._round import Settings, TrainingRound, feature_rows
 from ._threads import one_blas_thread
-from .members import Network
 
 EARLY_SHARE = 0.6  # of the planned runs; until then a round only has to steer the sampling
-MOST_WORKERS = 8  # by default; a panel has about as many members
+MOST_WORKERS = 8  # by default; an ensemble has about as many members
 
 
 class CommitteeRegressor(PieceRegressor):
@@ -105,7 +104,7 @@ class CommitteeRegressor(PieceRegressor):
     array([0.824])
     """
 
-    _pool: Inputs | None
+    _pool: PoolSummary | None
     _committee: Committee | None
 
     def __init__(
@@ -155,7 +154,7 @@ class CommitteeRegressor(PieceRegressor):
         """Measure errors over this sample of the inputs from the next warm start on."""
         points = self._take_inputs(pool, reset=False)
         weights = check_weights(sample_weight, len(points))
-        self._pool = Inputs.of(points, weights, self._columns, self._seed)
+        self._pool = PoolSummary.of(points, weights, self._columns, self._seed)
         return self
 
     def warp(self, X: ArrayLike) -> Array:
@@ -172,7 +171,7 @@ class CommitteeRegressor(PieceRegressor):
         Parameters
         ----------
         X : array-like of shape (n_points, n_features)
-            Inputs. A DataFrame may have categories.
+            PoolSummary. A DataFrame may have categories.
         y : array-like of shape (n_points, ...), DataFrame or dict
             Outputs. Replicates are further rows at the same point.
         sample_weight : array-like of shape (n_points,), optional
@@ -193,11 +192,11 @@ class CommitteeRegressor(PieceRegressor):
             baseline = Baseline(self.baseline, self._columns, outputs)
             if previous and self._baseline:
                 baseline.remembered = self._baseline.remembered
-        inputs = self._pool or Inputs.of(points, weights, self._columns, self._seed)
-        step = Round(settings, self._columns, outputs, inputs, baseline, self._seed)
-        early = len(points) < EARLY_SHARE * self._planned_rows
+        pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
+        step = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
+        is_early = len(points) < EARLY_SHARE * self._planned_rows
         with one_blas_thread():
-            committee, estimates = step.train(previous, points, Y, weights, early)
+            committee, estimates = step.train(previous, points, Y, weights, is_early)
         self._committee, self._trained_baseline = committee, self.baseline
         self.error_estimate_, self.spread_error_estimate_ = estimates
         self._publish(points, outputs)
@@ -210,29 +209,33 @@ class CommitteeRegressor(PieceRegressor):
         if not self.__sklearn_is_fitted__():
             features = self.warp(X)
             return np.column_stack([np.ones(len(features)), features])
-        rows, panel = self._features(self._encode(X)), self._fitted.scalar_panels[0]
-        networks = [(m.model, m.view) for m in panel.ranked if isinstance(m.model, Network)]
-        hidden = [network.last_layer(view(rows)) for network, view in networks[:1]]
-        members = [in_chunks(voter.piece, rows) for voter in panel.voters]
-        return np.column_stack([*hidden, np.ones(len(rows)), *members])
+        rows, ensemble = self._features(self._encode(X)), self._fitted.scalar_ensembles[0]
+        offered = (member.model.dictionary(member.view(rows)) for member in ensemble.ranked)
+        hidden = next((values for values in offered if values is not None), rows[:, :0])
+        members = [in_chunks(member.piece, rows) for member in ensemble.active]
+        return np.column_stack([hidden, np.ones(len(rows)), *members])
 
     def posterior(self) -> Posterior:
         """Return the uncertainty of the outputs or modes that hold most of the error."""
-        panels = [block.panel for block in self._fitted.blocks]
-        terms = worst_of(panels, self._fitted.importances)
+        ensembles = [block.ensemble for block in self._fitted.blocks]
+        terms = worst_of(ensembles, self._fitted.importances)
         return SumPosterior(terms, lambda X: self._features(self._as_encoded(X)))
 
     @property
     def members_(self) -> list[list[tuple[str, float]]]:
-        return [panel.roll for panel in self._fitted.scalar_panels]
+        return [ensemble.named_weights for ensemble in self._fitted.scalar_ensembles]
 
     @property
     def field_members_(self) -> list[list[tuple[str, float]]]:
-        return [block.panel.roll for block in self._fitted.blocks if len(block.positions) > 1]
+        return [
+            block.ensemble.named_weights
+            for block in self._fitted.blocks
+            if len(block.positions) > 1
+        ]
 
     @property
     def n_modes_(self) -> int:
-        return len(self._fitted.scalar_panels)
+        return len(self._fitted.scalar_ensembles)
 
     @property
     def _fitted(self) -> Committee:
@@ -244,7 +247,7 @@ class CommitteeRegressor(PieceRegressor):
         check_count(self.n_networks, "n_networks", minimum=0 if self.hybrid else 1)
         check_option(self.error, "error", ("l2", "spread", "relative"))
         check_positive(self.pod_tol, "pod_tol")
-        check_baseline(self.baseline)
+        _check_baseline(self.baseline)
         workers = min(torch.get_num_threads(), MOST_WORKERS)
         self.device_ = resolve_device(self.device)
         return Settings(
@@ -324,3 +327,16 @@ class CommitteeRegressor(PieceRegressor):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The baseline is fitted already, so its parameters are not this estimator's."""
         return super().get_params(deep=False)
+
+
+def _check_baseline(baseline: Any) -> None:
+    if not (baseline is None or hasattr(baseline, "predict") or callable(baseline)):
+        raise TypeError(
+            "baseline must be a fitted regressor, or a function of a batch of points; got "
+            f"{baseline!r:.80}."
+        )
+    if isinstance(baseline, BaseEstimator):
+        try:
+            check_is_fitted(baseline)
+        except NotFittedError:
+            raise ValueError("baseline is not fitted. Fit it to the cheap runs first.") from None

@@ -1,87 +1,100 @@
-"""One round of training: from runs to lessons, and from the last committee to the next."""
+"""One round of training: from the runs and the last committee to the next one."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from .._core.norms import squared_norms
 from .._core.rows import row_keys
 from .._core.typing import Array
 from ..tables import Columns, Outputs
-from ._arrivals import Arrivals
 from ._baseline import Baseline
-from ._block import Block, Layout, coordinates_of, split_outputs
-from ._block_training import train_blocks
-from ._committee import Committee
-from ._estimates import error_shares
-from ._features import Features
-from ._inputs import Inputs, crossed
-from ._lesson import Lesson, count_earlier
-from ._roster import Roster
-from ._settings import Settings
-from ._targets import Targets, with_saturation
+from ._committee import Block, Committee
+from ._ensemble import Ensemble
+from ._inputs import FeatureMap, PoolSummary, Views, crossed
+from ._outputs import Layout, Targets, coordinates_of, split_outputs, with_saturation
+from ._training import Trainer
+from ._training_set import RunOrder, TrainingSet, count_earlier
+from .members import KINDS
 
 BASELINE_MARGIN = 0.25  # of its range over the reference points, which the pool may exceed
 
 
-def feature_rows(
-    points: Array, features: Features, targets: Targets, baseline: Baseline | None, with_stds: bool
-) -> Array:
-    """Return the features, then the baseline's prediction, then its error bar in learned units."""
-    rows = features.piece(points)
-    if baseline is None:
-        return rows
-    if not with_stds:
-        return np.hstack([rows, baseline.values(points)])
-    values, stds = baseline.values_and_stds(points)
-    if targets.signs is not None:
-        stds = stds / np.maximum(np.abs(values), stds + 1e-300)
-    return np.hstack([rows, values, stds])
+@dataclass(frozen=True)
+class Settings:
+    """The committee's parameters, checked."""
+
+    n_networks: int
+    hybrid: bool
+    error: str
+    bounds: tuple[Array, Array]
+    coordinates: Array | None
+    gram: Any
+    pod_tol: float
+    workers: int
+    device: str
+
+    @property
+    def is_relative(self) -> bool:
+        """Then the logarithms of the outputs are learned."""
+        return self.error == "relative"
 
 
 @dataclass(frozen=True)
-class Round:
+class TrainingRound:
     settings: Settings
     columns: Columns
     outputs: Outputs
-    inputs: Inputs
+    pool: PoolSummary
     baseline: Baseline | None
     seed: int
 
     def train(
-        self, previous: Committee | None, points: Array, Y: Array, weights: Array, early: bool
+        self, previous: Committee | None, points: Array, Y: Array, weights: Array, is_early: bool
     ) -> tuple[Committee, tuple[float, float]]:
         """Return the next committee, with its estimated error and its error over the spread."""
-        settings, keys = self.settings, row_keys(np.hstack([points, Y]))
+        # 1. Choose the features, and see whether the last committee can be continued.
+        keys, layout = row_keys(np.hstack([points, Y])), self._layout()
         current = previous.features if previous else None
-        features = self.inputs.features_for(points, weights, self.columns, current)
-        layout = self._layout()
+        features = self.pool.features_for(points, weights, self.columns, current)
         if previous and not _continues(previous, features, keys, layout):
             previous = None
+
+        # 2. Make a training set for each block of outputs. Its latest rows are the held-out ones.
         rng = np.random.default_rng([self.seed, len(points)])
-        earlier = previous.arrivals if previous else Arrivals()
-        arrivals = earlier.extended(keys, features.piece(points)[:, : features.n_main], rng)
-        targets = self._targets(Y, arrivals, layout)
-        n_earlier = count_earlier(arrivals.n_points, arrivals.n_points - earlier.n_points)
-        whole = self._whole_lesson(points, Y, weights, features, targets, arrivals, n_earlier)
+        earlier = previous.run_order if previous else RunOrder()
+        order = earlier.extended(keys, features.piece(points)[:, : features.n_main], rng)
+        targets = self._targets(Y, order, layout)
+        n_earlier = count_earlier(order.n_points, order.n_points - earlier.n_points)
+        whole = self._whole_set(points, Y, weights, features, targets, order, n_earlier)
         if previous:
             blocks = previous.blocks
         else:
             blocks = [Block.new(*part, whole, features, targets) for part in layout]
-        lessons = [self._lesson_of(block, whole) for block in blocks]
-        roster = Roster(
-            n_networks=settings.n_networks,
-            hybrid=settings.hybrid,
-            views=blocks[0].views,
-            rng=rng,
-            may_take_logarithm=not settings.is_relative,
-            early=early,
-        )
-        blocks = train_blocks(blocks, lessons, roster, settings)
-        own = error_shares(blocks, lessons, settings, settings.error)
-        over_spread = error_shares(blocks, lessons, settings, "spread")
-        importances = own / [block.panel.squared_error or np.inf for block in blocks]
+        sets = [self._set_of(block, whole) for block in blocks]
+
+        # 3. Test the members on the rows that they have not seen, and select who goes on.
+        trainer, plans = self._trainer(blocks[0].views, is_early, rng), []
+        for block, data in zip(blocks, sets, strict=True):
+            tested = block.ensemble.tested(data)
+            plans.append(trainer.select(tested, data, block.views, block.subject))
+
+        # 4. Train them on all rows.
+        trained = trainer.train(plans, sets)
+
+        # 5. Weigh them, and calibrate the error bars.
+        blocks = [
+            replace(block, ensemble=Ensemble.weighed(members, data, noisy=True))
+            for block, members, data in zip(blocks, trained, sets, strict=True)
+        ]
+
+        # 6. Estimate the error, and each block's part in it, which the sampling follows.
+        own = _error_shares(blocks, sets, self.settings, self.settings.error)
+        over_spread = _error_shares(blocks, sets, self.settings, "spread")
+        importances = own / [block.ensemble.squared_error or np.inf for block in blocks]
         estimates = float(np.sqrt(own.sum())), float(np.sqrt(over_spread.sum()))
-        return Committee(features, targets, blocks, arrivals, importances), estimates
+        return Committee(features, targets, blocks, order, importances), estimates
 
     def _layout(self) -> Layout:
         gram, coordinates = self.settings.gram, self.settings.coordinates
@@ -95,31 +108,31 @@ class Round:
             )
         return layout
 
-    def _targets(self, Y: Array, arrivals: Arrivals, layout: Layout) -> Targets:
+    def _targets(self, Y: Array, order: RunOrder, layout: Layout) -> Targets:
         groups = []
         for positions, is_field in layout:
             groups += [positions] if is_field else list(positions[:, None])
-        low, high = with_saturation(self.settings.bounds, Y, arrivals.ranks, groups)
+        low, high = with_saturation(self.settings.bounds, Y, order.ranks, groups)
         return Targets.of(Y, self.settings.is_relative, low, high, self.outputs.labels)
 
-    def _whole_lesson(
+    def _whole_set(
         self,
         points: Array,
         Y: Array,
         weights: Array,
-        features: Features,
+        features: FeatureMap,
         targets: Targets,
-        arrivals: Arrivals,
+        order: RunOrder,
         n_earlier: int,
-    ) -> Lesson:
+    ) -> TrainingSet:
         reference, measure = self._reference(points, weights)
         rows = feature_rows(np.vstack([points, reference]), features, targets, self.baseline, True)
-        return Lesson(
+        return TrainingSet(
             X=rows[: len(points)],
             Y=targets.learned(Y),
             weights=weights,
-            keys=arrivals.keys,
-            arrivals=arrivals.ranks,
+            keys=order.keys,
+            ranks=order.ranks,
             n_earlier=n_earlier,
             reference=rows[len(points) :],
             measure=measure,
@@ -130,7 +143,7 @@ class Round:
 
     def _reference(self, points: Array, weights: Array) -> tuple[Array, Array]:
         """A baseline may have been fitted at these very rows, so its error is sought elsewhere."""
-        reference, measure = self.inputs.reference_for(points, weights)
+        reference, measure = self.pool.reference_for(points, weights)
         if len(reference) or not (self.baseline and self.baseline.has_std):
             return reference, measure
         reference = crossed(points, np.random.default_rng(self.seed))
@@ -138,25 +151,110 @@ class Round:
             return reference, measure
         return reference, np.append(np.full(len(reference), 1 / len(reference)), 0 * measure)
 
-    def _lesson_of(self, block: Block, whole: Lesson) -> Lesson:
+    def _set_of(self, block: Block, whole: TrainingSet) -> TrainingSet:
         Y = whole.Y[:, block.positions] / block.unit
         coordinates = coordinates_of(block.positions, self.outputs, self.settings.coordinates)
         gram = block.gram_for(Y, whole.weights, self.settings.gram, self.settings.is_relative)
         return replace(whole, Y=Y, gram=gram, coordinates=coordinates)
 
-    def _box(self, rows: Array, features: Features) -> Array:
+    def _box(self, rows: Array, features: FeatureMap) -> Array:
         """Return the least and the greatest of each feature, and of the baseline's columns."""
         own, of_baseline = np.hsplit(rows, [features.n_all])
-        own = np.vstack([own, features.piece(self.inputs.box)])
+        own = np.vstack([own, features.piece(self.pool.box)])
         margin = BASELINE_MARGIN * np.ptp(of_baseline, axis=0)
         low = np.append(own.min(0), of_baseline.min(0) - margin)
         high = np.append(own.max(0), of_baseline.max(0) + margin)
         return np.array([low, high])
 
+    def _trainer(self, views: Views, is_early: bool, rng: np.random.Generator) -> Trainer:
+        return Trainer(
+            kinds=KINDS,
+            n_networks=self.settings.n_networks,
+            hybrid=self.settings.hybrid,
+            may_take_logarithm=not self.settings.is_relative,
+            mode_views=Views(views.main, views.both),
+            pod_tol=self.settings.pod_tol,
+            is_early=is_early,
+            workers=self.settings.workers,
+            rng=rng,
+        )
 
-def _continues(previous: Committee, features: Features, keys: Array, layout: Layout) -> bool:
+
+def _continues(previous: Committee, features: FeatureMap, keys: Array, layout: Layout) -> bool:
     """Members start warm only if they see what they saw, and no run has been changed."""
     old = [(block.positions.tolist(), block.is_field) for block in previous.blocks]
     same_layout = old == [(positions.tolist(), is_field) for positions, is_field in layout]
-    has_rows = previous.arrivals.n_points > 0 and previous.arrivals.are_among(keys)
+    has_rows = previous.run_order.n_points > 0 and previous.run_order.are_among(keys)
     return same_layout and has_rows and features is previous.features
+
+
+def feature_rows(
+    points: Array,
+    features: FeatureMap,
+    targets: Targets,
+    baseline: Baseline | None,
+    with_stds: bool,
+) -> Array:
+    """Return the features, then the baseline's prediction, then its error bar in learned units."""
+    rows = features.piece(points)
+    if baseline is None:
+        return rows
+    if not with_stds:
+        return np.hstack([rows, baseline.values(points)])
+    values, stds = baseline.values_and_stds(points)
+    if targets.signs is not None:
+        stds = stds / np.maximum(np.abs(values), stds + 1e-300)
+    return np.hstack([rows, values, stds])
+
+
+def _error_shares(
+    blocks: list[Block], sets: list[TrainingSet], settings: Settings, measure: str
+) -> Array:
+    """Return what each block adds to the squared error: "l2", over the "spread", or "relative".
+
+    A field counts as one, and so does each other output.
+    """
+    counts = np.array([1 if block.is_field else len(block.positions) for block in blocks])
+    pairs = zip(blocks, sets, strict=True)
+    squares = [_squared_error(block, data, settings, measure) for block, data in pairs]
+    return counts / counts.sum() * squares
+
+
+def _squared_error(block: Block, data: TrainingSet, settings: Settings, measure: str) -> float:
+    ensemble = block.ensemble
+    if measure == "relative":  # an error in the logarithm is a relative one
+        weights = None if settings.gram is None else data.metric
+        return float(np.average(ensemble.squared_errors * block.unit**2, weights=weights))
+    squares, values = ensemble.squared_errors, data.Y
+    if len(data.reference):
+        values = np.vstack([ensemble.piece(data.reference), values])
+    if settings.is_relative:
+        squares, values = _from_logarithms(block, data, values)
+    if measure == "spread":
+        values = values - values[0]
+        values -= data.measure @ values
+    if not block.is_field:
+        sizes = data.measure @ values**2
+        return float(np.mean(squares / np.where(sizes > 0, sizes, np.inf)))
+    error = data.metric @ squares * _off_diagonal_factor(ensemble.left_out, data)
+    size = data.measure @ squared_norms(values, settings.gram)
+    return float(abs(error / (size or np.inf)))
+
+
+def _from_logarithms(block: Block, data: TrainingSet, learned: Array) -> tuple[Array, Array]:
+    """Return each output's mean squared error, and its values, in a unit that cannot overflow."""
+    ensemble, logs = block.ensemble, learned * block.unit
+    values = np.exp(logs - (logs.max() if block.is_field else logs.max(0)))
+    local = ensemble.left_out**2
+    if len(data.reference):
+        local = np.vstack([ensemble.mean_and_variance(data.reference)[1], local])
+    local = local * ensemble.squared_errors / (data.measure @ local + 1e-300)
+    return data.measure @ (local * (values * block.unit) ** 2), values
+
+
+def _off_diagonal_factor(residuals: Array, data: TrainingSet) -> float:
+    """Compare the residuals' norm with what the inner product's diagonal alone would give."""
+    if data.gram is None:
+        return 1.0
+    by_diagonal = (residuals**2 @ data.metric).sum()
+    return squared_norms(residuals, data.gram).sum() / (by_diagonal or 1.0)

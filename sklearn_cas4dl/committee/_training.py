@@ -1,33 +1,125 @@
-"""Training the members of several panels side by side."""
+"""Which members an ensemble has in the next round, how hard each trains, and where."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
-from ._lesson import Lesson
-from ._member import Member
+import numpy as np
+
+from .._core.typing import Array
+from ._ensemble import Ensemble
+from ._inputs import Views
+from ._member import Member, Model, Subject, Task, Tier
 from ._processes import run_spread
+from ._stacking import EXACT, log_risks
 from ._threads import run_all
-from .members import Aligned, LearnedKernel, Network
+from ._training_set import TrainingSet
 
-Team = list[tuple[Member, float]]  # each with its effort
+LOW_EFFORT = 0.3
+FAR_BEHIND = {"number": 50, "mode": 50, "field": 2.5}  # times the best member's error
+MODES_SUFFICE = 3e-3  # below this error over the spread, other members cannot keep up
 
-SLOW_KINDS = (Aligned, LearnedKernel, Network)
-
-
-def train_teams(teams: list[Team], lessons: list[Lesson], workers: int) -> list[list[Member]]:
-    """Return each team's members, trained on its lesson."""
-    entries = [(k, member, effort) for k, team in enumerate(teams) for member, effort in team]
-    # Long jobs go first, so that the workers end together.
-    order = sorted(range(len(entries)), key=lambda i: -_cost(*entries[i][1:]))
-    jobs = [partial(entries[i][1].trained, lessons[entries[i][0]], entries[i][2]) for i in order]
-    on_cpu = all(lesson.device == "cpu" for lesson in lessons)
-    done = dict(zip(order, (run_spread if on_cpu else run_all)(jobs, workers), strict=True))
-    return [
-        [done[i] for i, entry in enumerate(entries) if entry[0] == k] for k in range(len(teams))
-    ]
+Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its effort
 
 
-def _cost(member: Member, effort: float) -> float:
-    size = (
-        8 if isinstance(member.model, Aligned) else 2 if isinstance(member.model, SLOW_KINDS) else 1
-    )
-    return size * effort * (2 if member.tests is None else 1)
+@dataclass(frozen=True)
+class Trainer:
+    """Selects and trains members throughout one round, for the outputs and their modes alike."""
+
+    kinds: Sequence[type[Model]]
+    n_networks: int
+    hybrid: bool
+    may_take_logarithm: bool
+    mode_views: Views  # modes never see the baseline
+    pod_tol: float
+    is_early: bool  # more runs are planned, so this round only has to steer the sampling
+    workers: int
+    rng: np.random.Generator
+
+    def select(
+        self,
+        ensemble: Ensemble,
+        data: TrainingSet,
+        views: Views,
+        subject: Subject,
+        tier: Tier = Tier.LARGE,
+    ) -> Plan:
+        """Ask each kind that can learn this subject for its members."""
+        hybrid = self.hybrid and not (subject == "field" and _modes_suffice(ensemble, data))
+        kinds = [kind for kind in self.kinds if subject in kind.learns]
+        kinds = [kind for kind in kinds if hybrid or not kind.needs_hybrid]
+        task = Task(
+            subject=subject,
+            tier=tier,
+            data=data,
+            views=views,
+            sign=_common_sign(data.Y) if self.may_take_logarithm and subject == "number" else 0.0,
+            squared_error=ensemble.squared_error,
+            n_networks=self.n_networks,
+            hybrid=hybrid,
+            rng=self.rng,
+        )
+        risks = log_risks(ensemble.members, data) if ensemble.members else np.empty(0)
+        best_first = [ensemble.members[k] for k in np.argsort(risks, kind="stable")]
+        current = {(member.name, member.sign): member for member in ensemble.members}
+        members = []
+        for kind in kinds:
+            members += _restarted(kind, task, best_first)
+        for kind in kinds:
+            members += [current.get((new.name, new.sign), new) for new in kind.standing(task)]
+        return list(zip(members, _efforts(members, ensemble, risks, task), strict=True))
+
+    def train(self, plans: list[Plan], sets: list[TrainingSet]) -> list[list[Member]]:
+        """Train the members of several ensembles side by side, each on its training set."""
+        trained, jobs, costs = {}, {}, {}
+        for k, (plan, data) in enumerate(zip(plans, sets, strict=True)):
+            for j, (member, effort) in enumerate(plan):
+                if member.model.has_ensembles:  # it spreads their members over the workers itself
+                    trained[k, j] = member.trained(replace(data, trainer=self), effort)
+                    continue
+                jobs[k, j] = partial(member.trained, data, effort)
+                n_fits = 2 if member.held_out is None else 1
+                costs[k, j] = n_fits * effort * member.model.cost
+        # Long jobs go first, so that the workers end together.
+        order = sorted(jobs, key=lambda place: -costs[place])
+        run = run_spread if all(data.device == "cpu" for data in sets) else run_all
+        trained |= zip(order, run([jobs[place] for place in order], self.workers), strict=True)
+        return [[trained[k, j] for j in range(len(plan))] for k, plan in enumerate(plans)]
+
+
+def _common_sign(Y: Array) -> float:
+    return 1.0 if (Y > 0).all() else -1.0 if (Y < 0).all() else 0.0
+
+
+def _modes_suffice(ensemble: Ensemble, data: TrainingSet) -> bool:
+    only_modes = all(member.model.has_ensembles for member in ensemble.active)
+    return only_modes and ensemble.squared_error < MODES_SUFFICE**2 * data.variation
+
+
+def _restarted(kind: type[Model], task: Task, best_first: list[Member]) -> list[Member]:
+    """Keep the best of a kind's random starts and replace the worst: warm starts can get stuck."""
+    count = kind.n_starts(task)
+    kin = [member for member in best_first if type(member.model) is kind]
+    kin = [member for member in kin if member.correction is None and member.sign in (0, task.sign)]
+    members = kin[: count - 1 if count > 1 else count]
+    while len(members) < count:
+        members.append(kind.start(task, members))
+    return members
+
+
+def _efforts(members: list[Member], ensemble: Ensemble, risks: Array, task: Task) -> list[float]:
+    """Train little those who are far behind, and everyone once only rounding error is left."""
+    if not ensemble.members:
+        return [1.0] * len(members)
+    if ensemble.squared_error < EXACT**2 * np.mean(task.data.Y**2 @ task.data.metric):
+        return [1.0 if np.isfinite(m.model.n_terms) else LOW_EFFORT / 3 for m in members]
+    limit = risks.min() + 2 * np.log(FAR_BEHIND[task.subject])
+    behind = {id(old): risk > limit for old, risk in zip(ensemble.members, risks, strict=True)}
+
+    def is_behind(member: Member) -> bool:
+        if id(member) in behind or member.model.can_leap:
+            return behind.get(id(member), False)
+        kin = [behind[id(old)] for old in ensemble.members if type(old.model) is type(member.model)]
+        return bool(kin) and all(kin)
+
+    return [LOW_EFFORT if is_behind(member) else 1.0 for member in members]

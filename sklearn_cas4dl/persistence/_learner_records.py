@@ -5,7 +5,8 @@ from typing import Any
 from .._core.typing import Array
 from ..committee import CommitteeRegressor
 from ..committee._committee import Committee
-from ..committee._inputs import Inputs
+from ..committee._inputs import PoolSummary
+from ..committee._records import RECORDS as COMMITTEE_RECORDS
 from ..network import DNNRegressor
 from ..network._solvers import Blueprint
 from ..storage import (
@@ -26,7 +27,6 @@ from ..storage import (
 )
 from ..surrogate import Piece, Scaling
 from ..tables import Columns, Outputs
-from ._committee_records import RECORDS as COMMITTEE_RECORDS
 
 _COMMON = (
     stage(
@@ -57,7 +57,6 @@ def training_points(model: Any) -> Array:
 
 
 RECORDS = [
-    Record("scaling", Scaling, {"center": floats("columns"), "spread": floats("columns")}),
     Record("network.blueprint", Blueprint, _BLUEPRINT),
     Record(
         "network",
@@ -86,7 +85,7 @@ RECORDS = [
         _COMMON
         | stage(
             "started",
-            pool=Field(optional(instance(Inputs)), "_pool"),
+            pool=Field(optional(instance(PoolSummary)), "_pool"),
             planned_rows=Field(integer, "_planned_rows"),
             committee=Field(optional(instance(Committee)), "_committee"),
         )

@@ -1,26 +1,14 @@
-"""The kinds of model that sit on a panel. They need NumPy and SciPy alone."""
+"""The kinds of member, a file each. They need NumPy and SciPy alone.
 
-from ._aligned import Aligned
-from ._alignment import is_curve
-from ._kernels import Kernel
-from ._learned import LearnedKernel
-from ._model import Fit, Model
-from ._modes import Modes, decompose, rank_for
-from ._network import Network
-from ._polynomial import SparsePolynomial
-from ._process import Process
+To add one, derive it from `Model` in a file of its own, and import it here.
+"""
 
-__all__ = [
-    "Aligned",
-    "Fit",
-    "Kernel",
-    "LearnedKernel",
-    "Model",
-    "Modes",
-    "Network",
-    "Process",
-    "SparsePolynomial",
-    "decompose",
-    "is_curve",
-    "rank_for",
-]
+from .._member import Model
+from ._aligned import Aligned as Aligned
+from ._learned_kernel import LearnedKernel as LearnedKernel
+from ._modal import Modal as Modal
+from ._network import Network as Network
+from ._polynomial import SparsePolynomial as SparsePolynomial
+from ._standard_kernel import StandardKernel as StandardKernel
+
+KINDS = sorted(Model.__subclasses__(), key=lambda kind: -kind.cost)

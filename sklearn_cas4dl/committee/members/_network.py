@@ -1,4 +1,4 @@
-"""A small network trained by Gauss-Newton steps, as a member of the committee."""
+"""A small network trained by Gauss-Newton steps."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.typing import Array, Posterior
-from ...gp import SumPosterior
+from ...gp import SumPosterior, Trained
 from ...network import (
     GaussNewton,
     Linearized,
@@ -16,17 +16,22 @@ from ...network import (
     random_layers,
     rescale_layers,
 )
+from ...storage import Record, floats, instance, integer, list_of, number, optional, text
 from ...surrogate import INPUT_STD, Piece, Scaling
-from .._lesson import Lesson
-from ._model import Fit, Model
+from .._member import Member, Model, Task, Tier
+from .._training_set import TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
 WARM_STEPS, FRESH_STEPS = 45, 60
 STALLED = 0.02  # the gain in log evidence a row that ends training
+ACTIVATIONS = ("silu", "tanh")
+MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 1, Tier.TINY: 0}
+FIRST_NOISE, NOISE_RANGE = 0.01, (1e-3, 0.3)  # a fresh network's guess, over the variance
+NOISE_SHARE = 0.3  # of the ensemble's squared error, which a fresh network takes for noise
 
 
 @dataclass(frozen=True)
-class Weights:
+class NetworkState:
     """A trained network in its scaled units, with the rows that its uncertainty rests on."""
 
     layers: list[Array]
@@ -42,12 +47,46 @@ class Network(Model):
     activation: str
     seed: int
     noise: float  # as a share of the output's variance; at first a guess
-    state: Weights | None = None
+    state: NetworkState | None = None
 
-    def fitted(self, lesson: Lesson, effort: float) -> Fit:
-        inputs = Scaling.of(lesson.X, lesson.weights, INPUT_STD)
-        outputs = Scaling.of(lesson.Y, lesson.weights)
-        X, Y = inputs.apply(lesson.X), outputs.apply(lesson.Y)
+    learns = ("number", "mode")
+    cost = 3.0
+    needs_hybrid = False
+    can_leap = True
+    handicap = 0.3
+
+    @classmethod
+    def n_starts(cls, task: Task) -> int:
+        most = MOST_BY_TIER.get(task.tier, task.n_networks)
+        return min(task.n_networks, most if task.hybrid else max(most, 1))
+
+    @classmethod
+    def start(cls, task: Task, others: list[Member]) -> Member:
+        if not any(member.is_trained for member in others):
+            activation, noise = ACTIVATIONS[len(others) % 2], FIRST_NOISE
+            takes_log = len(others) == 2
+        else:
+            # Starting from the noise that the ensemble sees prevents overfitting, but can hide fine
+            # structure for good, so some networks start from little noise instead.
+            share = NOISE_SHARE * task.squared_error / (task.data.variation + 1e-300)
+            seen = np.clip(share, *NOISE_RANGE)
+            noises = [seen, seen, max(np.sqrt(seen * 1e-4), NOISE_RANGE[0])]
+            activation, noise = str(task.rng.choice(ACTIVATIONS)), float(task.rng.choice(noises))
+            takes_log = bool(task.rng.integers(2))
+        model = cls(activation, task.seed(), noise)
+        return Member(f"{activation} network", model, task.views.main, task.sign * takes_log)
+
+    @classmethod
+    def standing(cls, task: Task) -> list[Member]:
+        if not (task.has_baseline and task.n_networks):
+            return []
+        model = cls(ACTIVATIONS[0], task.seed(), FIRST_NOISE)
+        return [task.with_baseline(f"{ACTIVATIONS[0]} network", model, corrects=True, sees=True)]
+
+    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+        inputs = Scaling.of(data.X, data.weights, INPUT_STD)
+        outputs = Scaling.of(data.Y, data.weights)
+        X, Y = inputs.apply(data.X), outputs.apply(data.Y)
         solver = GaussNewton(tol=STALLED, noise=self.noise)
         if (old := self.state) is None:
             sizes, steps = [X.shape[1], *HIDDEN_SIZES, 1], FRESH_STEPS
@@ -55,17 +94,17 @@ class Network(Model):
         else:
             layers = rescale_layers(old.layers, (old.inputs, old.outputs), (inputs, outputs))
             solver.variances, steps = old.priors, WARM_STEPS
-        *layers, X_there, Y_there, weights = _on(lesson.device, *layers, X, Y, lesson.weights)
+        *layers, X_there, Y_there, weights = _on(data.device, *layers, X, Y, data.weights)
         solver.start(layers, self.activation, X_there, Y_there, weights)
         for _ in range(round(steps * effort)):
             solver.step()
             if solver.converged:
                 break
         *layers, priors = (_as_array(part) for part in (*solver.layers, solver.variances))
-        state = Weights(layers, priors, inputs, outputs, X, lesson.weights)
+        state = NetworkState(layers, priors, inputs, outputs, X, data.weights)
         new = replace(self, noise=solver.noise, state=state)
         residuals, variances = new._linearized.leave_one_out(Y)
-        return Fit(new, residuals * outputs.spread, variances * outputs.spread**2)
+        return Trained(new, residuals * outputs.spread, variances * outputs.spread**2)
 
     @cached_property
     def _linearized(self) -> Linearized:
@@ -85,9 +124,28 @@ class Network(Model):
         terms = [(float(self.state.outputs.spread[0]) ** 2, self._linearized.base)]
         return SumPosterior(terms, self.state.inputs.apply_piece())
 
-    def last_layer(self, X: Array) -> Array:
+    def dictionary(self, X: Array) -> Array:
+        """The last hidden layer."""
         assert self.state is not None
         return hidden_values(self.state.layers, self.activation, self.state.inputs.apply(X))
+
+    @classmethod
+    def records(cls) -> list[Record]:
+        state = dict(
+            layers=list_of(floats(None, None)),
+            priors=optional(floats(None)),
+            inputs=instance(Scaling),
+            outputs=instance(Scaling),
+            X=floats("rows", None),
+            weights=floats("rows"),
+        )
+        own = dict(
+            activation=text, seed=integer, noise=number, state=optional(instance(NetworkState))
+        )
+        return [
+            Record("member.network", cls, own),
+            Record("member.network.weights", NetworkState, state),
+        ]
 
 
 def _on(device: str, *arrays: Array) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A sparse Legendre expansion, as a member of the committee."""
+"""A sparse Legendre expansion."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._core.rows import row_keys
 from ..._core.typing import Array, Posterior
-from ...gp import FeaturePosterior, left_out_by_leverage
+from ...gp import FeaturePosterior, Trained, left_out_by_leverage
+from ...storage import Record, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
-from .._lesson import Lesson
-from ._model import Fit, Model
-from ._pursuit import greedy_columns
+from .._member import Member, Model, Task, Tier
+from .._training_set import TrainingSet
 
 MOST_CANDIDATES = 2000
 MOST_DEGREE = 48
@@ -19,6 +19,86 @@ MOST_TERMS = 400
 SEARCH_ROWS = 4096
 LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went astray
 OVERHANG = 1.05  # high degrees explode outside the box, so they are held constant beyond this
+PATIENCE = 20  # terms that may be added without a gain
+
+
+@dataclass(frozen=True)
+class PolynomialState:
+    """A fitted polynomial of a standardised output, with the rows that it rests on."""
+
+    to_box: Piece
+    polynomial: Polynomial
+    outputs: Scaling
+    noise: float
+    X: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class SparsePolynomial(Model):
+    state: PolynomialState | None = None
+
+    learns = ("number", "mode")
+
+    @classmethod
+    def standing(cls, task: Task) -> list[Member]:
+        if task.tier < Tier.MEDIUM:
+            return []
+        members = [Member("polynomial", cls(), task.views.both, sign) for sign in task.signs]
+        if task.has_baseline:
+            members.append(task.with_baseline("polynomial", cls(), corrects=True, sees=True))
+        return members
+
+    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+        X, weights, root = data.X, data.weights, np.sqrt(data.weights)
+        reach = np.vstack([data.box, X])
+        to_box = unit_box(np.array([reach.min(0), reach.max(0)]))
+        outputs = Scaling.of(data.Y, weights)
+        T, Y = to_box(X), outputs.apply(data.Y)
+        rows = slice(None, None, -(-len(X) // SEARCH_ROWS))
+        start = None if self.state is None else self.state.polynomial.degrees
+        degrees = _search(T[rows], Y[rows, 0], root[rows], start, max(1, round(6 * effort)))
+        basis = legendre_basis(T, degrees)
+        coefficients = np.linalg.lstsq(basis * root[:, None], Y * root[:, None], rcond=None)[0]
+        residuals = Y - basis @ coefficients
+        noise = float(weights @ residuals[:, 0] ** 2) / max(len(X) - len(degrees), 1) + 1e-32
+        polynomial = Polynomial(degrees, coefficients)
+        new = SparsePolynomial(PolynomialState(to_box, polynomial, outputs, noise, X, weights))
+        variances = new.posterior.variance(X)[:, None]
+        residuals, variances = left_out_by_leverage(residuals, variances, noise / weights[:, None])
+        return Trained(new, residuals * outputs.spread, variances)
+
+    @property
+    def n_terms(self) -> int:
+        return 0 if self.state is None else len(self.state.polynomial.degrees)
+
+    @cached_property
+    def piece(self) -> Piece:
+        assert self.state is not None
+        return Chain([self.state.to_box, self.state.polynomial, self.state.outputs.undo_piece()])
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        state = self.state
+        assert state is not None
+        return FeaturePosterior.given(
+            lambda X: state.polynomial.basis(state.to_box(X)), state.X, state.weights, state.noise
+        )
+
+    @classmethod
+    def records(cls) -> list[Record]:
+        state = dict(
+            to_box=instance(Piece),
+            polynomial=instance(Polynomial),
+            outputs=instance(Scaling),
+            noise=number,
+            X=floats("rows", None),
+            weights=floats("rows"),
+        )
+        return [
+            Record("member.polynomial", cls, dict(state=optional(instance(PolynomialState)))),
+            Record("member.polynomial.expansion", PolynomialState, state),
+        ]
 
 
 def unit_box(box: Array) -> Map:
@@ -46,14 +126,14 @@ def _search(T: Array, y: Array, root: Array, start: Array | None, n_passes: int)
         candidates = np.vstack([constant, basics, _neighbours(terms, MOST_CANDIDATES)])
         candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
         columns = legendre_basis(T, candidates) * root[:, None]
-        order, size, score = greedy_columns(columns, root * y, MOST_TERMS)
+        order, size, score = _greedy_columns(columns, root * y, MOST_TERMS)
         gain, terms = best - score, candidates[order]
         if gain > 0:
             best, degrees = score, terms[:size]
         if gain < 0.05:
             break
     if start is not None:
-        order, size, score = greedy_columns(
+        order, size, score = _greedy_columns(
             legendre_basis(T, start) * root[:, None], root * y, MOST_TERMS
         )
         if score + LOST_TRAIL < best:
@@ -61,54 +141,36 @@ def _search(T: Array, y: Array, root: Array, start: Array | None, n_passes: int)
     return degrees
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """A fitted polynomial of a standardised output, with the rows that it rests on."""
+def _greedy_columns(columns: Array, y: Array, most: int) -> tuple[list[int], int, float]:
+    """Order columns by orthogonal least squares, column 0 first.
 
-    to_box: Piece
-    polynomial: Polynomial
-    outputs: Scaling
-    noise: float
-    X: Array
-    weights: Array
-
-
-@dataclass(frozen=True)
-class SparsePolynomial(Model):
-    state: Expansion | None = None
-
-    def fitted(self, lesson: Lesson, effort: float) -> Fit:
-        X, weights, root = lesson.X, lesson.weights, np.sqrt(lesson.weights)
-        reach = np.vstack([lesson.box, X])
-        to_box = unit_box(np.array([reach.min(0), reach.max(0)]))
-        outputs = Scaling.of(lesson.Y, weights)
-        T, Y = to_box(X), outputs.apply(lesson.Y)
-        rows = slice(None, None, -(-len(X) // SEARCH_ROWS))
-        start = None if self.state is None else self.state.polynomial.degrees
-        degrees = _search(T[rows], Y[rows, 0], root[rows], start, max(1, round(6 * effort)))
-        basis = legendre_basis(T, degrees)
-        coefficients = np.linalg.lstsq(basis * root[:, None], Y * root[:, None], rcond=None)[0]
-        residuals = Y - basis @ coefficients
-        noise = float(weights @ residuals[:, 0] ** 2) / max(len(X) - len(degrees), 1) + 1e-32
-        polynomial = Polynomial(degrees, coefficients)
-        new = SparsePolynomial(Expansion(to_box, polynomial, outputs, noise, X, weights))
-        variances = new.posterior.variance(X)[:, None]
-        residuals, variances = left_out_by_leverage(residuals, variances, noise / weights[:, None])
-        return Fit(new, residuals * outputs.spread, variances)
-
-    @property
-    def n_terms(self) -> int:
-        return 0 if self.state is None else len(self.state.polynomial.degrees)
-
-    @cached_property
-    def piece(self) -> Piece:
-        assert self.state is not None
-        return Chain([self.state.to_box, self.state.polynomial, self.state.outputs.undo_piece()])
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        state = self.state
-        assert state is not None
-        return FeaturePosterior.given(
-            lambda X: state.polynomial.basis(state.to_box(X)), state.X, state.weights, state.noise
-        )
+    Returns the order, how many of it to keep, and their score: the log of the leave-one-out
+    error, plus a charge for each search, since the best of many columns always gains a little.
+    """
+    n_rows, n_columns = columns.shape
+    most = max(1, min(most, n_columns, int(0.7 * n_rows)))
+    basis, leverage, residual = np.empty((most, n_rows)), np.zeros(n_rows), y.copy()
+    norms = np.einsum("ij,ij->j", columns, columns)
+    floor, overlaps = 1e-9 * norms + 1e-300, residual @ columns
+    order: list[int] = []
+    pick, charge, best, best_size = 0, 0.0, np.inf, 1
+    for size in range(1, most + 1):
+        direction, earlier = columns[:, pick], basis[: size - 1]
+        for _ in range(2):  # the second pass restores orthogonality
+            direction = direction - (earlier @ direction) @ earlier
+        basis[size - 1] = direction = direction / np.linalg.norm(direction)
+        order.append(pick)
+        residual -= (direction @ residual) * direction
+        leverage += direction**2
+        error = np.mean((residual / (1 - leverage).clip(min=1e-9)) ** 2)
+        charge += np.log(n_columns) / max(n_rows - size, 1)
+        if (score := np.log(error + 1e-28) + charge) < best:
+            best, best_size = score, size
+        # Two products beat one with two rows, which BLAS would first copy the matrix for.
+        norms -= (direction @ columns) ** 2
+        overlaps = residual @ columns
+        usable = norms > floor
+        if size - best_size >= PATIENCE or not usable.any():
+            break
+        pick = int(np.argmax(np.where(usable, overlaps**2 / np.maximum(norms, floor), -1)))
+    return order, best_size, float(best)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..._core.typing import Array
-from ...surrogate import Scaling
+from .._core.typing import Array
+from ..surrogate import Scaling
 
 
 @dataclass
@@ -54,7 +54,7 @@ def decompose(Y: Array, weights: Array, gram: Any, tol: float, previous: Modes |
         @ snapshots
         / np.where(singular[:rank] > 0, singular[:rank], np.inf)[:, None]
     )
-    if previous is not None:  # keep each mode's sign, so that its panel can start warm
+    if previous is not None:  # keep each mode's sign, so that its ensemble can start warm
         shared, flips = min(rank, len(previous.shapes)), np.ones(rank)
         flips[:shared] = np.copysign(1, np.sum(previous.shapes[:shared] * duals.T[:shared], 1))
         shapes, duals = shapes * flips[:, None], duals * flips

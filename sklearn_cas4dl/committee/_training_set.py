@@ -1,18 +1,22 @@
-"""What a panel learns from."""
+"""What an ensemble learns from, and which rows are held out to test its members."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from .._core.rows import among
 from .._core.typing import Array
+from ..gp import Observations
 from ..surrogate import Piece
 
 HELD_OUT_SHARE = 0.25  # of the distinct points, unless the last batch was larger
+NEARLY_EQUAL = 3e-3  # in features that span about 2
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSet:
     """Training rows for one number, curve or field, and the points over which its error counts.
 
     ``X``, ``reference`` and ``box`` hold features; ``Y`` has a column an output.
@@ -22,7 +26,7 @@ class Lesson:
     Y: Array
     weights: Array
     keys: Array  # name the rows from one round to the next
-    arrivals: Array  # each row's rank by arrival; equal and nearly equal points share one
+    ranks: Array  # of the rows, in their `RunOrder`
     n_earlier: int  # rows of this rank or more are the latest, on which members are compared
     reference: Array  # a sample of the inputs that holds no training row
     measure: Array  # over the reference points and then the training rows
@@ -31,6 +35,7 @@ class Lesson:
     gram: Any = None  # the outputs' inner product, if not the Euclidean one
     coordinates: Array | None = None  # where the outputs lie, if they may be a curve
     device: str = "cpu"
+    trainer: Any = None  # the round's `Trainer`, for a model that has ensembles of its own
     metric: Array = field(init=False)  # the diagonal of the inner product
 
     def __post_init__(self) -> None:
@@ -38,18 +43,22 @@ class Lesson:
         object.__setattr__(self, "metric", diagonal)
 
     @property
+    def observations(self) -> Observations:
+        return Observations(self.X, self.Y, self.weights)
+
+    @property
     def latest(self) -> Array:
-        return self.arrivals >= self.n_earlier
+        return self.ranks >= self.n_earlier
 
     @property
     def n_points(self) -> int:
-        return int(self.arrivals.max()) + 1
+        return int(self.ranks.max()) + 1
 
     @property
     def variation(self) -> float:
         return float(self.metric @ self.Y.var(0))
 
-    def earlier(self) -> "Lesson":
+    def earlier(self) -> "TrainingSet":
         """Leave out the latest rows."""
         kept = ~self.latest
         on_reference = np.ones(len(self.reference), dtype=bool)
@@ -60,20 +69,20 @@ class Lesson:
             Y=self.Y[kept],
             weights=self.weights[kept],
             keys=self.keys[kept],
-            arrivals=self.arrivals[kept],
+            ranks=self.ranks[kept],
             n_earlier=count_earlier(self.n_earlier, 0),
             measure=measure / measure.sum(),
         )
 
-    def through(self, view: Piece, Y: Array) -> "Lesson":
+    def through(self, view: Piece, Y: Array) -> "TrainingSet":
         """Look at the features through ``view``, and learn ``Y``."""
         X = view(self.X)
         reference = view(self.reference) if len(self.reference) else X[:0]
         box = np.sort(view(self.box), axis=0)
         return replace(self, X=X, Y=Y, reference=reference, box=box)
 
-    def of_scalar(self, y: Array) -> "Lesson":
-        return replace(self, Y=y.reshape(-1, 1).copy(), gram=None, coordinates=None)
+    def of_scalar(self, y: Array) -> "TrainingSet":
+        return replace(self, Y=y.reshape(-1, 1).copy(), gram=None, coordinates=None, trainer=None)
 
 
 def count_earlier(n_points: int, n_new: int) -> int:
@@ -82,3 +91,34 @@ def count_earlier(n_points: int, n_new: int) -> int:
         return n_points
     is_a_batch = n_new <= n_points // 2  # a first fit has only new points
     return n_points - max(n_new if is_a_batch else 0, int(HELD_OUT_SHARE * n_points))
+
+
+@dataclass(frozen=True)
+class RunOrder:
+    """The order in which runs came, which decides what is held out, as a rank for each row.
+
+    Nearly equal points share a rank: either would give the other away.
+    """
+
+    keys: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))
+    ranks: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+
+    @property
+    def n_points(self) -> int:
+        return int(self.ranks.max(initial=-1)) + 1
+
+    def are_among(self, keys: Array) -> bool:
+        return bool(among(self.keys, keys).all())
+
+    def extended(self, keys: Array, X: Array, rng: np.random.Generator) -> "RunOrder":
+        """Rank these rows, which include all earlier ones. New ones come in a random order."""
+        known = dict(zip(self.keys.tolist(), self.ranks.tolist(), strict=True))
+        ranks = np.array([known.get(key, -1) for key in keys.tolist()], dtype=np.int64)
+        tree, count = KDTree(X), self.n_points
+        for row in rng.permutation(np.flatnonzero(ranks < 0)):
+            near = ranks[tree.query_ball_point(X[row], NEARLY_EQUAL, p=np.inf)]
+            if near.max() >= 0:
+                ranks[row] = near[near >= 0].min()
+            else:
+                ranks[row], count = count, count + 1
+        return RunOrder(keys, ranks)

@@ -1,4 +1,4 @@
-"""From the outputs to what is learned and back: logarithms for relative errors, and bounds."""
+"""How the outputs are learned: which go together, on what scale, and within what bounds."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +7,54 @@ from typing import Any
 import numpy as np
 
 from .._core.caching import Caching
+from .._core.norms import FIELD_OUTPUTS
 from .._core.typing import Array
 from ..surrogate import Chain, Map, Piece
+from ..tables import Outputs
 
 FEWEST_ON_BOUND = 3
 MOST_HEADROOM = 10.0  # in the logarithm, beyond the runs; it keeps extrapolation finite
+SEPARATE_OUTPUTS = 4  # up to here, each output is its own function
+
+Layout = list[tuple[Array, bool]]  # each block's positions, and whether it is a field in one unit
+
+
+def split_outputs(outputs: Outputs, as_one_field: bool) -> Layout:
+    everything = np.arange(outputs.size)
+    if as_one_field and outputs.size > 1:
+        return [(everything, True)]
+    if outputs.names is None and outputs.size > FIELD_OUTPUTS:
+        return [(everything, True)]
+    groups = list(outputs.groups().values()) if outputs.names else []
+    fields = [np.array(group) for group in groups if len(group) > SEPARATE_OUTPUTS]
+    loose = np.setdiff1d(everything, np.concatenate([everything[:0], *fields]))
+    numbers = list(loose[:, None]) if len(loose) <= SEPARATE_OUTPUTS else [loose]
+    return [(part, False) for part in numbers] + [(part, True) for part in fields]
+
+
+def check_coordinates(coordinates: Any) -> Array | None:
+    if coordinates is None:
+        return None
+    try:
+        values = np.asarray(coordinates, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    is_valid = values.ndim in (1, 2) and np.isfinite(values).all()
+    if not is_valid or (values.ndim == 1 and len(np.unique(values)) < len(values)):
+        raise ValueError(
+            "coordinates must hold one finite position for each output of a curve, none of them "
+            f"twice; got {coordinates!r:.200}."
+        )
+    return values
+
+
+def coordinates_of(positions: Array, outputs: Outputs, given: Array | None) -> Array | None:
+    """Say where a block's outputs lie, if they may be a curve: as given, or else in their order."""
+    if given is not None and len(given) == len(positions):
+        return given if given.ndim == 1 else None
+    is_flat = sum(size > 1 for size in outputs.shape) <= 1
+    return np.arange(len(positions), dtype=np.float64) if is_flat else None
 
 
 def check_bounds(bounds: Any, n_outputs: int | None) -> tuple[Array, Array]:

@@ -1,0 +1,222 @@
+"""Error bars: their shape from the members and the noise, their size from held-out runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.rows import find_keys
+from .._core.typing import Array
+from ..gp import GaussianProcess, Kernel, Observations, tune
+from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
+from ._member import TINY, HeldOut, Member
+from ._stacking import shared_tests
+from ._training_set import TrainingSet
+
+LEVEL = 0.95  # at which the bars are calibrated
+MOST_OWN_VARIANCES = (
+    2  # the members whose own variance counts; each costs more than all the means together
+)
+FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
+MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
+GOAL_WIDENING = 2.0
+
+# The noise pattern
+FEWEST_FOR_PATTERN, MOST_FOR_PATTERN = 40, 400  # rows
+PATTERN_KERNEL, PATTERN_EFFORT = Kernel("matern", product=False, warped=False), 0.4
+QUIETEST = 0.02  # of the mean squared score; smaller ones are luck as often as not
+LEAST_EXPLAINED = 0.1  # of the log squared scores' variance, by leaving one out
+TRUST = 0.8  # the power that a pattern is raised to, since part of it is chance
+
+
+@dataclass(frozen=True)
+class BarShape:
+    """The constants of the bars' shape, which ``python -m benchmarks.refit`` fits."""
+
+    disagreement: float = 1.3  # times the members' variance about their mean
+    even_share: float = 0.15  # of the median variance, added everywhere
+    progress: float = 0.7  # squared errors now, over those of a round ago at equal claims
+
+
+BARS = BarShape()
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    """The variance of an ensemble's error against a new run. Arrays go by active member."""
+
+    shares: Array  # multiply the members' own variances
+    disagreement: float  # multiplies their variance about the ensemble's mean
+    floor: Array  # by output
+    pattern: Piece | None = None  # a factor where noise varies, from the features and the mean
+
+    @property
+    def leaders(self) -> list[int]:
+        return self.shares.nonzero()[0].tolist()
+
+    def flat_variance(self, weights: Array, means: Array, variances: dict[int, Array]) -> Array:
+        """``means`` has an entry a member, and ``variances`` one for each that has a share."""
+        flat = means.reshape(len(means), -1)
+        spread = (weights @ (flat - weights @ flat) ** 2).reshape(means.shape[1:])
+        own = sum(self.shares[k] * variance for k, variance in variances.items())
+        return own + self.disagreement * spread + self.floor
+
+    def at(self, members: Sequence[Member], weights: Array, X: Array) -> tuple[Array, Array]:
+        """Return the ensemble's mean, and the variance about it."""
+        means = np.array([member.piece(X) for member in members])
+        variances = {k: members[k].run_variance(X, means[k]) for k in self.leaders}
+        mean = (weights @ means.reshape(len(means), -1)).reshape(means.shape[1:])
+        variance = self.flat_variance(weights, means, variances) * self.factor(X, mean)
+        # Tests at rows that a baseline was fitted on must not scale its error away.
+        pairs = zip(members, weights, strict=True)
+        inherited = sum(w * v.correction.variance(X) ** 0.5 for v, w in pairs if v.correction)
+        return mean, np.maximum(variance, inherited**2)
+
+    def factor(self, X: Array, mean: Array) -> Array | float:
+        return 1.0 if self.pattern is None else self.pattern(np.hstack([X, mean]))
+
+    def times(self, factor: float) -> "ErrorBars":
+        return ErrorBars(
+            self.shares * factor, self.disagreement * factor, self.floor * factor, self.pattern
+        )
+
+
+def _typical_square(scores: Array, n_rows: int) -> float:
+    """Estimate a variance in a way that one wild score cannot dominate; with no rows, 1."""
+    size = np.sqrt(np.pi / 2) * np.abs(scores).mean() if scores.size else 1.0
+    return float((n_rows * size + 1) / (n_rows + 1)) ** 2
+
+
+def conformal_factor(scores: Array, progress: float = 1.0) -> float:
+    """Return the factor on variances with which `LEVEL` intervals hold as many new scores.
+
+    This is split conformal prediction's quantile. Too few rows to reach it never narrow the bars.
+    """
+    if not scores.size:
+        return 1.0
+    rank = LEVEL * (1 + 1 / scores.size)
+    quantile = np.quantile(np.abs(scores), min(rank, 1.0), method="interpolated_inverted_cdf")
+    factor = progress * float(quantile / ndtri((1 + LEVEL) / 2)) ** 2
+    is_enough = rank <= 1 and len(scores) >= FEWEST_TO_NARROW
+    return factor if is_enough else max(factor, 1.0)
+
+
+def calibrate(
+    members: Sequence[Member],
+    weights: Array,
+    data: TrainingSet,
+    noisy: bool,
+    constants: BarShape = BARS,
+) -> tuple[ErrorBars, Array]:
+    """Return the bars, and each output's estimated mean squared error over the inputs.
+
+    With ``noisy``, look for noise that depends on the inputs.
+    """
+    keys, varies = shared_tests(members), (np.ptp(data.Y, axis=0) > 0) & (data.metric > 0)
+    tests = [member.held_out.of(keys) for member in members if member.held_out and len(keys)]
+    shares = _shares(weights, tests, varies)
+    bars = ErrorBars(shares, constants.disagreement, np.zeros(data.Y.shape[1]))
+    pattern = _noise_pattern(members, weights, shares, data) if noisy else None
+    bars = replace(bars, pattern=pattern.piece if pattern else None)
+    variances = _variances_over_inputs(bars, members, weights, data)
+    bars = replace(bars, floor=constants.even_share * _median_variance(variances, data))
+    if not tests:
+        return bars, data.measure @ variances
+
+    errors = np.array([test.errors for test in tests])
+    claimed = bars.flat_variance(weights, errors, {k: tests[k].expected for k in bars.leaders})
+    if pattern:
+        claimed *= pattern.left_out[find_keys(keys, data.keys)]
+    errors = np.tensordot(weights, errors, 1)
+    scores = (errors / np.sqrt(claimed + TINY))[:, varies]
+    ratios = errors**2 @ data.metric / (claimed @ data.metric + TINY)
+    surprise = (ratios.sum() + 1) / (len(ratios) + 1)
+    bars = bars.times(conformal_factor(scores, constants.progress))
+    at_rows = variances[len(data.reference) :]
+    flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
+    at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
+    return bars, data.measure @ variances * surprise * constants.progress
+
+
+def _shares(weights: Array, tests: list[HeldOut], varies: Array) -> Array:
+    """Give the leading members' variances the size that their tests bear out."""
+    leaders, shares = (
+        np.argsort(-weights, kind="stable")[:MOST_OWN_VARIANCES],
+        np.zeros(len(weights)),
+    )
+    shares[leaders] = weights[leaders] / weights[leaders].sum()
+    for k in leaders if tests else ():
+        scores = tests[k].errors / np.sqrt(tests[k].expected)
+        shares[k] *= _typical_square(scores[:, varies], len(scores))
+    return shares
+
+
+def _variances_over_inputs(
+    bars: ErrorBars, members: Sequence[Member], weights: Array, data: TrainingSet
+) -> Array:
+    """Return the variance at the reference points, and then at the rows if they were left out."""
+    left_out = np.array([member.left_out for member in members])
+    at_rows = bars.flat_variance(weights, left_out, {k: left_out[k] ** 2 for k in bars.leaders})
+    if not len(data.reference):
+        return at_rows
+    return np.vstack([bars.at(members, weights, data.reference)[1], at_rows])
+
+
+def _median_variance(variances: Array, data: TrainingSet) -> Array:
+    """Take the median of the outputs' total, and share it out as their means are."""
+    totals, means = variances @ data.metric, data.measure @ variances
+    order = np.argsort(totals)
+    median = totals[order[np.abs(data.measure[order].cumsum() - 0.5).argmin()]]
+    return means * median / (means @ data.metric + TINY)
+
+
+class NoisePattern(NamedTuple):
+    """A factor on the variance, for noise whose size depends on the inputs."""
+
+    piece: Piece  # of the features and then the prediction: noise often follows the output's level
+    left_out: Array  # at each training row, as if that row's residual were unknown
+
+
+def _noise_pattern(
+    members: Sequence[Member], weights: Array, shares: Array, data: TrainingSet
+) -> NoisePattern | None:
+    """Learn where residuals are larger than expected, or return None if there is no pattern."""
+    residuals = np.tensordot(weights, np.array([member.left_out for member in members]), 1)
+    expected = shares @ np.array([member.left_out_variance for member in members])
+    if len(residuals) < FEWEST_FOR_PATTERN or not (expected > 0).all():
+        return None
+    squares = residuals**2 @ data.metric / expected
+    if not 0 < squares.mean() < np.inf:
+        return None
+    rows = slice(None, None, -(-len(squares) // MOST_FOR_PATTERN))
+    logs = np.log(squares[rows] / squares.mean() + QUIETEST)[:, None]
+    known = np.hstack([data.X, data.Y - residuals])
+    columns = np.arange(data.n_main)
+    if residuals.shape[1] == 1:
+        columns = np.append(columns, data.X.shape[1])
+    scaling = Scaling.of(known[rows][:, columns], None, INPUT_STD)
+    view = Map(columns=columns, center=scaling.center, factor=scaling.factor)
+    seen = Observations(view(known[rows]), logs, np.ones(len(logs)))
+    theta = tune(seen, PATTERN_KERNEL, None, PATTERN_EFFORT)
+    fit = GaussianProcess.of_kernel(seen, PATTERN_KERNEL, theta)
+    if np.mean(fit.residuals**2) > (1 - LEAST_EXPLAINED) * logs.var():
+        return None
+    smooth = logs - fit.residuals
+    mean_factor = np.exp(TRUST * smooth).mean()
+    low, high = TRUST * smooth.min(), TRUST * smooth.max()
+    factor = Map("exp", factor=TRUST, low=low, high=high, scale=1 / mean_factor)
+    piece = Chain([view, fit.model.piece, factor])
+    left_out = piece(known)
+    left_out[rows] = factor(smooth)
+    return NoisePattern(piece, left_out)
+
+
+def predict_under_goal(learner: Any, X: Any) -> tuple[Array, Array]:
+    """Return the mean and the error bars of a learner whose runs a goal chose.
+
+    Those runs calibrate the bars where the goal looked; elsewhere errors are about twice as large.
+    """
+    mean, std = learner.predict(X, return_std=True)
+    return mean, GOAL_WIDENING * std

@@ -1,0 +1,166 @@
+"""How a trained committee is stored. Each kind of member declares its own records."""
+
+import numpy as np
+
+from ..gp import GaussianProcess, Kernel
+from ..storage import (
+    Field,
+    Record,
+    choice,
+    flag,
+    floats,
+    instance,
+    integer,
+    integers,
+    list_of,
+    number,
+    optional,
+    text,
+)
+from ..surrogate import KernelExpansion, Piece, Scaling
+from ._baseline import Correction
+from ._committee import Block, Committee
+from ._ensemble import Ensemble
+from ._error_bars import ErrorBars
+from ._inputs import FeatureMap, PoolSummary, Views
+from ._member import HeldOut, Member, Model
+from ._outputs import Targets
+from ._training_set import RunOrder
+from .members import KINDS
+
+piece, scaling, vector = instance(Piece), instance(Scaling), floats(None)
+
+RECORDS = [
+    *(record for kind in KINDS for record in kind.records()),
+    Record("scaling", Scaling, dict(center=floats("columns"), spread=floats("columns"))),
+    Record(
+        "member.kernel",
+        Kernel,
+        dict(profile=choice("gaussian", "matern"), product=flag, warped=flag),
+    ),
+    Record(
+        "member.kriging",
+        GaussianProcess,
+        dict(
+            embedding=piece,
+            expansion=instance(KernelExpansion),
+            center=vector,
+            nugget=number,
+            weights=vector,
+        ),
+    ),
+    Record(
+        "committee.correction",
+        Correction,
+        dict(inputs=piece, values=piece, stds=piece, subtracts=flag, factor=number),
+    ),
+    Record(
+        "committee.tests",
+        HeldOut,
+        dict(
+            keys=integers("rows"),
+            errors=floats("rows", "outputs"),
+            expected=floats("rows", "outputs"),
+        ),
+    ),
+    Record(
+        "committee.member",
+        Member,
+        dict(
+            name=text,
+            model=instance(Model),
+            view=piece,
+            sign=choice(-1.0, 0.0, 1.0),
+            correction=optional(instance(Correction)),
+            tests=Field(optional(instance(HeldOut)), "held_out"),
+            left_out=optional(floats("rows", None)),
+            left_out_variance=optional(floats("rows")),
+            scale=vector,
+            total_scale=number,
+            ceiling=number,
+            typical_square=number,
+            claimed=number,
+        ),
+    ),
+    Record(
+        "committee.bars",
+        ErrorBars,
+        dict(
+            shares=vector,
+            disagreement=number,
+            floor=vector,
+            profile=Field(optional(piece), "pattern"),
+        ),
+    ),
+    Record(
+        "committee.panel",
+        Ensemble,
+        dict(
+            members=list_of(instance(Member), "members"),
+            weights=floats("members"),
+            bars=optional(instance(ErrorBars)),
+            squared_errors=vector,
+            squared_error=number,
+            n_points=integer,
+            dissent_scales=Field(vector, "disagreement_scales", default=np.empty(0)),
+        ),
+    ),
+    Record(
+        "committee.features",
+        FeatureMap,
+        dict(unscaled=piece, scaling=scaling, logged=integers("logged"), limits=floats("logged")),
+    ),
+    Record(
+        "committee.pool",
+        PoolSummary,
+        dict(
+            features=instance(FeatureMap),
+            box=floats(2, "inputs"),
+            reference=floats("points", "inputs"),
+            measure=floats("points"),
+        ),
+    ),
+    Record(
+        "committee.targets",
+        Targets,
+        dict(
+            signs=optional(floats("outputs")),
+            log_range=optional(floats(2, "outputs")),
+            low=floats("outputs"),
+            high=floats("outputs"),
+        ),
+    ),
+    Record(
+        "committee.views",
+        Views,
+        dict(
+            main=piece,
+            both=piece,
+            informed=optional(piece),
+            correction=optional(instance(Correction)),
+        ),
+    ),
+    Record(
+        "committee.block",
+        Block,
+        dict(
+            positions=integers(None),
+            is_field=flag,
+            unit=number,
+            views=instance(Views),
+            panel=Field(instance(Ensemble), "ensemble"),
+        ),
+    ),
+    Record("committee.arrivals", RunOrder, dict(keys=integers("rows"), ranks=integers("rows"))),
+    Record(
+        "committee.trained",
+        Committee,
+        dict(
+            features=instance(FeatureMap),
+            targets=instance(Targets),
+            blocks=list_of(instance(Block), "blocks"),
+            arrivals=Field(instance(RunOrder), "run_order"),
+            importances=floats("blocks"),
+        ),
+    ),
+]
