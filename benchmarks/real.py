@@ -32,12 +32,12 @@ WIN, LOSS = "#1f77b4", "#d95f02"
 
 # For each feature of the learner, a constant and the value that turns the feature off.
 SWITCHES = {
-    "logarithms": ("committee._features.LEAST_SPAN", np.inf),
-    "learned": ("committee._roster.N_LEARNED", 0),
-    "field-learned": ("committee._field_roster.N_LEARNED", 0),
-    "aligned": ("committee._field_roster.FEWEST_TO_ALIGN", np.inf),
-    "noise": ("committee._noise.FEWEST_ROWS", np.inf),
-    "bounds": ("committee._targets.FEWEST_ON_BOUND", np.inf),
+    "logarithms": ("committee._inputs.LEAST_SPAN", np.inf),
+    "learned": ("committee.members._learned_kernel.STARTS_FOR_NUMBER", 0),
+    "field-learned": ("committee.members._learned_kernel.STARTS_FOR_FIELD", 0),
+    "aligned": ("committee.members._aligned.FEWEST_TO_ALIGN", np.inf),
+    "noise": ("committee._error_bars.FEWEST_FOR_PATTERN", np.inf),
+    "bounds": ("committee._outputs.FEWEST_ON_BOUND", np.inf),
 }
 
 

@@ -155,7 +155,3 @@ def main():
         recordings = recorded(args.tables, args.work, [*SEEN, *FORMULAS], args.seeds)
         search(risk_loss, recordings, RISK, STEPS)
         search(bars_loss, recordings, BARS, STEPS[1:])
-
-
-if __name__ == "__main__":
-    main()

@@ -33,7 +33,7 @@ TRUST = 0.8  # the power that a pattern is raised to, since part of it is chance
 
 @dataclass(frozen=True)
 class BarShape:
-    """The constants of the bars' shape, which ``python -m benchmarks.refit`` fits."""
+    """The constants of the bars' shape, which ``python -m benchmarks refit`` fits."""
 
     disagreement: float = 1.3  # times the members' variance about their mean
     even_share: float = 0.15  # of the median variance, added everywhere

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from joblib import effective_n_jobs
+from joblib import cpu_count, effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
@@ -248,7 +248,7 @@ class CommitteeRegressor(PieceRegressor):
         check_option(self.error, "error", ("l2", "spread", "relative"))
         check_positive(self.pod_tol, "pod_tol")
         _check_baseline(self.baseline)
-        workers = min(torch.get_num_threads(), MOST_WORKERS)
+        workers = min(torch.get_num_threads(), cpu_count(), MOST_WORKERS)
         self.device_ = resolve_device(self.device)
         return Settings(
             n_networks=self.n_networks,

@@ -23,7 +23,7 @@ EXACT = 1e-11  # a relative error that only the polynomials can still improve on
 class Risk:
     """Exponents and offsets in the logarithm of a member's expected squared error.
 
-    ``python -m benchmarks.refit`` fits them to recorded studies.
+    ``python -m benchmarks refit`` fits them to recorded studies.
     """
 
     held_out: float = 0.7  # on its latest held-out errors; the rest is on its own claim
