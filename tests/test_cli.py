@@ -225,7 +225,7 @@ def test_a_goal_and_a_larger_budget(cas4dl, finished):
     assert model.estimator.error == "relative"
     assert model.answer_.value == pytest.approx(0.25, abs=0.05)
     cas4dl("report", finished)
-    assert str(model.answer_) in Page(finished.with_suffix(".html")).text
+    assert f"{model.answer_.value:.3g}" in Page(finished.with_suffix(".html")).text
 
 
 def test_a_calibration_with_a_gap_does_not_look_changed(cas4dl, finished):

@@ -29,7 +29,7 @@ MAY_IMPORT = {
     "paper": {"learning", "metrics", "network", "problems"},
     "uq": BASE,
     "plotting": {"goals", "tables", "uq"},
-    "report": {"oracles", "plotting", "tables", "uq"},
+    "report": {"goals", "oracles", "plotting", "pools", "tables", "uq"},
     "cli": CORE | {"persistence", "report"},
     "__main__": {"cli"},
 }

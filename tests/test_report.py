@@ -1,52 +1,106 @@
+import datetime
+import re
+from html import unescape
+
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import BayesianRidge, LinearRegression
 
-from sklearn_cas4dl import CAS4DLRegressor, write_report
-from sklearn_cas4dl.plotting import ValidationDisplay
-from sklearn_cas4dl.report import verdict
-from sklearn_cas4dl.report._findings import Finding, find, sensitivities
+from sklearn_cas4dl import CAS4DLRegressor, make_pool, write_report
+from sklearn_cas4dl._core.drawing import Display, axes_for
+from sklearn_cas4dl.goals import Aim, Goal
+from sklearn_cas4dl.goals._protocol import GoalReport
+from sklearn_cas4dl.report import _failures, _html, _page, verdict
+from sklearn_cas4dl.report._findings import Finding, find, progress, sensitivities
+from sklearn_cas4dl.report._inputs import InputSpace
 from sklearn_cas4dl.report._verdict import describe_bars, describe_trend
 
 
-def linear_study(oracle, **settings):
+def linear_study(oracle, learner=LinearRegression, **settings):
     settings = {"n_samples": [10, 20, 30], "random_state": 0} | settings
-    return CAS4DLRegressor(LinearRegression(), oracle=oracle, **settings)
+    return CAS4DLRegressor(learner(), oracle=oracle, **settings)
 
 
-def test_the_display_shows_predictions_from_before_training(pool):
-    model = linear_study(lambda X: {"u": X[:, 0], "v": X[:, 1] ** 2}).fit(pool)
-    display = ValidationDisplay.from_estimator(model, output="v")
-    early = LinearRegression().fit(model.X_[:10], model.y_[:10, 1])
-    assert np.isnan(display.mean[:10]).all()
-    assert_allclose(display.mean[10:20, 0], early.predict(model.X_[10:20]))
-    assert_array_equal(display.ax_[0, 0].collections[0].get_offsets()[:, 0], model.y_[10:, 1])
-    pyplot.close(display.figure_)
-    with pytest.raises(ValueError, match=r"\['u', 'v'\]"):
-        ValidationDisplay.from_estimator(model, output="w")
+class Report:
+    """A page's text, and its Matplotlib figures by caption."""
+
+    def __init__(self, path, figures):
+        self.html, self.figures = path.read_text("utf-8"), figures
+        self.text = unescape(re.sub(r"<[^>]*>", " ", self.html.partition("<body>")[2]))
+
+    def axes(self, words):
+        (figure,) = (f for caption, f in self.figures.items() if words in caption)
+        return figure.axes
+
+
+@pytest.fixture
+def report(tmp_path, monkeypatch):
+    def write(model, rendered=False, **options):
+        figures = {}
+
+        def keep(figure, caption):
+            figures[caption] = figure
+            return _html.figure(figure, caption) if rendered else _html.note(caption)
+
+        for module in _page, _failures:
+            monkeypatch.setattr(module, "figure", keep)
+        write_report(model, tmp_path / "page.html", **options)
+        return Report(tmp_path / "page.html", figures)
+
+    return write
+
+
+def finding(share, noise, n_runs=400):
+    results = noise * np.random.default_rng(0).normal(size=(n_runs, 1))
+    return Finding("y", [0], share, 100, 1, False, results, 0 * results, 0 * results + 1)
 
 
 @pytest.mark.parametrize(("noise", "words"), [(1, "bars held"), (2, "did not hold")])
-def test_bars_are_judged_by_what_they_covered(rng, noise, words):
-    checks = noise * rng.normal(size=(400, 1)), np.zeros((400, 1)), np.ones((400, 1))
-    assert words in describe_bars(Finding("y", [0], 1, 1, 1, False, *checks))
-    assert ValidationDisplay(*checks).coverage == pytest.approx({1: 0.95, 2: 0.67}[noise], abs=0.05)
+def test_bars_are_judged_by_what_they_covered(noise, words):
+    assert words in describe_bars(finding(1, noise))
+    expected = 2 * stats.norm.cdf(1.96 / noise) - 1
+    assert finding(1, noise).validation.coverage == pytest.approx(expected, abs=0.06)
 
 
-@pytest.mark.parametrize(("rate", "words"), [(1, "still helping"), (0.1, "not helping much")])
-def test_the_trend(rate, words):
-    history = [{"n_samples": n, "error_estimate": n**-rate} for n in (10, 20, 40, 60, 80)]
-    assert f"{words}: from 40 to 80 runs" in describe_trend(history)
-    assert "too few" in describe_trend(history[:2])
+@pytest.mark.parametrize(
+    ("share", "noise", "n_runs", "grade"),
+    [
+        (0.05, 1, 400, "good"),
+        (0.26, 1, 400, "fair"),
+        (0.4, 1, 400, "poor"),
+        (0.4, 1, 5, "poor"),
+        (0.05, 2, 400, "doubtful"),
+        (0.05, 1, 5, "untested"),
+        (np.nan, 1, 5, "unknown"),
+    ],
+)
+def test_the_colour_follows_the_error_over_the_spread(share, noise, n_runs, grade):
+    assert finding(share, noise, n_runs).grade == grade
 
 
-def test_a_curve_is_weighted_by_its_variance(pool):
-    model = linear_study(lambda X: {"curve": X * [1, 3]}).fit(pool)
-    first, total = sensitivities(model, find(model)).shares["curve"]
-    assert_allclose([first, total], [[0.1, 0.9]] * 2, atol=0.02)
+def test_text_table_and_plot_give_one_error_and_one_coverage(pool, report):
+    def bowl(X):
+        return 50 + X[:, 0] + 0.5 * X[:, 1] ** 2
+
+    model = linear_study(bowl, BayesianRidge, n_samples=[4, 30, 64]).fit(pool)
+    mean, std = (model.forecasts_[key][-30:, 0] for key in ("mean", "std"))
+    covered = np.mean(np.abs(model.y_[-30:] - mean) <= 1.96 * std)
+    page, line = report(model, units={"y": "mm"}), verdict(model, {"y": "mm"})[1]
+    assert line.removeprefix("y: ") in page.text
+    assert f"{covered:.0%} of the results in the last 30 runs" in line
+    assert f"{covered:.0%} in 30 runs" in page.text
+    scores = page.axes("against the results")[1]
+    assert scores.get_legend().texts[0].get_text().endswith(f"{covered:.0%} in 30 runs")
+    assert_allclose(scores.collections[0].get_offsets()[:, 1], (mean - model.y_[-30:]) / std)
+    error, share = re.search(r"is (\S+) mm: (\S+)% of its spread", line).groups()
+    assert re.search(rf"{error} mm\s+{share}%", page.text)
+    true = np.sqrt(np.mean((model.predict(pool) - bowl(pool)) ** 2))
+    assert_allclose([float(error), float(share)], [true, 100 * true / bowl(pool).std()], rtol=0.25)
 
 
 def test_the_error_is_near_the_true_one(pool):
@@ -58,19 +112,208 @@ def test_the_error_is_near_the_true_one(pool):
     assert 1 / 3 < find(model)[0].error / true < 3
 
 
+def test_the_trend():
+    runs = np.array([20, 40, 60, 80])
+    helping = "still helping: from 40 to 80 runs, it fell by a factor of 4."
+    assert helping in describe_trend(runs, 1 / runs**2, "it")
+    assert "not helping much" in describe_trend(runs, runs**-0.1, "it")
+    assert "rose by a factor of 2" in describe_trend(runs, 1.0 * runs, "it")
+    assert "do not tell" in describe_trend(runs[:1], runs[:1], "it")
+
+
+def test_the_trend_counts_the_runs_from_before(pool):
+    def bowl(X):
+        return (X**2).sum(1)
+
+    model = linear_study(bowl).fit(pool[7:], X_init=pool[:7], y_init=bowl(pool[:7]))
+    assert progress(model)[0][-1] == len(model.y_) == 37
+
+
+def test_a_curve_is_weighted_by_its_variance(pool):
+    model = linear_study(lambda X: {"curve": X * [1, 3]}).fit(pool)
+    first, total = sensitivities(model, find(model)).shares["curve"]
+    assert_allclose([first, total], [[0.1, 0.9]] * 2, atol=0.02)
+
+
+def test_the_inputs_and_the_response_to_the_leading_ones(report):
+    inputs = {
+        "idle": stats.norm(5, 2),
+        "gap": (0.5, 2.5),
+        "rate": stats.loguniform(1e-3, 10),
+        "metal": ["iron", "tin"],
+        "ribs": range(1, 4),
+    }
+
+    def plane(X):
+        return {"sag": 9 * X.gap + 6 * (X.metal == "tin") + X.rate}
+
+    model = linear_study(plane, BayesianRidge).fit(make_pool(inputs, 512, random_state=0))
+    page = report(model, title="Rod", inputs=inputs, units={"gap": "mm", "sag": "m"})
+    assert page.text.split()[:4] == ["Rod", "Report", "of", str(datetime.date.today())]
+    words = " ".join(page.text.split())
+    assert "gap 0.5 to 2.5 mm uniform 1.5 mm rate 0.001 to 10 log-uniform" in words
+    assert "norm(5, 2)" in words
+    assert "iron, tin levels" in words
+    gap, metal, rate = page.axes("responds")
+    assert [ax.get_xlabel() for ax in (gap, metal, rate)] == ["gap [mm]", "metal", "rate"]
+    assert (gap.get_ylabel(), gap.get_xscale(), rate.get_xscale()) == ("sag [m]", "linear", "log")
+    x, y = gap.lines[0].get_data()
+    assert_allclose(np.diff(y) / np.diff(x), 9, rtol=1e-3)
+    assert [tick.get_text() for tick in metal.get_xticklabels()] == ["iron", "tin"]
+    assert_allclose(np.diff(metal.lines[0].get_ydata().astype(float)), 6, rtol=1e-3)
+
+
+def test_a_response_has_the_models_error_bars(pool, report):
+    model = linear_study(lambda X: X[:, 0] + X[:, 1] ** 2, BayesianRidge).fit(pool)
+    ax = report(model).axes("responds")[0]
+    x, held = ax.lines[0].get_xdata(), InputSpace(model, None, None).middle[1]
+    mean, std = model.predict(np.column_stack([x, 0 * x + held]), return_std=True)
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose([band[band[:, 0] == each, 1].max() for each in x], mean + 1.96 * std)
+
+
+def test_a_sweep_marks_where_it_leaves_the_pool():
+    ring = make_pool([(-1, 1)] * 2, 2048, constraint=lambda X: (X**2).sum(1) > 0.4, random_state=0)
+    space = InputSpace(linear_study(lambda X: X[:, 0]).fit(ring), None, None)
+    assert (space.middle**2).sum() > 0.4
+    j = np.abs(space.middle).argmax()
+    radii = np.hypot(space.axes[j].steps, space.middle[1 - j])
+    is_inside = space.sweep(j, [0]).is_inside
+    assert is_inside[radii > 0.65].all()
+    assert set(is_inside[radii < 0.5]) == {False}
+
+
+def test_a_curve_and_a_field_are_pictures(pool, report):
+    times, pattern = np.linspace(0, 3, 9), np.arange(12.0).reshape(3, 4)
+
+    def simulate(X):
+        return {"wave": X[:, :1] * times, "heat": 7 + X[:, 1, None, None] * pattern}
+
+    grids = {"wave": ("time", times), "heat": (3, 4)}
+    page = report(linear_study(simulate).fit(pool), grids=grids, rendered=True)
+    (curves,) = page.axes("How wave changes")
+    ends = pool.min(0), pool.max(0)
+    assert_allclose(curves.lines[-1].get_xydata().T, [times, ends[1][0] * times], atol=0.02)
+    change = page.axes("How heat changes")[0].images[0].get_array()
+    assert_allclose(change, (ends[1][1] - ends[0][1]) * pattern, rtol=0.02, atol=1e-9)
+    assert page.axes("heat with all inputs")[0].images[0].get_array().shape == (3, 4)
+
+
+def test_an_outlier_is_named(pool, report):
+    y = pool[:40, 0].copy()
+    y[33] = 512.5
+    model = linear_study(None).tell(pool[:20], y[:20]).tell(pool[20:40], y[20:])
+    assert f"The farthest is 512.5, at x0 = {pool[33, 0]:.8g}," in report(model).text
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+@pytest.mark.parametrize("is_systematic", [True, False])
+def test_failures_are_located(pool, report, is_systematic):
+    X = pool[:60]
+    failed = X[:, 1] > 0.6 if is_systematic else np.random.default_rng(0).random(60) < 0.2
+    page = report(linear_study(None).tell(X, np.where(failed, np.nan, X[:, 0])))
+    assert f"{failed.sum()} of 60 runs failed" in page.text
+    if not is_systematic:
+        assert "No single input explains them" in page.text
+        return
+    edge, n = X[failed, 1].min(), failed.sum()
+    assert f"x1 is at least {edge:.2g}, {n} of {n} runs failed; elsewhere 0 of" in page.text
+    assert_array_equal(page.axes("failed ones")[0].collections[1].get_offsets(), X[failed, ::-1])
+
+
+class CountDisplay(Display):
+    """The runs, counted."""
+
+    @classmethod
+    def from_estimator(cls, model, *, ax=None):
+        display = cls()
+        display._use(axes_for(ax)).set(ylabel="y", ylim=(0, model.answer_))
+        return display
+
+
+class Count(Goal):
+    def aim(self, evidence):
+        return Aim(evidence.pool, evidence.measure, len(evidence.X), error=1 / len(evidence.X))
+
+    def report(self, model, units):
+        rows, warnings = [("Unit", units["y"])], ["It may be <wrong>."]
+        return GoalReport(f"There are {model.answer_}.", rows, [CountDisplay], warnings)
+
+
+def test_a_goal_brings_its_own_part(pool, report):
+    model = linear_study(lambda X: X[:, 0] ** 2, goal=Count(), n_samples=[10, 20, 40]).fit(pool)
+    page, lines = report(model, units={"y": "kg"}), verdict(model, {"y": "kg"})
+    assert lines[:3] == ["There are 40.", "  Unit: kg", "Warning: It may be <wrong>."]
+    assert lines[-1].endswith("the uncertainty of the goal's answer fell by a factor of 2.")
+    places = [page.text.index(words) for words in ("There are 40.", "may be <wrong>", "Inputs")]
+    assert places == sorted(places)
+    (ax,) = page.axes("The runs, counted.")
+    assert (ax.get_ylabel(), ax.get_ylim()) == ("y [kg]", (0, 40))
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_users_text_stays_text(report):
+    odd = r"_$\oops^$ <script>"
+    pool = make_pool({odd: [odd, "b"], f"x{odd}": (0, 1)}, 128, random_state=0)
+
+    def simulate(X):
+        y = np.where(X.iloc[:, 1] > 0.8, np.nan, X.iloc[:, 1] ** 2 + (X[odd] == odd))
+        return {f"y{odd}": y, f"c{odd}": y[:, None] * [1, 2], f"f{odd}": y[:, None] * np.ones(4)}
+
+    model, grids = linear_study(simulate).fit(pool), {f"c{odd}": (odd, [0, 1]), f"f{odd}": (2, 2)}
+    units = dict.fromkeys([f"x{odd}", f"y{odd}", f"f{odd}"], odd)
+    with matplotlib.rc_context({"text.usetex": True}):
+        page = report(model, title=odd, units=units, grids=grids, rendered=True)
+        assert matplotlib.rcParams["text.usetex"]
+    assert "<script" not in page.html
+    assert page.text.split("Report")[0].strip() == odd
+    assert set(re.findall(r'(?:src|href)="(\w+):', page.html)) == {"data"}
+
+
+def test_many_inputs_and_outputs_stay_few_pictures(report):
+    pool = make_pool([(0, 1)] * 50, 256, random_state=0)
+
+    def simulate(X):
+        return {f"out{k}": X[:, k] + k / 30 * X[:, k] ** 4 for k in range(30)}
+
+    model = linear_study(simulate, n_samples=[100, 200]).fit(pool)
+    page = report(model)
+    assert all(f" {name} " in page.text for name in ("x49", "out0", "out29"))
+    assert len([caption for caption in page.figures if "responds" in caption]) == 12
+    assert [ax.get_xlabel() for ax in page.axes("How out29 responds")] == ["x29"]
+    assert "6 more outputs" in verdict(model)[-2]
+    assert_allclose(InputSpace(model, None, None).middle, 0.5, atol=0.05)
+
+
 @pytest.mark.parametrize(
     "oracle", [lambda X: 0 * X[:, 0], lambda X: X[:, :, None] * np.ones(300)], ids=["zero", "field"]
 )
-def test_any_study_has_a_report(pool, tmp_path, oracle):
+def test_any_study_has_a_report(pool, report, oracle):
     told = linear_study(None).tell(pool[:9], oracle(pool[:9]))
     for model in told, linear_study(oracle).fit(pool):
         figures = pyplot.get_fignums()
-        write_report(model, tmp_path / "page.html", title="a < b")
-        page = (tmp_path / "page.html").read_text()
-        assert verdict(model)[0] in page
-        assert "<h1>a &lt; b</h1>" in page
-        assert " nan" not in page
+        page = report(model, rendered=True)
+        assert verdict(model)[0] in page.text
+        assert " nan" not in page.text
         assert pyplot.get_fignums() == figures
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"units": {"z": "m"}}, "units names 'z'"),
+        ({"inputs": [(0, 1)]}, "has 2 inputs"),
+        ({"inputs": {"z": (0, 1)}}, "inputs names 'z'"),
+        ({"grids": {"c": (3, 3)}}, "for 2 numbers"),
+        ({"grids": {"c": ("t", [1, 2, 3])}}, "for 2 numbers"),
+        ({"grids": {"c": 2.5}}, "must be a shape"),
+    ],
+)
+def test_a_wrong_description_is_refused(pool, tmp_path, options, words):
+    model = linear_study(None).tell(pool[:9], {"c": pool[:9]})
+    with pytest.raises(ValueError, match=words):
+        write_report(model, tmp_path / "page.html", **options)
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_unfitted_study_has_none(tmp_path):

@@ -27,11 +27,14 @@ class Display:
 def axes_for(
     ax: Any, n_rows: int = 1, n_columns: int = 1, size: tuple[float, float] = (5, 3.6)
 ) -> Any:
-    """Return the given axes or new ones; several come as an array of this shape."""
+    """Return the given axes, or new ones on an empty figure; several come in this shape."""
+    figure_size = size[0] * n_columns, size[1] * n_rows
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
-        figure_size = size[0] * n_columns, size[1] * n_rows
         ax = pyplot.subplots(n_rows, n_columns, figsize=figure_size, layout="constrained")[1]
+    elif isinstance(ax, import_extra("matplotlib.figure", "plot").Figure):
+        ax.set_size_inches(figure_size)
+        ax = ax.subplots(n_rows, n_columns)
     if np.size(ax) != n_rows * n_columns:
         raise ValueError(f"This plot needs {n_rows * n_columns} axes; got {np.size(ax)}.")
     return np.reshape(ax, (n_rows, n_columns)) if n_rows * n_columns > 1 else np.ravel(ax)[0]
@@ -79,6 +82,15 @@ def bulk_limits(values: ArrayLike, log: bool = False) -> tuple[float, float] | N
     ends = np.array([kept.min() - margin, kept.max() + margin])
     first, last = np.exp(ends) if log else ends
     return float(first), float(last)
+
+
+def fit_to_bulk(ax: Any, x: Array, y: Array, *shown: float) -> None:
+    """Limit the y axis to the points but the far outliers, and to the ``shown`` values."""
+    if limits := bulk_limits(y):
+        low, high = min([*limits, *shown]), max([*limits, *shown])
+        margin = MARGIN * (high - low) / 2
+        ax.set_ylim(low - margin, high + margin)
+        mark_off_scale(ax, x, y)
 
 
 def mark_off_scale(ax: Any, x: Array, y: Array) -> None:

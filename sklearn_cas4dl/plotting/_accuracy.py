@@ -12,6 +12,7 @@ from .._core.typing import Array
 from ..tables import Outputs
 
 Z_95 = 1.96
+ROUNDING = 1e-12  # of a result's size: an error this small is no miss
 MOST_MARKERS = 3000
 MOST_BARS = 400
 MOST_DEVIATIONS = 8  # a larger error is left off the scale
@@ -56,8 +57,11 @@ class ValidationDisplay(Display):
             for values in (results, mean, std)
         )
         self.label = label
-        bars = Z_95 * self.std + 4 * np.spacing(np.abs(self.results))  # rounding is no miss
-        inside = (np.abs(self.results - self.mean) <= bars)[np.isfinite(self.mean + bars)]
+        sizes = np.abs(self.results)
+        typical = np.median(np.nan_to_num(sizes), axis=0)
+        self._std = self.std + ROUNDING * (sizes + typical)
+        has_bar = np.isfinite(self.mean + self._std)
+        inside = (np.abs(self.results - self.mean) <= Z_95 * self._std)[has_bar]
         self.coverage = float(inside.mean()) if inside.size else np.nan
 
     @classmethod
@@ -91,7 +95,7 @@ class ValidationDisplay(Display):
         if len(runs) > MOST_MARKERS:
             chosen = np.sort(np.random.default_rng(0).permutation(len(runs))[:MOST_MARKERS])
             runs, columns = runs[chosen], columns[chosen]
-        results, mean, std = (v[runs, columns] for v in (self.results, self.mean, self.std))
+        results, mean, std = (v[runs, columns] for v in (self.results, self.mean, self._std))
         is_crowded = len(runs) > MOST_BARS
         dots = {"color": "C0", "s": 4 if is_crowded else 16, "linewidths": 0, "zorder": 3}
 
@@ -112,7 +116,9 @@ class ValidationDisplay(Display):
         errors = mean - results
         right.locator_params(axis="x", integer=True)
         if np.isnan(self.coverage):
-            right.set(xlabel="Run", ylabel="Error", ylim=bulk_limits(self.mean - self.results))
+            right.set(xlabel="Run", ylabel="Error")
+            if limits := bulk_limits(self.mean - self.results):
+                right.set_ylim(limits)
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 errors = errors / std

@@ -1,63 +1,98 @@
 """The numbers behind the verdict."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.rows import input_names
 from .._core.typing import Array
-from ..tables import Outputs
+from ..plotting import ValidationDisplay
+from ..tables import Columns, Outputs
 from ..uq import sobol_indices
 
-Z_95 = 1.96
 N_POINTS = 2048
 CELLS_AT_A_TIME = 2**22
 FEW_OUTPUTS = 8  # without names, up to so many are separate results; more are one field
 FEWEST_CHECKS = 10
 TOLERATED_COVERAGE = 0.92  # bars are said to fail if their coverage is clearly below this
+GOOD_ERROR, FAIR_ERROR = 0.1, 0.3  # of the spread: 99% and 91% of the variance are explained
+NEGLIGIBLE_ERROR = 1e-6  # of the spread; few solvers print more digits
 SOBOL_OUTPUTS = 64
 
 
 @dataclass
 class Finding:
-    """About one output, which may be a curve."""
+    """About one output, which may be a curve or a field."""
 
     name: str
     positions: list[int]
     error: float  # root mean square, in the output's units
     size: float
-    spread: float
+    spread: float  # 0 if every run gave the same
     is_measured: bool  # the error is that of the latest runs, as the learner gives no bars
     results: Array  # these three have a row a run, and the columns whose predictions were kept
     mean: Array
     std: Array
+    unit: str = ""
 
     @property
+    def share(self) -> float:
+        """The error over the spread."""
+        return self.error / self.spread if self.spread > 0 else np.nan
+
+    @cached_property
     def checks(self) -> Array:
         """The rows that test the model as it now is: the later half of those predicted."""
-        rows = np.flatnonzero(np.isfinite(self.mean + self.std).any(axis=1))
+        rows = np.flatnonzero(np.isfinite(self.mean + self.results).any(axis=1))
         return rows[-max(len(rows) // 2, FEWEST_CHECKS) :]
 
-    @property
-    def coverage(self) -> float:
-        errors = np.abs(self.results - self.mean)[self.checks]
-        rounding = 4 * np.spacing(np.abs(self.results[self.checks]))
-        return float(np.mean(errors <= Z_95 * self.std[self.checks] + rounding))
+    @cached_property
+    def validation(self) -> ValidationDisplay:
+        """The plot of those rows. The text takes its coverage from here, so the two agree."""
+        mean = np.full_like(self.mean, np.nan)
+        mean[self.checks] = self.mean[self.checks]
+        return ValidationDisplay(self.results, mean, self.std, self.name)
 
     @property
     def bars_held(self) -> bool | None:
-        if (n := len(self.checks)) < FEWEST_CHECKS:
+        n, coverage = len(self.checks), self.validation.coverage
+        if n < FEWEST_CHECKS or np.isnan(coverage):
             return None
-        return bool(stats.binom.cdf(round(self.coverage * n), n, TOLERATED_COVERAGE) > 0.05)
+        return bool(stats.binom.cdf(round(coverage * n), n, TOLERATED_COVERAGE) > 0.05)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the runs that test the model were all predicted with a negligible error."""
+        errors = np.abs(self.results - self.mean)[self.checks]
+        is_tested = len(self.checks) >= FEWEST_CHECKS
+        return is_tested and bool(np.nanmax(errors) < NEGLIGIBLE_ERROR * self.spread)
+
+    @property
+    def grade(self) -> str:
+        """The error over the spread decides; but a small one is good only if runs confirm it."""
+        if np.isnan(self.share):
+            return "unknown"
+        if self.share > GOOD_ERROR:
+            return "poor" if self.share > FAIR_ERROR else "fair"
+        if self.is_measured or self.bars_held or self.is_exact:
+            return "good"
+        return "untested" if self.bars_held is None else "doubtful"
+
+
+def columns_of(model: Any) -> Columns:
+    return model._study.dataset.columns
 
 
 def sample_pool(model: Any, feasible: bool) -> Any:
     """Draw typical points: from the pool, or without one by recombining the runs' inputs."""
     study, rng = model._study, np.random.default_rng(0)
-    columns = study.dataset.columns
+    columns = columns_of(model)
     if study.support is None:
         runs = columns.encode(model.X_)
         return columns.decode(np.column_stack([rng.choice(values, N_POINTS) for values in runs.T]))
@@ -74,7 +109,7 @@ def _groups(model: Any) -> dict[str, list[int]]:
     return outputs.groups()
 
 
-def _predict(model: Any, X: Any) -> tuple[Array, Array | None]:
+def predict_flat(model: Any, X: Any) -> tuple[Array, Array | None]:
     try:
         mean, std = model.predict(X, return_std=True)
     except (TypeError, ValueError):  # a learner without error bars
@@ -100,28 +135,58 @@ def _expected_errors(model: Any, mean: Array, std: Array) -> Array:
 
 
 def _rms(values: Array) -> float:
+    values = values[~np.isnan(values)]
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
 
 
-def find(model: Any) -> list[Finding]:
+def check_names(given: Mapping[str, Any] | None, argument: str, names: list[str]) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{argument} must be a dict by name; got {given!r:.60}.")
+    if unknown := [name for name in given or {} if name not in names]:
+        raise ValueError(f"{argument} names {unknown[0]!r}, which is none of {names!r:.300}.")
+    return dict(given or {})
+
+
+def find(model: Any, units: Mapping[str, str] | None = None) -> list[Finding]:
     if not hasattr(model, "ask"):
         raise TypeError(f"A report needs a fitted CAS4DLRegressor; got {model!r:.80}.")
     check_is_fitted(model)
+    groups = _groups(model)
+    units = check_names(units, "units", [*input_names(model, model.n_features_in_), *groups])
     forecasts, Y = model.forecasts_, model.y_.reshape(len(model.y_), -1)
     step = int(np.ceil(N_POINTS * Y.shape[1] / CELLS_AT_A_TIME))
-    mean, std = _predict(model, sample_pool(model, feasible=True)[::step])
+    mean, std = predict_flat(model, sample_pool(model, feasible=True)[::step])
     expected = None if std is None else _expected_errors(model, mean, std)
     latest = forecasts["round"] == forecasts["round"].max()
     findings = []
-    for name, positions in _groups(model).items():
+    for name, positions in groups.items():
         kept = np.isin(forecasts["outputs"], positions)
         results, before = Y[:, forecasts["outputs"][kept]], forecasts["mean"][:, kept]
         values = mean[:, positions]
         error = _rms((results - before)[latest] if expected is None else expected[:, positions])
-        size, spread = _rms(values), _rms(values - values.mean(0))
+        # The output varies by what the model shows of it, and by what the model misses.
+        size, spread = np.hypot([_rms(values), _rms(values - values.mean(0))], error)
+        varies = (np.fmax.reduce(Y[:, positions]) > np.fmin.reduce(Y[:, positions])).any()
+        figures = error, size, spread if varies else 0.0
         checks = results, before, forecasts["std"][:, kept]
-        findings.append(Finding(name, positions, error, size, spread, std is None, *checks))
+        unit = str(units.get(name, ""))
+        findings.append(Finding(name, positions, *figures, std is None, *checks, unit))
     return findings
+
+
+def progress(model: Any) -> tuple[Array, Array]:
+    """Return the runs made by each round, and the error then as a multiple of the last one.
+
+    The rounds' figure is for all outputs together, or for the goal's answer. As a multiple it
+    cannot be taken for an output's error. The first round's is too rough to use.
+    """
+    key = "error_estimate" if model.goal is None else "goal_error"
+    n_prior = max(0, len(model.y_) + len(model.failures_) - model.n_oracle_calls_)
+    rounds = {n_prior + r["n_samples"]: r.get(key, np.nan) for r in model.history_[1:]}
+    runs, errors = np.array(list(rounds)), np.array(list(rounds.values()))
+    is_known = (runs > 0) & (errors > 0) & np.isfinite(errors)
+    is_known &= is_known[-1:]  # without the last, the others say nothing of the model as it is
+    return runs[is_known], errors[is_known] / errors[is_known][-1:]
 
 
 class _Selected:
@@ -136,7 +201,6 @@ class _Selected:
 
 @dataclass
 class Sensitivities:
-    inputs: list[str]
     shares: dict[str, tuple[Array, Array]]  # first-order and total, by output
     cautions: list[str]
 
@@ -152,9 +216,9 @@ def sensitivities(model: Any, findings: list[Finding]) -> Sensitivities:
     variance, shares = selected.predict(X).var(0), {}
     for finding, group in zip(findings, thinned, strict=True):
         rows = np.flatnonzero(np.isin(positions, group))
-        if finding.spread > 1e-12 * finding.size and variance[rows].sum() > 0:
+        if finding.spread != 0 and variance[rows].sum() > 0:
             weights = variance[rows] / variance[rows].sum()
             first, total = (weights @ part[rows] for part in (indices.first_order, indices.total))
             shares[finding.name] = np.clip(first, 0, 1), np.clip(total, 0, 1)
     cautions = [str(w.message) for w in caught if "independent" in str(w.message)]
-    return Sensitivities(indices.names, shares, cautions)
+    return Sensitivities(shares, cautions)

@@ -7,20 +7,40 @@ from html import escape
 from typing import Any
 
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
-  max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { margin-bottom: .5rem; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dde4; }
-h3 { margin-bottom: .2rem; } img { display: block; max-width: 100%; margin: .5rem 0; }
-table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; vertical-align: top; padding: .3rem 1.2rem .3rem 0; }
-th { overflow-wrap: normal; } td:first-child { min-width: 3rem; }
-tr { border-bottom: 1px solid #e6e9ee; } meter { width: 9rem; margin-right: .5rem; }
-pre, code { font-size: .85rem; white-space: pre-wrap; } .note { color: #56606e; font-size: .9rem; }
-.point { font-size: .85rem; min-width: 12rem; }
-.good, .bad, .plain { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid; }
-.good { background: #eef7f0; border-color: #2e7d4a; }
-.bad { background: #fdf0ec; border-color: #c2421f; }
-.plain { background: #f3f5f8; border-color: #8792a2; }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
+  max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere;
+  print-color-adjust: exact; -webkit-print-color-adjust: exact; }
+h1 { margin-bottom: 0; line-height: 1.2; }
+h2 { margin: 2rem 0 .6rem; border-bottom: 1px solid #c8ced8; }
+h3 { margin: 1.8rem 0 .3rem; font-size: 1.2rem; }
+figure { margin: 1rem 0; }
+img { display: block; max-width: 100%; }
+.note, figcaption { color: #505a68; font-size: .85rem; }
+table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums; }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0; }
+th { overflow-wrap: normal; font-size: .85rem; vertical-align: bottom; }
+td { max-width: 22rem; }
+tr { border-bottom: 1px solid #e0e4ea; }
+.halves { display: flex; flex-wrap: wrap; column-gap: 2rem; align-items: start; font-size: .85rem; }
+.causes td { max-width: none; }
+.causes td + td { width: 47%; }
+code { font-size: .85rem; white-space: pre-wrap; }
+.bar { display: inline-block; height: .7rem; margin-right: .4rem; background: #0072b2; }
+.box { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid; white-space: pre-line; }
+.grade { padding: .05rem .5rem; border-left: 4px solid; display: inline-block; }
+td .grade { white-space: nowrap; }
+.answer { font-size: 1.2rem; font-weight: 600; background: #eaf2f9; border-color: #0072b2; }
+.good { background: #e6f4ea; border-color: #2e7d4a; }
+.fair, .doubtful { background: #fdf3d7; border-color: #c98a00; }
+.poor, .warning { background: #fce8e3; border-color: #c2321f; }
+.unknown, .untested { background: #f0f2f5; border-color: #8792a2; }
+@page { margin: 16mm; }
+@media print {
+  html { font-size: 13px; }
+  body { font-size: 12.5px; margin: 0; padding: 0; max-width: none; }
+  h2, h3, h3 + .box { break-after: avoid; }
+  figure, tr, .box, .shares { break-inside: avoid; }
+}
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 DOTS_AN_INCH = 150
@@ -45,16 +65,19 @@ def note(text: str) -> Html:
     return tag("p", text, class_="note")
 
 
-def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Html:
+def table(header: Sequence[object], rows: Iterable[Sequence[object]], **attributes: object) -> Html:
+    head = [tag("thead", tag("tr", *(tag("th", cell) for cell in header)))] if header else []
     body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
-    return tag("table", tag("tr", *(tag("th", cell) for cell in header)), *body)
+    return tag("table", *head, tag("tbody", *body), **attributes)
 
 
-def image(figure: Any, description: str) -> Html:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=DOTS_AN_INCH, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-    return tag("img", src=source, alt=description, width=round(96 * figure.get_figwidth()))
+def figure(picture: Any, caption: str) -> Html:
+    """Embed a Matplotlib figure. The caption also stands for it, to those who cannot see it."""
+    data = io.BytesIO()
+    picture.savefig(data, format="png", dpi=DOTS_AN_INCH, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
+    image = tag("img", src=source, alt=caption, width=round(96 * picture.get_figwidth()))
+    return tag("figure", image, tag("figcaption", caption))
 
 
 def document(title: str, body: Iterable[Html]) -> str:

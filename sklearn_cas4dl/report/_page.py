@@ -1,37 +1,66 @@
-"""The report's sections."""
+"""The report's sections, from top to bottom."""
 
+import datetime
 import os
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .. import __version__, plotting
+from .. import __version__
+from .._core.drawing import bulk_limits, literal, suits_log_axis
 from .._core.files import replacing
+from .._core.typing import Array
 from .._core.validation import import_extra
-from ..oracles._outcome import group_causes
-from ._findings import Finding, find, sensitivities
-from ._html import Html, document, image, join, note, table, tag
-from ._verdict import LITTLE_LEARNED, describe_bars, describe_error, describe_runs, describe_trend
+from ..goals._protocol import GoalReport
+from . import _pictures as pictures
+from ._failures import failures_section
+from ._findings import FAIR_ERROR, GOOD_ERROR, Finding, check_names, find, progress, sensitivities
+from ._html import Html, document, figure, join, note, table, tag
+from ._inputs import InputSpace
+from ._pictures import Layout
+from ._verdict import (
+    counted,
+    describe_bars,
+    describe_error,
+    describe_progress,
+    describe_runs,
+    goal_report,
+    percent,
+    quantity,
+    worst,
+)
 
+NAMED_OUTPUTS = 6  # at the top of the page
 PLOTTED_OUTPUTS = 12
-SHOWN_CAUSES = 20
-SHOWN_CURVES = 12
-CAUSE_CHARACTERS = 1000
-GOAL_DISPLAYS = {
-    "Exceedance": ["ExceedanceDisplay"],
-    "Optimum": ["OptimumDisplay"],
-    "Calibration": ["CalibrationDisplay", "CalibrationFitDisplay"],
+PLOTTED_INPUTS = 3
+LISTED_INPUTS = 6
+LEAST_SHARE = 0.005  # of the variance, for an input to be a leading one
+LONG_TABLE = 16  # rows
+PLOT_STYLE = {
+    "font.size": 9.5,
+    "axes.formatter.limits": (-3, 5),
+    "figure.constrained_layout.wspace": 0.05,
 }
+GRADES = ("good", "untested", "doubtful", "fair", "poor", "unknown")
 
 
-def write_report(model: Any, path: str | os.PathLike[str], *, title: str = "Study") -> None:
-    """Write one self-contained HTML page on how far a study can be trusted.
+def write_report(
+    model: Any,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Study",
+    inputs: Sequence[Any] | Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    grids: Mapping[str, Any] | None = None,
+) -> None:
+    """Write one self-contained HTML page on what a study found, and how far to trust it.
 
-    It opens with a verdict. Then come the predictions made before training against the results,
-    the error by round, the sensitivities, the failures by cause, and the goal's answer. It makes
-    no run, and needs matplotlib.
+    It opens with the date, the goal's answer and the inputs. Then come each output's error, its
+    response to its leading inputs and its predictions against the results, the error by round,
+    and the failed runs. It makes no run, and needs matplotlib.
 
     Parameters
     ----------
@@ -41,137 +70,233 @@ def write_report(model: Any, path: str | os.PathLike[str], *, title: str = "Stud
         The file to write.
     title : str, default="Study"
         The page's heading.
+    inputs : sequence or dict, optional
+        The bounds and distributions that `make_pool` was given. By default the page shows the
+        ranges that the pool covers.
+    units : dict, optional
+        The unit of each input or output that has one, by name.
+    grids : dict, optional
+        By an output's name, a field's shape, such as ``(24, 24)``, or a curve's label and values
+        of x, such as ``("time", times)``.
     """
     import_extra("matplotlib", "plot")
-    findings = find(model)
-    with replacing(path) as file, warnings.catch_warnings():
+    findings = find(model, units)
+    grids = check_names(grids, "grids", [f.name for f in findings])
+    layouts = {f.name: Layout.of(f, model.y_.shape[1:], grids.get(f.name)) for f in findings}
+    space, answer = InputSpace(model, inputs, units), goal_report(model, units)
+    style = import_extra("matplotlib.style", "plot").context(PLOT_STYLE, after_reset=True)
+    with replacing(path) as file, style, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text has the name
         sections = [
-            tag("h1", title),
-            *_verdict(model, findings),
-            *_validation(model, findings[:PLOTTED_OUTPUTS]),
-            *_history(model),
-            *_sensitivities(model, findings[:PLOTTED_OUTPUTS]),
-            *_failures(model),
-            *_goal(model),
+            *_opening(title, model, findings, answer),
+            *_inputs(space),
+            *_goal_pictures(model, answer, units or {}),
+            *_accuracy(model, findings),
+            *_outputs(space, findings, layouts),
+            *_progress(model, findings),
+            *failures_section(space),
             note(f"Written by sklearn_cas4dl {__version__}."),
         ]
         file.write(document(title, sections).encode(errors="backslashreplace"))
 
 
-def _axes(n_columns: int, width: float, height: float) -> Any:
-    """Without pyplot, whose open figures and backend belong to the user."""
-    figure = import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
-    return figure.subplots(1, n_columns)
-
-
-def _verdict(model: Any, findings: list[Finding]) -> Iterator[Html]:
-    yield tag("h2", "Verdict")
+def _opening(
+    title: str, model: Any, findings: list[Finding], answer: GoalReport | None
+) -> Iterator[Html]:
+    yield tag("h1", title)
+    yield note(f"Report of {datetime.date.today().isoformat()}")
+    if answer is not None:
+        yield tag("p", answer.headline, class_="box answer")
+        for warning in answer.warnings:
+            yield tag("p", tag("strong", "Warning: "), warning, class_="box warning")
+        if answer.figures:
+            yield table([], answer.figures)
     yield tag("p", describe_runs(model))
-    for f in findings:
-        is_bad = f.bars_held is False or f.error > LITTLE_LEARNED * f.spread
-        kind = "bad" if is_bad else "good" if f.bars_held else "plain"
-        text = f": {describe_error(f)} {describe_bars(f)}"
-        yield tag("p", tag("strong", f.name), text, class_=kind)
-    yield tag("p", describe_trend(model.history_), class_="plain")
+    if answer is None:
+        yield tag("p", "Accuracy:", *_tally(findings))
+
+
+def _tally(findings: list[Finding]) -> Iterator[str]:
+    counts = Counter(finding.grade for finding in findings)
+    grades = [(f"{counted(counts[g], 'output')}: {g}", g) for g in GRADES if counts[g]]
+    if len(findings) <= NAMED_OUTPUTS:
+        grades = [(f"{finding.name}: {finding.grade}", finding.grade) for finding in findings]
+    for text, grade in grades:
+        yield " "
+        yield tag("span", text, class_=f"grade {grade}")
+
+
+def _long_table(header: list[str], rows: Sequence[Sequence[object]]) -> Html:
+    """Leave out the empty columns, and set many rows in two halves side by side."""
+    filled = [k for k in range(len(header)) if any(row[k] for row in rows)]
+    header, rows = [header[k] for k in filled], [[row[k] for k in filled] for row in rows]
+    if len(rows) <= LONG_TABLE:
+        return table(header, rows)
+    half = -(-len(rows) // 2)
+    return tag("div", table(header, rows[:half]), table(header, rows[half:]), class_="halves")
+
+
+def _inputs(space: InputSpace) -> Iterator[Html]:
+    yield tag("h2", "Inputs")
+    rows = [
+        (axis.name, axis.extent, axis.unit, axis.law, axis.format(value))
+        for axis, value in zip(space.axes, space.middle, strict=True)
+    ]
+    yield _long_table(["Input", "Range", "Unit", "Distribution", "Held at"], rows)
     yield note(
-        "Errors are root mean squares over the pool, in each output's units. Its size is its own "
-        "root mean square, and its spread its standard deviation. None of this holds outside the "
-        "pool or where runs fail."
+        "The pool is the set of points, within these ranges, from which runs were chosen. Where a "
+        "picture varies one input, the others are held at the values in the last column."
     )
 
 
-def _validation(model: Any, findings: list[Finding]) -> Iterator[Html]:
-    yield tag("h2", "Predictions against results")
-    if not (predicted := [f for f in findings if np.isfinite(f.mean).any()]):
-        yield tag("p", "No run was predicted before training: that takes a second round.")
+def _goal_pictures(
+    model: Any, answer: GoalReport | None, units: Mapping[str, str]
+) -> Iterator[Html]:
+    if answer is None or not answer.displays:
         return
+    yield tag("h2", "The runs behind the answer")
+    labels = {literal(name): pictures.label(name, str(unit)) for name, unit in units.items()}
+    for display in answer.displays:
+        picture = display.from_estimator(model, ax=pictures.empty_figure()).figure_
+        for axis in (axis for ax in picture.axes for axis in (ax.xaxis, ax.yaxis)):
+            axis.set_label_text(labels.get(axis.get_label_text(), axis.get_label_text()))
+        yield figure(picture, (display.__doc__ or display.__name__).strip().splitlines()[0])
+
+
+def _accuracy(model: Any, findings: list[Finding]) -> Iterator[Html]:
+    yield tag("h2", "Accuracy")
+    if model.goal is not None:
+        yield tag(
+            "p",
+            "These errors are over the whole pool, and matter if the model is used for other "
+            "questions. They are not the uncertainty of the answer above, which the runs served.",
+        )
+    rows = [
+        (
+            f.name,
+            tag("span", f.grade, class_=f"grade {f.grade}"),
+            quantity(f.error, f.unit) if np.isfinite(f.share) else "",
+            percent(f.share) if np.isfinite(f.share) else "",
+            _coverage(f),
+        )
+        for f in findings
+    ]
+    header = ["Output", "Grade", "Error", "Of its spread", "Its 95% bars covered"]
+    yield _long_table(header, rows)
     yield note(
-        "Each run was predicted before the model saw its result; later runs are lighter. Runs are "
-        "chosen where the model is least sure, so these errors exceed those at typical points."
+        "An error is a root mean square over the pool. An output's spread is its standard "
+        "deviation there, and its size its root mean square. An error is good up to "
+        f"{GOOD_ERROR:.0%} of the spread, fair up to {FAIR_ERROR:.0%}, and poor beyond. A small "
+        "one is doubtful if the error bars did not hold, and untested if too few runs tried them. "
+        "None of this holds outside the pool, or where runs fail."
     )
-    for f in predicted:
-        display = plotting.ValidationDisplay(f.results, f.mean, f.std, f.name)
-        yield tag("h3", f.name)
-        yield image(display.plot(_axes(2, 9.2, 3.3)).figure_, f"Predictions of {f.name}")
-        if len(f.positions) > 1 and model.y_.ndim == 2:
-            yield _curves(f)
 
 
-def _curves(finding: Finding) -> Html:
-    ax, rows = _axes(1, 9.2, 3), np.flatnonzero(np.isfinite(finding.mean).all(1))[-SHOWN_CURVES:]
-    results = ax.plot(finding.results[rows].T, color="0.7", linewidth=2.5)
-    predictions = ax.plot(finding.mean[rows].T, color="C0", linewidth=1, linestyle="--")
-    labels = [f"The last {len(rows)} runs", "Predicted before the run"]
-    ax.figure.legend(results[:1] + predictions[:1], labels, loc="outside upper right", ncols=2)
-    ax.set_xlabel("Point of the curve")
-    ax.set_ylabel(finding.name, parse_math=False)
-    return image(ax.figure, f"The last curves of {finding.name}, and their predictions")
+def _coverage(finding: Finding) -> str:
+    if finding.bars_held is None or finding.is_exact or finding.spread == 0:
+        return ""
+    return f"{finding.validation.coverage:.0%} in {len(finding.checks)} runs"
 
 
-def _history(model: Any) -> Iterator[Html]:
-    yield tag("h2", "Error by round")
-    if not (rounds := [r for r in model.history_ if 0 < r["error_estimate"] < np.inf]):
-        yield tag("p", "No round has an estimate of the error.")
-        return
-    display = plotting.HistoryDisplay({"": rounds}, "error_estimate").plot(_axes(1, 6, 3.2))
-    display.ax_.set(xlabel="Runs", ylabel="Estimated relative error")
-    yield image(display.figure_, "The estimated error against the number of runs")
-    yield note("The learner's estimate after each round, for all outputs together.")
-
-
-def _sensitivities(model: Any, findings: list[Finding]) -> Iterator[Html]:
-    yield tag("h2", "Sensitivities")
-    found = sensitivities(model, findings)
+def _outputs(
+    space: InputSpace, findings: list[Finding], layouts: dict[str, Layout]
+) -> Iterator[Html]:
+    yield tag("h2", "Outputs")
+    shown = worst(findings, PLOTTED_OUTPUTS)
+    if len(shown) < len(findings):
+        yield tag("p", f"These are the {len(shown)} with the largest errors over their spread.")
+    found = sensitivities(space.model, shown)
     yield note(
-        "Sobol indices of the surrogate, good to a few points: the share of each output's variance "
-        "that an input explains, with its interactions and alone."
+        "An input's share is its Sobol index in the model, good to a few points: the part of the "
+        "output's variance that it explains, with its interactions and alone. Bands and bars are "
+        "95% error bars. Each run was predicted before the model saw its result; runs go where "
+        "the model is least sure, so they err more than typical points do."
     )
     for caution in found.cautions:
-        yield tag("p", caution, class_="bad")
-    for name, (first, total) in found.shares.items():
-        rows = [
-            (
-                found.inputs[j],
-                join([tag("meter", value=f"{total[j]:.3f}"), f"{total[j]:.0%}"]),
-                f"{first[j]:.0%}",
-            )
-            for j in np.argsort(-total, kind="stable")
-        ]
-        yield tag("h3", name)
-        yield table(["Input", "With interactions", "Alone"], rows)
+        yield tag("p", caution, class_="box fair")
+    for f in shown:
+        yield tag("h3", f.name, f" [{f.unit}]" if f.unit not in ("", "1") else "")
+        yield tag("p", f"{describe_error(f)} {describe_bars(f)}", class_=f"box {f.grade}")
+        if f.spread == 0:
+            continue
+        yield from _outliers(space, f)
+        if f.name in found.shares:
+            yield from _response(space, f, layouts[f.name], *found.shares[f.name])
+        if len(f.checks) and not f.is_exact:
+            yield from _predictions(space.model, f, layouts[f.name])
 
 
-def _failures(model: Any) -> Iterator[Html]:
-    yield tag("h2", "Failures")
-    if not (failures := {str(failure["cause"]): failure for failure in model.failures_}):
-        yield tag("p", "No run failed.")
+def _outliers(space: InputSpace, finding: Finding) -> Iterator[Html]:
+    """Name the runs far from all others: a misread or unconverged result spoils a model."""
+    results = finding.results
+    if not (limits := bulk_limits(results, suits_log_axis(results))):
         return
-    groups = group_causes(str(failure["cause"]) for failure in model.failures_)
-    rows = [
-        (len(group), tag("code", group[-1][:CAUSE_CHARACTERS]), _point(model, failures[group[-1]]))
-        for group in groups[:SHOWN_CAUSES]
+    beyond = np.nan_to_num(np.fmax(limits[0] - results, results - limits[1]))
+    if not (n_far := np.count_nonzero((beyond > 0).any(axis=1))):
+        return
+    row, column = np.unravel_index(beyond.argmax(), beyond.shape)
+    point = space.describe(space.columns.encode(space.model.X_)[row], exact=True)
+    yield tag(
+        "p",
+        f"{counted(n_far, 'run')} gave a result far from the rest. The farthest is "
+        f"{quantity(results[row, column], finding.unit, 6)}, at {point}. Check that it is real.",
+        class_="box fair",
+    )
+
+
+def _response(
+    space: InputSpace, finding: Finding, layout: Layout, first: Array, total: Array
+) -> Iterator[Html]:
+    if finding.grade == "poor":
+        yield tag("p", "With so large an error, the simulator may not respond as the model does.")
+    ranked = np.argsort(-total, kind="stable")
+    leading = ranked[: np.clip(np.sum(total >= LEAST_SHARE), 1, LISTED_INPUTS)]
+    rows: list[Sequence[object]] = [
+        (
+            space.axes[j].name,
+            join([tag("span", class_="bar", style=f"width: {9 * total[j]:.2f}rem"), share]),
+            f"{min(first[j], total[j]):.0%}",
+        )
+        for j, share in ((j, f"{total[j]:.0%}") for j in leading)
     ]
-    yield table(["Runs", "The latest of this cause", "Its inputs"], rows)
-    if rest := groups[SHOWN_CAUSES:]:
-        yield note(f"Another {sum(map(len, rest))} runs failed from {len(rest)} other causes.")
+    if len(rest := ranked[len(leading) :]):
+        most = max(np.ceil(100 * total[rest[0]]), 1)
+        rows.append((counted(len(rest), "other input"), f"at most {most:.0f}%", ""))
+    yield table(["Input", "Share with interactions", "Alone"], rows, class_="shares")
+
+    name, positions = finding.name, finding.positions
+    sweeps = [space.sweep(j, positions) for j in leading[:PLOTTED_INPUTS]]
+    if not layout.shape:
+        caption = f"How {name} responds to each leading input."
+        if not all(sweep.is_inside.all() for sweep in sweeps):
+            caption += " Grey parts lie outside the pool, or where runs fail."
+        yield figure(pictures.scalar_response(finding, sweeps), caption)
+    elif len(layout.shape) == 1:
+        caption = f"How {name} changes across the range of each leading input."
+        yield figure(pictures.curve_response(finding, layout, sweeps), caption)
+    else:
+        (mean,), (std,) = space.predict(space.middle[None], positions)
+        cut = " It is cut through the middle of its further dimensions." * (len(layout.shape) > 2)
+        caption = f"{name} with all inputs at their held values.{cut}"
+        yield figure(pictures.field(finding, layout, mean, std), caption)
+        caption = f"How {name} changes across the range of each leading input."
+        yield figure(pictures.field_response(finding, layout, sweeps), caption)
 
 
-def _point(model: Any, failure: dict[str, Any]) -> Html:
-    values = np.ravel(np.asarray(failure["x"], dtype=object)).tolist()
-    names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(len(values))])
-    texts = [f"{value:.5g}" if isinstance(value, float) else value for value in values]
-    lines = (tag("div", f"{name} = {text}") for name, text in zip(names, texts, strict=False))
-    return tag("div", *lines, class_="point")
+def _predictions(model: Any, finding: Finding, layout: Layout) -> Iterator[Html]:
+    if len(layout.shape) == 1:
+        kept = np.isin(finding.positions, model.forecasts_["outputs"])
+        caption = "The last runs, and what the model had predicted for them."
+        yield figure(pictures.last_curves(finding, layout, kept), caption)
+    runs = counted(len(finding.checks), "run")
+    caption = f"Predictions of {finding.name} against the results, in the last {runs}."
+    yield figure(pictures.validation(finding), caption)
 
 
-def _goal(model: Any) -> Iterator[Html]:
-    if (answer := getattr(model, "answer_", None)) is None:
-        return
-    kind = type(model.goal).__name__
-    yield tag("h2", f"The goal's answer: {kind.lower()}")
-    yield tag("pre", answer, class_="plain")
-    for name in GOAL_DISPLAYS.get(kind, ()):
-        figure = getattr(plotting, name).from_estimator(model).figure_
-        import_extra("matplotlib.pyplot", "plot").close(figure)
-        yield image(figure, f"The {kind.lower()} goal")
+def _progress(model: Any, findings: list[Finding]) -> Iterator[Html]:
+    yield tag("h2", "Would more runs help?")
+    yield tag("p", describe_progress(model, findings))
+    runs, errors = progress(model)
+    if len(runs) > 1:
+        subject = "Error" if model.goal is None else "Uncertainty of the answer"
+        yield figure(pictures.error_by_round(runs, errors, subject), f"{subject} after each round.")

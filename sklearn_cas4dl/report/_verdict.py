@@ -1,53 +1,74 @@
-"""The findings in plain words."""
+"""The findings in plain words. The page, ``run`` and ``status`` all print these sentences."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ._findings import Finding, find
+from .._core.typing import Array
+from ..goals._protocol import GoalReport
+from ._findings import NEGLIGIBLE_ERROR, Finding, find, progress
 
 HELPING = 0.8  # the most that is left of the error when doubling the runs is said to help
-LITTLE_LEARNED = 0.5  # of the spread
+NEARLY_COVERED = 0.9
 SHOWN_OUTPUTS = 24
 
 
 def percent(share: float) -> str:
     if not np.isfinite(share):
         return "unknown"
+    if share < NEGLIGIBLE_ERROR:
+        return f"under {100 * NEGLIGIBLE_ERROR:g}%"
     return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
-def ratio(error: float, scale: float) -> float:
-    return error / scale if scale > 0 else np.nan
+def quantity(value: float, unit: str, digits: int = 2) -> str:
+    rounded = float(f"{value:.{digits}g}")
+    number = f"{rounded:g}"  # 120, and not 1.2e+02
+    if float(number) != rounded:
+        number = f"{rounded:.{digits}g}"
+    return number if unit in ("", "1") else f"{number} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def describe_runs(model: Any) -> str:
-    failed = f" Another {len(model.failures_)} failed." if model.failures_ else ""
+    failed = f" Another {len(model.failures_):,} failed." if model.failures_ else ""
     reached = " It met its target error." if model.stop_reason_ == "target_error" else ""
     aimed = "" if model.goal is None else " They served a goal, not accuracy over the whole pool."
-    return f"The model rests on {len(model.y_)} runs.{aimed}{failed}{reached}"
+    return f"The model rests on {counted(len(model.y_), 'run')}.{aimed}{failed}{reached}"
 
 
 def describe_error(finding: Finding) -> str:
     if not np.isfinite(finding.error):
         return "There is no estimate of its error yet."
-    if finding.spread <= 1e-12 * finding.size:
+    if finding.spread == 0:
         return "It has had the same value in every run, so there is nothing to judge by."
     kind = "error on the latest runs" if finding.is_measured else "estimated error"
-    warning = " The model has learned little of it."
     return (
-        f"The {kind} is {finding.error:.2g}: {percent(ratio(finding.error, finding.size))} of its "
-        f"size, and {percent(finding.error / finding.spread)} of its spread."
-        + (warning if finding.error > LITTLE_LEARNED * finding.spread else "")
+        f"The {kind} is {quantity(finding.error, finding.unit)}: {percent(finding.share)} of its "
+        f"spread, and {percent(finding.error / finding.size)} of its size."
+        + (
+            " That is too large to rely on it over the whole pool."
+            if finding.grade == "poor"
+            else ""
+        )
     )
 
 
 def describe_bars(finding: Finding) -> str:
+    if finding.is_exact:
+        return f"The last {len(finding.checks)} runs were predicted almost exactly."
     if finding.is_measured:
         return "This learner gives no error bars."
     if finding.bars_held is None:
         return "Too few runs were predicted in advance to test the error bars."
-    record = f"{finding.coverage:.0%} of the results in the last {len(finding.checks)} runs"
+    coverage = finding.validation.coverage
+    record = f"{coverage:.0%} of the results in the last {len(finding.checks)} runs"
+    if finding.bars_held and coverage < NEARLY_COVERED:
+        return f"The 95% error bars covered {record}, which may be chance in so few."
     if finding.bars_held:
         return f"The 95% error bars held: they covered {record}."
     return (
@@ -55,38 +76,68 @@ def describe_bars(finding: Finding) -> str:
     )
 
 
-def describe_trend(history: list[dict[str, Any]]) -> str:
-    """Compare with about half the runs, leaving out the first round and its rough estimate."""
-    rounds = [r for r in history[1:] if 0 < r["error_estimate"] < np.inf]
-    earlier = [r for r in rounds if r["n_samples"] <= 0.75 * rounds[-1]["n_samples"]]
-    if not earlier:
-        return "There are too few rounds to tell whether more runs would help."
-    last = rounds[-1]
-    half = min(earlier, key=lambda r: abs(np.log(2 * (r["n_samples"] or 1) / last["n_samples"])))
-    change = last["error_estimate"] / half["error_estimate"]
-    doublings = np.log2(last["n_samples"] / (half["n_samples"] or 1))
-    record = (
-        f"from {half['n_samples']} to {last['n_samples']} runs, the estimated error went from "
-        f"{percent(half['error_estimate'])} to {percent(last['error_estimate'])}"
-    )
+def describe_trend(runs: Array, errors: Array, subject: str) -> str:
+    """Compare the last round with that of about half the runs."""
+    earlier = np.flatnonzero(runs <= 0.75 * runs[-1:])
+    if not len(earlier):
+        return "The rounds so far do not tell whether more runs would help."
+    half = earlier[np.abs(np.log(2 * runs[earlier] / runs[-1])).argmin()]
+    change, doublings = errors[-1] / errors[half], np.log2(runs[-1] / runs[half])
+    factor = quantity(max(change, 1 / change), "")
+    moved = f"{'fell' if change < 1 else 'rose'} by a factor of {factor}"
+    record = f"from {runs[half]} to {runs[-1]} runs, {subject} "
+    record += "stayed the same" if factor == "1" else moved
     if change ** (1 / doublings) < HELPING:
         return f"More runs are still helping: {record}."
-    return f"More runs are not helping much: {record}. Noise, a jump or many inputs can cause that."
+    return f"More runs are not helping much: {record}."
 
 
-def verdict(model: Any) -> list[str]:
+def describe_progress(model: Any, findings: list[Finding]) -> str:
+    if model.goal is not None:
+        return describe_trend(*progress(model), "the uncertainty of the goal's answer")
+    if all(finding.is_exact for finding in findings):
+        return "More runs have little left to improve."
+    subject = "the estimated error" + ("" if len(findings) == 1 else " of all outputs together")
+    return describe_trend(*progress(model), subject)
+
+
+def goal_report(model: Any, units: Mapping[str, str] | None) -> GoalReport | None:
+    """Return what the goal says of its answer, or None without one."""
+    if model.goal is None or model.answer_ is None:
+        return None
+    return model.goal.report(model, dict(units or {}))
+
+
+def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
     """Say in a few sentences how far a fitted `CAS4DLRegressor` can be trusted.
+
+    Parameters
+    ----------
+    model : CAS4DLRegressor
+        A fitted study.
+    units : dict, optional
+        The unit of each input or output that has one, by name.
 
     Returns
     -------
     list of str
-        The runs; each output's estimated error, and whether its error bars held; whether more
-        runs are still helping; and the goal's answer, if there is one.
+        The goal's answer and its warnings, if there is one; the runs; each output's estimated
+        error, and whether its error bars held; and whether more runs are still helping.
     """
-    findings = find(model)
-    lines = [f"{f.name}: {describe_error(f)} {describe_bars(f)}" for f in findings[:SHOWN_OUTPUTS]]
-    if len(findings) > SHOWN_OUTPUTS:
-        lines.append(f"The report has {len(findings) - SHOWN_OUTPUTS} more outputs.")
-    answer = getattr(model, "answer_", None)
-    answered = [] if answer is None else str(answer).splitlines()
-    return [describe_runs(model), *lines, describe_trend(model.history_), *answered]
+    findings, lines = find(model, units), []
+    if answer := goal_report(model, units):
+        lines += answer.headline.splitlines()
+        lines += [f"  {label}: {value}" for label, value in answer.figures]
+        lines += [f"Warning: {warning}" for warning in answer.warnings]
+    lines.append(describe_runs(model))
+    shown = worst(findings, SHOWN_OUTPUTS)
+    lines += [f"{f.name}: {describe_error(f)} {describe_bars(f)}" for f in shown]
+    if n_others := len(findings) - len(shown):
+        lines.append(f"The report lists {counted(n_others, 'more output')}, with smaller errors.")
+    return [*lines, describe_progress(model, findings)]
+
+
+def worst(findings: list[Finding], count: int) -> list[Finding]:
+    """Keep those with the largest errors over their spread, in their own order."""
+    ranked = np.argsort([-finding.share for finding in findings], kind="stable")
+    return [findings[k] for k in sorted(ranked[:count])]

@@ -44,8 +44,11 @@ class _Marginal:
         return self.ordered[np.minimum(u * len(self.ordered), len(self.ordered) - 1).astype(int)]
 
 
-def _warn_if_dependent(X: Array, names: list[str]) -> None:
-    """Correlate the ranks and their squares; the squares reveal discs and rings."""
+def dependence(X: Array) -> Array:
+    """Return how strongly each two columns depend on each other; 0 where it may be chance.
+
+    This correlates the ranks and their squares; the squares reveal discs and rings.
+    """
     ranks = stats.rankdata(X, axis=0) / (len(X) + 1) - 0.5
     features = np.hstack([ranks, ranks**2])
     features -= features.mean(0)
@@ -54,7 +57,11 @@ def _warn_if_dependent(X: Array, names: list[str]) -> None:
     dim = X.shape[1]
     strength = np.abs(features.T @ features).reshape(2, dim, 2, dim).max(axis=(0, 2))
     np.fill_diagonal(strength, 0)
-    if strength.max() > 0.05 + 4.5 / np.sqrt(len(X)):
+    return strength * (strength > 0.05 + 4.5 / np.sqrt(len(X)))
+
+
+def _warn_if_dependent(X: Array, names: list[str]) -> None:
+    if (strength := dependence(X)).any():
         i, j = np.unravel_index(strength.argmax(), strength.shape)
         warnings.warn(
             f"Sobol indices take the inputs as independent, but {names[i]} and {names[j]} are "

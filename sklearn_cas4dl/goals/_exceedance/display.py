@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.drawing import Display, Levels, axes_for, label_axis, literal
+from ..._core.drawing import Display, Levels, axes_for, fit_to_bulk, label_axis, literal
 from ..._core.rows import as_fitted, input_names
 from ..._core.typing import Array
 from ...tables import Columns
@@ -97,7 +97,8 @@ class ExceedanceDisplay(Display):
             in_space.scatter(plane[rows, 0], plane[rows, 1], **style)
         line = {"color": "black", "linewidth": 1, "zorder": 1}
         in_order.axhline(self.threshold, label="Threshold", **line)
-        in_order.set(xlabel="Run", ylabel=literal(self.names[-1]), title=self.title)
+        in_order.set(xlabel="Run", ylabel=literal(self.names[-1]), title=literal(self.title))
+        fit_to_bulk(in_order, numbers, self.y, self.threshold)
         in_order.legend()
         label_axis(in_space.xaxis, 0, self.names, self.levels)
         label_axis(in_space.yaxis, 1, self.names, self.levels)

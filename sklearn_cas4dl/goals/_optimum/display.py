@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.drawing import Display, axes_for, literal
+from ..._core.drawing import Display, axes_for, fit_to_bulk, literal
 from ..._core.typing import Array
 from .._base import goal_of, results_of
 
@@ -41,6 +41,7 @@ class OptimumDisplay(Display):
         values.scatter(numbers, self.y, s=12, label="Run")
         values.step(numbers, best, "C1", where="post", label="Best so far")
         values.set(xlabel="Run", ylabel=literal(self.name), title=f"Best value {best[-1]:.6g}")
+        fit_to_bulk(values, numbers, self.y, best[-1])
         values.legend()
         each, so_far = (np.where(v == best[-1], np.nan, abs(v - best[-1])) for v in (self.y, best))
         gaps.scatter(numbers, each, s=12)

@@ -1,0 +1,183 @@
+"""The inputs as a reader sees them, and lines through the middle of the pool along each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.drawing import suits_log_axis
+from .._core.rows import input_names
+from .._core.typing import Array
+from ..pools import Domain
+from ..uq._sobol import dependence
+from ._findings import check_names, columns_of, predict_flat, sample_pool
+from ._verdict import quantity
+
+MOST_LISTED = 12  # levels; an input with more numbers than this is a range
+EXACT_DIGITS = 8
+SWEEP_POINTS = 61
+TAIL = 0.002  # of the pool, left out at each end of a sweep
+SHORT_TAILS = 0.05  # of the range: tails no longer than this are kept
+CENTRED = 0.04  # of the range: a median this near the centre is off it only by chance
+NEIGHBOURS = 16  # rows of an even pool that lie near a point, in any two inputs
+
+
+@dataclass
+class InputAxis:
+    """One input. Its values are floats, a category's being its levels' positions."""
+
+    name: str
+    unit: str
+    levels: list[Any] | None
+    steps: Array  # across the pool, in order
+    is_discrete: bool
+    is_log: bool
+    extent: str = ""
+    law: str = ""
+
+    def format(self, value: float, exact: bool = False) -> str:
+        if self.levels is not None:
+            return str(self.levels[int(value)])
+        return quantity(value if exact else self.rounded(value), self.unit, EXACT_DIGITS)
+
+    def rounded(self, value: float) -> float:
+        """Round to three digits of the range."""
+        scale = abs(value) if self.is_log else np.ptp(self.steps)
+        if self.is_discrete or not scale:
+            return value
+        return round(float(value), 2 - int(np.floor(np.log10(1.05 * scale)))) + 0.0
+
+    def centred(self, median: float) -> float:
+        """Return a round value for the median."""
+        step = np.abs(self.steps - median).argmin() / max(len(self.steps) - 1, 1)
+        is_centred = not self.is_discrete and abs(step - 0.5) <= CENTRED
+        return self.rounded(self.steps[len(self.steps) // 2] if is_centred else median)
+
+
+@dataclass
+class Sweep:
+    """The prediction along one input, with the others at the middle of the pool."""
+
+    axis: InputAxis
+    mean: Array  # a row a step
+    std: Array
+    is_inside: Array  # the pool, and where runs work
+
+
+class InputSpace:
+    def __init__(self, model: Any, inputs: Any, units: Mapping[str, str] | None) -> None:
+        self.model, names = model, input_names(model, model.n_features_in_)
+        pool = sample_pool(model, feasible=False)
+        self.columns = columns_of(model)
+        self.feasible = self.columns.encode(sample_pool(model, feasible=True))
+        self.ordered = np.sort(self.columns.encode(pool), axis=0)
+        self.axes = [self._axis(j, name, units or {}) for j, name in enumerate(names)]
+        if inputs is not None:
+            _describe_as_given(self.axes, inputs)
+        self.feasible_ranks = self._ranks(self.feasible)
+        # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
+        self.are_linked = (dependence(self.feasible) > 0) | np.eye(len(names), dtype=bool)
+        self.middle = self._middle()
+
+    def _axis(self, j: int, name: str, units: Mapping[str, str]) -> InputAxis:
+        values, kind, levels = self.ordered[:, j], self.columns.kinds[j], self.columns.levels[j]
+        distinct = np.unique(values)
+        is_few = len(distinct) <= min(MOST_LISTED, max(1, len(self.model.y_) // 2))
+        is_discrete = is_few or kind != "float"
+        is_log = levels is None and suits_log_axis(values)
+        low, high = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
+        if is_log or high - low > (1 - SHORT_TAILS) * np.ptp(values):
+            low, high = values[0], values[-1]
+        steps = (np.geomspace if is_log else np.linspace)(low, high, SWEEP_POINTS)
+        if is_discrete:
+            steps = distinct if is_few or levels else np.unique(steps.round())
+        levels = [False, True] if kind == "boolean" else levels
+        axis = InputAxis(name, str(units.get(name, "")), levels, steps, is_discrete, is_log)
+        if is_few or levels:
+            listed = [levels[int(value)] if levels else f"{value:g}" for value in distinct]
+            more = len(listed) - MOST_LISTED
+            axis.extent = ", ".join(map(str, listed[:MOST_LISTED]))
+            axis.extent += f" and {more} more" if more > 0 else ""
+        else:
+            axis.extent = _extent(axis.rounded(values[0]), axis.rounded(values[-1]))
+        return axis
+
+    def _middle(self) -> Array:
+        """Return each input's median; if a constraint or failures rule that out, a point nearby."""
+        medians = np.quantile(self.feasible, 0.5, axis=0, method="nearest")
+        for j in self.columns.categories:
+            medians[j] = np.bincount(self.feasible[:, j].astype(int)).argmax()
+        middle = np.array([axis.centred(x) for axis, x in zip(self.axes, medians, strict=True)])
+        if all(self._is_inside(middle[None], j)[0] for j in range(len(middle))):
+            return middle
+        distances = np.square(self.feasible_ranks - self._ranks(middle[None])).sum(axis=1)
+        return self.feasible[distances.argmin()]
+
+    def _ranks(self, points: Array) -> Array:
+        pairs = zip(self.ordered.T, points.T, strict=True)
+        ranks = [np.searchsorted(pool, x) + np.searchsorted(pool, x, "right") for pool, x in pairs]
+        return np.transpose(ranks) / (2 * len(self.ordered))
+
+    def _is_inside(self, points: Array, j: int) -> Array:
+        """Mark the points that have rows of the pool nearby, in input j and each linked to it."""
+        reach, inside = np.sqrt(NEIGHBOURS / len(self.feasible)) / 2, []
+        for ranks in self._ranks(points):
+            near = self.feasible_ranks[np.abs(self.feasible_ranks[:, j] - ranks[j]) <= reach]
+            inside.append((np.abs(near - ranks) <= reach).any(axis=0)[self.are_linked[j]].all())
+        return np.array(inside)
+
+    def predict(self, points: Array, positions: list[int]) -> tuple[Array, Array]:
+        """Return some outputs' means and standard deviations; NaN for a learner without those."""
+        mean, std = predict_flat(self.model, self.columns.decode(points))
+        std = np.broadcast_to(np.nan if std is None else std, mean.shape)
+        return mean[:, positions], std[:, positions]
+
+    def sweep(self, j: int, positions: list[int]) -> Sweep:
+        points = np.tile(self.middle, (len(self.axes[j].steps), 1))
+        points[:, j] = self.axes[j].steps
+        return Sweep(self.axes[j], *self.predict(points, positions), self._is_inside(points, j))
+
+    def describe(self, point: Array, exact: bool = False) -> str:
+        pairs = zip(self.axes, point, strict=True)
+        return ", ".join(f"{axis.name} = {axis.format(value, exact)}" for axis, value in pairs)
+
+
+def _describe_as_given(axes: list[InputAxis], inputs: Sequence[Any] | Mapping[str, Any]) -> None:
+    """Put the user's own bounds and distributions in place of what the pool shows."""
+    by_name = {axis.name: axis for axis in axes}
+    if not isinstance(inputs, Mapping):
+        if len(inputs) != len(axes):
+            raise ValueError(f"inputs has {len(inputs)} entries; the study has {len(axes)} inputs.")
+        inputs = dict(zip(by_name, inputs, strict=True))
+    for name, given in check_names(inputs, "inputs", list(by_name)).items():
+        axis, domain = by_name[name], Domain([given])
+        low, high = domain.quantiles[0](np.array([0.0, 1.0]))
+        if hasattr(given, "ppf") or hasattr(given, "icdf"):
+            axis.law = _name_of_law(given)
+            axis.is_log |= axis.law == "log-uniform"
+        elif isinstance(given, range):
+            axis.law = "whole numbers" + (f", in steps of {given.step}" if given.step != 1 else "")
+        elif isinstance(given, set | frozenset) or domain.columns.kinds != ["float"]:
+            axis.law = "levels"
+            continue
+        else:
+            axis.law = "uniform"
+        if np.isfinite([low, high]).all():
+            axis.extent = _extent(low, high)
+        else:
+            axis.extent += " in the pool"
+
+
+def _extent(low: float, high: float) -> str:
+    return f"{quantity(low, '', EXACT_DIGITS)} to {quantity(high, '', EXACT_DIGITS)}"
+
+
+def _name_of_law(law: Any) -> str:
+    if not hasattr(law, "dist"):  # SciPy's newer distributions print themselves
+        return str(law)
+    if law.dist.name in ("loguniform", "reciprocal"):
+        return "log-uniform"
+    arguments = [f"{value:g}" for value in law.args]
+    arguments += [f"{key}={value:g}" for key, value in law.kwds.items()]
+    return f"{law.dist.name}({', '.join(arguments)})"
