@@ -20,7 +20,8 @@ from sklearn_cas4dl import (
     make_pool,
     read_journal,
 )
-from sklearn_cas4dl.oracles.command._readers import Reader, decode
+from sklearn_cas4dl.oracles.command._readers import Reader
+from sklearn_cas4dl.tables.text import decode
 
 from .helpers import quick_study
 from .processes import is_alive, pids_in, wait_until

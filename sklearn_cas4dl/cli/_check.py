@@ -2,16 +2,20 @@
 
 import shlex
 import time
+import warnings
 from typing import Any
 
 import numpy as np
 
-from ..oracles import OracleError
+from ..oracles import OracleError, OracleWarning
+from ..oracles.command import Case, Trial
 from ..tables import read_run
 from ._console import duration, say
-from ._run import make_candidates
+from ._inputs import Input
 from ._study import StudyFile
 
+DRAWN_POINTS = 2**14  # enough to find one within a tight constraint
+MEASURED_POINTS = 256  # whose numbers are written, to see how long they get
 WHOLE_DECK_LINES = 60  # of a longer deck, only the filled lines are shown
 SHOWN_LINES = 200
 SHOWN_COLUMNS = 300
@@ -19,34 +23,103 @@ SHOWN_COLUMNS = 300
 
 def check(study: StudyFile) -> None:
     oracle = study.oracle()
-    make_candidates(study, oracle)
     study.goal()
     case = oracle.case(study.columns())
-    values = {each.name: case.held(each.name, each.middle()) for each in study.inputs}
-    say("Inputs, from the middle of their ranges:")
-    for name, value in values.items():
-        say(f"  {name} = {value!r}")
-    for name, text in case.template.filled(values).items():
+    with study.locating():
+        points = _typical_points(study)
+        long_numbers = case.long_numbers(points)
+        values, where = _trial_point(study, case, points)
+        written = case.written(values)
+    say(f"Inputs, from {where}:")
+    for name, value in written.items():
+        derived = case.derived.expressions.get(name)
+        say(
+            f"  {name} = {value!r}{_unit(study, name)}{f', from {derived.text}' if derived else ''}"
+        )
+    for name, text in case.template.filled(written).items():
         _show_deck(name, case.template.decks[name][0], text)
-    say()
-    say(f"Running: {shlex.join(case.arguments(values))}")
+    _show_job(case, written)
+    _warn(long_numbers)
     start = time.perf_counter()
     trial = oracle.trial(case, values)
     seconds = time.perf_counter() - start
-    for name, reading in trial.readings.items():
-        say()
-        say(f"{name} = {_brief(reading.value)}, from {oracle.readers[name].file}")
-        for line in reading.evidence:
-            say(f"  {line}")
-        if len(reading.evidence) > 1:
-            say("  Several lines match, and the last one counts.")
-    say()
+    _show_readings(study, trial)
     if trial.problems:
+        for problem in trial.problems[1:]:
+            say(f"Also: {problem}")
         raise OracleError(f"The trial run failed: {trial.cause}")
     study.goal(read_run({name: reading.value for name, reading in trial.readings.items()})[1])
     runs, jobs = study.settings["runs"], study.settings.get("jobs", 1)
     say(f"The run took {duration(seconds)}. It is no part of the study; see {trial.folder}")
     say(f"{runs} runs, {jobs} at a time, need {duration(seconds * runs / jobs)} plus training.")
+
+
+def _typical_points(study: StudyFile) -> list[dict[str, Any]]:
+    """Draw points that meet the constraint, and put the most central one first."""
+    shares = np.random.default_rng(0).random((len(study.inputs), DRAWN_POINTS))
+    values = {each.name: each.quantile(u) for each, u in zip(study.inputs, shares, strict=True)}
+    allowed = np.flatnonzero(study.allows(values))
+    if not allowed.size:
+        raise ValueError(f"constraint: none of {DRAWN_POINTS:,} points in the ranges meets it.")
+    central = allowed[((shares[:, allowed] - 0.5) ** 2).sum(0).argmin()]
+    rows = [central, *allowed[:MEASURED_POINTS]]
+    columns = [column[rows].tolist() for column in values.values()]
+    return [dict(zip(values, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _trial_point(
+    study: StudyFile, case: Case, points: list[dict[str, Any]]
+) -> tuple[dict[str, Any], str]:
+    middle = {each.name: _with_all_digits(each) for each in study.inputs}
+    for point in middle, *points:
+        held = {name: np.array([case.held(name, value)]) for name, value in point.items()}
+        if study.allows(held)[0]:
+            where = "the middle of their ranges" if point is middle else "within the constraint"
+            return point, where
+    raise ValueError("constraint: no point meets it once the placeholders' formats round it.")
+
+
+def _with_all_digits(each: Input) -> Any:
+    """The middle is a round number, and a study's are not. Move it in its last digits only."""
+    middle = each.middle()
+    if each.levels is not None or each.integer:
+        return middle
+    if middle == 0:
+        middle = float(each.quantile(np.array([0.505]))[0])
+    neighbours = middle + np.spacing(middle) * np.arange(1, 17)
+    return max(neighbours.tolist(), key=lambda value: len(repr(value)))
+
+
+def _unit(study: StudyFile, name: str) -> str:
+    unit = study.units.get(name, "1")
+    return "" if unit == "1" else f" {unit}"
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, OracleWarning, stacklevel=2)
+
+
+def _show_job(case: Case, written: dict[str, Any]) -> None:
+    job = case.filled_job(written)
+    say()
+    if job.env:
+        say(f"With these set: {', '.join(job.env)}")
+    for step in job.steps:
+        source = f" < {shlex.quote(job.stdin)}" if job.stdin and step is job.steps[-1] else ""
+        say(f"Running: {shlex.join(step)}{source}")
+
+
+def _show_readings(study: StudyFile, trial: Trial) -> None:
+    for name, reading in trial.readings.items():
+        say()
+        say(f"{name} = {_brief(reading.value)}{_unit(study, name)}, from {reading.file}")
+        for line in reading.evidence:
+            say(f"  {line}")
+    say()
+    for name in trial.unwritten:
+        say(f"fail_if: this run wrote no {name}, so nothing was looked for there.")
+    _warn(trial.warnings)
 
 
 def _show_deck(name: str, template: str, filled: str) -> None:
@@ -65,4 +138,6 @@ def _brief(value: Any) -> str:
     if np.ndim(value) == 0:
         return repr(value)
     flat = np.ravel(value)
-    return f"a curve of {len(flat)} values, the first {flat[0]:g} and the last {flat[-1]:g}"
+    size = " by ".join(map(str, np.shape(value)))
+    kind = "curve" if np.ndim(value) == 1 else "field"
+    return f"a {kind} of {size} values, the first {flat[0]:g} and the last {flat[-1]:g}"

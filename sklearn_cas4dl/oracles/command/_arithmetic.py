@@ -55,6 +55,8 @@ class _Term:
     name: str | None = None
     constant: Any = None
     is_condition: bool = False
+    keeps_whole: bool = False  # it is a whole number if its arguments are
+    rounds: bool = False
 
 
 class Expression:
@@ -64,7 +66,9 @@ class Expression:
     run's curve, which ``max``, ``mean`` and the like may turn into a number.
     """
 
-    def __init__(self, text: Any, place: str, condition: bool = False, curves: bool = False):
+    def __init__(
+        self, text: Any, place: str, condition: bool = False, curves: bool = False
+    ) -> None:
         self.text, self.place, self.condition, self.curves = text, place, condition, curves
         if not isinstance(text, str):
             raise ValueError(f'{place}: must be text in quotes, such as "2 * a"; got {text!r:.60}.')
@@ -93,6 +97,10 @@ class Expression:
                 return _truths(result) if self.condition else result
         except ValueError as error:
             raise ValueError(f"{self.place}: in {self.text!r:.80}, {error}.") from None
+
+    def is_whole(self, values: Mapping[str, Any]) -> bool:
+        """Whether it gives a whole number for any values of these types, as ``2 * n + 1`` does."""
+        return _is_whole(self._term, values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.text, self.place, self.condition, self.curves)
@@ -143,6 +151,13 @@ def _evaluate(term: _Term, values: Any) -> Any:
     return np.array(value.tolist()) if value.dtype == object else value
 
 
+def _is_whole(term: _Term, values: Mapping[str, Any]) -> bool:
+    if term.name is not None:
+        return isinstance(values.get(term.name), int)
+    parts = [part for part in term.arguments if not part.is_condition]
+    return term.rounds or (term.keeps_whole and all(_is_whole(part, values) for part in parts))
+
+
 def _numbers(*operands: Any) -> list[Any]:
     """As floats, so that no power of whole numbers wraps round or grows without end."""
     if any(np.asarray(operand).dtype.kind not in "biuf" for operand in operands):
@@ -172,8 +187,8 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
     return np.where(_truths(condition), *_numbers(condition, yes, no)[1:])
 
 
-def _numeric(function: Callable[..., Any], *arguments: _Term) -> _Term:
-    return _Term(lambda *operands: function(*_numbers(*operands)), arguments)
+def _numeric(function: Callable[..., Any], *arguments: _Term, **traits: Any) -> _Term:
+    return _Term(lambda *operands: function(*_numbers(*operands)), arguments, **traits)
 
 
 class _Parser:
@@ -256,7 +271,7 @@ class _Parser:
                 total = OPERATORS[sign](total, part)
             return total
 
-        return _numeric(fold, *terms) if signs else terms[0]
+        return _numeric(fold, *terms, keeps_whole="/" not in signs) if signs else terms[0]
 
     def _sum(self) -> _Term:
         return self._from_the_left(self._product, "+", "-")
@@ -267,12 +282,13 @@ class _Parser:
     def _signed(self) -> _Term:
         if sign := self._take("+", "-"):
             with self._deeper():
-                return _numeric(np.negative if sign == "-" else np.positive, self._signed())
+                function = np.negative if sign == "-" else np.positive
+                return _numeric(function, self._signed(), keeps_whole=True)
         base = self._atom()
         if not self._take("**", "^"):
             return base
         with self._deeper():
-            return _numeric(np.power, base, self._signed())
+            return _numeric(np.power, base, self._signed(), keeps_whole=True)
 
     def _atom(self) -> _Term:
         if self._take("("):
@@ -284,7 +300,8 @@ class _Parser:
             self._unexpected()
         self.tokens.pop()
         if kind != "name":
-            return _Term(constant=float(word) if kind == "number" else word[1:-1])
+            constant = float(word) if kind == "number" else word[1:-1]
+            return _Term(constant=constant, keeps_whole=word.isdigit())
         if self._take("("):
             with self._deeper():
                 arguments, _ = self._chain(self._either, ",")
@@ -295,11 +312,14 @@ class _Parser:
     def _call(self, name: str, arguments: tuple[_Term, ...]) -> _Term:
         count = len(arguments)
         if name in FUNCTIONS and count == FUNCTIONS[name].nin:
-            return _numeric(FUNCTIONS[name], *arguments)
+            rounds = name in ("round", "floor", "ceil", "sign")
+            return _numeric(FUNCTIONS[name], *arguments, rounds=rounds, keeps_whole=name == "abs")
         if name in EXTREMES and count > 1:
-            return _numeric(lambda *parts: reduce(EXTREMES[name], parts), *arguments)
+            return _numeric(
+                lambda *parts: reduce(EXTREMES[name], parts), *arguments, keeps_whole=True
+            )
         if name == "where" and count == 3:
-            return _Term(_where, arguments)
+            return _Term(_where, arguments, keeps_whole=True)
         if name in OF_A_CURVE and count == 1:
             if not self.curves:
                 self._refuse(f"{name} of one argument is for a curve, in an output's formula")

@@ -1,148 +1,218 @@
 """One run of a command, from filling its folder to reading its results."""
 
-import os
+import math
 import shutil
 import time
 import uuid
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...tables.text import is_number
 from .._batch import Batch
-from .._isolated import MachineryError
-from .._outcome import Outcome
+from .._outcome import MachineryError, OracleWarning, Outcome
+from ._arithmetic import Derived
+from ._files import RunFiles, RunRecord
 from ._placeholders import Placeholder, Syntax, as_held
-from ._readers import Reader, Reading, decode
-from ._solver import LOGS, last_words, run_solver
-from ._template import Template, digest_of
+from ._results import Results, Trial
+from ._solver import Job, run_job
+from ._template import Template
 
-SCRIPTS = {".py", ".sh", ".m", ".jl", ".r", ".pl", ".tcl", ".bat", ".ps1"}
-
-
-class SolverError(RuntimeError):
-    """A run of the command gave no result."""
-
-
-@dataclass
-class Trial:
-    """What a run left behind."""
-
-    folder: Path
-    readings: dict[str, Reading] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
-
-    @property
-    def cause(self) -> str:
-        return f"{self.problems[0]}{last_words(self.folder)} (kept in {self.folder})"
+FOLDER_PREFIX = "cas4dl-run-"
+MAX_NUMBER = 20  # characters; CalculiX, for one, reads no more and says nothing
+SHORT_FORMAT = ".12g"  # which never takes over 19
 
 
 @dataclass
 class Case:
     """A command and its template, read and checked for these inputs."""
 
-    command: Sequence[str]
+    job: Job  # with its placeholders
     template: Template
     names: Sequence[str]
-    readers: dict[str, Reader]
+    derived: Derived
+    results: Results
+    simulator: str  # a digest of what is run
     folder: Path
     keep: bool
     max_bytes: float
 
     def __post_init__(self) -> None:
         self.syntax: Syntax = self.template.syntax
-        found = list(self.template.placeholders())
-        for number, argument in enumerate(self.command, 1):
-            found += self.syntax.find(argument, f"command, item {number}", count_lines=False)
-        self.formats: dict[str, list[Placeholder]] = {name: [] for name in self.names}
-        for placeholder in found:
+        self._check_names()
+        self.formats: dict[str, list[Placeholder]] = {name: [] for name in self._all_names()}
+        for placeholder in self._placeholders():
             if placeholder.name not in self.formats:
                 raise ValueError(
                     f"{placeholder.place}: the placeholder {placeholder.name!r} is none of the "
-                    f"inputs {list(self.names)}. If it is the deck's own, set other delimiters."
+                    f"inputs {list(self.names)}. Work out arithmetic under [derived]. If it is "
+                    "the deck's own, set other delimiters."
                 )
             if all(placeholder.spec != seen.spec for seen in self.formats[placeholder.name]):
                 self.formats[placeholder.name].append(placeholder)
-        if unused := [name for name, formats in self.formats.items() if not formats]:
+        used = {name for name, formats in self.formats.items() if formats}
+        used.update(*(formula.names for formula in self.results.formulas.values()))
+        for name, expression in reversed(self.derived.expressions.items()):
+            used.update(expression.names if name in used else ())
+        if unused := [name for name in self.names if name not in used]:
             raise ValueError(
                 f"inputs.{unused[0]}: unused, as no placeholder in the template or the command "
                 "names it. Add one, or remove the input."
             )
 
+    def _all_names(self) -> list[str]:
+        return [*self.names, *self.derived.expressions]
+
+    def _check_names(self) -> None:
+        for name, expression in self.derived.expressions.items():
+            if name in self.names or name in self.results.readers:
+                raise ValueError(f"derived.{name}: an input or an output has this name.")
+            expression.check_names(self._all_names())
+        for formula in self.results.formulas.values():
+            formula.check_names([*self._all_names(), *self.results.readers])
+
+    def _placeholders(self) -> Iterator[Placeholder]:
+        yield from self.template.placeholders()
+        for place, text in self.job.texts():
+            yield from self.syntax.find(text, place, count_lines=False)
+
     def held(self, name: str, value: Any) -> Any:
         return as_held(value, self.formats[name])
 
-    def arguments(self, values: Mapping[str, Any]) -> list[str]:
-        return [self.syntax.fill(argument, values) for argument in self.command]
+    def written(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the inputs as the deck holds them, and the values that are derived from those."""
+        written = {name: self.held(name, _plain(values[name])) for name in self.names}
+        for name, expression in self.derived.expressions.items():
+            value = expression(written).item()
+            is_count = any(each.spec.endswith("d") for each in self.formats[name])
+            is_count = is_count or expression.is_whole(written)
+            is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+            written[name] = int(value) if is_count and is_whole else value
+        return written
 
-    def run(self, values: Mapping[str, Any], timeout: float | None, batch: Batch) -> Trial:
-        values = {name: self.held(name, value) for name, value in values.items()}
-        folder = self.folder / f"cas4dl-run-{uuid.uuid4().hex[:12]}"
+    def filled_job(self, written: Mapping[str, Any]) -> Job:
+        return self.job.mapped(lambda text: self.syntax.fill(text, written))
+
+    def long_numbers(self, points: Sequence[Mapping[str, Any]]) -> list[str]:
+        """Return a warning for each name that some point writes as a long number."""
+        found = {}
+        for written in filter(lambda each: not _undefined(each), map(self.written, points)):
+            for name, value in written.items():
+                for placeholder in () if isinstance(value, str) else self.formats[name]:
+                    text = placeholder.text(value).strip()
+                    if len(text) > MAX_NUMBER and is_number(text) and name not in found:
+                        found[name] = (
+                            f"{placeholder.place}: {name} is written as {text}, in {len(text)} "
+                            f"characters, and some solvers read only {MAX_NUMBER} without a word. "
+                            f"Write {self.syntax.spelled(name, SHORT_FORMAT)}."
+                        )
+        return list(found.values())
+
+    def run(
+        self, values: Mapping[str, Any], timeout: float | None, batch: Batch, is_trial: bool = False
+    ) -> Trial:
+        written = self.written(values)
+        folder = self.folder / f"{FOLDER_PREFIX}{uuid.uuid4().hex[:12]}"
         try:
             if not self.template.is_unchanged():
                 raise MachineryError(
                     f"The template {self.template.folder} changed during the study. Start it again"
                 )
             folder.mkdir(parents=True)
-            self.template.copy_to(folder, values)
-            program, *arguments = self.arguments(values)
-            program = shutil.which(folder / program) or program
-            trouble = run_solver([program, *arguments], folder, timeout, self.max_bytes, batch)
+            inputs = {name: written[name] for name in self.names}
+            simulator = None if is_trial else self.simulator
+            record = RunRecord(inputs, simulator, folder.stat().st_mtime_ns)
+            record.write(folder)
+            record.trouble = _undefined(written)
+            if record.trouble is None:
+                self.template.copy_to(folder, written)
+                job = self.filled_job(written)
+                record.trouble = run_job(job, folder, timeout, self.max_bytes, batch)
         except BaseException as error:
             shutil.rmtree(folder, ignore_errors=True)
             if isinstance(error, OSError | UnicodeError):
                 raise MachineryError(f"Cannot set up a run in {self.folder}: {error}") from error
             raise
-        return Trial(folder, problems=[trouble]) if trouble else self._read(folder)
+        with suppress(OSError):  # a full disk must not lose the results
+            record.write(folder)
+        return self._read(folder, written, record)
 
-    def _read(self, folder: Path) -> Trial:
-        trial, texts = Trial(folder), {}
-        for name, reader in self.readers.items():
-            try:
-                if reader.file not in texts:
-                    texts[reader.file] = self._text(folder / LOGS.get(reader.file, reader.file))
-                trial.readings[name] = reader.read(texts[reader.file])
-                if not np.isfinite(trial.readings[name].value).all():
-                    raise ValueError("it is NaN or infinite")
-            except ValueError as error:
-                trial.problems.append(f"exit code 0, but no {name} in {reader.file}: {error}")
-        return trial
+    def read(self, folder: Path, values: Mapping[str, Any]) -> Trial:
+        """Read a kept folder by today's rules. Nothing is run."""
+        return self._read(folder, self.written(values), RunRecord.read(folder))
 
-    def _text(self, path: Path) -> str:
-        try:
-            if not path.is_file():
-                raise ValueError("the file was not written")
-            if path.stat().st_size > self.max_bytes:
-                raise ValueError(f"it is over the output_limit of {self.max_bytes / 1e6:g} MB")
-            return decode(path.read_bytes())
-        except OSError as error:
-            raise ValueError(error.strerror) from None
+    def _read(self, folder: Path, written: Mapping[str, Any], record: RunRecord | None) -> Trial:
+        if record and record.trouble:
+            return Trial(folder, list(self.results.readers), problems=[record.trouble])
+        is_copy = partial(self.template.is_copy, folder, record.started if record else 0)
+        return self.results.read(RunFiles(folder, self.max_bytes, is_copy), written)
+
+    def with_formulas(self, values: Mapping[str, Any], read: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the outputs that were read, and those that formulas make of them."""
+        found, written = dict(read), self.written(values)
+        for name in self.results.formulas:
+            found[name] = self.results.work_out(name, written | found).value
+        return {name: found[name] for name in self.results.readers if name in found}
+
+    def kept_folders(self, points: Sequence[Mapping[str, Any]]) -> list[Path | None]:
+        """Return each point's newest folder in which today's command ran to exit code 0."""
+        recorded: dict[tuple[Any, ...], tuple[int, Path]] = {}
+        unrecorded = []
+        for folder in self.folder.glob(f"{FOLDER_PREFIX}*"):
+            if (record := RunRecord.read(folder)) is None:
+                unrecorded.append(folder)
+            elif record.simulator == self.simulator and record.trouble is None:
+                key = tuple(record.inputs.get(name) for name in self.names)
+                recorded[key] = max(recorded.get(key, (0, folder)), (record.started, folder))
+        by_deck = self._by_deck(unrecorded)
+        found: list[Path | None] = []
+        for point in points:
+            if (key := tuple(_plain(point[name]) for name in self.names)) in recorded:
+                found.append(recorded[key][1])
+                continue
+            folders = by_deck and by_deck.get(self.template.digest_filled(self.written(point)))
+            found.append(folders[0] if folders and len(folders) == 1 else None)
+        return found
+
+    def _by_deck(self, folders: list[Path]) -> dict[str | None, list[Path]]:
+        """Tell folders with no record by their decks.
+
+        Without ``keep``, the only folder of a point may be that of an interrupted attempt.
+        """
+        in_decks = {placeholder.name for placeholder in self.template.placeholders()}
+        by_deck = defaultdict(list)
+        for folder in folders if self.keep and in_decks >= set(self.names) else ():
+            by_deck[self.template.digest_copy(folder)].append(folder)
+        return by_deck
 
 
-def script_digests(command: Sequence[str]) -> dict[str, str]:
-    """Digest the scripts outside the template that the command names."""
-    paths = [Path(argument) for argument in command]
-    scripts = [path for path in paths if path.is_absolute() and path.suffix.lower() in SCRIPTS]
-    return {path.name: digest_of(path) for path in scripts if os.path.isfile(path)}
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _undefined(written: Mapping[str, Any]) -> str | None:
+    for name, value in written.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            return f"not run, as {name} is {value}"
+    return None
 
 
 def attempt_case(case: Case, point: Any, timeout: float | None, batch: Batch) -> Outcome:
     start = time.perf_counter()
-    values = [value.item() if isinstance(value, np.generic) else value for value in point]
     try:
-        trial = case.run(dict(zip(case.names, values, strict=True)), timeout, batch)
+        trial = case.run(dict(zip(case.names, point, strict=True)), timeout, batch)
     except MachineryError as error:
         return Outcome.of_error(error)
-    seconds = time.perf_counter() - start
-    answer = {name: reading.value for name, reading in trial.readings.items()}
-    if not trial.problems:
-        if not case.keep:
-            shutil.rmtree(trial.folder, ignore_errors=True)
-        return Outcome.of_value(answer, seconds)
-    failure = Outcome.of_error(SolverError(trial.cause), seconds)
-    if not answer:
-        return failure
-    partial = Outcome.of_value(dict.fromkeys(case.readers) | answer, seconds)
-    return replace(partial, cause=failure.cause, error=failure.error)
+    outcome = trial.outcome(time.perf_counter() - start)
+    for warning in trial.warnings:
+        warnings.warn(f"{warning} (kept in {trial.folder})", OracleWarning, stacklevel=2)
+    if not (trial.problems or trial.warnings or case.keep):
+        shutil.rmtree(trial.folder, ignore_errors=True)
+    return outcome

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,39 +15,33 @@ from ..._core.typing import Array
 from ..._core.validation import check_option, check_positive
 from ...tables import Columns
 from .._batch import Batch
-from .._journal import JournalError
 from .._outcome import OracleError
 from .._pointwise import PointwiseOracle
 from .._task import Task
-from ._case import Case, Trial, attempt_case, script_digests
+from ._arithmetic import Derived
+from ._case import Case, attempt_case
+from ._files import LOGS, RECORD, inside_the_run
+from ._identity import ChangedError, Changes, compare, digest, how_it_is_read, script_digests
 from ._placeholders import Syntax
-from ._readers import Reader
-from ._solver import LOGS
+from ._results import Results, Trial
+from ._solver import Job
 from ._template import Template
 
-
-class ChangedError(JournalError):
-    """The journal's runs came from another version of the simulator."""
-
-    def __init__(self, changes: str) -> None:
-        super().__init__(
-            f"{changes} changed since the journal's runs were made. If they still hold, pass "
-            'on_change="keep"; if not, name a new journal.'
-        )
-        self.changes = changes
+Words = Sequence[str | os.PathLike[str]]
 
 
 class CommandOracle(PointwiseOracle):
     """Make an oracle of a program that reads an input deck and writes a log.
 
     Each run gets a new copy of the template, with its placeholders filled, and the command runs
-    there with no shell. See :doc:`/command`.
+    there with no shell. See :doc:`/solvers`.
 
     Parameters
     ----------
-    command : list of str
+    command : list of str, or list of such lists
         The program and its arguments, which may hold placeholders. The program is looked for in
         the template, then on the PATH; a relative path may also start from the current folder.
+        Several lists are steps, which run in one folder until one fails.
     template : str or path-like, optional
         A folder. Its text files may hold ``{{load}}``, or ``{{load:10.4e}}`` with a Python format.
         The inputs of a pool without names are ``x0``, ``x1``, ...
@@ -57,7 +51,18 @@ class CommandOracle(PointwiseOracle):
         before a number), ``pattern`` (a regular expression with one group), ``key`` (a dotted
         path in JSON) or ``column`` (a table's, by name or number from 1). ``row`` picks one value
         of a curve; ``x`` and ``grid=[start, stop, count]`` interpolate it; with ``length``, a
-        curve of another length fails its run.
+        curve of another length fails its run. The manual has the other keys: ``number``,
+        ``occurrence``, ``rows``, ``reduce``, ``shape``, ``formula`` and ``unit``.
+    stdin : str, optional
+        A file of the template, which the last step reads, filled in, as its standard input.
+    env : dict, optional
+        Environment variables to add. Their values may hold placeholders.
+    link : list of str, optional
+        Patterns of large files in the template, which each run links to instead of copying.
+    fail_if : list, optional
+        Texts in stdout or stderr that fail a run; or ``{"file": "log", "text": "diverged"}``.
+    derived : dict, optional
+        Placeholders that are worked out from the inputs, such as ``{"half": "width / 2"}``.
     delimiters : pair of str, default=("{{", "}}")
         What opens and closes a placeholder.
     folder : str or path-like, optional
@@ -68,7 +73,7 @@ class CommandOracle(PointwiseOracle):
     output_limit : float, default=100
         Megabytes that a run may print, and that a result file may hold. Beyond it the run fails.
     on_change : {"raise", "keep"}, default="raise"
-        What to do if a journal's runs came from another template, command or ``outputs``.
+        What to do if a journal's runs came from another template, command or way of reading.
     n_jobs, executor, timeout, retries
         As for `PointwiseOracle`.
 
@@ -87,10 +92,15 @@ class CommandOracle(PointwiseOracle):
 
     def __init__(
         self,
-        command: Sequence[str | os.PathLike[str]],
+        command: Words | Sequence[Words],
         template: str | os.PathLike[str] | None = None,
         outputs: Mapping[str, Mapping[str, Any]] | None = None,
         *,
+        stdin: str | None = None,
+        env: Mapping[str, str | float] | None = None,
+        link: Sequence[str] = (),
+        fail_if: Sequence[str | Mapping[str, str]] = (),
+        derived: Mapping[str, str] | None = None,
         delimiters: Sequence[str] = ("{{", "}}"),
         folder: str | os.PathLike[str] | None = None,
         keep: bool = False,
@@ -104,17 +114,14 @@ class CommandOracle(PointwiseOracle):
         self._set_workers(n_jobs, executor, timeout, retries)
         check_positive(output_limit, "output_limit")
         check_option(on_change, "on_change", ("raise", "keep"))
-        if not _is_words(command):
-            raise ValueError(
-                'command must be a list such as ["solver", "-i", "deck.txt"], as no shell splits '
-                f"it; got {command!r}."
-            )
+        steps = _steps(command)
         if not (_is_words(delimiters) and len(delimiters) == 2 and all(delimiters)):
             raise ValueError(f'delimiters must be a pair such as ["<<", ">>"]; got {delimiters!r}.')
-        if not (isinstance(outputs, Mapping) and outputs):
-            raise ValueError("outputs must name at least one result, and say where it is.")
-        self.command, self.delimiters = [os.fspath(word) for word in command], list(delimiters)
-        self.readers = {name: Reader.of(name, given) for name, given in outputs.items()}
+        self.command = steps if len(steps) > 1 else steps[0]
+        self.delimiters, self.link = list(delimiters), _patterns(link)
+        self._derived = Derived({} if derived is None else derived)
+        self._rules = Results(outputs, fail_if)
+        self.readers = self._rules.readers
         self.template = None if template is None else Path(template).expanduser().resolve()
         self.folder = Path(folder or tempfile.gettempdir()).expanduser().resolve()
         self.keep, self.output_limit, self.on_change = keep, output_limit, on_change
@@ -125,18 +132,30 @@ class CommandOracle(PointwiseOracle):
                 f"template must be a folder of its own, but the runs' folder {self.folder} is "
                 "inside it."
             )
-        self._program = self._find_program(self.command[0])
+        self._job = Job(steps, self._checked_stdin(stdin), _environment(env))
+        found = [[self._find_program(step[0], k > 0), *step[1:]] for k, step in enumerate(steps)]
+        self._job = replace(self._job, steps=found)
         self._case: Case | None = None
         self._signed: dict[str, str] | None = None  # the template that a journal was bound to
 
-    def _find_program(self, program: str) -> str:
+    def _checked_stdin(self, stdin: Any) -> str | None:
+        if stdin is None:
+            return None
+        name = inside_the_run(os.fspath(stdin), "stdin") if _is_words([stdin]) else None
+        if not (name and self.template and (self.template / name).is_file()):
+            raise ValueError(f"stdin must name a file of the template; got {stdin!r:.80}.")
+        return name
+
+    def _find_program(self, program: str, is_later_step: bool) -> str:
         """Return its full path, or its path in the template, whose copy is the one to run."""
         inside = self.template and not os.path.isabs(program) and self.template / program
         if inside and shutil.which(inside):
             return program if ".." not in Path(program).parts else os.path.abspath(inside)
-        if found := shutil.which(os.path.expanduser(program)):
+        if found := shutil.which(os.path.expanduser(program), path=self._job.env.get("PATH")):
             return os.path.abspath(found)
         if self.executor is not None:  # its workers may have programs that this machine lacks
+            return program
+        if is_later_step and program.startswith(("./", ".\\")):  # an earlier step may build it
             return program
         if (inside and inside.is_file()) or os.path.isfile(program):
             raise ValueError(
@@ -150,13 +169,18 @@ class CommandOracle(PointwiseOracle):
 
     def case(self, columns: Columns) -> Case:
         """Check the placeholders against these inputs, and return what makes their runs."""
-        names = columns.names or [f"x{j}" for j in range(columns.n_features)]
-        if self._case is None or self._case.names != names:
+        return self.case_for(columns.names or [f"x{j}" for j in range(columns.n_features)])
+
+    def case_for(self, names: Sequence[str]) -> Case:
+        if self._case is None or self._case.names != list(names):
+            template = self._read_template([*names, *self._derived.expressions])
             self._case = Case(
-                [self._program, *self.command[1:]],
-                self._read_template(names),
-                names,
-                self.readers,
+                self._job,
+                template,
+                list(names),
+                self._derived,
+                self._rules,
+                digest(self._what_is_run(template)),
                 self.folder,
                 self.keep,
                 self.output_limit * 1e6,
@@ -164,8 +188,18 @@ class CommandOracle(PointwiseOracle):
         return self._case
 
     def _read_template(self, names: Sequence[str]) -> Template:
-        results = {reader.file for reader in self.readers.values()} | set(LOGS.values())
-        return Template(self.template, Syntax(self.delimiters, names), results - set(LOGS))
+        results = self._rules.file_names() | {RECORD, *LOGS.values()}
+        return Template(self.template, Syntax(self.delimiters, names), results, self.link)
+
+    def _what_is_run(self, template: Template) -> dict[str, Any]:
+        scripts = script_digests(word for step in self._job.steps for word in step)
+        newer = {
+            "stdin": self._job.stdin,
+            "env": self._job.env and digest(self._job.env),  # which may hold a licence's key
+            "derived": {name: each.text for name, each in self._derived.expressions.items()},
+        }
+        identity = {"command": self.command, "files": template.digests | scripts}
+        return identity | {key: value for key, value in newer.items() if value}
 
     def as_run(self, points: Array, columns: Columns) -> Array:
         """Return encoded points at the values that the deck holds after formatting."""
@@ -185,28 +219,21 @@ class CommandOracle(PointwiseOracle):
         """Read the template anew for a study, and refuse a journal ``stored`` with another."""
         template = self._read_template([])
         self._case, self._signed = None, template.digests
-        outputs = {
-            name: {key: value for key, value in asdict(reader).items() if value is not None}
-            for name, reader in self.readers.items()
-        }
-        files = template.digests | script_digests([self._program, *self.command[1:]])
-        current = {"command": self.command, "outputs": outputs, "files": files}
-        if stored and self.on_change == "raise":
-            before = stored.get("files", {})
-            edited = [name for name in before | files if before.get(name) != files.get(name)]
-            changes = [
-                f"the {key}" for key in ("command", "outputs") if stored.get(key) != current[key]
-            ]
-            changes += [f"the template ({', '.join(edited[:5])})"] if edited else []
-            if changes:
-                raise ChangedError("T" + " and ".join(changes)[1:])
+        current = self._what_is_run(template) | how_it_is_read(self._rules)
+        if stored and self.on_change == "raise" and (changes := compare(stored, current)):
+            raise ChangedError(changes)
         return current
+
+    def changes(self, stored: Mapping[str, Any] | None) -> Changes:
+        """Say how this oracle differs from the one whose `signature` a journal has stored."""
+        current = self._what_is_run(self._read_template([])) | how_it_is_read(self._rules)
+        return compare(stored, current) if stored else Changes()
 
     def trial(self, case: Case, values: Mapping[str, Any]) -> Trial:
         """Make one run here, and keep its folder."""
         batch = Batch()
         with batch.guarded(delay=0):
-            return case.run(values, self.timeout, batch)
+            return case.run(values, self.timeout, batch, is_trial=True)
 
     def _task(self, X: Any) -> Task:
         if self._signed is None and self._case and not self._case.template.is_unchanged():
@@ -221,6 +248,32 @@ class CommandOracle(PointwiseOracle):
     def __repr__(self) -> str:
         template = "" if self.template is None else f", {str(self.template)!r}"
         return f"CommandOracle({self.command!r}{template})"
+
+
+def _steps(command: Any) -> list[list[str]]:
+    steps = [command] if _is_words(command) else command
+    if not (isinstance(steps, list | tuple) and steps and all(map(_is_words, steps))):
+        raise ValueError(
+            'command must be a list such as ["solver", "-i", "deck.txt"], as no shell splits '
+            f"it, or a list of such lists; got {command!r}."
+        )
+    return [[os.fspath(word) for word in step] for step in steps]
+
+
+def _patterns(link: Any) -> list[str]:
+    if link and not _is_words(link):
+        raise ValueError(f'link must be a list such as ["mesh/*"]; got {link!r:.80}.')
+    return [inside_the_run(os.fspath(pattern), "link") for pattern in link or ()]
+
+
+def _environment(env: Any) -> dict[str, str]:
+    if not isinstance(env, Mapping | None):
+        raise ValueError(f'env must be a table such as {{ OMP_NUM_THREADS = "4" }}; got {env!r}.')
+    for name, value in (env or {}).items():
+        is_name = _is_words([name]) and name and "=" not in name
+        if not (is_name and (_is_words([value]) or type(value) in (int, float))):
+            raise ValueError(f"env.{name}: give a variable's name, and its value as text.")
+    return {name: str(value) for name, value in (env or {}).items()}
 
 
 def _is_words(given: Any) -> bool:

@@ -48,14 +48,35 @@ class Syntax:
     """Finds and fills the placeholders for these inputs."""
 
     def __init__(self, delimiters: Sequence[str], names: Sequence[str]) -> None:
+        self.opening, self.closing = delimiters
         opening, closing = map(re.escape, delimiters)
         known = [re.escape(name) for name in sorted(names, key=len, reverse=True)]
         name = "|".join([*known, LOOKS_LIKE_A_NAME])
         self.pattern = re.compile(
             rf"{opening}[ \t]*({name})[ \t]*(?::([^\r\n]{{0,40}}?))?[ \t]*{closing}"
         )
+        self.enclosed = re.compile(rf"{opening}((?:(?!{opening}).){{1,200}}?){closing}")
+        self.mention = re.compile(rf"(?<![^\W\d])(?:{'|'.join(known) or '(?!)'})(?!\w)")
+
+    def spelled(self, name: str, spec: str) -> str:
+        return f"{self.opening}{name}:{spec}{self.closing}"
+
+    def arithmetic(self, text: str) -> Iterator[tuple[int, str]]:
+        """Yield the line and the text of each sum on an input, where a placeholder should be."""
+        rest = self.pattern.sub("\0", text) if self.opening in text else ""
+        for match in self.enclosed.finditer(rest):
+            is_list = re.search("[,;]", re.sub(r"\(.*\)", "", match[1]))
+            is_nested = "\0" in match[1] or re.search("[{}]", match[1])
+            if self.mention.search(match[1]) and not (is_list or is_nested):
+                yield rest.count("\n", 0, match.start()) + 1, match[0]
 
     def find(self, text: str, source: str, count_lines: bool = True) -> Iterator[Placeholder]:
+        for line, found in self.arithmetic(text):
+            place = f"{source}, line {line}" if count_lines else source
+            raise ValueError(
+                f"{place}: {found} is no placeholder, and would stay as it is. Give the "
+                'arithmetic a name under [derived], as in half = "width / 2", and use that name.'
+            )
         line, counted = 1, 0
         for match in self.pattern.finditer(text):
             line, counted = line + text.count("\n", counted, match.start()), match.start()

@@ -1,48 +1,41 @@
-"""Where each output is to be found, and reading it from there."""
+"""The rule that says where an output is, and what to make of the numbers there."""
 
-import codecs
-import json
 import re
-from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from pathlib import PurePosixPath, PureWindowsPath
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from math import prod
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from ._printed import is_number, leading_number, read_columns, to_number
+from ._arithmetic import Expression
+from ._files import inside_the_run
+from ._sources import Reading, from_json, from_lines, from_table, from_whole_file, row_slice
 
 MAX_CURVE_POINTS = 100_000
-MAX_LINE = 400  # of the characters beside a match that are looked at
-SHOWN_MATCHES = 5
-TYPES: dict[str, Any] = {
-    "file": str,
-    "after": str,
-    "pattern": str,
-    "key": str,
-    "column": str | int,
-    "row": int,
-    "length": int,
-    "x": str | int,
-    "grid": list | tuple,
+REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "mean": lambda values, x: values.mean(),
+    "max": lambda values, x: values.max(),
+    "min": lambda values, x: values.min(),
+    "max_abs": lambda values, x: np.abs(values).max(),
+    "sum": lambda values, x: values.sum(),
+    "integral": np.trapezoid,
 }
-
-
-@dataclass
-class Reading:
-    value: Any
-    evidence: list[str]  # the lines or the place that it came from
-
-
-def decode(data: bytes) -> str:
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u2212", "-")
-    return re.sub(r"\x1b\[[\d;]*m", "", text)  # a terminal's colours
+TYPES: dict[str, Any] = {
+    **dict.fromkeys(("file", "after", "pattern", "key", "reduce", "formula", "unit"), str),
+    **dict.fromkeys(("row", "length", "number", "occurrence"), int),
+    **dict.fromkeys(("column", "x"), str | int),
+    **dict.fromkeys(("grid", "rows", "shape"), list | tuple),
+}
+CANNOT_GO_WITH = {
+    "formula": ("file", "after", "pattern", "key", "column", "number", "occurrence", "x"),
+    "key": ("after", "pattern", "column", "number", "occurrence"),
+    "pattern": ("after", "column", "number", "shape"),
+    "number": ("column", "shape"),
+    "row": ("rows", "reduce", "shape"),
+    "reduce": ("shape",),
+}
 
 
 @dataclass
@@ -58,99 +51,125 @@ class Reader:
     length: int | None = None
     x: str | int | None = None
     grid: list[float] | None = None
+    number: int | None = None
+    occurrence: int | None = None
+    rows: list[int] | None = None
+    reduce: str | None = None
+    shape: list[int] | None = None
+    formula: str | None = None
+    unit: str | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Reader":
         try:
             _check_keys(given)
-            reader = cls(**given)
+            reader = cls(**{k: list(v) if isinstance(v, tuple) else v for k, v in given.items()})
             reader._settle(name)
         except ValueError as error:
             raise ValueError(f"outputs.{name}: {error}.") from None
         return reader
 
     def _settle(self, name: str) -> None:
-        path = PureWindowsPath(self.file)  # which knows both kinds of slash
-        if path.anchor or ".." in path.parts or not path.parts:
-            raise ValueError(f"file must lie inside the run's folder; got {self.file!r}")
-        self.file = path.as_posix()
-        ways = [k for k in ("pattern", "key", "column") if getattr(self, k) is not None]
-        if len(ways) > 1 or (self.after and ways not in ([], ["column"])):
-            raise ValueError(
-                "give one of after, pattern, key and column (after may go with column)"
-            )
-        if not (ways or self.after) and PurePosixPath(self.file).suffix.lower() == ".json":
+        self.file = inside_the_run(self.file)
+        ways = self.after, self.pattern, self.key, self.column, self.number
+        if PurePosixPath(self.file).suffix.lower() == ".json" and not any(ways):
             self.key = name
-        if any(isinstance(c, int) and c < 1 for c in (self.column, self.x)) or self.row == 0:
-            raise ValueError("columns and rows count from 1, and row = -1 is the last")
-        if (self.x is None) != (self.grid is None) or (self.grid and self.column is None):
-            raise ValueError("x and grid go together, with column")
-        if self.grid is not None:
-            _check_grid(self.grid)
-            self.grid = list(self.grid)
+        is_zero = 0 in (self.row, self.number, self.occurrence)
+        if is_zero or any(isinstance(c, int) and c < 1 for c in (self.column, self.x)):
+            raise ValueError("columns, rows and matches count from 1; -1 is the last row or match")
+        if self.reduce not in (None, *REDUCTIONS):
+            raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}")
+        needs_x = self.grid is not None or self.reduce == "integral"
+        if (self.x is not None) != needs_x or (needs_x and self.column is None):
+            raise ValueError('x goes with column, and with either grid or reduce = "integral"')
+        if self.occurrence and not (self.after or self.pattern or self.column or self.shape):
+            raise ValueError("occurrence needs after, pattern or column")
+        if self.occurrence and (self.rows or self.reduce) and self.column is None:
+            raise ValueError("without column, rows and reduce take every line: drop occurrence")
+        _check_grid(self.grid)
+        _check_rows(self.rows)
+        _check_shape(self.shape)
         try:
             if self.pattern is not None and re.compile(self.pattern).groups != 1:
                 raise ValueError("pattern must have one group, in parentheses, around the number")
         except re.error as error:
             raise ValueError(f"pattern is no regular expression ({error})") from None
 
+    def expression(self, name: str) -> Expression:
+        return Expression(self.formula, f"outputs.{name}", curves=True)
+
+    def rule(self) -> dict[str, Any]:
+        """All that decides the value, as a journal stores it."""
+        return {k: value for k, value in asdict(self).items() if value is not None and k != "unit"}
+
     def read(self, text: str) -> Reading:
+        if self.column is not None:
+            return self._from_columns(text)
         if self.key is not None:
-            reading = Reading(_from_json(text, self.key), [f"the key {self.key!r}"])
-        elif self.column is not None:
-            reading = self._from_table(text)
+            reading = from_json(text, self.key)
+        elif self.shape is not None:
+            reading = self._from_field(text)
         elif self.after or self.pattern:
-            reading = self._from_line(text)
+            is_history = self.rows is not None or self.reduce is not None
+            which = None if is_history else self.occurrence or -1
+            reading = from_lines(text, self.after, self.pattern, self.number, which)
         else:
-            numbers = [to_number(word) for word in re.split(r",?\s+", text.strip())]
-            reading = Reading(numbers if len(numbers) > 1 else numbers[0], ["the whole file"])
-        values = np.asarray(reading.value, dtype=np.float64)
-        if self.row is not None:
-            if not values.ndim or abs(self.row) > len(values):
-                raise ValueError(f"there is no row {self.row}")
-            values = values[self.row - (self.row > 0)]
-        if self.length not in (None, values.size):
-            raise ValueError(f"it has {values.size:,} values, not {self.length:,}")
-        if not 0 < values.size <= MAX_CURVE_POINTS:
-            raise ValueError(f"it has {values.size:,} values, not 1 to {MAX_CURVE_POINTS:,}")
-        return Reading(values if values.ndim else float(values), reading.evidence)
+            reading = from_whole_file(text, self.number)
+        return self.finish(reading)
 
-    def _matches(self, text: str) -> list[re.Match[str]]:
-        """The last few. The very last counts, as an iterating solver prints its answer last."""
-        pattern = self.pattern or _label_pattern(str(self.after))
-        if not (matches := deque(re.finditer(pattern, text, re.MULTILINE), SHOWN_MATCHES)):
-            raise ValueError(f"no line has {self.pattern or self.after!r}")
-        return list(matches)
+    def _from_field(self, text: str) -> Reading:
+        reading = from_table(text, [], self.after, self.occurrence)
+        if len({len(row) for row in reading.value}) > 1:  # so many to a line, and the rest
+            reading.value = [value for row in reading.value for value in row]
+        return reading
 
-    def _from_line(self, text: str) -> Reading:
-        matches = self._matches(text)
-        evidence, last = [_line_of(match) for match in matches], matches[-1]
-        if self.pattern:
-            return Reading(to_number(last[1] or ""), evidence)
-        rest, below, *_ = [*text[last.end() : last.end() + MAX_LINE].split("\n"), ""]
-        rest = rest.lstrip(" \t=:\"'")
-        return Reading(
-            leading_number(below.strip() if not rest and is_number(below) else rest), evidence
-        )
-
-    def _from_table(self, text: str) -> Reading:
-        assert self.column is not None
-        if self.after:
-            text = text[self._matches(text)[-1].end() :].partition("\n")[2]
-        if self.x is None or self.grid is None:
-            (values,) = read_columns(text, [self.column])
-            return Reading(values, [f"{len(values)} rows of column {self.column!r}"])
-        values, x = read_columns(text, [self.column, self.x])
+    def _from_columns(self, text: str) -> Reading:
+        columns = [column for column in (self.column, self.x) if column is not None]
+        picked = self._picked() if self.grid is None else None
+        reading = from_table(text, columns, self.after, self.occurrence, picked)
+        values, x = np.array(reading.value[0]), np.array(reading.value[-1])
+        if self.x is not None and not (np.diff(x) >= 0).all():
+            raise ValueError(f"column {self.x!r} does not increase")
+        if self.grid is None:
+            return self._shaped(replace(reading, value=values[0] if self.row else values), x)
         start, stop, count = self.grid
         slack = 1e-6 * (stop - start)  # the ends are printed with few digits
-        if not (np.diff(x) >= 0).all():
-            raise ValueError(f"column {self.x!r} does not increase")
         if x[0] > start + slack or x[-1] < stop - slack:
             raise ValueError(
                 f"column {self.x!r} runs from {x[0]:g} to {x[-1]:g}, short of the grid"
             )
-        curve = np.interp(np.linspace(start, stop, int(count)), x, values)
-        return Reading(curve, [f"{len(x)} rows of column {self.column!r} against {self.x!r}"])
+        grid = np.linspace(start, stop, int(count))
+        return self.finish(replace(reading, value=np.interp(grid, x, values)), grid)
+
+    def _picked(self) -> list[int] | None:
+        return self.rows if self.row is None else [self.row, self.row]
+
+    def finish(self, reading: Reading, x: Any = None) -> Reading:
+        """Pick the rows of what was found, and reduce or reshape them."""
+        values = np.asarray(reading.value, dtype=np.float64)
+        if picked := self._picked():
+            rows = row_slice(picked, len(values) if values.ndim else 0)
+            values, x = values[rows][0] if self.row else values[rows], x if x is None else x[rows]
+        return self._shaped(replace(reading, value=values), x)
+
+    def _shaped(self, reading: Reading, x: Any) -> Reading:
+        values = np.asarray(reading.value, dtype=np.float64)
+        if self.length not in (None, values.size):
+            raise ValueError(f"it has {values.size:,} values, not {self.length:,}")
+        if self.reduce == "integral" and values.size < 2:
+            raise ValueError("an integral needs two rows")
+        if self.reduce is not None and values.size:
+            with np.errstate(all="ignore"):
+                values = np.asarray(REDUCTIONS[self.reduce](values, x))
+        if not 0 < values.size <= MAX_CURVE_POINTS:
+            raise ValueError(f"it has {values.size:,} values, not 1 to {MAX_CURVE_POINTS:,}")
+        if self.shape is not None:
+            if values.size != prod(self.shape):
+                raise ValueError(f"it has {values.size:,} values, not those of shape {self.shape}")
+            if list(values.shape) == self.shape[::-1] != self.shape and 1 not in self.shape:
+                raise ValueError(f"it has the shape {list(values.shape)}, not {self.shape}")
+            values = values.reshape(self.shape)
+        return replace(reading, value=values if values.ndim else float(values))
 
 
 def _check_keys(given: Any) -> None:
@@ -160,12 +179,16 @@ def _check_keys(given: Any) -> None:
     for key, value in given.items():
         if key not in known:
             raise ValueError(f"unknown key {key!r}; the keys are {', '.join(known)}")
-        is_blank = isinstance(value, str) and not value.strip()
+        is_blank = isinstance(value, str) and not value.strip() and key != "unit"
         if isinstance(value, bool) or is_blank or not isinstance(value, TYPES[key]):
             raise ValueError(f"{key} cannot be {value!r}")
+        if clashes := [other for other in CANNOT_GO_WITH.get(key, ()) if other in given]:
+            raise ValueError(f"give one of {key} and {clashes[0]}")
 
 
 def _check_grid(grid: Any) -> None:
+    if grid is None:
+        return
     is_numeric = len(grid) == 3 and all(isinstance(value, int | float) for value in grid)
     is_span = is_numeric and -np.inf < grid[0] < grid[1] < np.inf
     if not (is_span and isinstance(grid[2], int) and 2 <= grid[2] <= MAX_CURVE_POINTS):
@@ -174,47 +197,17 @@ def _check_grid(grid: Any) -> None:
         )
 
 
-def _label_pattern(label: str) -> str:
-    """Match whole words, however they are spaced: "gain =" is not found in "dc_gain = 3"."""
-    pattern = r"[ \t]*".join(map(re.escape, re.findall(r"\w+|\S", label)))
-    before = r"(?<!\w)" if re.match(r"\s*\w", label) else ""
-    return before + pattern + (r"(?!\w)" if re.search(r"\w\s*$", label) else "")
+def _check_rows(rows: Any) -> None:
+    if rows is None:
+        return
+    is_pair = len(rows) == 2 and all(type(row) is int and row for row in rows)
+    if not is_pair or (rows[0] > rows[1] and rows[0] * rows[1] > 0):
+        raise ValueError("rows must be [first, last], which count from 1; -1 is the last")
 
 
-def _line_of(match: re.Match[str]) -> str:
-    text, start = match.string, match.start()
-    before = text[max(start - MAX_LINE, 0) : start].rpartition("\n")[2]
-    line = before + text[start : start + MAX_LINE].partition("\n")[0]
-    number = text.count("\n", 0, start) + 1
-    return f"line {number}: {line.strip()}"
-
-
-def _from_json(text: str, key: str) -> Any:
-    try:
-        return _json_numbers(_descend(json.loads(text), key))
-    except json.JSONDecodeError as error:
-        raise ValueError(f"it is no JSON ({error})") from None
-    except (RecursionError, OverflowError):
-        raise ValueError("it is nested too deeply, or holds too large a number") from None
-
-
-def _descend(node: Any, path: str) -> Any:
-    """Follow keys and positions joined by dots. A key applies to each item of a list."""
-    if isinstance(node, dict) and path in node:
-        return node[path]
-    step, _, rest = path.partition(".")
-    if isinstance(node, list) and not re.fullmatch(r"-?\d+", step):
-        return [_descend(item, path) for item in node]
-    try:
-        node = node[int(step) if isinstance(node, list) else step]
-    except (LookupError, TypeError):
-        raise ValueError(f"there is no key {step!r}") from None
-    return _descend(node, rest) if rest else node
-
-
-def _json_numbers(node: Any) -> Any:
-    if isinstance(node, list):
-        return [_json_numbers(item) for item in node]
-    if isinstance(node, dict):
-        raise ValueError(f"it holds the keys {list(node)[:8]}, not numbers")
-    return np.nan if node is None else to_number(node) if isinstance(node, str) else float(node)
+def _check_shape(shape: Any) -> None:
+    if shape is None:
+        return
+    is_counts = 0 < len(shape) <= 8 and all(type(n) is int and n > 0 for n in shape)
+    if not is_counts or prod(shape) > MAX_CURVE_POINTS:
+        raise ValueError(f"shape must be such as [24, 24], of {MAX_CURVE_POINTS:,} values at most")

@@ -1,67 +1,105 @@
-"""Running a program to its end, its timeout, or the limit of what it may print."""
+"""Running a job's steps to their end, its timeout, or the limit of what it may print."""
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 
+from ..._core.processes import end_processes, new_mark
+from ...tables.text import decode
 from .._batch import Batch
-from .._isolated import MachineryError
-from .._processes import end_processes, new_mark
-from ._readers import decode
+from .._outcome import MachineryError
+from ._files import LOGS
 
-LOGS = {"stdout": "cas4dl-stdout.txt", "stderr": "cas4dl-stderr.txt"}
 LOOK_SECONDS = 0.02
 KEPT_OF_A_FLOOD = 100_000  # bytes
 LAST_WORDS = 400  # characters
 LAST_LINES = 4
 
 
-def run_solver(
-    command: Sequence[str], folder: Path, timeout: float | None, max_bytes: float, batch: Batch
+@dataclass
+class Job:
+    """What is run in a folder. ``stdin`` names a file there, for the last step."""
+
+    steps: list[list[str]]
+    stdin: str | None
+    env: dict[str, str]
+
+    def texts(self) -> Iterator[tuple[str, str]]:
+        """Yield the place and the text of all that may hold placeholders."""
+        for number, step in enumerate(self.steps, 1):
+            place = f"command, step {number}" if len(self.steps) > 1 else "command"
+            yield from ((f"{place}, item {k}", word) for k, word in enumerate(step, 1))
+        yield from ((f"env.{name}", value) for name, value in self.env.items())
+
+    def mapped(self, fill: Callable[[str], str]) -> "Job":
+        steps = [list(map(fill, step)) for step in self.steps]
+        return replace(self, steps=steps, env={k: fill(v) for k, v in self.env.items()})
+
+
+def run_job(
+    job: Job, folder: Path, timeout: float | None, max_bytes: float, batch: Batch
 ) -> str | None:
-    """Run with no shell and no input. Return what went wrong, if anything."""
+    """Run here, with no shell. The steps share the logs and the time. Return what went wrong."""
     mark, logs = new_mark(), [folder / name for name in LOGS.values()]
-    environment = os.environ | {mark: "1", batch.mark: "1", "PWD": str(folder)}
-    with logs[0].open("wb") as stdout, logs[1].open("wb") as stderr:
-        try:
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                start_new_session=True,
-            )
-        except OSError as error:
-            hint = " A script needs a #! line." if error.errno == errno.ENOEXEC else ""
-            raise MachineryError(f"Cannot start {command[0]}: {error.strerror}.{hint}") from error
+    environment = os.environ | job.env | {mark: "1", batch.mark: "1", "PWD": str(folder)}
+    deadline, trouble = time.monotonic() + (timeout or float("inf")), None
+    with ExitStack() as files:
+        stdout, stderr = (files.enter_context(log.open("wb")) for log in logs)
 
-        def printed() -> int:
-            return sum(os.fstat(file.fileno()).st_size for file in (stdout, stderr))
+        def is_flood() -> bool:
+            return sum(os.fstat(file.fileno()).st_size for file in (stdout, stderr)) > max_bytes
 
-        deadline, trouble = time.monotonic() + (timeout or float("inf")), None
-        try:
-            if batch.is_halted:  # since the task began, perhaps with the killing already over
-                raise MachineryError("The study was stopped")
-            while printed() <= max_bytes and not _has_ended(process):
-                if time.monotonic() > deadline:
-                    trouble = f"timed out after {timeout:g} s"
-                    break
-        finally:
-            end_processes(mark, root=process.pid)
-            process.wait()
-        is_flood = printed() > max_bytes
-    if is_flood:
+        for number, step in enumerate(job.steps, 1):
+            source = folder / job.stdin if job.stdin and number == len(job.steps) else os.devnull
+            stdin = files.enter_context(open(source, "rb"))
+            process = _start(step, folder, environment, stdin, stdout, stderr)
+            try:
+                if batch.is_halted and number == 1:  # perhaps with the killing already over
+                    raise MachineryError("The study was stopped")
+                while not is_flood() and not _has_ended(process):
+                    if time.monotonic() > deadline:
+                        trouble = f"timed out after {timeout:g} s"
+                        break
+            finally:
+                end_processes(mark, root=process.pid)
+                process.wait()
+            trouble = trouble or _describe_exit(process.returncode)
+            if trouble or is_flood():
+                break
+        has_flooded = is_flood()
+    if has_flooded:
         for log in logs:
             log.write_bytes(_end_of(log, KEPT_OF_A_FLOOD))
         return f"printed more than the output_limit of {max_bytes / 1e6:g} MB"
-    return trouble or _describe_exit(process.returncode)
+    return f"{trouble} in {Path(step[0]).name}" if trouble and len(job.steps) > 1 else trouble
+
+
+def _start(
+    step: list[str], folder: Path, environment: dict[str, str], *streams: IO[Any]
+) -> "subprocess.Popen[bytes]":
+    stdin, stdout, stderr = streams
+    program = shutil.which(folder / step[0]) or step[0]
+    try:
+        return subprocess.Popen(
+            [program, *step[1:]],
+            cwd=folder,
+            env=environment,
+            stdin=stdin,
+            stdout=stdout,
+            stderr=stderr,
+            start_new_session=True,
+        )
+    except OSError as error:
+        hint = " A script needs a #! line." if error.errno == errno.ENOEXEC else ""
+        raise MachineryError(f"Cannot start {program}: {error.strerror}.{hint}") from error
 
 
 def _has_ended(process: "subprocess.Popen[bytes]") -> bool:
@@ -71,8 +109,9 @@ def _has_ended(process: "subprocess.Popen[bytes]") -> bool:
 
 
 def _describe_exit(code: int) -> str | None:
-    with suppress(ValueError):
-        return f"exit code {code} ({signal.Signals(-code).name})"
+    if code < 0:  # not 0, which is a signal on Windows
+        with suppress(ValueError):
+            return f"exit code {code} ({signal.Signals(-code).name})"
     return f"exit code {code}" if code else None
 
 

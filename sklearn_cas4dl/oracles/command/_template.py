@@ -5,9 +5,9 @@ import hashlib
 import os
 import shutil
 import stat
-from collections.abc import Collection, Iterator, Mapping
-from fnmatch import fnmatch
-from pathlib import Path
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from fnmatch import fnmatch, fnmatchcase
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ._placeholders import Placeholder, Syntax
@@ -36,10 +36,23 @@ def digest_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _digest_of_all(contents: Iterable[bytes]) -> str:
+    return "".join(hashlib.sha256(content).hexdigest() for content in contents)
+
+
+def _link(source: Path, link: Path) -> None:
+    try:
+        link.symlink_to(source)
+    except OSError:  # Windows grants symbolic links to few
+        link.hardlink_to(source)
+
+
 class Template:
     """The folder as it was when read. Old copies of the ``results`` files are no part of it."""
 
-    def __init__(self, folder: Path | None, syntax: Syntax, results: Collection[str]) -> None:
+    def __init__(
+        self, folder: Path | None, syntax: Syntax, results: Collection[str], link: Sequence[str]
+    ) -> None:
         self.folder, self.syntax, self.results = folder or Path(), syntax, results
         self.is_empty = folder is None
         self.listing = self._list()
@@ -47,9 +60,23 @@ class Template:
         for name in self._files(self.listing):
             if self.listing[name][0] <= MAX_DECK_BYTES:
                 deck = _decode((self.folder / name).read_bytes())
-                if deck is not None and syntax.pattern.search(deck[0]):
+                if deck and (syntax.pattern.search(deck[0]) or any(syntax.arithmetic(deck[0]))):
                     self.decks[name] = deck
+        self.linked = {name for pattern in link for name in self._to_link(pattern)}
         self.digests = self._digests(self.listing)
+
+    def _to_link(self, pattern: str) -> list[str]:
+        """A pattern that matches a folder takes all the files in it."""
+        names = [
+            name
+            for name in self._files(self.listing)
+            if any(fnmatchcase(str(path), pattern) for path in (name, *PurePosixPath(name).parents))
+        ]
+        if not names:
+            raise ValueError(f"link: no file of the template matches {pattern!r}.")
+        if decks := [name for name in names if name in self.decks]:
+            raise ValueError(f"link: {decks[0]} holds placeholders, so it must be copied.")
+        return names
 
     def placeholders(self) -> Iterator[Placeholder]:
         for name, (text, _) in self.decks.items():
@@ -62,16 +89,41 @@ class Template:
     def filled(self, values: Mapping[str, Any]) -> dict[str, str]:
         return {name: self.syntax.fill(text, values) for name, (text, _) in self.decks.items()}
 
+    def _encoded(self, values: Mapping[str, Any]) -> dict[str, bytes]:
+        return {
+            name: text.encode(self.decks[name][1]) for name, text in self.filled(values).items()
+        }
+
+    def digest_filled(self, values: Mapping[str, Any]) -> str:
+        return _digest_of_all(self._encoded(values).values())
+
+    def digest_copy(self, copy: Path) -> str | None:
+        """It equals `digest_filled` of the values that a run's decks were filled with."""
+        try:
+            return _digest_of_all((copy / name).read_bytes() for name in self.decks)
+        except OSError:
+            return None
+
+    def is_copy(self, target: Path, started: int, name: str) -> bool:
+        """Whether a file in a run's folder is still as it came from here."""
+        if name not in self.listing:
+            return False
+        modified = (target / name).stat().st_mtime_ns
+        return name in self.decks or modified == self.listing[name][1] or modified < started
+
     def copy_to(self, target: Path, values: Mapping[str, Any]) -> None:
-        """Copy what links point to, so that no run can write through one into the template."""
-        filled = self.filled(values)
+        """Copy what its own links point to, so that no run writes through one by surprise."""
+        filled = self._encoded(values)
         for name, entry in self.listing.items():
             source, copy = self.folder / name, target / name
             if entry == FOLDER:
                 copy.mkdir()
                 continue
+            if name in self.linked:
+                _link(source, copy)
+                continue
             if name in filled:
-                copy.write_bytes(filled[name].encode(self.decks[name][1]))
+                copy.write_bytes(filled[name])
             else:
                 shutil.copyfile(source, copy)
                 os.utime(copy, ns=(entry[1], entry[1]))

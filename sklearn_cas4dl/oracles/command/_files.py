@@ -1,0 +1,88 @@
+"""The files in a run's folder: the logs, the record of the run, and the solver's results."""
+
+import json
+import os
+import re
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from ...tables.text import decode, is_number, to_number
+
+LOGS = {"stdout": "cas4dl-stdout.txt", "stderr": "cas4dl-stderr.txt"}
+RECORD = "cas4dl-run.json"
+UNFINISHED = "the run was interrupted"
+# 0.15 is one number, and 1.2.10 is three.
+NUMBER_IN_A_NAME = re.compile(r"((?<![\d.])\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\.?\d)|\d+)")
+
+
+@dataclass
+class RunRecord:
+    """What is needed to read a run's folder again."""
+
+    inputs: dict[str, Any]
+    simulator: str | None  # a digest of what was run; None for a trial, which no study may use
+    started: int  # in nanoseconds, by the file system's clock
+    trouble: str | None = UNFINISHED
+
+    def write(self, folder: Path) -> None:
+        (folder / RECORD).write_text(json.dumps(asdict(self), default=str))
+
+    @classmethod
+    def read(cls, folder: Path) -> "RunRecord | None":
+        """Return None for a folder that has no record, as those of the first releases."""
+        try:
+            return cls(**json.loads((folder / RECORD).read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, TypeError):
+            return cls({}, None, 0)
+
+
+def inside_the_run(name: str, key: str = "file") -> str:
+    path = PureWindowsPath(name)  # which knows both kinds of slash
+    if path.anchor or ".." in path.parts or not path.parts or "\0" in name:
+        raise ValueError(f"{key} must lie inside the run's folder; got {name!r}")
+    return path.as_posix()
+
+
+def is_pattern(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+def natural_order(name: str) -> list[list[Any]]:
+    """Numbers in a path count by their value: 9 before 10, and 0.15 before 0.2."""
+    keys = []
+    for part in name.split("/"):
+        pieces = ["", part, ""] if is_number(part) else NUMBER_IN_A_NAME.split(part)
+        keys.append([to_number(piece) if k % 2 else piece for k, piece in enumerate(pieces)])
+    return keys
+
+
+class RunFiles:
+    """Finds and decodes the results of a run. A ValueError's message is a clause."""
+
+    def __init__(self, folder: Path, max_bytes: float, is_copy: Callable[[str], bool]) -> None:
+        self.folder, self.max_bytes, self.is_copy = folder, max_bytes, is_copy
+        self._texts: dict[str, str] = {}
+
+    def matching(self, name: str) -> list[str]:
+        """Return the names in natural order. A pattern takes only what the solver wrote."""
+        if os.path.isfile(self.folder / LOGS.get(name, name)):
+            return [name]
+        paths = self.folder.glob(name) if is_pattern(name) else ()
+        names = {path.relative_to(self.folder).as_posix() for path in paths if path.is_file()}
+        written = [each for each in names - {RECORD, *LOGS.values()} if not self.is_copy(each)]
+        return sorted(sorted(written), key=natural_order)
+
+    def text(self, name: str) -> str:
+        if name not in self._texts:
+            path = self.folder / LOGS.get(name, name)
+            try:
+                if path.stat().st_size > self.max_bytes:
+                    raise ValueError(f"it is over the output_limit of {self.max_bytes / 1e6:g} MB")
+                self._texts[name] = decode(path.read_bytes())
+            except OSError as error:
+                raise ValueError(error.strerror) from None
+        return self._texts[name]

@@ -1,0 +1,91 @@
+"""What a journal stores of a simulator, and how that differs from the simulator of today."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ...journal import JournalError
+from ._results import Results
+from ._template import digest_of
+
+SCRIPTS = {".py", ".sh", ".m", ".jl", ".r", ".pl", ".tcl", ".bat", ".ps1"}
+TABLE_READER = 2  # journals that name none took the first table, and read on past a title
+WHAT_IS_RUN = {"command": "the command", "stdin": "stdin", "env": "env", "derived": "[derived]"}
+
+
+@dataclass
+class Changes:
+    """A change in what is run outdates the runs' folders. The others only need them read again."""
+
+    run: list[str] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)  # added, removed or with another rule
+    fail_if: bool = False
+    released: list[str] = field(default_factory=list)  # read by the first reader of tables
+
+    def __bool__(self) -> bool:
+        return bool(self.run or self.outputs or self.fail_if or self.released)
+
+    def __str__(self) -> str:
+        phrases = [*self.run, *["the outputs"] * bool(self.outputs), *["fail_if"] * self.fail_if]
+        if self.released:
+            phrases.append(f"the way that tables are read (for {', '.join(self.released[:5])})")
+        text = " and ".join(phrases)
+        return "T" + text[1:] if text.startswith("the") else text
+
+
+class ChangedError(JournalError):
+    """The journal's runs came from another version of the simulator."""
+
+    def __init__(self, changes: str | Changes) -> None:
+        super().__init__(
+            f"{changes} changed since the journal's runs were made. If they still hold, pass "
+            'on_change="keep"; if not, name a new journal.'
+        )
+        self.changes, self.found = str(changes), changes if isinstance(changes, Changes) else None
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def script_digests(words: Iterable[str]) -> dict[str, str]:
+    """Digest the scripts outside the template that the command names."""
+    paths = [Path(word) for word in words]
+    scripts = [path for path in paths if path.is_absolute() and path.suffix.lower() in SCRIPTS]
+    return {path.name: digest_of(path) for path in scripts if os.path.isfile(path)}
+
+
+def how_it_is_read(results: Results) -> dict[str, Any]:
+    """A key that is not in use is left out, so that an older journal compares equal."""
+    identity: dict[str, Any] = {"outputs": {n: each.rule() for n, each in results.readers.items()}}
+    if results.fail_if:
+        identity["fail_if"] = [[each.file, each.text] for each in results.fail_if]
+    if any(each.column or each.shape for each in results.readers.values()):
+        identity["reader"] = TABLE_READER
+    return identity
+
+
+def compare(stored: Mapping[str, Any], current: Mapping[str, Any]) -> Changes:
+    run = [phrase for key, phrase in WHAT_IS_RUN.items() if stored.get(key) != current.get(key)]
+    old_rules, rules = stored.get("outputs", {}), current["outputs"]
+    # An old result that lies in the template is no part of it while an output names that file.
+    results = {rule.get("file") for rule in [*old_rules.values(), *rules.values()]}
+    if edited := [
+        n for n in _differing(stored.get("files", {}), current["files"]) if n not in results
+    ]:
+        run.append(f"the template ({', '.join(edited[:5])})")
+    is_older = stored.get("reader") != TABLE_READER
+    return Changes(
+        run,
+        _differing(old_rules, rules),
+        stored.get("fail_if") != current.get("fail_if"),
+        [name for name in rules if is_older and "column" in old_rules.get(name, {})],
+    )
+
+
+def _differing(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    return [name for name in {**before, **now} if before.get(name) != now.get(name)]

@@ -1,0 +1,149 @@
+"""What a finished run comes to: whether it says that it failed, its outputs and its formulas."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._outcome import Outcome
+from ._arithmetic import in_order
+from ._files import LOGS, RunFiles, inside_the_run, is_pattern
+from ._readers import Reader
+from ._solver import last_words
+from ._sources import Reading
+
+
+class SolverError(RuntimeError):
+    """A run of the command gave no result."""
+
+
+@dataclass
+class Trial:
+    """What a run left behind."""
+
+    folder: Path
+    outputs: list[str]
+    readings: dict[str, Reading] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    unwritten: list[str] = field(default_factory=list)  # files that fail_if could not look in
+
+    @property
+    def cause(self) -> str:
+        return f"{self.problems[0]}{last_words(self.folder)} (kept in {self.folder})"
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"outputs.{name}, in {reading.file}: {warning}"
+            for name, reading in self.readings.items()
+            for warning in reading.warnings
+        ]
+
+    def outcome(self, seconds: float = 0.0) -> Outcome:
+        answer = {name: reading.value for name, reading in self.readings.items()}
+        if not self.problems:
+            return Outcome.of_value(answer, seconds)
+        failure = Outcome.of_error(SolverError(self.cause), seconds)
+        if not answer:
+            return failure
+        partial = Outcome.of_value(dict.fromkeys(self.outputs) | answer, seconds)
+        return replace(partial, cause=failure.cause, error=failure.error)
+
+
+@dataclass
+class FailIf:
+    """A text by which a solver admits a failure. With no file, it is looked for in both logs."""
+
+    text: str
+    file: str | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "FailIf":
+        keys = {"text": given} if isinstance(given, str) else given
+        is_table = isinstance(keys, Mapping) and {"text"} <= set(keys) <= {"text", "file"}
+        if not (is_table and all(isinstance(v, str) and v.strip() for v in keys.values())):
+            raise ValueError(
+                'fail_if: give a list of texts, or of tables such as { file = "log", text = '
+                f'"diverged" }}; got {given!r:.80}.'
+            )
+        return cls(keys["text"], keys.get("file") and inside_the_run(keys["file"], "fail_if: file"))
+
+    def found_in(self, text: str) -> bool:
+        """However it is spaced."""
+        words = re.findall(r"\w+|\S", self.text)
+        return re.search(r"[^\S\n]*".join(map(re.escape, words)), text) is not None
+
+
+class Results:
+    """The rules of all outputs, and those of ``fail_if``."""
+
+    def __init__(self, outputs: Any, fail_if: Any) -> None:
+        if not (isinstance(outputs, Mapping) and outputs):
+            raise ValueError("outputs must name at least one result, and say where it is.")
+        self.readers = {name: Reader.of(name, given) for name, given in outputs.items()}
+        listed = fail_if if isinstance(fail_if, list | tuple) else [fail_if] if fail_if else []
+        self.fail_if = [FailIf.of(given) for given in listed]
+        self.formulas = in_order(
+            {name: each.expression(name) for name, each in self.readers.items() if each.formula}
+        )
+
+    def file_names(self) -> set[str]:
+        """The files that a run must write itself, as an old copy would be taken for a result."""
+        names = {each.file for each in self.readers.values()} | {f.file for f in self.fail_if}
+        return {name for name in names if name and name not in LOGS}
+
+    def read(self, files: RunFiles, values: Mapping[str, Any]) -> Trial:
+        trial = Trial(files.folder, list(self.readers))
+        self._look_for_failure(trial, files)
+        if trial.problems:
+            return trial
+        for name, reader in self.readers.items():
+            try:
+                if name not in self.formulas:
+                    trial.readings[name] = _finite(_read(reader, files))
+            except ValueError as error:
+                trial.problems.append(f"exit code 0, but no {name} in {reader.file}: {error}")
+        for name, formula in self.formulas.items():
+            found = {output: reading.value for output, reading in trial.readings.items()}
+            try:
+                if all(used in found for used in formula.names if used in self.readers):
+                    trial.readings[name] = self.work_out(name, {**values, **found})
+            except ValueError as error:
+                trial.problems.append(f"exit code 0, but no {name} from its formula: {error}")
+        trial.readings = {n: trial.readings[n] for n in self.readers if n in trial.readings}
+        return trial
+
+    def work_out(self, name: str, values: Mapping[str, Any]) -> Reading:
+        formula = self.formulas[name]
+        reading = Reading(formula(values), [formula.text], file="its formula")
+        return _finite(self.readers[name].finish(reading))
+
+    def _look_for_failure(self, trial: Trial, files: RunFiles) -> None:
+        for rule in self.fail_if:
+            names = list(LOGS) if rule.file is None else files.matching(rule.file)
+            trial.unwritten += [] if names else [str(rule.file)]
+            for name in names:
+                try:
+                    if rule.found_in(files.text(name)):
+                        trial.problems.append(f"exit code 0, but {name} says {rule.text!r}")
+                except ValueError as error:
+                    trial.problems.append(f"exit code 0, but fail_if cannot read {name}: {error}")
+
+
+def _read(reader: Reader, files: RunFiles) -> Reading:
+    if not (names := files.matching(reader.file)):
+        is_many = is_pattern(reader.file)
+        raise ValueError("no such file was written" if is_many else "the file was not written")
+    reading = replace(reader.read(files.text(names[-1])), file=names[-1])
+    if len(names) > 1:
+        reading.evidence.insert(0, f"{len(names):,} files match, and the last one counts.")
+    return reading
+
+
+def _finite(reading: Reading) -> Reading:
+    if not np.isfinite(reading.value).all():
+        raise ValueError("it is NaN or infinite")
+    return reading

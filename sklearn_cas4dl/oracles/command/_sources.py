@@ -1,0 +1,209 @@
+"""Taking numbers from labelled lines, tables and JSON. A ValueError's message is a clause."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...tables.text import (
+    Match,
+    find_tables,
+    is_message,
+    is_number,
+    leading_number,
+    numbers_among,
+    to_number,
+)
+
+MAX_LINE = 400  # of the characters beside a match that are looked at
+SHOWN_MATCHES = 5
+SHOWN_NOTES = 5
+Found = TypeVar("Found")
+
+
+@dataclass
+class Reading:
+    value: Any
+    evidence: list[str]  # the lines or the place that it came from
+    warnings: list[str] = field(default_factory=list)  # of what may have been a row of its table
+    file: str = ""
+
+
+def row_slice(rows: Sequence[int], count: int) -> slice:
+    """From the first to the last of ``rows``, which count from 1, or from -1 at the end."""
+    first, last = (row - 1 if row > 0 else count + row for row in rows)
+    for row in rows:
+        if abs(row) > count:
+            raise ValueError(f"there is no row {row}" + (f" among {count:,}" if count else ""))
+    if first > last:
+        raise ValueError(f"rows {list(rows)} are none of the {count:,}")
+    return slice(first, last + 1)
+
+
+def _choose(matches: Sequence[Found], occurrence: int, kind: str) -> tuple[Found, list[str]]:
+    """Return the match that counts, and a remark if there are others."""
+    count = len(matches)
+    if abs(occurrence) > count:
+        raise ValueError(f"there is no occurrence {occurrence}: the {kind} that match are {count}")
+    which = "the last one" if occurrence == -1 else f"occurrence {occurrence}"
+    remark = [f"{count:,} {kind} match, and {which} counts."] if count > 1 else []
+    return matches[occurrence - (occurrence > 0)], remark
+
+
+def _matches(text: str, label: str | None, pattern: str | None = None) -> list[re.Match[str]]:
+    if matches := list(re.finditer(pattern or _label_pattern(str(label)), text, re.MULTILINE)):
+        return matches
+    raise ValueError(f"no line has {pattern or label!r}")
+
+
+def from_lines(
+    text: str, label: str | None, pattern: str | None, number: int | None, occurrence: int | None
+) -> Reading:
+    """With no ``occurrence``, return a value for each line that matches."""
+
+    def value(match: re.Match[str]) -> float:
+        return to_number(match[1] or "") if pattern else _after_label(match, number)
+
+    matches = _matches(text, label, pattern)
+    if occurrence is None:
+        ends = [_line_of(matches[0]), _line_of(matches[-1])]
+        return Reading(list(map(value, matches)), [f"{len(matches):,} lines, from and to:", *ends])
+    match, remark = _choose(matches, occurrence, "lines")
+    shown = matches[-SHOWN_MATCHES:] if occurrence == -1 else [match]
+    return Reading(value(match), [*map(_line_of, shown), *remark])
+
+
+def _after_label(match: re.Match[str], number: int | None) -> float:
+    """The numbers are on the label's line, or else alone on the next."""
+    reach = MAX_LINE * (1 if number is None else 100)
+    rest, below, *_ = [*match.string[match.end() : match.end() + reach].split("\n", 2), ""]
+    rest = rest.lstrip(" \t=:\"'")
+    if number is None:
+        return leading_number(below.strip() if not rest and is_number(below) else rest)
+    if not rest and all(map(is_number, below.replace(",", " ").split())):
+        rest = below
+    return _nth_number(rest, number)
+
+
+def _nth_number(text: str, number: int) -> float:
+    found = numbers_among(text)
+    if abs(number) > len(found):
+        raise ValueError(f"there is no number {number} in {text.strip()[:80]!r}")
+    return leading_number(found[number - (number > 0)])
+
+
+def from_whole_file(text: str, number: int | None) -> Reading:
+    if number is not None:
+        return Reading(_nth_number(text, number), [f"number {number} of the whole file"])
+    # A comma between digits may be a decimal mark, unless the numbers have points.
+    separator = r"\s*[,;]\s*|\s+" if re.search(r"\.\d*(?:[eE][-+]?\d+)?[,;]", text) else r",?\s+"
+    numbers = [to_number(word) for word in re.split(separator, text.strip())]
+    return Reading(numbers if len(numbers) > 1 else numbers[0], ["the whole file"])
+
+
+def from_table(
+    text: str,
+    columns: Sequence[str | int],
+    title: str | None,
+    occurrence: int | None,
+    picked: Sequence[int] | None = None,
+) -> Reading:
+    """Return the ``picked`` rows of each column; with no columns, the cells of each row."""
+    lines = text.split("\n")
+    if title:
+        number, evidence = _choose(_title_lines(text, lines, title), occurrence or -1, "titles")
+        evidence.insert(0, f"below line {number}: {lines[number - 1].strip()[:160]}")
+        matches = find_tables(lines, columns, number)
+        match = matches[0]
+    else:
+        matches = find_tables(lines, columns, None)
+        match, evidence = _choose(matches, occurrence or -1, "tables")
+    _refuse_doubt(matches, match, occurrence, picked)
+    table = match.table
+    rows = row_slice(picked or [1, -1], len(table.rows))
+    values = match.columns(columns, rows) if columns else match.cells()
+    read = table.rows[rows]
+    what = f" of column {columns[0]!r}" if columns else ""
+    evidence.append(f"{len(read):,} of the {len(table.rows):,} rows{what}:")
+    evidence += dict.fromkeys(f"  {row}" for row in (read[0], read[-1]))
+    evidence += table.notes[:SHOWN_NOTES]
+    if len(table.notes) > SHOWN_NOTES:
+        evidence.append(f"and {len(table.notes) - SHOWN_NOTES:,} more such lines")
+    return Reading(values, evidence, table.warnings[:SHOWN_NOTES])
+
+
+def _title_lines(text: str, lines: list[str], title: str) -> list[int]:
+    """The numbers of the lines with this title. A message that only mentions it is none."""
+    numbers, number, counted = [], 1, 0
+    for match in _matches(text, title):
+        number, counted = number + text.count("\n", counted, match.start()), match.start()
+        numbers.append(number)
+    numbers = list(dict.fromkeys(numbers))
+    return [number for number in numbers if not is_message(lines[number - 1])] or numbers
+
+
+def _refuse_doubt(
+    matches: list[Match], match: Match, occurrence: int | None, picked: Sequence[int] | None
+) -> None:
+    """Refuse rows that would be others if a doubtful end of a table were none."""
+    if match.fault:
+        raise ValueError(match.fault)
+    is_from_the_top = picked is not None and min(picked) > 0
+    if match.table.doubt and not is_from_the_top:
+        raise ValueError(f"{match.table.doubt}; `rows` that count from the top can be read")
+    is_from_the_foot = picked is not None and max(picked) < 0
+    before = matches[-2].table if len(matches) > 1 and occurrence is None else None
+    if before and (before.doubt or before.may_go_on) and not is_from_the_foot:
+        raise ValueError(
+            f"it is unclear whether one table or two meet above {match.table.rows[0]}; "
+            "for two, choose with `occurrence`"
+        )
+
+
+def from_json(text: str, key: str) -> Reading:
+    try:
+        return Reading(_json_numbers(_descend(json.loads(text), key)), [f"the key {key!r}"])
+    except json.JSONDecodeError as error:
+        raise ValueError(f"it is no JSON ({error})") from None
+    except (RecursionError, OverflowError):
+        raise ValueError("it is nested too deeply, or holds too large a number") from None
+
+
+def _descend(node: Any, path: str) -> Any:
+    """Follow keys and positions joined by dots. A key applies to each item of a list."""
+    if isinstance(node, dict) and path in node:
+        return node[path]
+    step, _, rest = path.partition(".")
+    if isinstance(node, list) and not re.fullmatch(r"-?\d+", step):
+        return [_descend(item, path) for item in node]
+    try:
+        node = node[int(step) if isinstance(node, list) else step]
+    except (LookupError, TypeError):
+        raise ValueError(f"there is no key {step!r}") from None
+    return _descend(node, rest) if rest else node
+
+
+def _json_numbers(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_json_numbers(item) for item in node]
+    if isinstance(node, dict):
+        raise ValueError(f"it holds the keys {list(node)[:8]}, not numbers")
+    return np.nan if node is None else to_number(node) if isinstance(node, str) else float(node)
+
+
+def _label_pattern(label: str) -> str:
+    """Match whole words, however they are spaced: "gain =" is not found in "dc_gain = 3"."""
+    pattern = r"[ \t]*".join(map(re.escape, re.findall(r"\w+|\S", label)))
+    before = r"(?<!\w)" if re.match(r"\s*\w", label) else ""
+    return before + pattern + (r"(?!\w)" if re.search(r"\w\s*$", label) else "")
+
+
+def _line_of(match: re.Match[str]) -> str:
+    text, start = match.string, match.start()
+    before = text[max(start - MAX_LINE, 0) : start].rpartition("\n")[2]
+    line = before + text[start : start + MAX_LINE].partition("\n")[0]
+    number = text.count("\n", 0, start) + 1
+    return f"line {number}: {line.strip()}"

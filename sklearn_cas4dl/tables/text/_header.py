@@ -1,0 +1,179 @@
+"""Which cell of each row a column's name or number means."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+from ._cells import find_columns, uncommented
+from ._lines import PROSE, SEPARATORS, WORD, Line, Span, delimited_cells, is_message
+
+PHRASE = re.compile(r"\S+(?: \S+)*")  # words with single spaces between them
+BRACKETED = r"(?:\([^()]*\)|\[[^\[\]]*\])"
+WORD_AND_UNIT = re.compile(rf"\S+(?: {BRACKETED}(?!\S))?")
+VECTOR_PART = re.compile(r"[^\s()]+")
+UNIT = re.compile(
+    rf"{BRACKETED}|\S*[/^%\u00b0]\S*|[-1]?|(?i:deg\w*|sec\w*|rad|dB|bar|atm|volts?|amps?)|"
+    r"[fpnu\u00b5mckMG]?(?:[smgKNJWVAFHTC]|Pa|Hz|eV|Nm|mol)\d?"
+)
+Names = list[list[str]]  # for each column, what it may be called
+
+
+class DoubtfulColumn(ValueError):
+    """The header has the name, but does not say which column it means."""
+
+
+def widest(rows: Sequence[Line]) -> list[Line]:
+    width = max(row.width for row in rows)
+    return [row for row in rows if row.width == width]
+
+
+def _unmarked(text: str) -> str:
+    """Blank a comment's mark out, so that the words keep their places."""
+    text = text.expandtabs()
+    return uncommented(text).rjust(len(text))
+
+
+def _cuts(text: str) -> list[list[str]]:
+    """The ways to cut a header's line into names."""
+    bare = uncommented(text)
+    cuts = [delimited_cells(bare, mark) for mark in SEPARATORS if mark in bare.strip()]
+    cuts += [
+        [name.strip('"') for name in pattern.findall(bare)]
+        for pattern in (WORD, WORD_AND_UNIT, PHRASE, VECTOR_PART)
+    ]
+    return [*cuts, text.split()]  # a lone # may name the column that counts
+
+
+def _spellings(name: str) -> list[str]:
+    return [name, re.sub(rf"\s+{BRACKETED}$|\[[^\[\]]*\]$", "", name)]
+
+
+def _positions(names: Names, wanted: str, is_exact: bool) -> set[int]:
+    for spell in (lambda name: [name]), _spellings:
+        flat = [
+            (k, each) for k, given in enumerate(names) for name in given for each in spell(name)
+        ]
+        found = find_columns([name for _, name in flat], wanted)
+        found = [k for k in found if not is_exact or flat[k][1].split() == wanted.split()]
+        if found:
+            return {flat[k][0] for k in found}
+    return set()
+
+
+def mentions(text: str, wanted: str, is_exact: bool) -> bool:
+    return any(_positions([cut], wanted, is_exact) for cut in _cuts(text))
+
+
+def _column_spans(rows: Sequence[Line]) -> list[Span]:
+    """Where each column lies; nothing, unless white space runs down between them."""
+    columns = zip(*(row.spans for row in widest(rows)), strict=True)
+    spans = [(min(start for start, _ in cells), max(end for _, end in cells)) for cells in columns]
+    is_apart = all(left[1] <= right[0] for left, right in pairwise(spans))
+    return spans if is_apart and any(row.is_padded for row in rows) else []
+
+
+def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:
+    """The name over each column, if each of the line's names stands over one of its own."""
+    for pattern in PHRASE, WORD_AND_UNIT:
+        names: dict[int, str] = {}
+        for name in pattern.finditer(_unmarked(text)):
+            shares = [min(end, name.end()) - max(start, name.start()) for start, end in spans]
+            under = [k for k, share in enumerate(shares) if share > 0]
+            if len(under) != 1 or under[0] in names:
+                break
+            names[under[0]] = name[0]
+        else:
+            return names
+    return None
+
+
+def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
+    """Names may be stacked, as "Max" over "stress", on the lines that keep to the columns."""
+    stack: list[dict[int, str]] = []
+    for text in reversed(header):
+        names = _standing_over(text, spans) if spans and not PROSE.search(text) else None
+        if names is None or (len(names) < 2 and not stack and len(header) == 1):
+            break
+        stack.insert(0, names)
+    while stack and len(stack[0]) < 2:  # a short title stands over some column too
+        stack.pop(0)
+    words = [[names[k] for names in stack if k in names] for k in range(len(spans))]
+    return [
+        [" ".join(parts[i : j + 1]) for j in range(len(parts)) for i in range(j + 1)]
+        for parts in words
+    ]
+
+
+def _by_count(header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[Names]]:
+    """The cuts with a name for each cell: of the lowest line, then of those above its units."""
+    separator, widths = rows[0].separator, Counter(row.width for row in rows)
+    full = widest(rows)[0]
+    for text in reversed(header):
+        cuts = _cuts(text)
+        is_delimited = separator != " " and separator in text
+        names = delimited_cells(uncommented(text), separator) if is_delimited else []
+        if len(names) >= full.width:
+            yield [[[name] for name in names]]
+            continue
+        # Behind the named cells, a few rows may have a remark.
+        shorter = [c for c in cuts if len(c) in widths and not full.kinds[len(c) :].strip("w")]
+        if not PROSE.search(text):
+            fitting = [cut for cut in cuts if len(cut) == full.width] or shorter
+            yield [[[name] for name in cut] for cut in fitting]
+        if not any(cut and all(map(UNIT.fullmatch, cut)) for cut in cuts):
+            return
+
+
+def position_of(
+    name: str, header: Sequence[str], rows: Sequence[Line], is_exact: bool
+) -> int | None:
+    """Find a name's cell in the widest rows, by counting and by looking down. Both must agree."""
+    header = [text for text in header if not is_message(text)]
+    counted: set[int] = set()
+    for cuts in _by_count(header, rows):
+        counted = counted or set().union(*(_positions(names, name, is_exact) for names in cuts))
+    placed = _positions(_by_place(header, _column_spans(rows)), name, is_exact)
+    if len(counted | placed) > 1:
+        which = " and ".join(str(k + 1) for k in sorted(counted | placed))
+        raise DoubtfulColumn(f"{name!r} may be the columns {which}; give its number instead")
+    if counted | placed:
+        return (counted | placed).pop()
+    if header and mentions(header[-1], name, is_exact) and not PROSE.search(header[-1]):
+        row = widest(rows)[0]
+        raise DoubtfulColumn(
+            f"the names in {header[-1].strip()[:80]!r} do not match the {row.width} cells of "
+            f"{row}; give the column's number instead"
+        )
+    return None
+
+
+def cell_finder(rows: Sequence[Line], position: int) -> Callable[[Line], int]:
+    """Return what finds, in any row, the cell that has this position in the widest ones."""
+    full = widest(rows)
+    spans = _column_spans(rows)
+
+    def find(row: Line) -> int:
+        if row.separator != " " or row.width == full[0].width:
+            if position >= row.width:
+                raise ValueError(f"there are only {row.width} cells in {row}")
+            return position
+        for model in full[0], full[-1]:
+            if (places := row.below(model)) is not None and position < model.width:
+                if position not in places:
+                    raise ValueError(f"there is no number in column {position + 1} of {row}")
+                return places[position]
+        if position >= row.width:
+            raise ValueError(f"there are only {row.width} cells in {row}")
+        start, end = row.spans[position]
+        is_astray = (
+            spans
+            and row.is_padded
+            and not (start < spans[position][1] and end > spans[position][0])
+        )
+        # A word that only the longer rows have may stand anywhere before the cell.
+        if is_astray or row.kinds[: position + 1] != full[0].kinds[: position + 1]:
+            raise ValueError(f"it is unclear which of the {row.width} cells is meant in {row}")
+        return position
+
+    return find

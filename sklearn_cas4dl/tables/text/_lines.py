@@ -1,0 +1,178 @@
+"""What one printed line is: a row, a rule, a message or a title."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+from ._cells import split_cells, uncommented
+from ._numbers import is_number, to_number
+
+SEPARATORS = ";\t,|"
+Span = tuple[int, int]
+
+WORD = re.compile(r'"[^"]*"|\S+')
+# Fortran's fields touch when a minus sign fills the gap: 1.000E+00-2.000E+00.
+FIELD = re.compile(r"[-+]?\d*\.(?:\d+[ED][-+]\d\d|\d{3,})", re.IGNORECASE)
+VECTOR_END = re.compile(r"(?<!\S)[(\[]+(?=[-+.\d\s])|(?<=[\d.\s])[)\]]+(?!\S)")
+# What stands in a number's place and is none: an overflow, 1,5 or 12:30, a mark for "no value".
+STAND_IN = re.compile(
+    r"(?:[-+.]*\d|\*\*)[-+.,:/*%\dED]*|[-+]?1\.#\w+|-*|\?+|#?n/?a|none|null", re.IGNORECASE
+)
+NUMBER_AND_UNIT = re.compile(r"(?!1/[^\W\d])[-+]?\.?\d")  # 12.5dB, and not the unit 1/s
+RULE = re.compile(r"[-\s=_|+,;:~#\u2500-\u257f]*|\s*\*{30,}\s*")
+MESSAGE = re.compile(
+    r"^\W*(?:warning|warn|error|caution)\b(?!\s+[-+.\d]+(?:\s|$))|\b(?:warning|note|info|error)\s?:"
+    r"|^\W*[*\[]\s*(?:note|info)\b",
+    re.IGNORECASE,
+)
+PROSE = re.compile(r"=|(?<!\S)(?:of|for|the|is|are|was|were|and|with|by|to)(?!\S)", re.IGNORECASE)
+VERB = re.compile(r"\b(?:is|are|was|were|has|have|not|will|too|\w{2,}[^\We]ed|\w{3,}ing)\b|\.\.\.")
+SUMMARY = re.compile(
+    r"\W*(?:totals?|sum|mean|average|avg|rms|m(?:ax|in)(?:imum)?)\b", re.IGNORECASE
+)
+
+
+def is_rule(text: str) -> bool:
+    """A blank line is one too."""
+    return RULE.fullmatch(text) is not None
+
+
+def is_comment(text: str) -> bool:
+    return uncommented(text) != text
+
+
+def is_message(text: str) -> bool:
+    return MESSAGE.search(text) is not None
+
+
+def is_sentence(text: str) -> bool:
+    """It tells what happened, where a title names a thing."""
+    return VERB.search(text[:1].lower() + text[1:]) is not None
+
+
+def resembles(text: str, title: str) -> bool:
+    """Whether a line is set like a title, and so is likely to be the next one."""
+    words, title_words = (re.findall(r"[^\W\d_]{2,}", line) for line in (text, title))
+    if not words or not title_words or is_message(text):
+        return False
+    frame, title_frame = (re.match(r"\s*([-=*~_<]{2})?", line) for line in (text, title))
+    if frame and title_frame and frame[1] and frame[1] == title_frame[1]:
+        return True
+    shared = len(set(words) & set(title_words))
+    return 2 * shared >= max(len(set(words)), len(set(title_words)))
+
+
+def _kind(cell: str) -> str:
+    return "n" if is_number(cell) else "?" if STAND_IN.fullmatch(cell) else "w"
+
+
+def _fields(text: str) -> list[tuple[str, Span]]:
+    """Split at white space, at the brackets round a vector, and between fields that touch."""
+    text = VECTOR_END.sub(lambda match: " " * len(match[0]), text.expandtabs())
+    fields = []
+    for word in WORD.finditer(text):
+        parts = [word]
+        if word[0].count(".") > 1:
+            touching = list(FIELD.finditer(text, *word.span()))
+            is_signed = all(part[0][0] in "+-" for part in touching[1:])
+            if is_signed and "".join(part[0] for part in touching) == word[0]:
+                parts = touching
+        fields += [(part[0].strip('"'), part.span()) for part in parts]
+    return fields
+
+
+def numbers_among(text: str) -> list[str]:
+    """The numbers among words, and whatever holds the place of one, such as an overflow."""
+    # A comma between digits may be a decimal mark, unless the number before it has a point.
+    text = re.sub(r"(\.\d*(?:[eEdD][-+]?\d+)?),", r"\1 ", text)
+    text = re.sub(r",(?!\d)|(?<!\d),|[;=|()\[\]{}]|:(?!\d)|(?<!\d):", " ", text)
+    cells = [cell for cell, _ in _fields(text) if cell.strip("-")]
+    return [cell for cell in cells if _kind(cell) != "w" or NUMBER_AND_UNIT.match(cell)]
+
+
+def delimited_cells(text: str, separator: str) -> list[str]:
+    """Some programs frame a line with bars, or end it with a separator."""
+    cells = split_cells(text.strip().strip("|") if separator == "|" else text, separator)
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+@dataclass
+class Line:
+    """A line cut into cells. Each is of a kind: n for a number, ? for a stand-in, w for a word."""
+
+    number: int
+    text: str
+    separator: str
+
+    def __post_init__(self) -> None:
+        self.spans: list[Span] = []
+        if self.separator == " ":
+            fields = _fields(self.text)
+            self.cells, self.spans = [cell for cell, _ in fields], [span for _, span in fields]
+        else:
+            self.cells = delimited_cells(self.text, self.separator)
+        if self.separator == ";":
+            dotted = [cell.replace(",", ".") for cell in self.cells]
+            self.cells = [b if is_number(b) else a for a, b in zip(self.cells, dotted, strict=True)]
+        self.kinds = "".join(map(_kind, self.cells))
+
+    @classmethod
+    def guessed(cls, number: int, text: str) -> "Line":
+        """Cut at the first separator that sets a number apart, and leaves no two in one cell."""
+        for separator in SEPARATORS:
+            if separator in text.strip():
+                line = cls(number, text, separator)
+                crowded = (Line(0, cell, " ").kinds for cell in line.cells if " " in cell)
+                if "n" in line.kinds and not any(len(k) > 1 and "w" not in k for k in crowded):
+                    return line
+        return cls(number, text, " ")
+
+    def __str__(self) -> str:
+        return f"line {self.number}: {self.text.strip()[:160]}"
+
+    @property
+    def width(self) -> int:
+        return len(self.cells)
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.kinds.startswith("w")
+
+    @property
+    def is_padded(self) -> bool:
+        return self.separator == " " and "  " in self.text.expandtabs().strip()
+
+    @property
+    def is_prose(self) -> bool:
+        return self.separator == " " and "w" in self.kinds and PROSE.search(self.text) is not None
+
+    @property
+    def has_decimals(self) -> bool:
+        pairs = zip(self.cells, self.kinds, strict=True)
+        return any(kind == "n" and not cell.lstrip("+-").isdigit() for cell, kind in pairs)
+
+    @cached_property
+    def index(self) -> float | None:
+        """The number that it starts with, which often counts the steps or the nodes."""
+        return to_number(self.cells[0]) if self.kinds.startswith("n") else None
+
+    def anchors(self, position: int) -> set[tuple[str, int]]:
+        """Where a cell starts, ends and has its point. A column keeps one of those in place."""
+        (start, end), point = self.spans[position], self.cells[position].find(".")
+        return {("start", start), ("end", end), *([("point", start + point)] if point >= 0 else [])}
+
+    def below(self, other: "Line") -> dict[int, int] | None:
+        """Map the other's positions to those of the numbers here, if each stands below one."""
+        if not (self.is_padded and other.is_padded):
+            return None
+        places = {anchor: k for k in range(other.width) for anchor in other.anchors(k)}
+        found: dict[int, int] = {}
+        for position, kind in enumerate(self.kinds):
+            above = {places[anchor] for anchor in self.anchors(position) if anchor in places}
+            if kind != "w" and (len(above) != 1 or above & found.keys()):
+                return None
+            if len(above) == 1:
+                found.setdefault(above.pop(), position)
+        return found
