@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed, warn_user
-from ..committee import CommitteeRegressor
+from ..committee import CommitteeRegressor, predict_under_goal
 from ..goals import Goal
 from ..journal import Choice, Journal, Run
 from ..oracles import OracleShapeError
@@ -45,9 +45,6 @@ from ._pool import Pool
 from ._resume import Replay, bind_journal, find_plan, goal_signature
 from ._running import BatchRunner
 from ._study import Dataset, Study
-
-# A goal's runs calibrate the error bars where it looked; elsewhere errors are about twice as large.
-GOAL_WIDENING = 2.0
 
 
 class CAS4DLRegressor(RegressorMixin, BaseEstimator):
@@ -376,9 +373,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         assert outputs is not None
         if not return_std:
             return outputs.shaped(np.asarray(study.learner.predict(points)))
-        mean, std = study.learner.predict(points, return_std=True)
-        if self.goal is not None:
-            std = GOAL_WIDENING * std
+        if self.goal is None:
+            mean, std = study.learner.predict(points, return_std=True)
+        else:
+            mean, std = predict_under_goal(study.learner.final, study.learner.features(points))
         return outputs.shaped(mean), outputs.shaped(std) if np.size(std) == np.size(mean) else std
 
     def dictionary(self, X: ArrayLike) -> Array:

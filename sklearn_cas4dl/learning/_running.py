@@ -10,8 +10,8 @@ import numpy as np
 
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..journal import Claim, Run, claimed_points
-from ..oracles import JournalError, OracleError, OracleShapeError, OracleWarning
+from ..journal import Claim, JournalError, Run, claimed_points
+from ..oracles import OracleError, OracleShapeError, OracleWarning
 from ..oracles._outcome import Outcome, as_numbers
 from ..oracles._runner import Runner
 from ._arguments import KnownResults
