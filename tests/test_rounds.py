@@ -125,6 +125,33 @@ class Lowest(Goal):
         return Aim(candidates, measure, low, f"lowest {low:.3f}", 1 / len(evidence.X))
 
 
+class Watching(Lowest):
+    """Shows each round's evidence and aim to ``look``."""
+
+    def __init__(self, look):
+        self.look = look
+
+    def aim(self, evidence):
+        aim = super().aim(evidence)
+        self.look(evidence, aim)
+        return aim
+
+
+def test_a_goal_sees_what_was_predicted_before_each_run(pool):
+    seen = []
+    goal = Watching(lambda evidence, aim: seen.append(evidence))
+    cheap_study(estimator=BayesianRidge(), goal=goal, n_samples=[10, 12, 14]).fit(
+        pool, smooth(pool)
+    )
+    first = BayesianRidge().fit(seen[0].X, seen[0].Y[:, 0])
+    for evidence in seen[1:]:  # the learner is not trained again until the end
+        mean, std = first.predict(evidence.X[10:], return_std=True)
+        assert_allclose(evidence.forecast_mean[10:, 0], mean)
+        assert_allclose(evidence.forecast_std[10:, 0], std)
+        assert np.isnan(evidence.forecast_mean[:10]).all()
+    assert_array_equal(seen[2].rounds, np.repeat([0, 1, 2], [10, 2, 2]))
+
+
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):
     simulate = Counting(smooth_point, on_batch=19, misbehave=KeyboardInterrupt())
     settings = {"goal": Lowest(), "n_samples": 30, "oracle": PointwiseOracle(simulate)}

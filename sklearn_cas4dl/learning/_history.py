@@ -37,21 +37,33 @@ def _error_in(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def forecast_new_runs(study: Study, weights: Array) -> tuple[float, float]:
-    """Keep the predictions for runs not yet trained on; return their error, and over the spread.
+def keep_forecasts(study: Study) -> Array | None:
+    """Note the round of each run not yet trained on, and what the learner predicts for it.
+
+    Return the flat predicted means, if there are any.
+    """
+    runs = study.untrained_runs
+    for run in runs:
+        run.round = len(study.history) if run.round < 0 else run.round
+    if not (runs and study.learner.is_trained):
+        return None
+    forecasts = study.learner.forecast(study.dataset.inputs(runs))
+    for run, forecast in zip(runs, forecasts, strict=True):
+        run.forecast = forecast[:, forecast_outputs(forecast.shape[1])]
+    return forecasts[:, 0]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def score_new_runs(study: Study, weights: Array) -> tuple[float, float]:
+    """Return the error of the forecasts, in the learner's measure and over the spread.
 
     ``weights`` are those of all the successful runs.
     """
-    dataset, learner, runs = study.dataset, study.learner, study.untrained_runs
-    is_new = [not run.weight for run in dataset.successes]
-    for run in runs:
-        run.round = len(study.history) if run.round < 0 else run.round
-    if not (runs and learner.is_trained):
+    if (predicted := keep_forecasts(study)) is None:
         return np.nan, np.nan
-    Y, forecasts = dataset.results(runs), learner.forecast(dataset.inputs(runs))
-    for run, forecast in zip(runs, forecasts, strict=True):
-        run.forecast = forecast[:, forecast_outputs(Y.shape[1])]
-    batch = Y, forecasts[:, 0], weights[is_new], learner.gram, dataset.results(dataset.successes)
+    dataset, learner = study.dataset, study.learner
+    Y, is_new = dataset.results(dataset.successes), [not run.weight for run in dataset.successes]
+    batch = Y[is_new], predicted, weights[is_new], learner.gram, Y
     return _error_in(learner.measure, *batch), _error_in("spread", *batch)
 
 

@@ -18,7 +18,14 @@ from ..gp import SumPosterior
 from ..journal import Choice
 from ..sampling import LIKELY, DictionaryPosterior, SmoothPrior, choose_batch, draw_distinct
 from ._arguments import KnownResults, check_schedule
-from ._history import count_runs, describe_round, forecast_new_runs, summarize
+from ._history import (
+    count_runs,
+    describe_round,
+    forecast_table,
+    keep_forecasts,
+    score_new_runs,
+    summarize,
+)
 from ._plausibility import can_estimate_error, flag_wild_results, hint_at_relative_error
 from ._pool import Pool, warn_of_small_pool
 from ._running import BatchRunner
@@ -198,6 +205,7 @@ class Loop:
             record = summarize(study, batch_errors, self.validation, on_whole_grid)
         else:
             flag_wild_results(study)
+            keep_forecasts(study)
             record, seconds = study.history[-1] | count_runs(study) | {"batch_error": np.nan}, 0.0
         study.history.append(record | {"oracle_seconds": oracle_seconds, "train_seconds": seconds})
         self._answer(is_final)
@@ -222,7 +230,7 @@ class Loop:
         weights = np.array([run.draws for run in runs], dtype=np.float64)
         if self._weighs_by_christoffel and study.fit_sampler():
             weights /= np.maximum(study.christoffel(study.dataset.inputs(runs)), 1e-6)
-        batch_errors = forecast_new_runs(study, weights)
+        batch_errors = score_new_runs(study, weights)
         study.train(weights)
         return batch_errors
 
@@ -263,10 +271,14 @@ class Loop:
     def _gather_evidence(self, is_final: bool) -> Evidence:
         study, dataset, support = self.study, self.study.dataset, self.study.support
         runs, feasibility = dataset.successes, study.feasibility()
-        X = dataset.inputs(runs)
+        X, Y = dataset.inputs(runs), dataset.results(runs)
+        forecasts = forecast_table(runs, Y.shape[1])
+        mean, std = np.full((2, *Y.shape), np.nan)
+        mean[:, forecasts["outputs"]] = forecasts["mean"]
+        std[:, forecasts["outputs"]] = forecasts["std"]
         return Evidence(
             X=X,
-            Y=dataset.results(runs),
+            Y=Y,
             pool=support.points if support else X,
             measure=support.measure if support else np.ones(len(X)),
             columns=dataset.columns,
@@ -277,6 +289,9 @@ class Loop:
             may_leave_pool=self.may_leave_pool,
             is_final=is_final,
             target_error=self.target_error,
+            forecast_mean=mean,
+            forecast_std=std,
+            rounds=forecasts["round"],
         )
 
     # Stopping
