@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from sklearn.linear_model import BayesianRidge, LinearRegression, Ridge
 
 from sklearn_cas4dl import OracleError, OracleWarning, PointwiseOracle, make_pool, read_journal
 from sklearn_cas4dl.goals import Aim, Goal
+from sklearn_cas4dl.journal import Journal
 from sklearn_cas4dl.learning._plausibility import find_wild
 
 from .helpers import Counting, cheap_study, smooth, smooth_point
@@ -150,6 +152,33 @@ def test_a_goal_sees_what_was_predicted_before_each_run(pool):
         assert_allclose(evidence.forecast_std[10:, 0], std)
         assert np.isnan(evidence.forecast_mean[:10]).all()
     assert_array_equal(seen[2].rounds, np.repeat([0, 1, 2], [10, 2, 2]))
+
+
+def doubt_few_runs(evidence, aim):
+    if len(evidence.X) < 25:
+        aim.warn(f"only {len(evidence.X)} runs", RuntimeWarning)
+
+
+def journalled_warnings(path):
+    with closing(Journal(path)) as journal:
+        return journal.setting("answer_warnings")
+
+
+def test_the_last_answers_warnings_are_issued_and_journalled(pool, tmp_path):
+    path, goal = tmp_path / "runs.db", Watching(doubt_few_runs)
+    model = cheap_study(goal=goal, oracle=smooth, journal=path, n_samples=[10, 20])
+    with pytest.warns(RuntimeWarning) as said:
+        model.fit(pool)
+    assert [(str(w.message), w.filename) for w in said] == [("only 20 runs", __file__)]
+    assert [record["warnings"] for record in model.history_] == [["only 10 runs"], ["only 20 runs"]]
+    assert journalled_warnings(path) == ["only 20 runs"]
+    cheap_study(journal=path).tell(pool[:1] / 2, [1.0])  # a process without the goal
+    assert journalled_warnings(path) == ["only 20 runs"]
+    with pytest.warns(RuntimeWarning, match="only 22 runs"):
+        model.tell(pool[:1] / 3, [1.0])
+    assert journalled_warnings(path) == ["only 22 runs"]
+    model.set_params(n_samples=30).fit(pool)
+    assert journalled_warnings(path) == []
 
 
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):

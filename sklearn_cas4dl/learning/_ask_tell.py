@@ -44,6 +44,7 @@ class AskTell:
         loop.study.set_pool(pool, n_samples)
         if loop.study.is_behind or loop.goal is not None:
             loop.finish()
+            self._save_warnings()
         asked: list[Run] = []
         try:
             with self._changing():  # so that two processes get different points
@@ -101,7 +102,13 @@ class AskTell:
         self.loop.check_goal()
         if has_changed or self.loop.study.is_behind:
             self.loop.end_round(0.0, is_final=True)
+            self._save_warnings()
         self.loop.is_finished = True
+
+    def _save_warnings(self) -> None:
+        """A process that cannot answer, for want of the goal or the pool, leaves them be."""
+        if self.loop.study.answer is not None:
+            self.sync.save_warnings(self.loop.warnings)
 
 
 def columns_of_told(X: Any, study: Study | None, journal: Journal | None) -> Columns:

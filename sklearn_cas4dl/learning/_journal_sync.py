@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from .._core.typing import Array
@@ -48,6 +48,12 @@ class JournalSync:
                     failure.withdrawn = "retried"
                     journal.write([failure], None)
             journal.write(runs, self.dataset.outputs)
+
+    def save_warnings(self, warnings: list[Warning]) -> None:
+        """Keep those of the latest answer for ``cas4dl status``, if the journal can be written."""
+        if self.journal is not None and (warnings or self.journal.setting("answer_warnings")):
+            with suppress(OSError), self.journal.locked():
+                self.journal.set("answer_warnings", [str(warning) for warning in warnings])
 
     def recall(self, run: Run, retry_failed: bool) -> bool:
         """Give a pending run the journal's result, if it has one, and take its replicates too."""

@@ -82,9 +82,11 @@ class Loop:
 
                 self.end_round(time.perf_counter() - start, is_final=self.spent >= budget)
                 is_met = not (replay and replay.has_more_old_results) and self.meets_target()
+                runner.sync.save_warnings(self.warnings)
                 bar.update(self.spent - bar.n)
                 bar.set_postfix_str(describe_round(study.history[-1]))
         self.finish()
+        runner.sync.save_warnings(self.warnings)
         if is_met:
             return "target_error"
         return "budget" if self.spent >= schedule.wanted else "pool_exhausted"
@@ -244,6 +246,11 @@ class Loop:
         if self.goal is not None:
             self.goal.check(self.study.dataset.columns, self.study.dataset.outputs)
 
+    @property
+    def warnings(self) -> list[Warning]:
+        """Why the goal's latest answer may be wrong."""
+        return [] if self._aim is None else self._aim.warnings
+
     def _answer(self, is_final: bool) -> None:
         study, self.is_finished = self.study, is_final
         if self.goal is None:
@@ -255,6 +262,7 @@ class Loop:
         study.answer = aim.answer
         if study.history:
             study.history[-1] |= {"answer": aim.summary, "goal_error": float(aim.error)}
+            study.history[-1]["warnings"] = [str(warning) for warning in aim.warnings]
 
     def _consult_goal(self, is_final: bool) -> Aim:
         """Ask the goal anew, and let it say where the learner should be accurate."""

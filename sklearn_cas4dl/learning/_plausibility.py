@@ -130,6 +130,11 @@ def warn_if_target_is_too_easy(study: Study) -> None:
         )
 
 
+def warn_of_answer(warnings: list[Warning]) -> None:
+    for warning in warnings:
+        warn_user(str(warning), type(warning))
+
+
 def warn_of_failures(failures: list[Run], advice: str = "") -> None:
     if failures:
         causes = Counter(str(run.cause)[:200] for run in failures).most_common(3)

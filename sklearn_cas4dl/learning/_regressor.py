@@ -40,7 +40,7 @@ from ._history import forecast_table
 from ._journal_sync import JournalSync
 from ._learner import Learner, freeze
 from ._loop import Loop
-from ._plausibility import warn_if_target_is_too_easy, warn_of_failures
+from ._plausibility import warn_if_target_is_too_easy, warn_of_answer, warn_of_failures
 from ._pool import Pool
 from ._resume import Replay, bind_journal, find_plan, goal_signature
 from ._running import BatchRunner
@@ -263,6 +263,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                 )
                 reason = loop.run(schedule, runner, self.verbose)
         self._stop(reason)
+        warn_of_answer(loop.warnings)
         warn_of_failures([run for run in study.dataset.failures if not run.prior])
         return self
 
@@ -331,6 +332,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                 raise
             steps.tell(points, outcomes, replace)
         self._stop("target_error" if steps.loop.meets_target() else None)
+        warn_of_answer(steps.loop.warnings)
         return self
 
     def forget(self, X: ArrayLike) -> Self:
@@ -349,6 +351,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """
         with self._ask_tell_at(X) as (steps, points):
             steps.forget(points)
+        warn_of_answer(steps.loop.warnings)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -478,8 +481,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             journal.bind(columns, study.dataset.outputs)
         study.set_columns(columns)
         sync = JournalSync(study.dataset, journal, adopts_all=True)
+        loop = self._loop(study, may_leave_pool)
         with self._publishing(study):
-            yield AskTell(self._loop(study, may_leave_pool), sync)
+            yield AskTell(loop, sync)
 
     @contextmanager
     def _publishing(self, study: Study) -> Iterator[None]:

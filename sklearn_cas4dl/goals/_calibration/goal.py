@@ -1,6 +1,5 @@
 """Calibration: the inputs that explain observations."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -231,8 +230,6 @@ class Calibration(InputGoal):
         if evidence.is_final and len(evidence.X) >= 3 * evidence.X.shape[1] + 4:
             warn_of_misfit(aim, residuals)
             warn_of_poor_draws(aim, has_inputs=space is not None)
-        for warning in aim.warnings:
-            warnings.warn(warning, stacklevel=2)
         return aim
 
     def _tempered(
