@@ -181,6 +181,13 @@ def test_the_last_answers_warnings_are_issued_and_journalled(pool, tmp_path):
     assert journalled_warnings(path) == []
 
 
+@pytest.mark.parametrize(("n_inputs", "budget", "first"), [(2, 30, 8), (80, 60, 20), (80, 10, 5)])
+def test_a_goals_first_batch_leaves_room_to_adapt(n_inputs, budget, first):
+    pool = make_pool([(-1, 1)] * n_inputs, 128, random_state=0)
+    model = cheap_study(goal=Lowest(), n_samples=budget).fit(pool, smooth(pool))
+    assert (model.history_[0]["n_samples"], len(model.y_)) == (first, budget)
+
+
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):
     simulate = Counting(smooth_point, on_batch=19, misbehave=KeyboardInterrupt())
     settings = {"goal": Lowest(), "n_samples": 30, "oracle": PointwiseOracle(simulate)}

@@ -32,6 +32,8 @@ from ._running import BatchRunner
 from ._study import Study
 
 GROWTH = 1.4  # of the runs in a round: smaller rounds adapt sooner, larger ones train less often
+FEWEST_GOAL_ROUNDS = 3  # that a budget is split into, whatever batches the goal asks for
+SMALL_BATCH = 8  # is not cut for that, if it is at most half the budget
 CANDIDATES = 8192  # that tangent sampling looks at in one round
 LAST_RESORT = 1e-9  # the weight of a point that will probably fail
 
@@ -114,13 +116,15 @@ class Loop:
         return Schedule([total for total in totals if total < budget] + [budget], wanted, is_given)
 
     def _batch_size(self, schedule: Schedule) -> int:
-        """A goal sizes its own rounds, unless the user gave their totals."""
+        """A goal sizes its own rounds, with room to adapt, unless the user gave their totals."""
         dataset = self.study.dataset
         size = next(total for total in schedule.totals if total > self.spent) - self.spent
         if self.goal is None or schedule.is_given:
             return size
         wanted = self.goal.batch_size(len(dataset.in_force), dataset.columns.n_features)
-        return min(size, max(1, int(wanted)))
+        budget = schedule.totals[-1]
+        most = max(budget // FEWEST_GOAL_ROUNDS, min(SMALL_BATCH, budget // 2))
+        return max(1, min(size, int(wanted), most))
 
     # Choosing
 
