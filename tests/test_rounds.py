@@ -14,7 +14,7 @@ from sklearn_cas4dl.goals import Aim, Goal
 from sklearn_cas4dl.journal import Journal
 from sklearn_cas4dl.learning._plausibility import find_wild
 
-from .helpers import Counting, cheap_study, smooth, smooth_point
+from .helpers import Counting, cheap_study, quick_study, smooth, smooth_point
 
 
 @pytest.mark.parametrize("junk", [-999, 9999, 1e30, -1e30, 9.969209968386869e36, 1e300, 31234.5])
@@ -186,6 +186,28 @@ def test_a_goals_first_batch_leaves_room_to_adapt(n_inputs, budget, first):
     pool = make_pool([(-1, 1)] * n_inputs, 128, random_state=0)
     model = cheap_study(goal=Lowest(), n_samples=budget).fit(pool, smooth(pool))
     assert (model.history_[0]["n_samples"], len(model.y_)) == (first, budget)
+
+
+def test_a_goal_that_wants_no_more_runs_stops_the_study(pool):
+    def decline(evidence, aim):
+        if len(evidence.X) >= 12:
+            aim.choose = lambda *arguments: np.array([], dtype=int)
+
+    model = cheap_study(goal=Watching(decline), oracle=smooth, n_samples=40).fit(pool)
+    assert (len(model.y_), model.stop_reason_, model.answer_) == (12, "converged", model.y_.min())
+    with pytest.warns(UserWarning, match="has converged"):
+        assert not len(model.propose(pool, 3))
+    small = cheap_study(goal=Lowest(), n_samples=40).fit(pool[:9], smooth(pool[:9]))
+    assert small.stop_reason_ == "pool_exhausted"
+
+
+def test_a_goal_whose_model_overflows_goes_on_and_says_so(pool):
+    def overflow(evidence, aim):
+        aim.measure[::2], aim.measure[1] = np.nan, np.inf
+
+    model = quick_study(goal=Watching(overflow), oracle=smooth, n_samples=20, target_error=1)
+    with pytest.warns(UserWarning, match="not finite everywhere"):
+        assert len(model.fit(pool).y_) == 20
 
 
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):

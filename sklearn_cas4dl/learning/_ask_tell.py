@@ -54,7 +54,9 @@ class AskTell:
         except BaseException:
             dataset.drop(asked)  # nobody has been given them
             raise
-        if len(asked) < n_samples:
+        if loop.has_converged:
+            warn_user("The goal has converged: it finds no further run worth making.")
+        elif len(asked) < n_samples:
             warn_of_small_pool(len(asked), n_samples)
         return Choice(dataset.inputs(asked), np.array([run.position for run in asked], dtype=int))
 

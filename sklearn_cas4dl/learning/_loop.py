@@ -56,6 +56,7 @@ class Loop:
     count_repeats: bool = False
     validation: KnownResults | None = None
     is_finished: bool = field(default=False, init=False)  # the last round was a final one
+    has_converged: bool = field(default=False, init=False)  # the goal wants none of its candidates
     _aim: Aim | None = field(default=None, init=False)
     _evidence: Evidence = field(init=False)  # that the goal took its aim from
 
@@ -91,6 +92,8 @@ class Loop:
         runner.sync.save_warnings(self.warnings)
         if is_met:
             return "target_error"
+        if self.has_converged:
+            return "converged"
         return "budget" if self.spent >= schedule.wanted else "pool_exhausted"
 
     @property
@@ -194,6 +197,8 @@ class Loop:
         if not dataset.successes and aim.posterior is None:
             aim.posterior, given = self._space_filling_prior(points), dataset.in_force
         rows = aim.choose(n_samples, usable, dataset.inputs(given), self._evidence)
+        is_open = usable if aim.allowed is None else usable * aim.allowed
+        self.has_converged = not len(rows) and bool(is_open.any())
         return Choice(points[rows], positions[rows])
 
     def _space_filling_prior(self, points: Array) -> Posterior:
@@ -274,6 +279,12 @@ class Loop:
         study, evidence = self.study, self._gather_evidence(is_final)
         aim = self.goal.aim(evidence) if len(evidence.X) else self.goal.explore(evidence)
         self._aim, self._evidence = aim, evidence
+        if not (is_finite := np.isfinite(aim.measure)).all():
+            aim.measure, aim.error = np.where(is_finite, aim.measure, 0.0), np.inf
+            aim.warn(
+                "The goal's model of the runs is not finite everywhere, so runs may have been "
+                "chosen blindly. If huge results stand for failures, return NaN instead."
+            )
         if len(evidence.X) and study.support is not None:
             points, measure = aim.region(evidence)
             likely = measure if evidence.will_run is None else measure * evidence.will_run(points)

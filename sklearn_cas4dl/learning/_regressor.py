@@ -120,8 +120,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     history_ : list of dict
         A record a round; see :ref:`history`.
     stop_reason_ : str or None
-        ``"budget"``, ``"pool_exhausted"``, ``"target_error"``, ``"interrupted"`` or ``"error"``;
-        None after `ask` and `tell`, unless the target is met.
+        ``"budget"``, ``"pool_exhausted"``, ``"target_error"``, ``"interrupted"``, ``"error"``, or
+        ``"converged"`` if a goal finds no run worth making. None after `ask` and `tell`, unless
+        the target is met.
     n_features_in_ : int
         Number of inputs.
     feature_names_in_ : ndarray of str
