@@ -210,6 +210,15 @@ def test_a_goal_whose_model_overflows_goes_on_and_says_so(pool):
         assert len(model.fit(pool).y_) == 20
 
 
+def test_prior_runs_alone_give_an_answer(pool, tmp_path):
+    model = cheap_study(goal=Lowest(), oracle=Counting(), n_samples=0, journal=tmp_path / "runs.db")
+    model.fit(pool, X_init=pool[:9], y_init=smooth(pool[:9]))
+    assert (model.oracle.points, model.answer_) == ([], smooth(pool[:9]).min())
+    assert (len(model.history_), model.stop_reason_) == (1, "budget")
+    with pytest.raises(ValueError, match="positive integer budget"):
+        model.fit(pool)
+
+
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):
     simulate = Counting(smooth_point, on_batch=19, misbehave=KeyboardInterrupt())
     settings = {"goal": Lowest(), "n_samples": 30, "oracle": PointwiseOracle(simulate)}

@@ -44,7 +44,10 @@ def check_settings(model: Any) -> None:
         )
 
 
-def check_schedule(n_samples: Any) -> list[int]:
+def check_schedule(n_samples: Any, has_prior_runs: bool) -> list[int]:
+    """Return the totals of runs that the user asks for. With prior runs, there need be none."""
+    if has_prior_runs and isinstance(n_samples, Integral) and n_samples == 0:
+        return [0]
     steps = list(n_samples) if np.iterable(n_samples) else [n_samples]
     whole = steps and all(isinstance(m, Integral) and not isinstance(m, bool) for m in steps)
     if not whole or (np.diff([0, *steps]) <= 0).any():

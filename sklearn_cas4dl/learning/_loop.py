@@ -6,7 +6,6 @@
 import threading
 import time
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -17,7 +16,7 @@ from ..goals import Aim, Evidence, Goal
 from ..gp import SumPosterior
 from ..journal import Choice
 from ..sampling import LIKELY, DictionaryPosterior, SmoothPrior, choose_batch, draw_distinct
-from ._arguments import KnownResults, check_schedule
+from ._arguments import KnownResults
 from ._history import (
     count_runs,
     describe_round,
@@ -64,7 +63,9 @@ class Loop:
         """Spend the budget, and return the reason for stopping."""
         study, pool, replay = self.study, runner.pool, runner.replay
         budget, is_met = schedule.totals[-1], False
-        if study.is_behind:  # on prior runs, or on another process's
+        if study.is_behind and not budget:  # the prior runs make the only round
+            self.end_round(0.0, is_final=True)
+        elif study.is_behind:  # on prior runs, or on another process's
             self.train()
         hidden = None if verbose is None else not verbose
         with _Bar(total=budget, initial=self.spent, unit="run", disable=hidden, miniters=1) as bar:
@@ -102,10 +103,9 @@ class Loop:
 
     # How many runs a round has
 
-    def plan_rounds(self, n_samples: Any, pool: Pool) -> Schedule:
-        """Turn ``n_samples`` into a schedule that the pool can meet."""
-        dataset, totals = self.study.dataset, check_schedule(n_samples)
-        wanted, is_given = totals[-1], bool(np.iterable(n_samples))
+    def plan_rounds(self, totals: list[int], is_given: bool, pool: Pool) -> Schedule:
+        """Turn the user's budget, or totals, into a schedule that the pool can meet."""
+        dataset, wanted = self.study.dataset, totals[-1]
         budget, spent, free = wanted, dataset.spent(), dataset.count_free(pool)
         with_replacement = self.count_repeats and self.study.sampling != "tangent"
         is_unbounded = with_replacement if self.goal is None else self.may_leave_pool

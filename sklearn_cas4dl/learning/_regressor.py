@@ -63,7 +63,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         A question to spend the runs on, from `sklearn_cas4dl.goals`. It takes the place of
         ``sampling``, and the surrogate is then accurate only where the goal looked.
     n_samples : int or sequence of int, default=200
-        The budget of runs, or their increasing total after each round.
+        The budget of runs, or their increasing total after each round. With ``X_init``, 0 trains
+        on those runs alone.
     sampling : {"auto", "tangent", "christoffel", "uniform"}, default="auto"
         ``"christoffel"`` is the paper's Algorithm 2, on the last hidden layer. ``"tangent"`` uses
         the derivatives by all parameters. ``"auto"`` takes the first that the estimator supports.
@@ -215,7 +216,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self
         """
         check_settings(self)
-        check_schedule(self.n_samples)
+        totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
         columns = self._columns_of_pool(X, earlier)
         if X_init is not None and columns.categories:
@@ -234,7 +235,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             replay = None
             if journal is not None:
                 bind_journal(journal, self.oracle, pool, outputs or (table and table.outputs))
-                plan = find_plan(journal, self, study.sampling, pool, prior)
+                plan = find_plan(journal, self, study.sampling, pool, prior, totals[-1])
                 if earlier is None and (plan.batches or self.random_state is None):
                     study = self._new_study(columns, plan.seed)
                 plan.seed = study.seed
@@ -249,7 +250,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                 study, may_leave_pool, count_repeats=self.count_repeats, validation=validation
             )
             loop.check_goal()
-            schedule = loop.plan_rounds(self.n_samples, pool)
+            schedule = loop.plan_rounds(totals, bool(np.iterable(self.n_samples)), pool)
             study.set_pool(pool, schedule.totals[-1])
             with self._publishing(study):
                 runner = BatchRunner(

@@ -22,7 +22,7 @@ from ..journal import Choice, Journal, Plan
 from ..journal._plans import read_batches, read_old_batches, read_plans, write_plan
 from ..oracles import OracleWarning
 from ..tables import Outputs
-from ._arguments import KnownResults, check_schedule
+from ._arguments import KnownResults
 from ._pool import Pool
 from ._study import Dataset
 
@@ -46,14 +46,14 @@ def bind_journal(journal: Journal, oracle: Any, pool: Pool, outputs: Outputs | N
 
 
 def find_plan(
-    journal: Journal, model: Any, sampling: str, pool: Pool, prior: KnownResults | None
+    journal: Journal, model: Any, sampling: str, pool: Pool, prior: KnownResults | None, budget: int
 ) -> Plan:
     """Return the study's plan, which has no batches if the journal does not know the study.
 
     Another goal's study is taken up only if the budget leaves room to go on from it.
     """
     identity = _identify(model, sampling, pool, prior.points if prior else None)
-    goal, budget = goal_signature(model.goal), check_schedule(model.n_samples)[-1]
+    goal = goal_signature(model.goal)
     plans = [p for p in read_plans(journal) if _is_same_study(identity, p.identity, pool.tolerance)]
     for each in plans:
         each.batches = read_batches(journal, each.name)
