@@ -5,6 +5,7 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import BayesianRidge, LinearRegression, Ridge
@@ -217,6 +218,25 @@ def test_prior_runs_alone_give_an_answer(pool, tmp_path):
     assert (len(model.history_), model.stop_reason_) == (1, "budget")
     with pytest.raises(ValueError, match="positive integer budget"):
         model.fit(pool)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, [True, True, True]),
+        ({"b": (0.2, 0.2)}, [True, False, True]),
+        ({"a": (0, 0.5)}, [True, False, False]),
+        ({"gas": ["air"]}, [True, True, False]),
+    ],
+)
+def test_a_goal_is_told_which_runs_a_narrowed_pool_covers(change, expected):
+    inputs, seen = {"a": (0, 1), "b": (0, 1), "gas": ["air", "neon"]}, []
+    X = pd.DataFrame({"a": [0, 0.6, 1], "b": [0.2, 0.7, 0.2], "gas": ["air", "air", "neon"]})
+    goal = Watching(lambda evidence, aim: seen.append(evidence.in_domain))
+    model = cheap_study(goal=goal, n_samples=0)
+    pool = make_pool(inputs | change, 256, random_state=0)
+    model.fit(pool, pool.a, X_init=X, y_init=X.a)
+    assert_array_equal(seen[-1], expected)
 
 
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):

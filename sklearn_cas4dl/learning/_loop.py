@@ -315,6 +315,7 @@ class Loop:
             forecast_mean=mean,
             forecast_std=std,
             rounds=forecasts["round"],
+            in_domain=study.in_domain(runs),
         )
 
     # Stopping

@@ -19,6 +19,8 @@ from ._pool import Grid, Pool
 
 OVERFLOW = 1e150  # squares to infinity, or nearly
 OVERFLOW_STAND_IN = 1e30
+# A pool's rows stop short of its bounds by some gaps between rows, up to a share of the range.
+EDGE_GAPS, MOST_EDGE = 10, 0.05
 NOT_SAVED = {"saved": False}  # what the next call brings again, or what can be computed from that
 
 
@@ -184,6 +186,21 @@ class Study:
         measure, feasibility = self.support.measure, self.feasibility()
         likely = measure if feasibility is None else measure * (feasibility.on_pool > LIKELY)
         return likely if likely.any() else measure
+
+    def in_domain(self, runs: list[Run]) -> Array:
+        """Mark the runs that the pool covers. Earlier ones may be from a pool that was wider."""
+        if self.support is None:
+            return np.ones(len(runs), dtype=bool)
+        sites, rows = self.dataset.sites(runs), self.support.points[self.support.measure > 0]
+        low, high = rows.min(0), rows.max(0)
+        slack = (high - low) * min(EDGE_GAPS / len(rows), MOST_EDGE) + 1e-7 * np.abs(high)
+        is_inside = ((sites >= low - slack) & (sites <= high + slack)).all(1)
+        for j in self.dataset.columns.categories:
+            is_inside &= np.isin(sites[:, j], rows[:, j])
+        is_inside |= np.array([run.position >= 0 for run in runs], dtype=bool)
+        keys = row_keys(sites)
+        is_weightless = among(keys, row_keys(self.support.points)) & ~among(keys, row_keys(rows))
+        return is_inside & ~is_weightless
 
     def set_columns(self, columns: Columns) -> None:
         has_new_levels = columns.levels != self.dataset.columns.levels
