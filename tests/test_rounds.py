@@ -1,5 +1,6 @@
 """What a round measures, when it may stop, and how it serves a goal."""
 
+import sqlite3
 import warnings
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
@@ -237,6 +238,64 @@ def test_a_goal_is_told_which_runs_a_narrowed_pool_covers(change, expected):
     pool = make_pool(inputs | change, 256, random_state=0)
     model.fit(pool, pool.a, X_init=X, y_init=X.a)
     assert_array_equal(seen[-1], expected)
+
+
+class Within(Lowest):
+    def __init__(self, constraint, output=None):
+        self.constraint, self.output = constraint, output
+
+    def explore(self, evidence):
+        return Aim(evidence.pool, evidence.measure, allowed=self.constraint(evidence.pool))
+
+    def aim(self, evidence):
+        aim = super().aim(evidence)
+        aim.allowed = self.constraint(aim.candidates)
+        return aim
+
+
+def left_of(edge):
+    return lambda X: X[:, 0] < edge
+
+
+@pytest.mark.parametrize(
+    ("second", "is_new"),
+    [
+        (Within(lambda X: -X[:, 0] > 0, lambda Y: np.square(Y[:, 0] - 1)), False),
+        (Within(left_of(-0.5), lambda Y: (Y[:, 0] - 1) ** 2), True),
+        (Within(left_of(0.02), lambda Y: (Y[:, 0] - 1) ** 2), True),
+        (Within(left_of(0), lambda Y: (Y[:, 0] - 1.01) ** 2), True),
+    ],
+)
+def test_a_goals_code_is_known_by_what_it_returns(pool, tmp_path, second, is_new):
+    model = cheap_study(oracle=Counting(), journal=tmp_path / "runs.db", n_samples=[8])
+    model.set_params(goal=Within(left_of(0), lambda Y: (Y[:, 0] - 1) ** 2)).fit(pool)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        model.set_params(goal=second).fit(pool)
+    assert any("no study with this pool" in str(w.message) for w in said) == is_new
+    assert second.constraint(model.X_).all()
+    assert is_new or len(model.oracle.points) == 8
+
+
+def test_a_journal_that_has_only_the_goals_signature(pool, tmp_path):
+    path, goal = tmp_path / "runs.db", Within(left_of(0))
+    model = cheap_study(goal=goal, oracle=Counting(), journal=path, n_samples=[8]).fit(pool)
+    with closing(sqlite3.connect(path)) as file, file:
+        file.execute("UPDATE batches SET goal = ?", [goal.signature()])
+    assert len(model.fit(pool).oracle.points) == 8
+    with pytest.warns(OracleWarning, match="no study with this pool"):
+        model.set_params(goal=Within(left_of(-0.5))).fit(pool)
+    assert (model.X_[:, 0] < -0.5).all()
+
+
+def test_a_new_question_does_not_finish_the_old_ones_batch(pool, tmp_path):
+    simulate = Counting(smooth_point, on_batch=3, misbehave=KeyboardInterrupt())
+    model = cheap_study(oracle=PointwiseOracle(simulate), journal=tmp_path / "runs.db")
+    with pytest.raises(KeyboardInterrupt):
+        model.set_params(goal=Within(left_of(1)), n_samples=[12]).fit(pool)
+    model.set_params(goal=Within(left_of(0)), n_samples=[14]).fit(pool)
+    assert_array_equal(model.X_[:2], simulate.batches[:2])
+    assert (model.X_[2:, 0] < 0).all()
 
 
 def test_a_goal_leaves_the_pool_and_resumes(pool, tmp_path, capsys):

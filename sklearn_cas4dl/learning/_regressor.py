@@ -42,7 +42,7 @@ from ._learner import Learner, freeze
 from ._loop import Loop
 from ._plausibility import warn_if_target_is_too_easy, warn_of_answer, warn_of_failures
 from ._pool import Pool
-from ._resume import Replay, bind_journal, find_plan, goal_signature
+from ._resume import Replay, bind_journal, find_plan
 from ._running import BatchRunner
 from ._study import Dataset, Study
 
@@ -243,8 +243,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             sync = JournalSync(study.dataset, journal, adopts_all=False)
             sync.sync()  # a continued study may have runs in memory alone, as after a full disk
             if journal is not None:
-                goal = goal_signature(self.goal)
-                replay = Replay(journal, plan, pool, study.dataset, self.count_repeats, goal)
+                replay = Replay(journal, plan, pool, study.dataset, self.count_repeats, self.goal)
             may_leave_pool = self.oracle is not None and not pool.has_own_units
             loop = self._loop(
                 study, may_leave_pool, count_repeats=self.count_repeats, validation=validation

@@ -6,7 +6,7 @@ learner is no part of that: a better one should be given the runs that are paid 
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -18,6 +18,7 @@ from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
+from ..goals import Goal
 from ..journal import Choice, Journal, Plan
 from ..journal._plans import read_batches, read_old_batches, read_plans, write_plan
 from ..oracles import OracleWarning
@@ -27,6 +28,7 @@ from ._pool import Pool
 from ._study import Dataset
 
 PROBES = 16  # rows by which a pool is recognised, along with its mean
+CONSTRAINT_PROBES = 4096  # an edit that moves a thousandth of the domain is noticed
 
 # Format 1 named a study by a hash of its settings. Which of them it took may never change.
 INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
@@ -53,13 +55,13 @@ def find_plan(
     Another goal's study is taken up only if the budget leaves room to go on from it.
     """
     identity = _identify(model, sampling, pool, prior.points if prior else None)
-    goal = goal_signature(model.goal)
+    question = _question(model.goal, pool, journal.outputs)
     plans = [p for p in read_plans(journal) if _is_same_study(identity, p.identity, pool.tolerance)]
     for each in plans:
         each.batches = read_batches(journal, each.name)
 
     def merit(plan: Plan) -> tuple[bool, bool, int]:
-        has_goal = any(batch.goal == goal for batch in plan.batches)
+        has_goal = _asks(plan.batches, question, model.goal, pool)
         return has_goal, plan.identity["random_state"] == identity["random_state"], plan.size
 
     plan = max((p for p in plans if merit(p)[0] or p.size < budget), key=merit, default=None)
@@ -68,14 +70,53 @@ def find_plan(
     pool.snap_to(np.vstack([journal.paid_points(), *chosen]))
     if plan is None and read_old_batches(journal):
         arrays += [prior.points, prior.values] if prior else []
-        old = _new_plan(identity, goal)
+        old = _new_plan(identity, question)
         _take_up_format_1(journal, old, pool, _format_1_name(model.get_params(), arrays))
-        plan = old if goal is None or old.size < budget else None
-    return plan or _new_plan(identity, goal)
+        plan = old if question is None or old.size < budget else None
+    return plan or _new_plan(identity, question)
 
 
-def goal_signature(goal: Any) -> str | None:
-    return None if goal is None else goal.signature()
+def _question(goal: Goal | None, pool: Pool, outputs: Outputs | None) -> str | None:
+    """Describe a goal. Its signature leaves code out, so that is known by what it returns."""
+    if goal is None:
+        return None
+    question = goal.signature()
+    if callable(constraint := getattr(goal, "constraint", None)):
+        # Each column is shuffled apart: the pool's own rows may all meet the constraint.
+        rows = (_fixed_shares(pool.points.shape[1]) * len(pool.points)).astype(int)
+        points = np.take_along_axis(pool.points, rows, axis=0)
+        question += f" where {_digest(constraint, pool.columns.decode(points))}"
+    if callable(output := getattr(goal, "output", None)) and outputs is not None:
+        results = 10 ** (12 * _fixed_shares(outputs.size, PROBES) - 4)
+        question += f" of {_digest(output, np.vstack([results, -results]))}"
+    return question
+
+
+def _fixed_shares(n_columns: int, n_rows: int = CONSTRAINT_PROBES) -> Array:
+    """Return scattered numbers in [0, 1) that no processor or release of NumPy changes."""
+    keys = row_keys(np.arange(n_rows * n_columns)[:, None])
+    return (keys % 2**32 / 2**32).reshape(n_rows, n_columns)
+
+
+def _digest(function: Callable[[Any], Any], probes: Any) -> str:
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(probes), dtype=np.float64).ravel()
+    except Exception:  # the user's code need not bear made-up numbers
+        return "code"
+    text = " ".join(f"{value:.6g}" for value in values.tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _asks(batches: list[Choice], question: str | None, goal: Goal | None, pool: Pool) -> bool:
+    """Whether any was chosen for this question. Earlier releases kept the signature alone."""
+    if any(batch.goal == question for batch in batches):
+        return True
+    constraint = getattr(goal, "constraint", None)
+    points = [batch.points for batch in batches if goal and batch.goal == goal.signature()]
+    if not points or not callable(constraint) or pool.has_own_units:
+        return bool(points)
+    return bool(np.all(constraint(pool.columns.decode(np.vstack(points)))))
 
 
 def _new_plan(identity: dict[str, Any], goal: str | None) -> Plan:
@@ -123,22 +164,25 @@ class Replay:
     pool: Pool
     dataset: Dataset
     count_repeats: bool
-    goal: str | None
+    goal: Goal | None
     unsaved: list[Choice] = field(init=False)
     may_warn: bool = field(init=False)
+    latest: Choice | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         batches = self.plan.batches
         self.unsaved, self.may_warn = list(batches), not batches
         paid = row_keys(self.journal.paid_points())
         self._waiting: list[tuple[Choice, Array]] = []
+        question = _question(self.goal, self.pool, self.journal.outputs)
         for batch in batches:
             is_paid = among(row_keys(batch.points), paid)
             positions = self.pool.find_oracle_points(batch.points)
             may_run = np.where(batch.positions < 0, not self.pool.has_own_units, positions >= 0)
             may_run &= (positions < 0) | (self.pool.measure[positions] > 0)
-            # The study went on without the unpaid points of an earlier batch.
-            kept = may_run & (is_paid | (batch is batches[-1]))
+            # Unpaid points are left out if the study went on without them, or has a new question.
+            is_open = batch is batches[-1] and _asks([batch], question, self.goal, self.pool)
+            kept = may_run & (is_paid | is_open)
             points = batch.points
             if self.pool.has_own_units:
                 points = self.pool.points[positions]
@@ -176,16 +220,19 @@ class Replay:
         self.may_warn, points = False, batch.points
         if self.pool.has_own_units:
             points = self.pool.oracle_points[batch.positions]
-        self.unsaved.append(Choice(points, batch.positions, start, self.goal))
+        self.latest = Choice(points, batch.positions, start)
+        self.unsaved.append(self.latest)
 
     @contextmanager
     def saving(self) -> Iterator[None]:
         """Commit the choices made so far together with what the block writes."""
+        if self.latest is not None:  # only now are the first batch's outputs known
+            self.latest.goal = _question(self.goal, self.pool, self.dataset.outputs)
         with self.journal.locked():
             if self.unsaved:
                 write_plan(self.journal, self.plan, self.unsaved)
             yield
-        self.unsaved = []
+        self.unsaved, self.latest = [], None
 
     def _warn_of_unused_runs(self) -> None:
         paid, runs = self.journal.paid_points(), self.dataset.in_force
