@@ -53,7 +53,7 @@ def test_the_amplifier(tmp_path, monkeypatch, capsys):
 
     assert main(["report", str(study)]) == 0
     page, described = study.with_suffix(".html").read_text("utf-8"), StudyFile.read(study)
-    reported = np.array(re.findall(r"The estimated error is (\S+):", page), dtype=float)
+    reported = np.array(re.findall(r"The estimated error is ([^\s:]+)", page), dtype=float)
     fresh = make_pool(described.pool_inputs(), 256, random_state=1)
     squares = (load(described.model_file).predict(fresh) - described.oracle()(fresh)) ** 2
     measured = np.sqrt([squares[:, 0].mean(), squares[:, 1:].mean()])

@@ -171,26 +171,22 @@ class Case:
             elif record.simulator == self.simulator and record.trouble is None:
                 key = tuple(record.inputs.get(name) for name in self.names)
                 recorded[key] = max(recorded.get(key, (0, folder)), (record.started, folder))
-        by_deck = self._by_deck(unrecorded)
-        found: list[Path | None] = []
-        for point in points:
-            if (key := tuple(_plain(point[name]) for name in self.names)) in recorded:
-                found.append(recorded[key][1])
-                continue
-            folders = by_deck and by_deck.get(self.template.digest_filled(self.written(point)))
-            found.append(folders[0] if folders and len(folders) == 1 else None)
-        return found
+        found = self._by_deck(points, unrecorded)
+        keys = [tuple(_plain(point[name]) for name in self.names) for point in points]
+        return [recorded[key][1] if key in recorded else found.get(k) for k, key in enumerate(keys)]
 
-    def _by_deck(self, folders: list[Path]) -> dict[str | None, list[Path]]:
-        """Tell folders with no record by their decks.
-
-        Without ``keep``, the only folder of a point may be that of an interrupted attempt.
-        """
-        in_decks = {placeholder.name for placeholder in self.template.placeholders()}
-        by_deck = defaultdict(list)
-        for folder in folders if self.keep and in_decks >= set(self.names) else ():
-            by_deck[self.template.digest_copy(folder)].append(folder)
-        return by_deck
+    def _by_deck(self, points: Sequence[Mapping[str, Any]], folders: list[Path]) -> dict[int, Path]:
+        """Match folders that have no record, where one folder and one point share their decks."""
+        # Without `keep`, a point's only folder may be that of an interrupted attempt.
+        if not (self.keep and folders and self.template.decks):
+            return {}
+        copies, filled = defaultdict(list), defaultdict(list)
+        for folder in folders:
+            copies[self.template.digest_copy(folder)].append(folder)
+        for position, point in enumerate(points):
+            filled[self.template.digest_filled(self.written(point))].append(position)
+        pairs = [(positions, copies[decks]) for decks, positions in filled.items()]
+        return {found[0]: kept[0] for found, kept in pairs if len(found) == len(kept) == 1}
 
 
 def _plain(value: Any) -> Any:
