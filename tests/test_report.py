@@ -135,6 +135,7 @@ def test_a_curve_is_weighted_by_its_variance(pool):
     assert_allclose([first, total], [[0.1, 0.9]] * 2, atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:A column-vector")
 def test_the_inputs_and_the_response_to_the_leading_ones(report):
     inputs = {
         "idle": stats.norm(5, 2),
@@ -199,6 +200,7 @@ def test_a_curve_and_a_field_are_pictures(pool, report):
     assert page.axes("heat with all inputs")[0].images[0].get_array().shape == (3, 4)
 
 
+@pytest.mark.filterwarnings("ignore:Results are far")
 def test_an_outlier_is_named(pool, report):
     y = pool[:40, 0].copy()
     y[33] = 512.5
@@ -274,12 +276,13 @@ def test_many_inputs_and_outputs_stay_few_pictures(report):
     pool = make_pool([(0, 1)] * 50, 256, random_state=0)
 
     def simulate(X):
-        return {f"out{k}": X[:, k] + k / 30 * X[:, k] ** 4 for k in range(30)}
+        return {f"out{k}": X[:, k] + (k >= 18) * X[:, k] ** 4 for k in range(30)}
 
     model = linear_study(simulate, n_samples=[100, 200]).fit(pool)
     page = report(model)
     assert all(f" {name} " in page.text for name in ("x49", "out0", "out29"))
-    assert len([caption for caption in page.figures if "responds" in caption]) == 12
+    pictured = [caption.split()[1] for caption in page.figures if "responds" in caption]
+    assert pictured == [f"out{k}" for k in range(18, 30)]
     assert [ax.get_xlabel() for ax in page.axes("How out29 responds")] == ["x29"]
     assert "6 more outputs" in verdict(model)[-2]
     assert_allclose(InputSpace(model, None, None).middle, 0.5, atol=0.05)
