@@ -1,24 +1,30 @@
 """Pools of candidates from bounds or distributions."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ._core.typing import Array, Seed
 from ._core.validation import check_count, draw_seed, import_extra
 from .tables import Columns
 
 MOST_DRAWS = 2**22
+MOST_DEVIATIONS = 8.0  # beyond this, the normal distribution function rounds to 1
+LARGEST_COUNT = 2**40  # beyond this, a continuous law's values may all be whole by rounding
 
 Quantile = Callable[[Array], Array]
 
 
 class Domain:
-    """The inputs of `make_pool`, as a map from the unit cube to encoded points."""
+    """The inputs of `make_pool`, as a map from the unit cube to encoded points.
 
-    def __init__(self, inputs: Sequence[Any] | Mapping[str, Any]) -> None:
+    ``copula`` is the correlation matrix of their Gaussian copula, or None if they are independent.
+    """
+
+    def __init__(self, inputs: Sequence[Any] | Mapping[str, Any], correlation: Any = None) -> None:
         named = dict(inputs) if isinstance(inputs, Mapping) else dict(enumerate(inputs))
         if not named:
             raise ValueError("inputs is empty; give bounds or a distribution for each input.")
@@ -29,20 +35,88 @@ class Domain:
         if isinstance(inputs, Mapping):
             import_extra("pandas", "pandas")
             self.columns = Columns(list(inputs), kinds, levels, "pandas")
+        self.copula = None
+        if correlation is not None:
+            self.copula = _copula(_rank_correlations(correlation, list(named)), self, list(named))
 
     def points(self, unit: Array) -> Array:
         """Map rows inside the open unit cube; `columns` decodes the result."""
+        if self.copula is not None:
+            normal = special.ndtri(unit) @ np.linalg.cholesky(self.copula).T
+            unit = special.ndtr(normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
         points = np.column_stack([q(u) for q, u in zip(self.quantiles, unit.T, strict=True)])
         if not np.isfinite(points).all():
             raise ValueError("A distribution gives NaN or infinity; check its parameters.")
         return points.astype(np.float64, copy=False)
 
 
+def as_pairs(correlation: Any) -> Any:
+    """Turn a labelled matrix, such as ``DataFrame.corr`` gives, into a dict of pairs of names."""
+    if not hasattr(correlation, "columns"):
+        return correlation
+    columns = list(correlation.columns)
+    rows = list(getattr(correlation, "index", columns))
+    rows = columns if rows == list(range(len(columns))) else rows
+    values = np.asarray(correlation, dtype=np.float64)
+    return {(rows[i], columns[j]): float(value) for (i, j), value in np.ndenumerate(values)}
+
+
+def _rank_correlations(given: Any, names: list[Any]) -> Array:
+    size, given = len(names), as_pairs(given)
+    form = f"pairs, such as {{{tuple(names[:2])!r}: 0.7}}, or a {size} x {size} matrix"
+    if not isinstance(given, Mapping):
+        try:
+            matrix = np.asarray(given, dtype=np.float64).reshape(np.shape(given))
+        except (TypeError, ValueError):
+            matrix = np.empty(0)
+        if matrix.shape != (size, size):
+            raise ValueError(f"correlation must be {form}; got {given!r:.80}.")
+        given = {(names[i], names[j]): value for (i, j), value in np.ndenumerate(matrix)}
+    matrix = np.where(np.eye(size), 1, np.nan)
+    for pair, value in given.items():
+        if not (isinstance(pair, tuple) and len(pair) == 2):
+            raise ValueError(f"correlation must be {form}; got the key {pair!r}.")
+        if unknown := [name for name in pair if name not in names]:
+            raise ValueError(f"correlation names {unknown[0]!r}, but the inputs are {names}.")
+        i, j = map(names.index, pair)
+        if not isinstance(value, Real) or not (i == j or -1 < float(value) < 1):
+            raise ValueError(
+                f"correlation of {pair} must be above -1 and below 1; got {value}. An input that "
+                "follows from another is better computed from it."
+            )
+        if abs(matrix[i, j] - value) > 1e-6 or np.isnan(float(value)):
+            raise ValueError(
+                f"correlation of {pair} is {value:g}, but must be {matrix[i, j]:g}: it is "
+                "symmetric, and 1 for an input with itself."
+            )
+        if i != j:
+            matrix[i, j] = matrix[j, i] = value
+    return np.nan_to_num(matrix)
+
+
+def _copula(ranks: Array, domain: Domain, names: list[Any]) -> Array | None:
+    """Find the normal correlations that give these of Spearman's, if the inputs have no ties."""
+    is_linked = np.count_nonzero(ranks, axis=0) > 1
+    for j in domain.columns.categories:
+        if is_linked[j]:
+            raise ValueError(
+                f"correlation names {names[j]!r}, whose levels have no order. Number them."
+            )
+    copula = 2 * np.sin(np.pi / 6 * ranks)
+    np.fill_diagonal(copula, 1)
+    if np.linalg.eigvalsh(copula)[0] < 1e-10:
+        raise ValueError(
+            "correlation is not positive definite: its values contradict each other. A pair that "
+            "is left out counts as 0, so if a goes with b and b with c, give a with c too."
+        )
+    return copula if is_linked.any() else None
+
+
 def _read_input(item: tuple[Any, Any]) -> tuple[Quantile, str, list[Any] | None]:
     """Return an input's quantile function, its kind, and its levels if it is a category."""
     name, given = item
-    if (quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None)) is not None:
-        return quantile, "float", None
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+        return _read_distribution(name, given)
     if isinstance(given, range) and given:
         return lambda u: given.start + given.step * _level(u, len(given)), "integer", None
     is_list = np.iterable(given) and not isinstance(given, str | Mapping | Iterator)
@@ -59,7 +133,22 @@ def _read_input(item: tuple[Any, Any]) -> tuple[Quantile, str, list[Any] | None]
             "such as scipy.stats.norm(0, 1), or levels: a list of strings, a set or a range; got "
             f"{given!r}."
         )
-    return lambda u: low + (high - low) * u, "float", None
+    return lambda u: np.minimum(low + (high - low) * u, high), "float", None
+
+
+def _read_distribution(name: Any, law: Any) -> tuple[Quantile, str, None]:
+    """Its quantiles may leave its support: by rounding, and for SciPy's discrete laws at 0."""
+    quantile = getattr(law, "ppf", None) or law.icdf
+    try:
+        probes = np.asarray(quantile(special.ndtr(np.linspace(-5.1, 5.2, 16))), dtype=np.float64)
+        low, high = law.support() if callable(getattr(law, "support", None)) else (-np.inf, np.inf)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Input {name!r} must be one distribution with its parameters, such as "
+            f"scipy.stats.gamma(2) or scipy.stats.Normal(mu=0, sigma=1); got {law!r:.80}."
+        ) from error
+    is_whole = (abs(probes) < LARGEST_COUNT).all() and not (probes % 1).any()
+    return lambda u: np.clip(quantile(u), low, high), "integer" if is_whole else "float", None
 
 
 def _read_levels(name: Any, given: list[Any]) -> tuple[Quantile, str, list[Any] | None]:
@@ -72,7 +161,7 @@ def _read_levels(name: Any, given: list[Any]) -> tuple[Quantile, str, list[Any] 
     if numbers.dtype.kind not in "biuf" or not np.isfinite(numbers).all():
         raise ValueError(f"Input {name!r} must have text or finite numbers as levels; got {given}.")
     kind = {"b": "boolean", "f": "float"}.get(numbers.dtype.kind, "integer")
-    return lambda u: numbers[_level(u, len(numbers)).astype(int)], kind, None
+    return lambda u: numbers[_level(u, len(numbers)).astype(int)].astype(np.float64), kind, None
 
 
 def _level(unit: Array, n_levels: int) -> Array:
@@ -84,6 +173,7 @@ def make_pool(
     n_points: int = 8192,
     *,
     constraint: Callable[[Any], Any] | None = None,
+    correlation: Any = None,
     random_state: Seed = None,
 ) -> Any:
     """Make a pool of scrambled Sobol points.
@@ -98,6 +188,10 @@ def make_pool(
         Rows in the pool. Candidates cost nothing until they are run.
     constraint : callable, optional
         Takes a batch of points and returns True for each one in the domain.
+    correlation : dict or array-like, optional
+        Rank correlations (Spearman's), as ``{("load", "wind"): 0.7}`` or as a matrix in the
+        inputs' order. Unnamed inputs go by position, and pairs that are left out are 0. A Gaussian
+        copula joins the inputs; with few levels, ties make the rank correlation somewhat weaker.
     random_state : int, Generator or RandomState, optional
         Seeds the scrambling. A study resumes from its journal only on the same pool.
 
@@ -116,7 +210,7 @@ def make_pool(
     (1000, 2)
     """
     check_count(n_points, "n_points")
-    domain = Domain(inputs)
+    domain = Domain(inputs, correlation)
     as_given, n_inputs = domain.columns.decode, domain.columns.n_features
     sobol = stats.qmc.Sobol(n_inputs, rng=draw_seed(random_state))
     kept = np.empty((0, n_inputs))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib import import_module
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,13 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.rows import row_keys
 from .._core.typing import Array
-from ..storage import Record
+from ..pools import as_pairs
+from ..storage import LeftOut, Record
 from ..tables import Columns, Outputs, split_rows
-from ._protocol import Aim, Evidence, Goal
+from ._protocol import Aim, Evidence, Goal, describe
 from ._space import Coordinates, Space, meets, sobol
 
 SAMPLE_POINTS = 2048
 MOST_SAMPLE_POINTS = 2**20
+# Journals hold signatures that were written without these arguments.
+NAMED_ONLY_IF_GIVEN = ("correlation", "limits")
 MOST_ROWS = 400  # of a Gaussian process; a fit takes about a second there
 
 
@@ -29,23 +31,43 @@ class InputGoal(Goal):
     study_keys: ClassVar[Mapping[str, type | None]] = {}
     #: Those of them that name outputs: as text, in a list, or as a table's keys.
     output_keys: ClassVar[tuple[str, ...]] = ("output",)
-    #: The arguments that are left out of a saved file if they are code.
-    code: ClassVar[tuple[str, ...]] = ("inputs", "constraint")
+    #: False for a search, which covers the inputs' ranges however they are correlated.
+    follows_correlation: ClassVar[bool] = True
 
     inputs: Any
     constraint: Callable[[Any], Any] | None
+    correlation: Any = None
 
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
         raise NotImplementedError
 
+    @classmethod
+    def _record(cls, name: str) -> Record:
+        return Record(name, cls, code=("inputs", "constraint", "output"), take=cls._stored)
+
+    def _stored(self) -> dict[str, Any]:
+        return vars(self) | {"correlation": as_pairs(self.correlation)}
+
+    def signature(self) -> str:
+        """Describe the arguments alike in every process, so that a journal knows its study."""
+        given = self.get_params(deep=False) | {"correlation": as_pairs(self.correlation)}
+        kept = {k: v for k, v in given.items() if v is not None or k not in NAMED_ONLY_IF_GIVEN}
+        return f"{type(self).__name__}({describe(kept)})"
+
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
         if self.constraint is not None and not callable(self.constraint):
             raise TypeError(f"constraint must be a function of points; got {self.constraint!r}.")
         if self.inputs is not None:
-            self._sample(Space(self.inputs, columns), columns, np.random.default_rng(0))
+            space = Space(self.inputs, columns, self.correlation)
+            self._sample(space, columns, np.random.default_rng(0))
+        elif self.correlation is not None:
+            raise ValueError(
+                "correlation needs the goal's inputs= too. Without them the pool is the "
+                "distribution, so give the correlation to make_pool alone."
+            )
 
     @property
     def needs_pool(self) -> bool:  # type: ignore[override]
@@ -53,14 +75,25 @@ class InputGoal(Goal):
 
     def explore(self, evidence: Evidence) -> Aim:
         """Give the candidates to spread runs over, while none has succeeded."""
+        return self._explore(evidence)
+
+    def aim(self, evidence: Evidence) -> Aim:
+        """Give the candidates, their measure and the answer, from one successful run or more."""
+        return self._aim(evidence)
+
+    def _explore(self, evidence: Evidence) -> Aim:
         space = self._space(evidence)
         if space is None or not evidence.may_leave_pool:
             return self._on_pool(Aim(evidence.pool, self._pool_measure(evidence)), evidence)
         points = space.points(self._sample(space, evidence.columns, evidence.rng))
         return Aim(*merged(points, np.ones(len(points))))
 
+    def _aim(self, evidence: Evidence) -> Aim:
+        raise NotImplementedError
+
     def _space(self, evidence: Evidence) -> Space | None:
-        return None if self.inputs is None else Space(self.inputs, evidence.columns)
+        correlation = self.correlation if self.follows_correlation else None
+        return None if self.inputs is None else Space(self.inputs, evidence.columns, correlation)
 
     def _sample(self, space: Space, columns: Columns, rng: np.random.Generator) -> Array:
         """Return points of the unit cube that meet the constraint."""
@@ -88,14 +121,14 @@ class InputGoal(Goal):
 
     def _coordinates(self, space: Space | None, evidence: Evidence) -> Coordinates:
         if space is None:
-            return Coordinates(evidence.pool[evidence.measure > 0], evidence.columns)
-        return Coordinates(
-            space.points(sobol(512, space.n_features, evidence.rng)), evidence.columns
-        )
+            sample = evidence.pool[evidence.measure > 0]
+        else:
+            sample = space.points(sobol(512, space.n_features, evidence.rng))
+        return Coordinates(sample, evidence.columns, evidence.X)
 
-    def _runs_with(self, outputs: Any, coordinates: Coordinates, evidence: Evidence) -> Evidence:
-        """Keep the runs that have these outputs. Near the others, a run is as good as failed."""
-        is_known = np.asarray(np.isfinite(evidence.Y[:, outputs]).all(1))
+    def _runs_with(self, results: Array, coordinates: Coordinates, evidence: Evidence) -> Evidence:
+        """Keep the runs that have these results. Near the others, a run is as good as failed."""
+        is_known = np.asarray(np.isfinite(results.reshape(len(results), -1)).all(1))
         if is_known.all():
             return evidence
         runs, works = KDTree(coordinates(evidence.X)), evidence.will_run
@@ -139,28 +172,6 @@ def check_flag(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
-def output_position(output: Any, outputs: Outputs | None) -> int:
-    """Find the output that a goal is about. Without ``outputs``, only its type is checked."""
-    if isinstance(output, bool) or not isinstance(output, str | Integral | None):
-        raise ValueError(f"output must be an output's name or position; got {output!r}.")
-    if outputs is None:
-        return 0
-    known = f"{outputs.size} outputs" if outputs.size > 1 else "1 output"
-    if outputs.names:
-        known += f", {', '.join(map(repr, outputs.names[:12]))}" + ", ..." * (outputs.size > 12)
-    if output is None:
-        if outputs.size > 1:
-            raise ValueError(f"A run has {known}. Give the goal output=, a name or a position.")
-        return 0
-    if isinstance(output, str):
-        if output in outputs.labels:
-            return outputs.labels.index(output)
-    elif -outputs.size <= int(output) < outputs.size:
-        return int(output) % outputs.size
-    hint = "" if outputs.names else " They have no names, so give a position, counted from 0."
-    raise ValueError(f"The goal's output {output!r} is unknown: a run has {known}.{hint}")
-
-
 def goal_of(model: Any, kind: str) -> Any:
     """Return the goal of a study that a display is asked to plot."""
     check_is_fitted(model)
@@ -170,16 +181,14 @@ def goal_of(model: Any, kind: str) -> Any:
     return model.goal
 
 
+def can_plot(goal: Any) -> bool:
+    """A function of the outputs is code, which a loaded study lacks until it is set again."""
+    return not isinstance(goal.output, LeftOut)
+
+
 def outputs_of(model: Any) -> Outputs:
     names = getattr(model, "output_names_", None)
     return Outputs(np.shape(model.y_)[1:], None if names is None else list(names))
-
-
-def results_of(model: Any, output: Any) -> tuple[Array, int, str]:
-    """Return one output of every run, with its position and its name."""
-    outputs = outputs_of(model)
-    position = output_position(output, outputs)
-    return model.y_.reshape(len(model.y_), -1)[:, position], position, outputs.labels[position]
 
 
 def with_unit(value: Any, unit: str | None) -> str:

@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from .._core.typing import Array
-from ..pools import Domain
+from ..pools import MOST_DEVIATIONS, Domain
 from ..tables import Columns
 
-MOST_DEVIATIONS = 8.0  # beyond this, the normal distribution function rounds to 1
 NORMAL_GRID = np.linspace(-MOST_DEVIATIONS, MOST_DEVIATIONS, 4097)
 UNBOUNDED_TAIL = 1e-4  # an input with no bound is searched up to this quantile
 EDGE = 1e-15
@@ -37,10 +36,14 @@ def meets(constraint: Callable[[Any], Any] | None, points: Array, columns: Colum
 
 
 class Space:
-    """A goal's ``inputs``, as a map from the unit cube to the study's points."""
+    """A goal's ``inputs``, as a map from the unit cube to the study's points.
 
-    def __init__(self, inputs: Any, columns: Columns) -> None:
-        self.domain, self.n_features = Domain(inputs), columns.n_features
+    Uniform points of the cube, or independent standard normal ones, get the inputs' joint
+    distribution. With a ``correlation``, an axis then moves more than one input.
+    """
+
+    def __init__(self, inputs: Any, columns: Columns, correlation: Any = None) -> None:
+        self.domain, self.n_features = Domain(inputs, correlation), columns.n_features
         own = self.domain.columns
         if own.n_features != columns.n_features:
             raise ValueError(
@@ -54,13 +57,16 @@ class Space:
                     f"The goal's inputs are {own.names}, but the pool's are {columns.names}."
                 )
             self.order = [own.names.index(name) for name in columns.names]
+        self.root = None  # of the copula's correlation matrix
+        if self.domain.copula is not None:
+            self.root = np.linalg.cholesky(self.domain.copula[np.ix_(self.order, self.order)])
         self.recodings = {
             j: _recoding(own, k, columns, j)
             for j, k in enumerate(self.order)
             if columns.levels[j] is not None or own.levels[k] is not None
         }
         whole = [j for j, kind in enumerate(columns.kinds) if kind in ("integer", "boolean")]
-        sample = self.points(np.linspace(0.01, 0.99, 47)[:, None].repeat(self.n_features, 1))
+        sample = self._at_quantiles(np.linspace(0.01, 0.99, 47))
         for j in whole:
             if (sample[:, j] % 1).any():
                 raise ValueError(
@@ -74,19 +80,28 @@ class Space:
             raise ValueError("A distribution gives NaN or infinity; check its parameters.")
         return self.recodings[j](values) if j in self.recodings else values
 
+    def _at_quantiles(self, shares: Array) -> Array:
+        return np.column_stack([self._quantiles(j, shares) for j in range(self.n_features)])
+
+    def _correlated(self, normal: Array) -> Array:
+        normal = normal if self.root is None else normal @ self.root.T
+        return normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+
     def points(self, unit: Array) -> Array:
         """Map the open unit cube, its axes in the order of the study's columns."""
+        if self.root is not None:
+            unit = special.ndtr(self._correlated(special.ndtri(unit.clip(EDGE, 1 - EDGE))))
         return np.column_stack([self._quantiles(j, column) for j, column in enumerate(unit.T)])
 
     @cached_property
     def _tables(self) -> list[Array | None]:
         """Tabulate each continuous input, as SciPy's quantile functions are slow to call."""
-        tables = self.points(special.ndtr(NORMAL_GRID)[:, None].repeat(self.n_features, 1)).T
+        tables = self._at_quantiles(special.ndtr(NORMAL_GRID)).T
         return [table if _is_continuous(table) else None for table in tables]
 
     def from_normal(self, normal: Array) -> Array:
         """Map standard normal points to points with the inputs' distribution."""
-        points = normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        points = self._correlated(normal)
         for j, table in enumerate(self._tables):
             if table is None:
                 points[:, j] = self._quantiles(j, special.ndtr(points[:, j]))
@@ -103,7 +118,6 @@ class Space:
             tolerance = 0.01 * np.ptp(quantile(np.array([0.01, 0.99])))
             for end in (0, 1):
                 tails = abs(end - np.array([0, EDGE, 1e-9, UNBOUNDED_TAIL]))
-                # At 0 itself, SciPy's discrete laws give a value that they cannot take.
                 steps = abs(np.diff(quantile(tails[:3])))
                 is_reached, is_bounded = steps[0] < min(tolerance, 1), steps[1] <= tolerance
                 box[end, j] = tails[0 if is_reached else 1] if is_bounded else tails[3]
@@ -111,12 +125,25 @@ class Space:
 
     def unit_of(self, points: Array) -> Array:
         """Invert `points`; a point that the inputs cannot take gets the place of one near it."""
-        return np.column_stack([self._unit_of(j, column) for j, column in enumerate(points.T)])
+        unit = np.column_stack([self._unit_of(j, column) for j, column in enumerate(points.T)])
+        if self.root is None:
+            return unit
+        normal = linalg.solve_triangular(self.root, special.ndtri(unit).T, lower=True).T
+        return special.ndtr(normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
 
     def _unit_of(self, j: int, values: Array) -> Array:
+        """A level gets the middle of its share of the axis."""
         if j in self.recodings:  # a category's codes need not increase
             grid = (np.arange(1024) + 0.5) / 1024
-            return grid[(values[:, None] == self._quantiles(j, grid)).argmax(1)]
+            is_level = values[:, None] == self._quantiles(j, grid)
+            return grid[is_level.argmax(1) + is_level.sum(1) // 2]
+        first = self._first_reaching(j, values)
+        if self._tables[j] is not None:
+            return first
+        level = self._quantiles(j, first)
+        return (first + self._first_reaching(j, np.nextafter(level, np.inf))) / 2
+
+    def _first_reaching(self, j: int, values: Array) -> Array:
         low, width = np.zeros(len(values)), 1.0
         for _ in range(DIGITS):
             width /= BASE
@@ -126,7 +153,7 @@ class Space:
 
     def holds(self, points: Array, unit: Array) -> Array:
         """Mark the points that the inputs can take, given their `unit_of`."""
-        quartiles = self.points(np.array([[0.25], [0.75]]).repeat(self.n_features, 1))
+        quartiles = self._at_quantiles(np.array([0.25, 0.75]))
         tolerance = 1e-6 * np.ptp(quartiles, axis=0) + 1e-9 * abs(points)
         return (abs(self.points(unit) - points) <= tolerance).all(1)
 
@@ -158,9 +185,15 @@ def _recoding(own: Columns, k: int, columns: Columns, j: int) -> Callable[[Array
 
 
 class Coordinates:
-    """Coordinates in which distances mean something: logarithms, one-hot, and unit spread."""
+    """Coordinates in which distances mean something: logarithms, one-hot, and unit spread.
 
-    def __init__(self, sample: Array, columns: Columns) -> None:
+    ``sample`` sets the scales. An input that it holds fixed takes its scale from the ``runs``.
+    """
+
+    def __init__(self, sample: Array, columns: Columns, runs: Array | None = None) -> None:
+        if runs is not None and len(runs):
+            rows = np.linspace(0, len(runs) - 1, len(sample)).round().astype(int)
+            sample = np.where(np.ptp(sample, axis=0) > 0, sample, runs[rows])
         self.columns = columns
         low, middle, high = np.quantile(sample, [0.05, 0.5, 0.95], axis=0)
         is_float = np.array(columns.kinds) == "float"

@@ -103,6 +103,11 @@ class LightProcess:
         # Equal results say nothing of the amplitude; they must not read as certainty.
         self.amplitudes = np.where(self.Y.any(0), np.mean(self._white_Y**2, 0), 1) * self.spread**2
 
+    @property
+    def leading(self) -> "LightProcess":
+        """The process to choose a batch by, which a model of several processes also has."""
+        return self
+
     def _with_seen(self, U: Array) -> Array:
         return self.kernel(U, self.U)
 
@@ -125,6 +130,11 @@ class LightProcess:
     def mean(self, X: Array) -> Array:
         values = in_chunks(lambda U: self._with_seen(U) @ self._alpha, self.embed(X), CHUNK_ROWS)
         return self.center + self.spread * values
+
+    def left_out(self) -> tuple[Array, Array]:
+        """Return each training row's mean and variance, noise included, had it been left out."""
+        residuals, variances = self._posterior.leave_one_out(self.Y)
+        return self.center + self.spread * (self.Y - residuals), variances * self.amplitudes
 
     def widen_to_fit(self, rows: Array) -> None:
         """Raise the amplitudes until the error bars hold these rows' leave-one-out errors."""

@@ -3,6 +3,7 @@
 from ._archive import ARRAYS, Archive, ModelFileError, open_archive, write_archive
 from ._decoder import Decoder
 from ._encoder import Encoder, is_estimator
+from ._functions import LeftOut
 from ._schema import Field, Node, Record, restore, stage
 from ._types import (
     Check,
@@ -30,6 +31,7 @@ __all__ = [
     "Decoder",
     "Encoder",
     "Field",
+    "LeftOut",
     "ModelFileError",
     "Node",
     "Record",

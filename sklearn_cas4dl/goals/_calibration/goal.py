@@ -135,10 +135,12 @@ class Calibration(InputGoal):
         The normal noise of the observations: a standard deviation, one for each, or a covariance
         matrix in their order.
     inputs : sequence or dict, optional
-        Independent priors, as for `make_pool`. With them, runs and draws may leave the pool.
+        The priors, as for `make_pool`. With them, runs and draws may leave the pool.
         Without, the draws are pool rows, which suits only a posterior that is wide.
     constraint : callable, optional
         Takes a batch of points and returns True for each one in the domain.
+    correlation : dict or array-like, optional
+        The rank correlations of ``inputs``, as for `make_pool`.
 
     Examples
     --------
@@ -165,25 +167,27 @@ class Calibration(InputGoal):
         *,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
+        correlation: Any = None,
     ) -> None:
         self.observed = observed
         self.noise = noise
         self.inputs = inputs
         self.constraint = constraint
+        self.correlation = correlation
 
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
-
-        def take(goal: Calibration) -> dict[str, Any]:
-            return vars(goal) | {"observed": as_plain(goal.observed), "noise": as_plain(goal.noise)}
-
         fields = {"points": floats(None, None), "columns": instance(Columns)}
         fields |= dict.fromkeys(["r_hat", "n_effective", "chi_square", "error"], number)
         return [
-            Record("calibration", cls, code=cls.code, take=take),
+            cls._record("calibration"),
             CalibrationAnswer.record("calibration.answer", fields),
         ]
+
+    def _stored(self) -> dict[str, Any]:
+        plain = {"observed": as_plain(self.observed), "noise": as_plain(self.noise)}
+        return super()._stored() | plain
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give each input's posterior mean and standard deviation."""
@@ -203,14 +207,14 @@ class Calibration(InputGoal):
         """Grow the study by an eighth a round, from three runs an input."""
         return max(5, n_runs // 8) if n_runs else max(12, 3 * n_features)
 
-    def aim(self, evidence: Evidence) -> Aim:
+    def _aim(self, evidence: Evidence) -> Aim:
         """Give the points that fit or might fit, and draws from the posterior."""
         observations = ObservedData(self.observed, self.noise, evidence.outputs)
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with(observations.positions, coordinates, evidence)
+        evidence = self._runs_with(evidence.Y[:, observations.positions], coordinates, evidence)
         if not len(evidence.X):
-            return self.explore(evidence)
+            return self._explore(evidence)
         residuals = observations.residuals(evidence.Y)
         misfit = Misfit(coordinates, evidence.X, residuals, evidence.is_final)
         fit = (

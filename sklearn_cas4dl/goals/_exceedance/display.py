@@ -9,7 +9,8 @@ from ..._core.drawing import Display, Levels, axes_for, fit_to_bulk, label_axis,
 from ..._core.rows import as_fitted, input_names
 from ..._core.typing import Array
 from ...tables import Columns
-from .._base import goal_of, results_of
+from .._base import goal_of
+from .._quantity import Quantity
 
 GRID_SIZE = 120
 
@@ -58,7 +59,8 @@ class ExceedanceDisplay(Display):
     ) -> Self:
         """Plot a study over two ``features``: by default, those most correlated with the result."""
         goal, names = goal_of(model, "Exceedance"), input_names(model, model.n_features_in_)
-        y, output, output_name = results_of(model, goal.output)
+        quantity = Quantity.in_study(goal.output, model)
+        y = quantity.of(model.y_)
         columns = Columns.of(model.X_)
         X, y = columns.encode(model.X_)[np.isfinite(y)], y[np.isfinite(y)]
         if features is None:
@@ -70,13 +72,13 @@ class ExceedanceDisplay(Display):
         if len(shown) == X.shape[1] == 2 and columns.kinds == ["float", "float"]:
             grid = np.meshgrid(*np.linspace(X.min(0), X.max(0), GRID_SIZE).T)
             predicted = model.predict(as_fitted(model, np.reshape(grid, (2, -1)).T))
-            heights = np.reshape(predicted, (GRID_SIZE, GRID_SIZE, -1))[..., output]
+            heights = quantity.of(predicted).reshape(GRID_SIZE, GRID_SIZE)
             surface = grid[shown[0]], grid[shown[1]], heights
         return cls(
             X[:, shown],
             y,
             goal.threshold,
-            [*(names[j] for j in shown), output_name],
+            [*(names[j] for j in shown), quantity.label],
             below=goal.below,
             levels=[*(columns.levels[j] for j in shown), None],
             surface=surface,

@@ -12,8 +12,9 @@ from scipy import special
 from ..._core.typing import Array
 from ...storage import Record, number
 from ...tables import Columns, Outputs
-from .._base import InputGoal, check_flag, merged, output_position, results_of, with_unit
+from .._base import InputGoal, can_plot, check_flag, merged, with_unit
 from .._protocol import Aim, Answer, Evidence, GoalReport
+from .._quantity import Quantity
 from .._space import Space, meets
 from .display import ExceedanceDisplay
 from .margin import Event, LearnerMargin, Margin, ProcessMargin, misclassified
@@ -58,17 +59,20 @@ class Exceedance(InputGoal):
     ----------
     threshold : float
         The value that the output must pass.
-    output : str or int, optional
-        The output's name or position, if there are several.
+    output : str, int or callable, optional
+        The output's name or position, if there are several. Or a function of them all, from ``Y``
+        of shape (n, n_outputs) to n numbers.
     below : bool, default=False
         The event is an output below the threshold.
     inputs : sequence or dict, optional
-        The inputs' independent distributions, as for `make_pool`. With them, runs may leave the
+        The inputs' distributions, as for `make_pool`. With them, runs may leave the
         pool, and the probability may be as low as 1e-8. Without, the pool is the distribution,
         and must hold a few hundred rows of the event for tight bounds.
     constraint : callable, optional
         Takes a batch of points and returns True for each one in the domain. The probability is
         conditional on it.
+    correlation : dict or array-like, optional
+        The rank correlations of ``inputs``, as for `make_pool`.
 
     Examples
     --------
@@ -89,34 +93,37 @@ class Exceedance(InputGoal):
         self,
         threshold: float,
         *,
-        output: str | int | None = None,
+        output: str | int | Callable[[Array], Any] | None = None,
         below: bool = False,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
+        correlation: Any = None,
     ) -> None:
         self.threshold = threshold
         self.output = output
         self.below = below
         self.inputs = inputs
         self.constraint = constraint
+        self.correlation = correlation
 
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
         fields = {"value": number, "low": number, "high": number}
         return [
-            Record("exceedance", cls, code=cls.code),
+            cls._record("exceedance"),
             ExceedanceAnswer.record("exceedance.answer", fields),
         ]
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the probability with its bounds."""
-        answer, name = model.answer_, results_of(model, self.output)[2]
+        answer, name = model.answer_, Quantity.in_study(self.output, model).label
         side = "below" if self.below else "above"
         event = f"{name} is {side} {with_unit(self.threshold, units.get(name))}"
         headline = f"The probability that {event} is {answer.value:.3g}."
         figures = [("Lower bound", f"{answer.low:.3g}"), ("Upper bound", f"{answer.high:.3g}")]
-        return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings)
+        displays = [ExceedanceDisplay] if can_plot(self) else []
+        return GoalReport(headline, figures, displays, answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
@@ -124,37 +131,38 @@ class Exceedance(InputGoal):
         if not (is_number and np.isfinite(self.threshold)):
             raise ValueError(f"threshold must be one finite number; got {self.threshold!r}.")
         check_flag(self.below, "below")
-        output_position(self.output, outputs)
+        Quantity(self.output, outputs)
         super().check(columns, outputs)
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Grow the study by a tenth a round, from a few more runs than inputs."""
         return max(2, n_runs // 10) if n_runs else max(8, n_features + 4)
 
-    def explore(self, evidence: Evidence) -> Aim:
+    def _explore(self, evidence: Evidence) -> Aim:
         """Spread the first runs more widely than the inputs, as the event is in their tails."""
         space = self._space(evidence)
         if space is None or not evidence.may_leave_pool:
-            return super().explore(evidence)
+            return super()._explore(evidence)
         normal = special.ndtri(self._sample(space, evidence.columns, evidence.rng))
         points = space.from_normal(np.vstack([normal[:64], wide_std(space.n_features) * normal]))
         points = points[meets(self.constraint, points, evidence.columns)]
         return Aim(*merged(points, np.ones(len(points))))
 
-    def aim(self, evidence: Evidence) -> Aim:
+    def _aim(self, evidence: Evidence) -> Aim:
         """Give the candidates that may be on the wrong side, and the probability."""
         event = self._event(evidence)
         space, learner = self._space(evidence), evidence.predictor
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with([event.output], coordinates, evidence)
+        evidence = self._runs_with(event.margins(evidence.Y), coordinates, evidence)
         if not len(evidence.X):
-            return self.explore(evidence)
+            return self._explore(evidence)
         X, margins = evidence.X, event.margins(evidence.Y)
-        own = ProcessMargin(coordinates, X, margins, event)
+        own = ProcessMargin(coordinates, X, evidence.Y, event)
         models: list[Margin] = [own]
         # A learner of logarithms is sure that 0 is never crossed, until a run has crossed it.
         is_bracketed = margins.min() <= 0 < margins.max()
-        if is_bracketed and learner is not None and learner.offers("posterior"):
+        is_plain = event.quantity.position is not None
+        if is_bracketed and is_plain and learner is not None and learner.offers("posterior"):
             models.append(LearnerMargin(learner, X, margins, event))
         if space is None:
             estimate = probability_in_pool(
@@ -169,7 +177,7 @@ class Exceedance(InputGoal):
         aim = self._towards(estimate, own, space, evidence)
         if evidence.will_run is not None:
             aim.measure = aim.measure * evidence.will_run(aim.candidates)
-        aim.answer, aim.summary, aim.posterior = answer, str(answer), own.process
+        aim.answer, aim.summary, aim.posterior = answer, str(answer), own.process.leading
         if is_bracketed and value > 0 and len(X) >= 2 * X.shape[1] + LEAST_RUNS_TO_STOP:
             aim.error = (high - low) / value
         return aim
@@ -180,7 +188,7 @@ class Exceedance(InputGoal):
         """Divide by the variance, so that a point counts by the share of it that is removed."""
         if space is not None and evidence.may_leave_pool:
             measure = misclassified(estimate.scores, estimate.weights)
-            measure /= own.process.variance(estimate.points)
+            measure /= own.process.leading.variance(estimate.points)
             return self._with_probes(*merged(estimate.points, measure), estimate, space, evidence)
         if space is None:
             rows, scores, weights = estimate.rows, estimate.scores, estimate.weights
@@ -190,7 +198,9 @@ class Exceedance(InputGoal):
             )
             scores = estimate.margin.scores(evidence.pool[rows])
         measure = np.zeros(len(evidence.pool))
-        measure[rows] = misclassified(scores, weights) / own.process.variance(evidence.pool[rows])
+        measure[rows] = misclassified(scores, weights) / own.process.leading.variance(
+            evidence.pool[rows]
+        )
         return self._on_pool(Aim(evidence.pool, measure), evidence)
 
     def _with_probes(
@@ -209,8 +219,8 @@ class Exceedance(InputGoal):
         return ProbingAim(np.vstack([points, probes[kept]]), measure, tests=tests)
 
     def _event(self, evidence: Evidence) -> Event:
-        output = output_position(self.output, evidence.outputs)
-        return Event(output, float(self.threshold), -1 if self.below else 1)
+        quantity = Quantity(self.output, evidence.outputs)
+        return Event(quantity, float(self.threshold), -1 if self.below else 1)
 
 
 def radius_of(probability: float) -> float:

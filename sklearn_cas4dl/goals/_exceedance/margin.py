@@ -9,6 +9,7 @@ from scipy import special
 from ..._core.typing import Array
 from ...gp import LightProcess
 from .._base import subset_of_runs, typical_size
+from .._quantity import ComposedProcess, Quantity
 from .._space import Coordinates
 
 DEVIATIONS = 2.5  # of the surrogate's error, all to one side, that the bounds allow for
@@ -19,14 +20,14 @@ EXPLORING = 0.3  # the share of the measure that looks for regions not yet found
 
 @dataclass
 class Event:
-    """Output number ``output`` passes ``threshold``, upwards if ``sign`` is 1."""
+    """The ``quantity`` passes ``threshold``, upwards if ``sign`` is 1."""
 
-    output: int
+    quantity: Quantity
     threshold: float
     sign: int
 
     def margins(self, Y: Any) -> Array:
-        return self.sign * (np.reshape(Y, (len(Y), -1))[:, self.output] - self.threshold)
+        return self.sign * (self.quantity.of(Y) - self.threshold)
 
 
 class Margin(Protocol):
@@ -39,7 +40,13 @@ class Margin(Protocol):
 class ProcessMargin:
     """A process of the margin, or of its logarithm or a compressed form if that is likelier."""
 
-    def __init__(self, coordinates: Coordinates, X: Array, margins: Array, event: Event) -> None:
+    def __init__(self, coordinates: Coordinates, X: Array, Y: Array, event: Event) -> None:
+        composed = event.quantity.composed(coordinates, X, Y, event.threshold, event.sign)
+        self.process: LightProcess | ComposedProcess
+        self.process = composed or self._direct(coordinates, X, event.margins(Y), event)
+
+    @staticmethod
+    def _direct(coordinates: Coordinates, X: Array, margins: Array, event: Event) -> LightProcess:
         knee = typical_size(margins, X.shape[1])
         rows = subset_of_runs(np.argsort(abs(margins), kind="stable"))
         X, margins = X[rows], margins[rows]
@@ -53,8 +60,9 @@ class ProcessMargin:
             slack = np.square(values / (np.sqrt(np.mean(values**2)) or 1.0))
             process = LightProcess(coordinates, X, values[:, None], slack)
             fits.append((process.loss - np.log(slopes).mean(), process))
-        self.process = min(fits, key=lambda fit: fit[0])[1]
-        self.process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
+        process = min(fits, key=lambda fit: fit[0])[1]
+        process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
+        return process
 
     def mean(self, points: Array) -> Array:
         return self.process.mean(points)[:, 0]
@@ -80,7 +88,7 @@ class LearnerMargin:
 
     def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
         mean, std = self.learner.predict(points, return_std=True)
-        std = np.reshape(std, (len(points), -1))[:, self.event.output]
+        std = np.reshape(std, (len(points), -1))[:, self.event.quantity.position]
         return self.event.margins(mean), np.maximum(std, self.least)
 
     def mean(self, points: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._core.drawing import Display, axes_for, fit_to_bulk, literal
 from ..._core.typing import Array
-from .._base import goal_of, results_of
+from .._base import goal_of
+from .._quantity import Quantity
 
 
 class OptimumDisplay(Display):
@@ -29,7 +30,8 @@ class OptimumDisplay(Display):
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Plot a study's successful runs."""
         goal, best = goal_of(model, "Optimum"), model.answer_.value
-        y, _, name = results_of(model, goal.output)
+        quantity = Quantity.in_study(goal.output, model)
+        y, name = quantity.of(model.y_), quantity.label
         is_outside = y > best if goal.maximize else y < best  # of the goal's inputs or constraint
         return cls(np.where(is_outside, np.nan, y), maximize=goal.maximize, name=name).plot(ax)
 

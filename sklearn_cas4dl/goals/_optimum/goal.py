@@ -14,16 +14,16 @@ from ...tables import Columns, Outputs
 from .._base import (
     InputGoal,
     as_point,
+    can_plot,
     check_flag,
     input_labels,
     merged,
-    output_position,
-    results_of,
     shares,
     typical_size,
     with_unit,
 )
 from .._protocol import MOST_CANDIDATES, Aim, Answer, Evidence, GoalReport
+from .._quantity import ComposedProcess, Quantity
 from .._space import Space, meets
 from .display import OptimumDisplay
 from .improvement import (
@@ -104,8 +104,9 @@ class Optimum(InputGoal):
 
     Parameters
     ----------
-    output : str or int, optional
-        The output's name or position, if there are several.
+    output : str, int or callable, optional
+        The output's name or position, if there are several. Or a function of them all, from ``Y``
+        of shape (n, n_outputs) to n numbers.
     maximize : bool, default=False
         Seek the greatest value.
     inputs : sequence or dict, optional
@@ -113,6 +114,8 @@ class Optimum(InputGoal):
         sought. An unbounded distribution is searched between its 0.01% and 99.99% quantiles.
     constraint : callable, optional
         Takes a batch of points and returns True for each one in the domain.
+    correlation : dict or array-like, optional
+        As for `make_pool`. The search covers the inputs' ranges, so it changes nothing here.
 
     Examples
     --------
@@ -128,68 +131,77 @@ class Optimum(InputGoal):
 
     needs_learner = False
     needs_pool = False
+    follows_correlation = False
     study_keys: ClassVar = {"output": str, "maximize": bool}
 
     def __init__(
         self,
         *,
-        output: str | int | None = None,
+        output: str | int | Callable[[Array], Any] | None = None,
         maximize: bool = False,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
+        correlation: Any = None,
     ) -> None:
         self.output = output
         self.maximize = maximize
         self.inputs = inputs
         self.constraint = constraint
+        self.correlation = correlation
 
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
         fields = {"value": number, "point": floats(None), "columns": instance(Columns)}
         return [
-            Record("optimum", cls, code=cls.code),
+            cls._record("optimum"),
             OptimumAnswer.record("optimum.answer", fields),
         ]
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the best run's result and its inputs."""
-        answer, name = model.answer_, results_of(model, self.output)[2]
+        answer, name = model.answer_, Quantity.in_study(self.output, model).label
         best = "greatest" if self.maximize else "least"
         headline = f"The {best} {name} found is {with_unit(answer.value, units.get(name))}."
         inputs = zip(input_labels(answer.columns), answer.x, strict=True)
         figures = [(label, with_unit(value, units.get(label))) for label, value in inputs]
-        return GoalReport(headline, figures, [OptimumDisplay], answer.warnings)
+        displays = [OptimumDisplay] if can_plot(self) else []
+        return GoalReport(headline, figures, displays, answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
         check_flag(self.maximize, "maximize")
-        output_position(self.output, outputs)
+        Quantity(self.output, outputs)
         super().check(columns, outputs)
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Keep rounds small: a search gains more from each result than a surrogate does."""
         return max(2, n_runs // 24) if n_runs else max(8, 2 * n_features)
 
-    def aim(self, evidence: Evidence) -> Aim:
+    def _aim(self, evidence: Evidence) -> Aim:
         """Give the candidates that may improve on the best run, and that run."""
-        output, space = output_position(self.output, evidence.outputs), self._space(evidence)
+        quantity, space = Quantity(self.output, evidence.outputs), self._space(evidence)
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with([output], coordinates, evidence)
-        X, values = evidence.X, evidence.Y[:, output]
-        if not len(X):
-            return self.explore(evidence)
+        evidence = self._runs_with(quantity.of(evidence.Y), coordinates, evidence)
+        if not len(evidence.X):
+            return self._explore(evidence)
+        X, values = evidence.X, quantity.of(evidence.Y)
         costs = -values if self.maximize else values
         counts = meets(self.constraint, X, evidence.columns)
         if space is not None:
             unit = space.unit_of(X)
             counts = counts & space.holds(X, unit)
         if not counts.any():
-            return self.explore(evidence)
+            return self._explore(evidence)
         best = int(np.argmin(np.where(counts, costs, np.inf)))
+
+        def compose(embed: Callable[[Array], Array], rows: Array) -> ComposedProcess | None:
+            sign = -1 if self.maximize else 1
+            return quantity.composed(embed, X[rows], evidence.Y[rows], values[best], sign)
+
         improvements = [
-            global_improvement(coordinates, X, costs, best),
-            local_improvement(coordinates, X, costs, best),
+            global_improvement(coordinates, X, costs, best, compose),
+            local_improvement(coordinates, X, costs, best, compose),
         ]
         if space is not None and evidence.may_leave_pool:
             best_runs = unit[counts][np.argsort(costs[counts])]

@@ -9,6 +9,7 @@ from scipy import special
 from ..._core.typing import Array
 from ...gp import LightProcess
 from .._base import subset_of_runs, typical_size
+from .._quantity import ComposedProcess
 from .._space import Coordinates, Space
 
 WORTHWHILE = 0.005  # of a typical run's excess; the search leaves smaller gains to the polishing
@@ -18,6 +19,9 @@ STEPS = 4  # of refinement, each at half the scale
 PARENTS, CHILDREN = 12, 384
 BISECTIONS = 20  # that bring a child back to the constraint's edge, where optima often are
 WILL_FAIL = -1e6  # added to the score
+
+# Given coordinates and some runs, models the excess cost through the outputs, or declines.
+Compose = Callable[[Callable[[Array], Array], Array], ComposedProcess | None]
 
 
 def log_improvement(gap: Array, variance: Array) -> Array:
@@ -35,7 +39,7 @@ def log_improvement(gap: Array, variance: Array) -> Array:
 class Improvement:
     """The expected improvement below ``incumbent``, where ``reach`` allows."""
 
-    process: LightProcess
+    process: LightProcess | ComposedProcess
     incumbent: float
     slope: float = 1.0  # turns the process's units into the output's, near the best run
     reach: Callable[[Array], Array] | None = None
@@ -57,12 +61,13 @@ class KrigingBeliever:
     def __init__(
         self, improvement: Improvement, points: Array, odds: Array, pending: Array, n_picks: int
     ) -> None:
-        self.process, self.incumbent = improvement.process, improvement.incumbent
+        self.process, self.incumbent = improvement.process.leading, improvement.incumbent
         self.n_points = len(points)
         self.U = self.process.embed(np.vstack([points, pending]))
         self.explained = self.process.explained(self.U)
-        mean, variance = self.process.predict(np.vstack([points, pending]))
-        self.mean, self.variance = mean[:, 0], variance[:, 0] / self.process.amplitudes[0]
+        mean, variance = improvement.process.predict(np.vstack([points, pending]))
+        self.mean, self.variance = mean[:, 0], self.process.variance(np.vstack([points, pending]))
+        self.amplitudes = variance[:, 0] / self.variance
         self.bonus = odds + improvement.penalty(points)
         self.updates = np.empty((len(pending) + n_picks, len(self.U)))
         self.given: list[int] = []
@@ -86,18 +91,20 @@ class KrigingBeliever:
         for row in picks:
             if row not in self.given:
                 self._condition_on(row)
-        scores = log_improvement(
-            self.incumbent - self.mean, self.variance * self.process.amplitudes[0]
-        )
+        scores = log_improvement(self.incumbent - self.mean, self.variance * self.amplitudes)
         scores = scores[: self.n_points] + self.bonus
         scores[picks] = -np.inf
         return int(scores.argmax())
 
 
-def global_improvement(coordinates: Coordinates, X: Array, costs: Array, best: int) -> Improvement:
+def global_improvement(
+    coordinates: Coordinates, X: Array, costs: Array, best: int, compose: Compose
+) -> Improvement:
     """Model all runs, as they are or with the worst compressed, whichever is likelier."""
     rows, excess = subset_of_runs(np.argsort(costs)), costs - costs.min()
     knee = typical_size(excess, X.shape[1])
+    if composed := compose(coordinates, np.arange(len(X))):
+        return Improvement(composed, -WORTHWHILE * knee)
     fits = []
     for values, slopes in (
         (excess / knee, 0 * excess + 1),
@@ -110,7 +117,9 @@ def global_improvement(coordinates: Coordinates, X: Array, costs: Array, best: i
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def local_improvement(coordinates: Coordinates, X: Array, costs: Array, best: int) -> Improvement:
+def local_improvement(
+    coordinates: Coordinates, X: Array, costs: Array, best: int, compose: Compose
+) -> Improvement:
     """Model the best run's neighbours alone, which resolves far smaller differences."""
     offsets = coordinates(X) - coordinates(X[[best]])
     n_features = X.shape[1]
@@ -126,7 +135,7 @@ def local_improvement(coordinates: Coordinates, X: Array, costs: Array, best: in
     def overshoot(points: Array) -> Array:
         return np.maximum(np.linalg.norm(embed(points), axis=1) - reach, 0)
 
-    process = LightProcess(embed, X[rows], costs[rows, None])
+    process = compose(embed, rows) or LightProcess(embed, X[rows], costs[rows, None])
     return Improvement(process, process.predict(X[[best]])[0].item(), reach=overshoot)
 
 
