@@ -164,7 +164,7 @@ class Answer:
 class GoalReport:
     """A goal's part of the report, in plain text.
 
-    A display has ``from_estimator(model).figure_``, and its docstring's first line is the caption.
+    A display has ``from_estimator(model, ax=figure)``; its docstring's first line is the caption.
     """
 
     headline: str
