@@ -15,6 +15,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
 )
 from contextlib import ExitStack
+from copy import copy
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -192,9 +193,20 @@ def test_a_process_that_took_over_the_id_of_a_study_is_not_that_study():
     wait_until(lambda: not warden.is_alive())
 
 
+def test_a_worker_can_tell_a_halted_batch_from_an_ended_one(tmp_path):
+    batch = Batch(folder=str(tmp_path))
+    in_worker = copy(batch)
+    batch.halt()
+    assert (in_worker.is_halted, in_worker.was_ended, batch.was_ended) == (True, False, False)
+    with pytest.raises(KeyboardInterrupt), batch.guarded(delay=60):
+        raise KeyboardInterrupt
+    assert in_worker.was_ended
+
+
 STUDY = """
 import signal, sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from copy import copy
 from functools import partial
 from sklearn_cas4dl import PointwiseOracle
 from tests.simulators import starts_a_daemon_and_hangs

@@ -21,6 +21,7 @@ import psutil
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 3.0  # for a solver to give back its licence
 START_SLACK_SECONDS = 1.5  # Linux gives its boot time in whole seconds
+ENDED = "ended"  # in a halt file, once the runs under way are being ended too
 
 _asked_to_end: set[psutil.Process] = set()  # another thread's SIGTERM could cut their tidying short
 
@@ -131,7 +132,7 @@ def wait_for_death(pid: int, started: float) -> None:
 def _keep_watch(study: str, started: str, mark: str, halt_file: str) -> None:
     wait_for_death(int(study), float(started))
     with suppress(OSError):
-        Path(halt_file).touch()
+        Path(halt_file).write_text(ENDED)
     end_processes(mark)
 
 

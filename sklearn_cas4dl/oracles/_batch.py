@@ -30,6 +30,7 @@ class Batch:
     host: str = field(default_factory=socket.gethostname)
     folder: str = field(default_factory=tempfile.gettempdir)
     halted_here: bool = False
+    ended_here: bool = False
 
     def is_in_study(self) -> bool:
         return self._is_study(os.getpid())
@@ -53,6 +54,13 @@ class Batch:
     @property
     def is_halted(self) -> bool:
         return self.halted_here or os.path.exists(self.halt_file)
+
+    @property
+    def was_ended(self) -> bool:
+        """Whether the runs under way must stop too, and not only those that have yet to start."""
+        with suppress(OSError):
+            return self.ended_here or self.halt_file.read_text() == processes.ENDED
+        return False
 
     def halt(self) -> None:
         """Let no new run start."""
@@ -93,7 +101,9 @@ class Batch:
                 timer.join()
             yield
         except BaseException:
-            self.halt()  # the file stays, for tasks that are still queued
+            self.halted_here = self.ended_here = True
+            with suppress(OSError):  # the file stays, for tasks that are still queued
+                self.halt_file.write_text(processes.ENDED)
             self.end_runs()
             raise
         else:

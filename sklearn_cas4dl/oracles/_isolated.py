@@ -1,5 +1,0 @@
-"""A former address."""
-
-from ._outcome import MachineryError
-
-__all__ = ["MachineryError"]

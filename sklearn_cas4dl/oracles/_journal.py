@@ -1,5 +1,0 @@
-"""A former address."""
-
-from ..journal import Journal, JournalError
-
-__all__ = ["Journal", "JournalError"]
