@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
-from sklearn_cas4dl.committee._ensemble import DisagreementPosterior, disagreement_scales
+from sklearn_cas4dl.committee._ensemble import Ensemble
 from sklearn_cas4dl.committee._member import Member
 from sklearn_cas4dl.committee._modes import decompose
 from sklearn_cas4dl.committee._stacking import stack
@@ -124,10 +124,8 @@ def test_sampling_variance_moves_to_where_members_disagree(rng):
     data = replace(data, reference=new, measure=np.append(np.full(200, 1 / 200), np.zeros(30)))
     kernels = Kernel("matern", False, False), Kernel("gaussian", False, False)
     members = [Member("", StandardKernel(kernel), Map()).trained(data, 1.0) for kernel in kernels]
-    weights, own = np.array([0.5, 0.5]), members[0].posterior()
-    moved = DisagreementPosterior(
-        own, members, weights, disagreement_scales(members, weights, own, data)
-    )
+    ensemble = Ensemble(members, np.array([0.5, 0.5]), squared_error=1.0)
+    own, moved = ensemble.posterior(), ensemble._following_disagreement(data).posterior()
     gaps = (members[0].piece(new) - members[1].piece(new))[:, 0] ** 2
     variance = own.variance(new)
     share = np.minimum(gaps * variance.mean() / gaps.mean(), 7 * variance)

@@ -9,8 +9,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_cas4dl.committee._processes import run_spread
-from sklearn_cas4dl.committee._threads import one_blas_thread, run_all
+from sklearn_cas4dl.committee._workers import one_blas_thread, run_all, run_spread
 
 from .jobs import dies_away_from, where
 

@@ -1,6 +1,5 @@
 """The members that learn one number, curve or field: their weights, bars and disagreement."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -80,29 +79,38 @@ class Ensemble(Caching):
         bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, noisy)
         total = float(data.metric @ squares)
         ensemble = replace(ensemble, bars=bars, squared_errors=squares, squared_error=total)
-        scales = disagreement_scales(
-            ensemble.active, ensemble.active_weights, ensemble.posterior(), data
-        )
-        return replace(ensemble, disagreement_scales=scales)
+        return ensemble._following_disagreement(data)
 
     def posterior(self) -> Posterior:
         """Mix the leading members' posteriors, for a total of about ``squared_error``."""
-        leaders = np.argsort(-self.active_weights, kind="stable")[:MOST_LEADERS]
-        mixed = SumPosterior(
-            [
-                (
-                    self.active_weights[k] * self.squared_error / self.active[k].claimed,
-                    self.active[k].posterior(),
-                )
-                for k in leaders
-                if self.active_weights[k] > LEADING_WEIGHT * self.active_weights.max()
-            ]
-        )
+        members, weights, terms = self.active, self.active_weights, []
+        for k in np.argsort(-weights, kind="stable")[:MOST_LEADERS]:
+            if weights[k] > LEADING_WEIGHT * weights.max():
+                share = weights[k] * self.squared_error / members[k].claimed
+                terms.append((share, members[k].posterior()))
         if not len(self.disagreement_scales):
-            return mixed
-        return DisagreementPosterior(
-            mixed, self.active, self.active_weights, self.disagreement_scales
-        )
+            return SumPosterior(terms)
+        return DisagreementPosterior(SumPosterior(terms), self)
+
+    def disagreement(self, X: Array, scales: Array) -> Array:
+        """Return the members' variance about their mean, summed over outputs with ``scales``."""
+
+        def at(rows: Array) -> Array:
+            means = np.array([member.piece(rows) for member in self.active])
+            means -= np.tensordot(self.active_weights, means, 1)
+            return self.active_weights @ (means**2 @ scales)
+
+        return in_chunks(at, X, int(np.clip(CHUNK_VALUES // len(scales), 1, 1024)))
+
+    def _following_disagreement(self, data: TrainingSet) -> "Ensemble":
+        """Set the scales that make any disagreement as large as the posterior's variance."""
+        X, measure = data.reference, data.measure[: len(data.reference)]
+        if len(self.active) < 2 or not len(X):
+            return self
+        if not (mean := measure @ self.disagreement(X, data.metric)) > TINY:
+            return self
+        scales = data.metric * (measure @ self.posterior().variance(X) / mean)
+        return replace(self, disagreement_scales=scales)
 
 
 def worst_of(ensembles: list[Ensemble], importances: Array) -> list[tuple[float, Posterior]]:
@@ -110,30 +118,6 @@ def worst_of(ensembles: list[Ensemble], importances: Array) -> list[tuple[float,
     shares = importances * [ensemble.squared_error for ensemble in ensembles]
     worst = [k for k in np.argsort(-shares)[:MOST_WORST] if shares[k] >= LEAST_SHARE * shares.max()]
     return [(float(importances[k]), ensembles[k].posterior()) for k in worst]
-
-
-def disagreement(members: Sequence[Member], weights: Array, scales: Array, X: Array) -> Array:
-    """Return the members' variance about their mean, summed over the outputs with ``scales``."""
-
-    def at(rows: Array) -> Array:
-        means = np.array([member.piece(rows) for member in members])
-        means -= np.tensordot(weights, means, 1)
-        return weights @ (means**2 @ scales)
-
-    return in_chunks(at, X, int(np.clip(CHUNK_VALUES // len(scales), 1, 1024)))
-
-
-def disagreement_scales(
-    members: Sequence[Member], weights: Array, posterior: Posterior, data: TrainingSet
-) -> Array:
-    """Return the scales that make any disagreement as large as the posterior's variance."""
-    X, measure = data.reference, data.measure[: len(data.reference)]
-    if len(members) < 2 or not len(X):
-        return np.empty(0)
-    mean_disagreement = measure @ disagreement(members, weights, data.metric, X)
-    if not mean_disagreement > TINY:
-        return np.empty(0)
-    return data.metric * (measure @ posterior.variance(X) / mean_disagreement)
 
 
 @dataclass
@@ -145,16 +129,15 @@ class DisagreementPosterior:
     """
 
     inner: Posterior
-    members: Sequence[Member]
-    weights: Array
-    scales: Array
+    ensemble: Ensemble
 
     @property
     def noise(self) -> float:
         return self.inner.noise
 
     def _factor(self, X: Array, variance: Array) -> Array:
-        ratio = disagreement(self.members, self.weights, self.scales, X) / (np.abs(variance) + TINY)
+        disagreement = self.ensemble.disagreement(X, self.ensemble.disagreement_scales)
+        ratio = disagreement / (np.abs(variance) + TINY)
         return 1 - DISAGREEMENT_SHARE + DISAGREEMENT_SHARE * np.fmin(ratio, MOST_DISAGREEMENT)
 
     def variance(self, X: Array) -> Array:

@@ -16,9 +16,7 @@ from ._stacking import shared_tests
 from ._training_set import TrainingSet
 
 LEVEL = 0.95  # at which the bars are calibrated
-MOST_OWN_VARIANCES = (
-    2  # the members whose own variance counts; each costs more than all the means together
-)
+N_LEADERS = 2  # members whose own variance counts; each costs more than all the means together
 FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
 MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
 GOAL_WIDENING = 2.0
@@ -71,7 +69,7 @@ class ErrorBars:
         variance = self.flat_variance(weights, means, variances) * self.factor(X, mean)
         # Tests at rows that a baseline was fitted on must not scale its error away.
         pairs = zip(members, weights, strict=True)
-        inherited = sum(w * v.correction.variance(X) ** 0.5 for v, w in pairs if v.correction)
+        inherited = sum(w * m.correction.variance(X) ** 0.5 for m, w in pairs if m.correction)
         return mean, np.maximum(variance, inherited**2)
 
     def factor(self, X: Array, mean: Array) -> Array | float:
@@ -142,10 +140,7 @@ def calibrate(
 
 def _shares(weights: Array, tests: list[HeldOut], varies: Array) -> Array:
     """Give the leading members' variances the size that their tests bear out."""
-    leaders, shares = (
-        np.argsort(-weights, kind="stable")[:MOST_OWN_VARIANCES],
-        np.zeros(len(weights)),
-    )
+    leaders, shares = np.argsort(-weights, kind="stable")[:N_LEADERS], np.zeros(len(weights))
     shares[leaders] = weights[leaders] / weights[leaders].sum()
     for k in leaders if tests else ():
         scores = tests[k].errors / np.sqrt(tests[k].expected)

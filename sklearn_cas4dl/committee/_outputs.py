@@ -95,9 +95,12 @@ def saturation(Y: Array, points: Array) -> tuple[float, float]:
 
 
 def with_saturation(
-    bounds: tuple[Array, Array], Y: Array, points: Array, groups: list[Array]
+    bounds: tuple[Array, Array], Y: Array, points: Array, layout: Layout
 ) -> tuple[Array, Array]:
-    """Infer the limits that were not given. The outputs of a group share theirs."""
+    """Infer the limits that were not given. The outputs of a field share theirs."""
+    groups = []
+    for positions, is_field in layout:
+        groups += [positions] if is_field else list(positions[:, None])
     least, most = np.full(Y.shape[1], -np.inf), np.full(Y.shape[1], np.inf)
     for group in groups:
         varying = group[np.ptp(Y[:, group], axis=0) > 0]

@@ -26,8 +26,9 @@ from ._committee import Committee
 from ._ensemble import worst_of
 from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
-from ._round import Settings, TrainingRound, feature_rows
-from ._threads import one_blas_thread
+from ._round import TrainingRound, feature_rows
+from ._training import Settings
+from ._workers import one_blas_thread
 
 EARLY_SHARE = 0.6  # of the planned runs; until then a round only has to steer the sampling
 MOST_WORKERS = 8  # by default; an ensemble has about as many members

@@ -1,7 +1,6 @@
 """One round of training: from the runs and the last committee to the next one."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,31 +13,11 @@ from ._committee import Block, Committee
 from ._ensemble import Ensemble
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
 from ._outputs import Layout, Targets, coordinates_of, split_outputs, with_saturation
-from ._training import Trainer
+from ._training import Settings, Trainer
 from ._training_set import RunOrder, TrainingSet, count_earlier
 from .members import KINDS
 
 BASELINE_MARGIN = 0.25  # of its range over the reference points, which the pool may exceed
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The committee's parameters, checked."""
-
-    n_networks: int
-    hybrid: bool
-    error: str
-    bounds: tuple[Array, Array]
-    coordinates: Array | None
-    gram: Any
-    pod_tol: float
-    workers: int
-    device: str
-
-    @property
-    def is_relative(self) -> bool:
-        """Then the logarithms of the outputs are learned."""
-        return self.error == "relative"
 
 
 @dataclass(frozen=True)
@@ -65,9 +44,23 @@ class TrainingRound:
         rng = np.random.default_rng([self.seed, len(points)])
         earlier = previous.run_order if previous else RunOrder()
         order = earlier.extended(keys, features.piece(points)[:, : features.n_main], rng)
-        targets = self._targets(Y, order, layout)
-        n_earlier = count_earlier(order.n_points, order.n_points - earlier.n_points)
-        whole = self._whole_set(points, Y, weights, features, targets, order, n_earlier)
+        bounds = with_saturation(self.settings.bounds, Y, order.ranks, layout)
+        targets = Targets.of(Y, self.settings.is_relative, *bounds, self.outputs.labels)
+        reference, measure = self._reference(points, weights)
+        rows = feature_rows(np.vstack([points, reference]), features, targets, self.baseline, True)
+        whole = TrainingSet(
+            X=rows[: len(points)],
+            Y=targets.learned(Y),
+            weights=weights,
+            keys=order.keys,
+            ranks=order.ranks,
+            n_earlier=count_earlier(order.n_points, order.n_points - earlier.n_points),
+            reference=rows[len(points) :],
+            measure=measure,
+            box=self._box(rows, features),
+            n_main=features.n_main,
+            device=self.settings.device,
+        )
         if previous:
             blocks = previous.blocks
         else:
@@ -75,7 +68,8 @@ class TrainingRound:
         sets = [self._set_of(block, whole) for block in blocks]
 
         # 3. Test the members on the rows that they have not seen, and select who goes on.
-        trainer, plans = self._trainer(blocks[0].views, is_early, rng), []
+        mode_views = Views(blocks[0].views.main, blocks[0].views.both)
+        trainer, plans = Trainer(KINDS, self.settings, mode_views, is_early, rng), []
         for block, data in zip(blocks, sets, strict=True):
             tested = block.ensemble.tested(data)
             plans.append(trainer.select(tested, data, block.views, block.subject))
@@ -108,39 +102,6 @@ class TrainingRound:
             )
         return layout
 
-    def _targets(self, Y: Array, order: RunOrder, layout: Layout) -> Targets:
-        groups = []
-        for positions, is_field in layout:
-            groups += [positions] if is_field else list(positions[:, None])
-        low, high = with_saturation(self.settings.bounds, Y, order.ranks, groups)
-        return Targets.of(Y, self.settings.is_relative, low, high, self.outputs.labels)
-
-    def _whole_set(
-        self,
-        points: Array,
-        Y: Array,
-        weights: Array,
-        features: FeatureMap,
-        targets: Targets,
-        order: RunOrder,
-        n_earlier: int,
-    ) -> TrainingSet:
-        reference, measure = self._reference(points, weights)
-        rows = feature_rows(np.vstack([points, reference]), features, targets, self.baseline, True)
-        return TrainingSet(
-            X=rows[: len(points)],
-            Y=targets.learned(Y),
-            weights=weights,
-            keys=order.keys,
-            ranks=order.ranks,
-            n_earlier=n_earlier,
-            reference=rows[len(points) :],
-            measure=measure,
-            box=self._box(rows, features),
-            n_main=features.n_main,
-            device=self.settings.device,
-        )
-
     def _reference(self, points: Array, weights: Array) -> tuple[Array, Array]:
         """A baseline may have been fitted at these very rows, so its error is sought elsewhere."""
         reference, measure = self.pool.reference_for(points, weights)
@@ -165,19 +126,6 @@ class TrainingRound:
         low = np.append(own.min(0), of_baseline.min(0) - margin)
         high = np.append(own.max(0), of_baseline.max(0) + margin)
         return np.array([low, high])
-
-    def _trainer(self, views: Views, is_early: bool, rng: np.random.Generator) -> Trainer:
-        return Trainer(
-            kinds=KINDS,
-            n_networks=self.settings.n_networks,
-            hybrid=self.settings.hybrid,
-            may_take_logarithm=not self.settings.is_relative,
-            mode_views=Views(views.main, views.both),
-            pod_tol=self.settings.pod_tol,
-            is_early=is_early,
-            workers=self.settings.workers,
-            rng=rng,
-        )
 
 
 def _continues(previous: Committee, features: FeatureMap, keys: Array, layout: Layout) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,9 @@ from .._core.typing import Array
 from ._ensemble import Ensemble
 from ._inputs import Views
 from ._member import Member, Model, Subject, Task, Tier
-from ._processes import run_spread
 from ._stacking import EXACT, log_risks
-from ._threads import run_all
 from ._training_set import TrainingSet
+from ._workers import run_all, run_spread
 
 LOW_EFFORT = 0.3
 FAR_BEHIND = {"number": 50, "mode": 50, "field": 2.5}  # times the best member's error
@@ -23,17 +23,33 @@ Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its e
 
 
 @dataclass(frozen=True)
+class Settings:
+    """The committee's parameters, checked."""
+
+    n_networks: int
+    hybrid: bool
+    error: str
+    bounds: tuple[Array, Array]
+    coordinates: Array | None
+    gram: Any
+    pod_tol: float
+    workers: int
+    device: str
+
+    @property
+    def is_relative(self) -> bool:
+        """Then the logarithms of the outputs are learned."""
+        return self.error == "relative"
+
+
+@dataclass(frozen=True)
 class Trainer:
     """Selects and trains members throughout one round, for the outputs and their modes alike."""
 
     kinds: Sequence[type[Model]]
-    n_networks: int
-    hybrid: bool
-    may_take_logarithm: bool
+    settings: Settings
     mode_views: Views  # modes never see the baseline
-    pod_tol: float
     is_early: bool  # more runs are planned, so this round only has to steer the sampling
-    workers: int
     rng: np.random.Generator
 
     def select(
@@ -45,17 +61,20 @@ class Trainer:
         tier: Tier = Tier.LARGE,
     ) -> Plan:
         """Ask each kind that can learn this subject for its members."""
-        hybrid = self.hybrid and not (subject == "field" and _modes_suffice(ensemble, data))
+        hybrid = self.settings.hybrid and not (
+            subject == "field" and _modes_suffice(ensemble, data)
+        )
         kinds = [kind for kind in self.kinds if subject in kind.learns]
         kinds = [kind for kind in kinds if hybrid or not kind.needs_hybrid]
+        may_take_logarithm = subject == "number" and not self.settings.is_relative
         task = Task(
             subject=subject,
             tier=tier,
             data=data,
             views=views,
-            sign=_common_sign(data.Y) if self.may_take_logarithm and subject == "number" else 0.0,
+            sign=_common_sign(data.Y) if may_take_logarithm else 0.0,
             squared_error=ensemble.squared_error,
-            n_networks=self.n_networks,
+            n_networks=self.settings.n_networks,
             hybrid=hybrid,
             rng=self.rng,
         )
@@ -82,8 +101,9 @@ class Trainer:
                 costs[k, j] = n_fits * effort * member.model.cost
         # Long jobs go first, so that the workers end together.
         order = sorted(jobs, key=lambda place: -costs[place])
-        run = run_spread if all(data.device == "cpu" for data in sets) else run_all
-        trained |= zip(order, run([jobs[place] for place in order], self.workers), strict=True)
+        run = run_spread if self.settings.device == "cpu" else run_all
+        results = run([jobs[place] for place in order], self.settings.workers)
+        trained.update(zip(order, results, strict=True))
         return [[trained[k, j] for j in range(len(plan))] for k, plan in enumerate(plans)]
 
 

@@ -45,7 +45,9 @@ class Modal(Model):
         if self.modes is not None:
             pairs = zip(self.ensembles, self.modes.coefficients(data.Y).T, strict=True)
             tested = [ensemble.tested(data.of_scalar(column)) for ensemble, column in pairs]
-        modes = decompose(data.Y, data.weights, data.gram, data.trainer.pod_tol, self.modes)
+        modes = decompose(
+            data.Y, data.weights, data.gram, data.trainer.settings.pod_tol, self.modes
+        )
         sets = [data.of_scalar(column) for column in modes.coefficients(data.Y).T]
         ensembles = _train_modes(data.trainer, tested, sets, modes.sizes, effort)
         modes = modes.leading(len(ensembles))

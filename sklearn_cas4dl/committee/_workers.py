@@ -1,29 +1,74 @@
-"""Helper processes that train members on the other cores.
+"""Training members side by side, each on one core: small matrices gain little from more.
 
-Threads would spend their time waiting for the interpreter lock. joblib's pool is left to the
-simulator. Nothing waits for a helper to start, and one that fails hands its job back.
+On a CPU that takes helper processes, as threads would wait for the interpreter lock. joblib's pool
+is left to the simulator. Nothing waits for a helper to start, and one that fails returns its job.
 """
 
 import pickle
 import queue
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from joblib import cpu_count
+from threadpoolctl import threadpool_limits
 
 from .._core.workers import IdleWorkers, Worker, WorkerError
-from ._threads import run_all
 
 T = TypeVar("T")
 
 IDLE_SECONDS = 120.0  # a helper that gets no job for this long ends
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _idle: IdleWorkers["Helper"] = IdleWorkers()
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS has one setting for the whole process, so the last user to leave restores it."""
+    global _users, _limit
+    with _lock:
+        if not _users:
+            _limit = threadpool_limits(limits=1, user_api="blas")
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.restore_original_limits()
+
+
+def _use_one_torch_thread() -> None:
+    """Limit torch in this thread alone. Only its own call reaches the MKL built into it."""
+    if (torch := sys.modules.get("torch")) is None:
+        return
+    with _lock:
+        if (default := torch.get_num_threads()) > 1:
+            torch.set_num_threads(1)
+            # That also changed what new threads start with, which another thread can put back.
+            restorer = threading.Thread(target=torch.set_num_threads, args=(default,))
+            restorer.start()
+            restorer.join()
+
+
+def run_all(jobs: Sequence[Callable[[], T]], workers: int) -> list[T]:
+    """Run each job on one core, so that its result does not depend on ``workers``."""
+    executor = ThreadPoolExecutor(workers, initializer=_use_one_torch_thread)
+    try:
+        with one_blas_thread():
+            return [future.result() for future in [executor.submit(job) for job in jobs]]
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
 
 
 def _prepare() -> None:
