@@ -47,16 +47,16 @@ def ours(task, seed):
     return task.function(np.reshape(np.asarray(chosen), (-1, len(task.inputs)))), record
 
 
-def botorch(task, seed):
+def botorch(task, seed, bilog=False):
     from .peers.bayesian_optimization import search
 
     batch_size = 1 if task.n_objectives == 1 else PARETO_BATCH
-    results, seconds = search(task, BUDGET, seed, batch_size)
+    results, seconds = search(task, BUDGET, seed, batch_size, bilog)
     feasible_runs = len(task.feasible_objectives(results))
     return results, {"feasible_runs": feasible_runs, "seconds": seconds, "batch_size": batch_size}
 
 
-METHODS = {"ours": ours, "botorch": botorch}
+METHODS = {"ours": ours, "botorch": botorch, "bilog": partial(botorch, bilog=True)}
 
 
 def measure(method, problem, seed):
@@ -66,8 +66,14 @@ def measure(method, problem, seed):
 
 
 def side_by_side(goal, problems):
-    """Yield each problem's label, and both sides' studies on the seeds that both have."""
-    own, peer = (store.frame(f"goals_{goal}{suffix}") for suffix in ("", "_botorch"))
+    """Yield each problem's label, and both sides' studies on the seeds that both have.
+
+    The peer is credited with the better of its two settings, for each seed.
+    """
+    own, peer = store.frame(f"goals_{goal}"), store.frame(f"goals_{goal}_botorch")
+    peer = pd.concat([peer, pd.DataFrame(store.read(f"goals_{goal}_bilog"))])
+    score, least_is_best = ("best", True) if goal == "limits" else ("hypervolume", False)
+    peer = peer.sort_values(score, ascending=least_is_best).drop_duplicates(["problem", "seed"])
     both = own.merge(peer, on=["problem", "seed"], suffixes=("", "_peer"))
     for problem in problems:
         if len(studies := both[both.problem == problem]):

@@ -13,6 +13,7 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Bilog
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_samples
@@ -54,8 +55,12 @@ def log_hypervolume_improvement(unit, Y, reference_point):
     )
 
 
-def search(task, budget, seed, batch_size=1):
-    """Return every run's results, and the processor seconds outside the simulator."""
+def search(task, budget, seed, batch_size=1, bilog=False):
+    """Return every run's results, and the processor seconds outside the simulator.
+
+    ``bilog`` flattens the extreme values of the limited outputs, and keeps their signs.
+    """
+    n_objectives = getattr(task, "n_objectives", 1)
     reference_point, dim = getattr(task, "reference_point", None), len(task.inputs)
     cube = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
 
@@ -67,7 +72,9 @@ def search(task, budget, seed, batch_size=1):
     results, seconds = results_at(unit), 0.0
     while len(unit) < budget:
         start, Y = time.process_time(), torch.tensor(results)
-        Y[:, : getattr(task, "n_objectives", 1)] *= -1
+        Y[:, :n_objectives] *= -1
+        if bilog:
+            Y[:, n_objectives:] = Bilog()(Y[:, n_objectives:])[0]
         if reference_point is None:
             acquisition = log_improvement(unit, Y)
         else:
