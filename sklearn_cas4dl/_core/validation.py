@@ -18,7 +18,7 @@ from .typing import Array, Seed
 
 def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called this package, however deep the cause lies."""
-    frame, level, package = inspect.currentframe(), 1, f"{Path(__file__).parent}{os.sep}"
+    frame, level, package = inspect.currentframe(), 1, f"{Path(__file__).parents[1]}{os.sep}"
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
