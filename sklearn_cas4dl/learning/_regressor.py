@@ -24,7 +24,7 @@ from ..oracles._outcome import Outcome
 from ..oracles._runner import split_answer
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
-from ..tables import Columns, Outputs, is_frame
+from ..tables import Columns, Outputs, collected, is_frame
 from ._arguments import (
     KnownResults,
     check_agreement,
@@ -216,6 +216,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self
         """
         check_settings(self)
+        X, oracle_X, X_init, X_val = map(collected, (X, oracle_X, X_init, X_val))
         totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
         columns = self._columns_of_pool(X, earlier)
@@ -234,7 +235,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                 self.goal.check(columns, outputs)
             replay = None
             if journal is not None:
-                bind_journal(journal, self.oracle, pool, outputs or (table and table.outputs))
+                expected = outputs or (table.outputs if table else None)
+                bind_journal(journal, self.oracle, pool, expected)
                 plan = find_plan(journal, self, study.sampling, pool, prior, totals[-1])
                 if earlier is None and (plan.batches or self.random_state is None):
                     study = self._new_study(columns, plan.seed)
@@ -324,6 +326,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        X = collected(X)
         with self._ask_tell_at(X) as (steps, points):
             outputs, journal = steps.sync.dataset.outputs, steps.sync.journal
             try:
@@ -350,6 +353,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        X = collected(X)
         with self._ask_tell_at(X) as (steps, points):
             steps.forget(points)
         warn_of_answer(steps.loop.warnings)
@@ -421,7 +425,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     def _check_points(self, X: ArrayLike) -> Array:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        columns = self._study.dataset.columns
+        X, columns = collected(X), self._study.dataset.columns
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
         elif columns.names is not None and not isinstance(X, dict):
@@ -454,6 +458,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     ) -> tuple[Pool, Choice]:
         check_settings(self)
         check_count(n_samples, "n_samples")
+        X = collected(X)
         pool = Pool(X, self._columns_of_pool(X, getattr(self, "_study", None)), sample_weight)
         if self.goal is not None:
             self.goal.check(pool.columns, None)
