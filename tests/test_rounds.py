@@ -94,6 +94,13 @@ def test_forecasts_are_made_before_training(pool):
     assert field.forecasts_["mean"].shape == (30, 256)
 
 
+def test_error_bars_that_come_as_a_series(pool):
+    frame = pd.DataFrame(pool, columns=["a", "b"])
+    model = cheap_study(estimator=BayesianRidge(), oracle=smooth).fit(frame)
+    expected = BayesianRidge().fit(model.X_, model.y_).predict(pool, return_std=True)
+    assert_allclose(model.predict(frame, return_std=True), expected)
+
+
 class Logarithmic(LinearRegression):
     def prepare(self, pool, sample_weight, n_samples):
         pass

@@ -385,6 +385,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             mean, std = study.learner.predict(points, return_std=True)
         else:
             mean, std = predict_under_goal(study.learner.final, study.learner.features(points))
+        mean, std = np.asarray(mean), np.asarray(std)
         return outputs.shaped(mean), outputs.shaped(std) if np.size(std) == np.size(mean) else std
 
     def dictionary(self, X: ArrayLike) -> Array:
