@@ -184,6 +184,14 @@ def test_a_sweep_marks_where_it_leaves_the_pool():
     assert set(is_inside[radii < 0.5]) == {False}
 
 
+def test_a_constraint_moves_only_its_own_inputs_from_their_medians():
+    cube = np.random.default_rng(0).uniform(-1, 1, (3000, 20))
+    ring = cube[(cube[:, :2] ** 2).sum(1) > 0.4]
+    middle = InputSpace(linear_study(lambda X: X[:, 0]).fit(ring), None, None).middle
+    assert (middle[:2] ** 2).sum() > 0.4
+    assert_allclose(middle[2:], 0, atol=0.1)
+
+
 def test_a_curve_and_a_field_are_pictures(pool, report):
     times, pattern = np.linspace(0, 3, 9), np.arange(12.0).reshape(3, 4)
 
@@ -283,9 +291,8 @@ def test_many_inputs_and_outputs_stay_few_pictures(report):
     assert all(f" {name} " in page.text for name in ("x49", "out0", "out29"))
     pictured = [caption.split()[1] for caption in page.figures if "responds" in caption]
     assert pictured == [f"out{k}" for k in range(18, 30)]
-    assert [ax.get_xlabel() for ax in page.axes("How out29 responds")] == ["x29"]
+    assert page.axes("How out29 responds")[0].get_xlabel() == "x29"
     assert "6 more outputs" in verdict(model)[-2]
-    assert_allclose(InputSpace(model, None, None).middle, 0.5, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -68,10 +68,11 @@ class Finding:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the runs that test the model were all predicted with a negligible error."""
+        """Whether the error is negligible, as estimated and in every run that tests the model."""
         errors = np.abs(self.results - self.mean)[self.checks]
-        is_tested = len(self.checks) >= FEWEST_CHECKS
-        return is_tested and bool(np.nanmax(errors) < NEGLIGIBLE_ERROR * self.spread)
+        if len(self.checks) < FEWEST_CHECKS:
+            return False
+        return bool(max(self.error, np.nanmax(errors)) < NEGLIGIBLE_ERROR * self.spread)
 
     @property
     def grade(self) -> str:
@@ -136,7 +137,9 @@ def _expected_errors(model: Any, mean: Array, std: Array) -> Array:
 
 def _rms(values: Array) -> float:
     values = values[~np.isnan(values)]
-    return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
+    return (
+        float(np.hypot.reduce(values, initial=0) / np.sqrt(values.size)) if values.size else np.nan
+    )
 
 
 def check_names(given: Mapping[str, Any] | None, argument: str, names: list[str]) -> dict[str, Any]:

@@ -15,12 +15,13 @@ from ._findings import check_names, columns_of, predict_flat, sample_pool
 from ._verdict import quantity
 
 MOST_LISTED = 12  # levels; an input with more numbers than this is a range
-EXACT_DIGITS = 8
+RUN_DIGITS = 8
+BOUND_DIGITS = 12
 SWEEP_POINTS = 61
 TAIL = 0.002  # of the pool, left out at each end of a sweep
 SHORT_TAILS = 0.05  # of the range: tails no longer than this are kept
 CENTRED = 0.04  # of the range: a median this near the centre is off it only by chance
-NEIGHBOURS = 16  # rows of an even pool that lie near a point, in any two inputs
+NEIGHBOURS = 24  # rows of an even pool that lie near a point, in any two inputs
 
 
 @dataclass
@@ -39,7 +40,9 @@ class InputAxis:
     def format(self, value: float, exact: bool = False) -> str:
         if self.levels is not None:
             return str(self.levels[int(value)])
-        return quantity(value if exact else self.rounded(value), self.unit, EXACT_DIGITS)
+        if exact:
+            return quantity(value, self.unit, RUN_DIGITS)
+        return quantity(self.rounded(value), self.unit, BOUND_DIGITS)
 
     def rounded(self, value: float) -> float:
         """Round to three digits of the range."""
@@ -109,10 +112,10 @@ class InputSpace:
         for j in self.columns.categories:
             medians[j] = np.bincount(self.feasible[:, j].astype(int)).argmax()
         middle = np.array([axis.centred(x) for axis, x in zip(self.axes, medians, strict=True)])
-        if all(self._is_inside(middle[None], j)[0] for j in range(len(middle))):
-            return middle
-        distances = np.square(self.feasible_ranks - self._ranks(middle[None])).sum(axis=1)
-        return self.feasible[distances.argmin()]
+        is_outside = np.array([not self._is_inside(middle[None], j)[0] for j in range(len(middle))])
+        moved = self.are_linked[is_outside].any(axis=0)
+        distances = np.square(self.feasible_ranks - self._ranks(middle[None]))[:, moved].sum(axis=1)
+        return np.where(moved, self.feasible[distances.argmin()], middle)
 
     def _ranks(self, points: Array) -> Array:
         pairs = zip(self.ordered.T, points.T, strict=True)
@@ -120,11 +123,15 @@ class InputSpace:
         return np.transpose(ranks) / (2 * len(self.ordered))
 
     def _is_inside(self, points: Array, j: int) -> Array:
-        """Mark the points that have rows of the pool nearby, in input j and each linked to it."""
+        """Mark the points with rows of the pool on both sides in j, near in each linked input."""
         reach, inside = np.sqrt(NEIGHBOURS / len(self.feasible)) / 2, []
         for ranks in self._ranks(points):
-            near = self.feasible_ranks[np.abs(self.feasible_ranks[:, j] - ranks[j]) <= reach]
-            inside.append((np.abs(near - ranks) <= reach).any(axis=0)[self.are_linked[j]].all())
+            offsets = self.feasible_ranks[:, j] - ranks[j]
+            is_near = np.abs(self.feasible_ranks - ranks) <= reach
+            is_near = is_near[:, self.are_linked[j]] & is_near[:, [j]]
+            has_below = is_near[offsets <= 0].any(axis=0) | (ranks[j] < reach)
+            has_above = is_near[offsets >= 0].any(axis=0) | (ranks[j] > 1 - reach)
+            inside.append((has_below & has_above & is_near.any(axis=0)).all())
         return np.array(inside)
 
     def predict(self, points: Array, positions: list[int]) -> tuple[Array, Array]:
@@ -170,7 +177,7 @@ def _describe_as_given(axes: list[InputAxis], inputs: Sequence[Any] | Mapping[st
 
 
 def _extent(low: float, high: float) -> str:
-    return f"{quantity(low, '', EXACT_DIGITS)} to {quantity(high, '', EXACT_DIGITS)}"
+    return " to ".join(quantity(end, "", BOUND_DIGITS) for end in sorted({low, high}))
 
 
 def _name_of_law(law: Any) -> str:

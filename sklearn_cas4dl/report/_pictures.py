@@ -15,6 +15,7 @@ from ._inputs import InputAxis, Sweep
 
 WIDTH = 9.2  # inches, which is the page's
 LONGEST_LABEL = 28  # characters; the page's text has the whole name
+LONGEST_TICK = 14
 MOST_TICKS = 12
 SHOWN_CURVES = 3
 COLOURS = "#0072b2", "#555555", "#d55e00"  # for low, middle and high; distinct to the colour-blind
@@ -53,8 +54,9 @@ class Layout:
         return values.reshape(self.shape)[:, :, *(n // 2 for n in self.shape[2:])]
 
 
-def label(name: str, unit: str = "") -> str:
-    name = name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 1] + "…"
+def label(name: str, unit: str = "", longest: int = LONGEST_LABEL) -> str:
+    if len(name) > longest:  # long names often differ only at their ends
+        name = f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
     return literal(name if unit in ("", "1") else f"{name} [{unit}]")
 
 
@@ -72,7 +74,7 @@ def _input_axis(ax: Any, side: str, axis: InputAxis) -> None:
     ax.set(**{f"{side}label": label(axis.name, axis.unit)})
     if axis.levels is not None:
         ticks = axis.steps[:: -(-len(axis.steps) // MOST_TICKS)]
-        texts = [label(axis.format(tick)) for tick in ticks]
+        texts = [label(axis.format(tick), longest=LONGEST_TICK) for tick in ticks]
         is_crowded = side == "x" and sum(map(len, texts)) > LONGEST_LABEL
         slant = {"rotation": 40, "ha": "right"} if is_crowded else {}
         getattr(ax, f"set_{side}ticks")(ticks, texts, **slant)
