@@ -23,12 +23,27 @@ def make_goal(
     if kind not in kinds:
         raise ValueError(f"goal.kind: must name a goal. {suggest(kind, kinds)}")
     _check_keys(given, kinds[kind], settings["outputs"])
+    correlation = read_correlation(settings, inputs)
     try:
-        goal = kinds[kind](**given, inputs=inputs, constraint=constraint)
+        goal = kinds[kind](**given, inputs=inputs, constraint=constraint, correlation=correlation)
         goal.check(columns, outputs)
     except (ValueError, TypeError) as error:
         raise ValueError(f"goal: {error}") from None
     return goal
+
+
+def read_correlation(settings: dict[str, Any], inputs: dict[str, Any]) -> Any:
+    """Check ``[correlation]``, a table of pairs or a matrix, and return it for `make_pool`."""
+    from ..pools import Domain
+
+    if (given := settings.get("correlation")) is None:
+        return None
+    if isinstance(given, dict):
+        if not all(isinstance(row, dict) for row in given.values()):
+            raise ValueError("correlation: give a line for each pair, such as load.wind = 0.7.")
+        given = {(a, b): value for a, row in given.items() for b, value in row.items()}
+    Domain(inputs, given)
+    return given
 
 
 def _check_keys(given: dict[str, Any], cls: Any, outputs: Collection[str]) -> None:

@@ -11,11 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.rows import row_keys
 from .._core.typing import Array
+from .._core.validation import warn_user
 from ..pools import as_pairs
 from ..storage import LeftOut, Record
 from ..tables import Columns, Outputs, split_rows
 from ._protocol import Aim, Evidence, Goal, describe
-from ._space import Coordinates, Space, meets, sobol
+from ._space import Coordinates, Space, lost_correlation, meets, sobol
 
 SAMPLE_POINTS = 2048
 MOST_SAMPLE_POINTS = 2**20
@@ -75,11 +76,35 @@ class InputGoal(Goal):
 
     def explore(self, evidence: Evidence) -> Aim:
         """Give the candidates to spread runs over, while none has succeeded."""
+        if message := self._lost_dependence(evidence):
+            warn_user(message)  # before any run is paid for
         return self._explore(evidence)
 
     def aim(self, evidence: Evidence) -> Aim:
         """Give the candidates, their measure and the answer, from one successful run or more."""
-        return self._aim(evidence)
+        aim = self._aim(evidence)
+        if evidence.is_final and (message := self._lost_dependence(evidence)):
+            aim.warn(message)
+        return aim
+
+    def _lost_dependence(self, evidence: Evidence) -> str | None:
+        """Say so if the pool's inputs go together in a way that the goal's do not."""
+        space = self._space(evidence)
+        has_pool = evidence.pool is not evidence.X  # after a `tell`, the runs may stand in for it
+        if space is None or not self.follows_correlation or not has_pool:
+            return None
+        pool = evidence.pool[evidence.measure > 0]
+        own = space.from_normal(np.random.default_rng(0).normal(size=(4096, space.n_features)))
+        own, pool = (each[meets(self.constraint, each, evidence.columns)] for each in (own, pool))
+        if (found := lost_correlation(pool, own)) is None:
+            return None
+        i, j, in_pool, in_goal = found
+        labels = input_labels(evidence.columns)
+        return (
+            f"In the pool, {labels[i]} and {labels[j]} have a rank correlation of {in_pool:.2f}, "
+            f"but in the goal's inputs of {in_goal:z.1f}, and the answer follows the goal's. Give "
+            "the goal the pool's correlation= or constraint=, or leave out its inputs=."
+        )
 
     def _explore(self, evidence: Evidence) -> Aim:
         space = self._space(evidence)

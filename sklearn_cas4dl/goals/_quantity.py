@@ -79,14 +79,15 @@ class Quantity:
         values = sign * (self.of(Y) - level)
         rows = subset_of_runs(np.argsort(abs(values), kind="stable"))
         knee = typical_size(values, X.shape[1])
-        X, Y, values = X[rows], Y[rows], values[rows]
+        X, Y, values = X[rows], _only_used(formula, Y[rows], X[rows]), values[rows]
         if not (np.isfinite(Y).all(0) & (np.ptp(Y, axis=0) > 0)).any():
             return None
         process = ComposedProcess(
             lambda Y, points: sign * (formula(Y, points) - level), embed, X, Y, values
         )
         direct = _direct_errors(embed, X, values, knee)
-        return process if _loss(process.errors) < min(map(_loss, direct)) else None
+        errors = process.left_out()[0][:, 0] - values
+        return process if _loss(errors) < min(map(_loss, direct)) else None
 
 
 def output_position(output: Any, outputs: Outputs | None) -> int:
@@ -109,6 +110,18 @@ def output_position(output: Any, outputs: Outputs | None) -> int:
         return int(output) % outputs.size
     hint = "" if outputs.names else " They have no names, so give a position, counted from 0."
     raise ValueError(f"The goal's output {output!r} is unknown: a run has {known}.{hint}")
+
+
+def _only_used(formula: Formula, Y: Array, X: Array) -> Array:
+    """Hold the outputs constant that the formula ignores, so that they are not modelled."""
+    if (size := Y.shape[1]) ** 2 > CELLS_AT_A_TIME:
+        return Y
+    try:
+        is_used = np.isnan(formula(np.where(np.eye(size), np.nan, Y[0]), X[[0] * size]))
+    except ValueError:  # it refuses NaN
+        return Y
+    held = np.where(is_used, Y, Y[0])
+    return held if np.array_equal(formula(held, X), formula(Y, X)) else Y
 
 
 def _slack(values: Array) -> Array:
@@ -134,14 +147,14 @@ def _loss(errors: Array) -> float:
 class ComposedProcess:
     """Gaussian processes of the outputs, with a function applied to them.
 
-    The runs come ranked, those that matter first. `predict` and `mean` are as a `LightProcess`'s
-    of one column. ``leading`` is the process whose uncertainty stands for all in choosing a batch.
+    The runs come ranked, those that matter first. The methods are those of a `LightProcess` of one
+    column. ``leading`` is the process whose uncertainty stands for all in choosing a batch.
     """
 
     def __init__(
         self, function: Formula, embed: Callable[[Array], Array], X: Array, Y: Array, values: Array
     ) -> None:
-        self.function, self.typical = function, np.median(values)
+        self.function, self.typical, self.spread = function, np.median(values), values.std()
         self.center, self.modes, coefficients, cuts = _reduced(Y)
         self.processes = [
             LightProcess(embed, X, part, _slack(values))
@@ -154,12 +167,12 @@ class ComposedProcess:
         self.draws = np.vstack([self.draws, -self.draws])
 
         near = slice(len(X) // 2 + 1)
-        truncation = self._apply(coefficients, X) - values
-        self.least_variance = np.mean(truncation[near] ** 2) + 1e-24 * (values.var() or 1.0)
+        truncation = np.nan_to_num(self._apply(coefficients, X) - values, nan=self.spread)
+        self.least_variance = np.mean(truncation[near] ** 2) + 1e-24 * (self.spread**2 or 1.0)
         means, variances = zip(*(process.left_out() for process in self.processes), strict=True)
         mean, variance = self._moments(np.hstack(means), np.hstack(variances), X)
-        self.errors, self.left_out_variance = mean - values, variance
-        self.widening = max(1.0, np.mean(self.errors[near] ** 2 / variance[near]))
+        self.widening = max(1.0, np.mean(((mean - values) ** 2 / variance)[near]))
+        self._left_out = mean[:, None], self.widening * variance[:, None]
         shares = [
             self._moments(np.hstack(means), np.hstack([v * (v is own) for v in variances]), X)[1][
                 near
@@ -169,7 +182,7 @@ class ComposedProcess:
         self.leading = self.processes[np.argmax(shares)]
 
     def _apply(self, coefficients: Array, points: Array) -> Array:
-        """Where the function has no value, as for the root of a negative, take a typical one."""
+        """Return NaN where the function has no value, as for the root of a negative."""
         n_modes = len(self.modes)
 
         def apply(rows: Array) -> Array:
@@ -177,17 +190,22 @@ class ComposedProcess:
 
         step = CELLS_AT_A_TIME // len(self.center) + 1
         values = in_chunks(apply, np.hstack([coefficients, points]), step)
-        return np.where(np.isfinite(values), values.clip(-1e100, 1e100), self.typical)
+        return np.where(np.isfinite(values), values.clip(-1e100, 1e100), np.nan)
 
     def _moments(self, mean: Array, variance: Array, points: Array) -> tuple[Array, Array]:
         """Return the function of the mean outputs, and the mean square of the draws about it."""
         drawn = mean + np.sqrt(variance) * self.draws[:, None]
         values = self._apply(np.vstack([mean, *drawn]), np.tile(points, (len(drawn) + 1, 1)))
         values = values.reshape(-1, len(points))
-        return values[0], np.mean((values[1:] - values[0]) ** 2, 0) + self.least_variance
+        squares = np.nan_to_num((values[1:] - values[0]) ** 2, nan=self.spread**2)
+        return np.nan_to_num(values[0], nan=self.typical), squares.mean(0) + self.least_variance
+
+    def left_out(self) -> tuple[Array, Array]:
+        return self._left_out
 
     def mean(self, X: Array) -> Array:
-        return self._apply(np.hstack([process.mean(X) for process in self.processes]), X)[:, None]
+        values = self._apply(np.hstack([process.mean(X) for process in self.processes]), X)
+        return np.nan_to_num(values, nan=self.typical)[:, None]
 
     def predict(self, X: Array) -> tuple[Array, Array]:
         means, variances = zip(*(process.predict(X) for process in self.processes), strict=True)

@@ -9,14 +9,8 @@ from scipy import sparse
 
 from .._core.typing import Array
 from ._archive import ModelFileError
-from ._functions import (
-    BASELINES,
-    BIT_GENERATORS,
-    PLAIN_KINDS,
-    LeftOut,
-    find_distribution,
-    find_function,
-)
+from ._distributions import find_distribution, follow
+from ._functions import BASELINES, BIT_GENERATORS, PLAIN_KINDS, LeftOut, find_function
 from ._requests import set_requests
 from ._schema import MOST_NESTING, Record, UnknownName, foreign_name, restore
 
@@ -99,6 +93,8 @@ class Decoder:
                 return function
             case {"distribution": [str(name), args, kwds]} if family := find_distribution(name):
                 return family(*self.decode(args), **self.decode(kwds))
+            case {"distribution_recipe": recipe}:
+                return follow(self.decode(recipe))
             case {"left_out": str(name)}:
                 return self._code.setdefault(name, LeftOut(name))
         raise ValueError(f"unknown entry {entry!r:.80}")

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from ._functions import BIT_GENERATORS, PLAIN_KINDS, LeftOut, is_named_distribution, name_function
+from ._distributions import is_named_distribution, recipe_of
+from ._functions import BIT_GENERATORS, PLAIN_KINDS, LeftOut, name_function
 from ._requests import take_requests
 from ._schema import MOST_NESTING, Record, foreign_name
 
@@ -100,6 +101,8 @@ class Encoder:
             return {"function": name}
         if is_named_distribution(value):
             return {"distribution": self._items((value.dist.name, value.args, value.kwds))}
+        if recipe := recipe_of(value):
+            return {"distribution_recipe": self.encode(recipe)}
         if is_estimator(value):
             return self._estimator(value)
         raise TypeError(

@@ -33,20 +33,6 @@ def name_function(function: Any) -> list[str] | None:
     return next(([at, name] for at in LIBRARIES if find_function(at, name) is function), None)
 
 
-def find_distribution(name: str) -> Any:
-    from scipy import stats
-
-    family = vars(stats).get(name)
-    return family if isinstance(family, stats.rv_continuous | stats.rv_discrete) else None
-
-
-def is_named_distribution(value: Any) -> bool:
-    """Say whether this is one of SciPy's own distributions, frozen."""
-    if not (type(value).__module__.startswith("scipy.stats") and hasattr(value, "dist")):
-        return False
-    return type(find_distribution(value.dist.name)) is type(value.dist)
-
-
 @dataclass(frozen=True)
 class LeftOut:
     """Takes the place of code without which a model would silently be another model."""
