@@ -12,12 +12,14 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_cas4dl import CommandOracle, load, read_journal
+from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.cli._study import StudyFile
+from sklearn_cas4dl.pools import Domain
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell script"),
@@ -119,6 +121,18 @@ def test_check_reports_a_failed_run(cas4dl, study):
         ("./solve.sh", "no-such-solver", "line 1: command: the executable 'no-such-solver'"),
         ('"case"', '"."', "line 2: template must be a folder of its own"),
         ("[inputs]", "[inputs", "line 4"),
+        ("runs =", "title = 1\nruns =", "line 3: title: must be text"),
+        ("runs =", 'constraint = "lode < 2"\nruns =', "line 3: constraint: 'lode' is none"),
+        ("runs =", 'constraint = "load + 2"\nruns =', "line 3: constraint: 'load + 2' is no"),
+        ("runs =", 'constraint = "metal < 2"\nruns =', "line 3: constraint: in 'metal < 2'"),
+        ("runs =", 'stdin = "absent.txt"\nruns =', "line 3: stdin"),
+        ("runs =", "env = { A = [1] }\nruns =", "line 3: env"),
+        ("runs =", "fail_if = [1]\nruns =", "line 3: fail_if"),
+        ("runs =", 'link = ["absent/*"]\nruns =', "line 3: link"),
+        ("[outputs]", '[derived]\n"a b" = "load /"\n[outputs]', "line 8: derived.a b: "),
+        ("[outputs]", '[derived]\nconstraint = "load < 2"\n[outputs]', "line 8: derived.const"),
+        ("[outputs]", '[outputs]\nz.formula = "2 * y"', "line 8: outputs.z"),
+        ("[1, 5]", "{ low = 1, high = 5, unit = 1 }", "line 5: inputs.load.unit: must be text"),
         ("[inputs]", '[goal]\nkind = "exceedance"\n[inputs]', "needs threshold"),
         ("14", "[" * 5000, "nested too deeply"),
     ],
@@ -131,20 +145,66 @@ def test_a_mistake_is_named_with_its_place(cas4dl, study, old, new, message):
     assert not calls(study)
 
 
+KINDS_OF_INPUT = """command = ["true"]
+runs = 9
+outputs.y.after = "y"
+[inputs]
+a = { low = 1, high = 900, log = true, unit = "m" }
+b = { low = -2, high = 5, integer = true }
+c = { levels = [4, 1, 2], unit = "kg" }
+d = { levels = [0.5, 2] }
+e = ["tin", "10", "Zinc"]
+f = [true, false]
+g = { distribution = "norm", loc = 3, scale = 2, unit = "K" }
+h = { distribution = "lognorm", s = 0.5, loc = 1, scale = 2 }
+i = { distribution = "uniform", loc = -1, scale = 3 }
+j = { distribution = "weibull_min", c = 2 }
+"""
+
+
+def test_the_inputs_without_scipy_are_those_of_the_pool():
+    study = StudyFile.of_text(Path("study.toml"), KINDS_OF_INPUT)
+    domain, shares = Domain(study.pool_inputs()), np.random.default_rng(0).random((50, 10))
+    values = {each.name: each.quantile(u) for each, u in zip(study.inputs, shares.T, strict=True)}
+    assert study.columns() == domain.columns
+    assert_allclose(study.columns().encode(values), domain.points(shares), rtol=1e-12)
+    assert study.units == {"a": "m", "c": "kg", "g": "K"}
+    assert [study.inputs[k].limits()[0] for k in (7, 8, 9)] == [1, -1, 0]
+
+
+def test_the_constraint_holds_for_the_numbers_in_the_deck(cas4dl, study):
+    edit(study, "runs = 14", 'runs = 6\nconstraint = "twice > 4 and load < 2.003"')
+    edit(study, "[1, 5]", "[1.99, 2.01]")
+    edit(study, "[outputs]", '[derived]\ntwice = "2 * load"\n[outputs]')
+    cas4dl("run", study)
+    assert set(calls(study)) == {"2.001", "2.002"}
+    study.with_name("points.csv").write_text("load,metal\n2.002,iron\n1.995,iron")
+    out, err = cas4dl("predict", study, study.with_name("points.csv"))
+    assert [row[-1] for row in out.splitlines()[1:]] == ["0", "1"]
+    assert "by the constraint, on line 3" in err
+
+
 def test_a_study_file_from_notepad(cas4dl, study):
     study.write_bytes(STUDY.replace("\n", "\r\n").encode("utf-16"))
     assert "0 of 14 runs" in cas4dl("status", study)[0]
     assert "`cas4dl run` first" in cas4dl("predict", study, "points.csv", code=2)[1]
 
 
-def test_status_is_light_and_gives_the_runs_back(cas4dl, finished):
-    command = [sys.executable, "-X", "importtime", "-m", "sklearn_cas4dl", "status", finished]
-    result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "14 of 14 runs" in result.stdout
-    assert "It has finished" in result.stdout
+@pytest.mark.parametrize("action", ["check", "run", "status", "predict"])
+def test_a_quick_command_imports_nothing_slow(finished, action):
+    edit(finished, "[1, 5]", "{ low = 1, high = 5, log = true }" if action == "check" else "[1, 5]")
+    command = [sys.executable, "-X", "importtime", "-m", "sklearn_cas4dl", action, finished]
+    points = {"input": "load,metal\n2,iron", "capture_output": True, "text": True}
+    result = subprocess.run(command + ["-"] * (action == "predict"), **points, check=True)
     imported = {line.split()[-1] for line in result.stderr.splitlines()}
     assert "numpy" in imported
     assert not imported & {"torch", "sklearn", "pandas", "scipy.stats"}
+
+
+def test_status_gives_the_runs_back(cas4dl, finished):
+    out, _ = cas4dl("status", finished)
+    assert "14 of 14 runs" in out
+    assert "It has finished" in out
     rows = list(csv.DictReader(io.StringIO(cas4dl("status", finished, "--csv")[0])))
     assert sorted(float(row["load"]) for row in rows) == sorted(map(float, calls(finished)))
     assert {row["metal"] for row in rows} == {f"'{LEVEL}", "iron"}
@@ -168,6 +228,28 @@ def test_predict(cas4dl, finished):
     assert "before the change to `inputs`" in err
 
 
+def assert_predicts_as_in_python(cas4dl, study):
+    model, points = load(study.with_suffix(".cas4dl")), study.with_name("points.csv")
+    X = pd.DataFrame({"load": [1.1, 2.7, 4.9], "metal": "iron"})
+    X.to_csv(points, index=False)
+    printed = pd.read_csv(io.StringIO(cas4dl("predict", study, points)[0]))
+    expected = np.hstack(model.predict(X, return_std=True))
+    assert_allclose(printed[[NAME, f"{NAME}_std"]], expected, rtol=1e-9, atol=1e-13)
+
+
+def test_predict_gives_the_models_own_error_bars(cas4dl, finished):
+    assert_predicts_as_in_python(cas4dl, finished)
+
+
+def test_predict_passes_other_columns_through_as_text(cas4dl, finished):
+    points = finished.with_name("points.csv")
+    header = f"case;load;metal;{NAME};;note"
+    points.write_text(f'{header}\n007;2;iron;-1,5;;"a, b"\n=A1;3;iron;-2+3\n')
+    header, *rows = csv.reader(io.StringIO(cas4dl("predict", finished, points)[0]))
+    assert header[4:] == ["outside_pool", "case", f"{NAME}_", "note"]
+    assert [row[5:] for row in rows] == [["007", "-1,5", "a, b"], ["'=A1", "'-2+3", ""]]
+
+
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
@@ -183,12 +265,14 @@ class Page(HTMLParser):
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(cas4dl, finished):
-    cas4dl("report", finished)
+    edit(finished, "runs =", 'title = "Rod <b> 2"\nruns =')
+    edit(finished, '"stress =" }', '"stress =", unit = "MPa" }')
+    assert "warning" not in cas4dl("report", finished)[1]
     page = Page(finished.with_suffix(".html"))
     assert "script" not in page.tags
     assert page.links
     assert all(link.startswith("data:image/png") for link in page.links)
-    assert NAME in page.text
+    assert all(text in page.text for text in (NAME, "Rod <b> 2", "MPa"))
     assert "exit code 9; stderr ends: =1+1 <script>alert(4." in page.text
 
 
@@ -224,6 +308,7 @@ def test_a_goal_and_a_larger_budget(cas4dl, finished):
     model = load(finished.with_suffix(".cas4dl"))
     assert model.estimator.error == "relative"
     assert model.answer_.value == pytest.approx(0.25, abs=0.05)
+    assert_predicts_as_in_python(cas4dl, finished)
     cas4dl("report", finished)
     assert f"{model.answer_.value:.3g}" in Page(finished.with_suffix(".html")).text
 
@@ -242,9 +327,9 @@ def test_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(page), module_relative=False)
     assert (result.failed, result.attempted > 0) == (0, True)
-    tables = re.findall(r"code-block:: toml\n\n((?:   .*\n)+)", page.read_text())
-    study = StudyFile.of_text(
-        Path("study.toml"), 'command = ["true"]\nruns = 9\n' + "".join(tables)
-    )
+    tables = re.findall(r"code-block:: toml\n\n((?:   .*\n|\n)+)", page.read_text())
+    names = "load", "R1", "layers", "cells", "metal", "cooled", "wind"
+    head = f"command = {['echo', *('{{' + name + '}}' for name in names)]}\nruns = 9\n"
+    study = StudyFile.of_text(Path("study.toml"), head + "".join(tables))
     assert study.goal().threshold == 17.5
-    assert CommandOracle([sys.executable], outputs=study.settings["outputs"]).readers["wave"].grid
+    assert study.units == {"R1": "ohm", "gain": "dB"}

@@ -3,14 +3,15 @@
 import csv
 import io
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sklearn_cas4dl.cli._console import csv_line
+from sklearn_cas4dl.cli._csv import Sheet
 from sklearn_cas4dl.cli._inputs import Input
-from sklearn_cas4dl.cli._points import read_points
 
 INPUTS = [Input.of("load", [1, 5]), Input.of("R1", [1, 1e5]), Input.of("métal", ["fer", "or fin"])]
 CLEAN = "load,R1,métal\n1.5,2000,fer\n2.125,12500.5,or fin\n"
@@ -21,9 +22,14 @@ POINTS = [[1.5, 2000, 0], [2.125, 12500.5, 1]]
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("points") / "points.csv"
 
-    def read(text, encoding="utf-8", inputs=INPUTS, decimal=None):
+    def read(text, encoding="utf-8", inputs=INPUTS, decimal=None, units=None):
+        """Return the points, a word as its position among the levels."""
         path.write_bytes(text.encode(encoding))
-        return read_points(str(path), inputs, decimal)[0]
+        values = Sheet(str(path), inputs, units=units).read(decimal).values
+        for each in inputs:
+            if each.words:
+                values[each.name] = [each.words.index(word) for word in values[each.name]]
+        return np.column_stack(list(values.values()))
 
     return read
 
@@ -73,6 +79,57 @@ def test_layouts(read, text):
 def test_what_is_unclear_is_named(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("delimiter", [" ", "\t", ","])
+@pytest.mark.parametrize("names", [["a"], ["a", "b"], ["a", "b", "measured"], ["id", "b", "a"]])
+def test_what_savetxt_writes(read, names, delimiter):
+    table, file = np.arange(2.0 * len(names)).reshape(2, -1) + 0.25, io.StringIO()
+    header = f"a sweep of a and b\n{delimiter.join(names)}"
+    np.savetxt(file, table, delimiter=delimiter, header=header)
+    inputs = [Input.of(name, [0, 9]) for name in "ab" if name in names]
+    expected = table[:, [names.index(each.name) for each in inputs]]
+    assert_array_equal(read(file.getvalue(), inputs=inputs), expected)
+
+
+def test_a_hash_is_a_column_only_where_the_rows_show_it(read):
+    for text in "#\tload\tR1\n7\t1\t2", "#\tload\tR1\tnote\n1\t2\t3":
+        assert_array_equal(read(text, inputs=INPUTS[:2]), [[1, 2]])
+    with pytest.raises(ValueError, match="line 2: it has 3 cells"):
+        read("# load R1\n1 2 3", inputs=INPUTS[:2])
+
+
+@pytest.mark.parametrize(
+    ("text", "given", "meant"),
+    [
+        ('F,n\n"1,200",1\n950,2', [500, 5000], [1200, 950]),
+        ("F\tn\n1,200\t1", [500, 5000], [1200]),
+        ("F;n\n1.200;1", [500, 5000], [1200]),
+        ("F;n\n1.200;1", [1, 5], [1.2]),
+        ("F\n1,200", [1, 5], [1.2]),
+        ('F,n\n"1,200",1', {"low": 1, "high": 5000, "integer": True}, [1200]),
+        ('F,n\n"1,200",1\n"1,200,000",2', [1, 1e7], [1200, 1200000]),
+        ("F,n\n1.200,1", [500, 5000], None),  # as likely in kN as it is German
+        ("F;n\n1,200;1", [500, 5000], None),
+        ('F,n\n"1,200",1\n"600,000",1', [500, 5000], None),
+    ],
+)
+def test_the_range_can_show_what_a_mark_means(read, text, given, meant):
+    inputs = [Input.of("F", given)]
+    if meant is None:
+        with pytest.raises(ValueError, match="is ambiguous"):
+            read(text, inputs=inputs)
+    else:
+        assert read(text, inputs=inputs)[:, 0].tolist() == meant
+
+
+def test_a_unit_is_taken_only_if_it_is_the_studys(read):
+    units = {"load": "kN"}
+    for header in "Load (kN),R1", "load[kN],R1", "load,R1\nkN,":
+        assert_array_equal(read(f"{header}\n2,3", inputs=INPUTS[:2], units=units), [[2, 3]])
+    for header in "load (N),R1", "load (KN),R1", "load,R1\nN,":
+        with pytest.raises(ValueError, match=r"no column 'load' in kN|line 2, load"):
+            read(f"{header}\n2,3", inputs=INPUTS[:2], units=units)
 
 
 def test_ways_to_write_a_negative(read):

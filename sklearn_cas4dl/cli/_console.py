@@ -1,9 +1,12 @@
 """Printing users' text so that it stays text, on a terminal and in a spreadsheet."""
 
+import re
 from collections.abc import Iterable
 from typing import TextIO
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+SIGNED_NUMBER = re.compile(r" *[-+][0-9.,]*(?:[0-9][eEdD][-+]?[0-9]+)?%? *")
+SHOWN_RANGES = 12
 
 
 def say(line: str = "", file: TextIO | None = None) -> None:
@@ -18,9 +21,24 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
+def ranges(numbers: Iterable[int], noun: str = "run") -> str:
+    """Write increasing numbers as ``runs 1-4, 7``."""
+    spans: list[list[int]] = []
+    for number in numbers:
+        if spans and spans[-1][1] == number - 1:
+            spans[-1][1] = number
+        else:
+            spans.append([number, number])
+    texts = [f"{first}-{last}" if first < last else str(first) for first, last in spans]
+    plural = "s" if spans[0][0] < spans[-1][1] else ""
+    more = " and more" if len(texts) > SHOWN_RANGES else ""
+    return f"{noun}{plural} {', '.join(texts[:SHOWN_RANGES])}{more}"
+
+
 def csv_text(text: str) -> str:
     """Quote as CSV needs, and put an apostrophe before what a spreadsheet would take as code."""
-    if text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r")):
+    is_formula = text.lstrip().startswith(FORMULA_STARTS) and not SIGNED_NUMBER.fullmatch(text)
+    if is_formula or text.startswith(("\t", "\r")):
         text = f"'{text}"
     if any(mark in text for mark in ',;"\t\r\n'):
         return '"' + text.replace('"', '""') + '"'

@@ -15,11 +15,22 @@ from .. import __version__
 from ..oracles import OracleError, OracleShapeError
 from ..oracles.command import ChangedError
 from ._console import say
-from ._study import StudyFile
+from ._study import StudyFile, Undecided
 
 EPILOG = """exit codes: 0 done; 1 the solver or the machine failed; 2 a mistake in the arguments,
-the study file or the points; 3 the simulator or the inputs changed, and run needs a decision;
+the study file or a CSV; 3 the study changed since its earlier runs, which needs a decision;
 130 interrupted. Set CAS4DL_TRACEBACK=1 to see where an error came from."""
+
+# A verb's module is imported only when asked for, so that only `run` and `report` load torch.
+VERBS = {
+    "check": ("_check", "check"),
+    "run": ("_run", "run"),
+    "status": ("_status", "status"),
+    "report": ("_report", "report"),
+    "predict": ("_predict", "predict"),
+    "import": ("_paid_runs", "import_runs"),
+    "forget": ("_paid_runs", "forget"),
+}
 
 
 class Exit(IntEnum):
@@ -63,8 +74,16 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", "print the predictions at the points of a CSV file")
     predict.add_argument("points", help="a CSV file with a column for each input; - for stdin")
     predict.add_argument("-o", "--output", type=Path, help="write to this file instead")
-    predict.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the file's decimal mark: . or ,"
+    enter = command("import", "enter runs that were made elsewhere, from a CSV file")
+    enter.add_argument("runs", help="a CSV file with a column for each input and output")
+    enter.add_argument("--start-over", action="store_true", help="set the study's runs aside first")
+    for reader in predict, enter:
+        reader.add_argument(
+            "--decimal", choices=[".", ","], metavar="MARK", help="the file's decimal mark: . or ,"
+        )
+    forget = command("forget", "withdraw runs, so that the model is trained without them")
+    forget.add_argument(
+        "numbers", nargs="+", metavar="RUN", help="a number from status --csv, or a range: 3-9"
     )
     return parser
 
@@ -72,6 +91,8 @@ def _parser() -> argparse.ArgumentParser:
 def _explain(error: BaseException) -> tuple[Exit, str]:
     if isinstance(error, KeyboardInterrupt):
         return Exit.INTERRUPTED, "Interrupted. Finished runs are kept, and `run` resumes."
+    if isinstance(error, Undecided):
+        return Exit.UNDECIDED, str(error)
     if isinstance(error, ChangedError):
         return Exit.UNDECIDED, (
             f"{error.changes} changed since the earlier runs. Run with --keep-runs if they still "
@@ -105,9 +126,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Each command is imported only when asked for, so that `status` never loads torch.
-            action, study = options.pop("action"), StudyFile.read(options.pop("study"))
-            getattr(import_module(f"._{action}", __package__), action)(study, **options)
+            module, function = VERBS[options.pop("action")]
+            study = StudyFile.read(options.pop("study"))
+            getattr(import_module(f".{module}", __package__), function)(study, **options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -10,23 +10,69 @@ import numpy as np
 
 from .._core.files import replacing
 from .._core.typing import Array
-from ._console import csv_cell, csv_line
-from ._inputs import Input
-from ._model import as_trained, load_model
-from ._points import read_points
+from ..committee._error_bars import predict_under_goal
+from ..committee._records import RECORDS
+from ..storage import ARRAYS, Decoder, open_archive
+from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
+from ._console import csv_cell, csv_line, csv_text
+from ._csv import Rows, Sheet
+from ._status import as_trained
 from ._study import FLAG, StudyFile
 
 CELLS_AT_A_TIME = 200_000
+ROWS_AT_A_TIME = 2048
+
+
+class Predictor:
+    """Of a saved study, just what predicts with error bars. It needs no torch or scikit-learn."""
+
+    def __init__(self, path: Path) -> None:
+        with open_archive(path) as archive:
+            decoder = Decoder(archive.read(ARRAYS), [*SURROGATE_RECORDS, *RECORDS])
+            surrogate = read_surrogate(archive, decoder)
+            model = archive.document("state.json")["model"]
+            state = list(_tables_in(model))
+            trained = [entry for entry in state if entry.get("record") == "committee.trained"]
+            if len(trained) != 1 or not isinstance(surrogate, Surrogate):
+                raise ValueError("it is not the model of a `cas4dl run`")
+            records = {entry["id"]: entry for entry in state if "record" in entry}
+            self._committee = _decode_alone(trained[0], records, decoder)
+            self._has_goal = model["parameters"]["goal"] is not None
+        self.columns, self.outputs = surrogate.columns, surrogate.outputs
+
+    def mean_and_std(self, points: Array) -> tuple[Array, Array]:
+        return predict_under_goal(self, points) if self._has_goal else self.predict(points)
+
+    def predict(self, points: Array, return_std: bool = True) -> tuple[Array, Array]:
+        return self._committee.mean_and_std(self._committee.features.piece(points))
+
+
+def _tables_in(entry: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(entry, dict):
+        yield entry
+    if isinstance(entry, dict | list):
+        for item in entry.values() if isinstance(entry, dict) else entry:
+            yield from _tables_in(item)
+
+
+def _decode_alone(entry: dict[str, Any], records: dict[int, Any], decoder: Decoder) -> Any:
+    """Decode a record, after those elsewhere in its document that it shares."""
+    inside = list(_tables_in(entry))
+    shared = {table.get("same") for table in inside} - {table.get("id") for table in inside}
+    for number in sorted(shared & records.keys()):
+        _decode_alone(records[number], records, decoder)
+    return decoder.decode(entry)
 
 
 def predict(study: StudyFile, points: str, output: Path | None, decimal: str | None) -> None:
-    study = as_trained(study)
+    units, study = study.units, as_trained(study)
     if output is not None:
         study.refuse_to_overwrite(output, points)
-    table, line_numbers = read_points(points, study.inputs, decimal)
-    beyond = np.column_stack([*map(_is_outside, study.inputs, table.T)])
-    outside = beyond.sum(axis=1) > 0
-    chunks = _csv(load_model(study), study, table, outside)
+    sheet = Sheet(points, study.inputs, study.settings["outputs"], units)
+    rows = sheet.read(decimal)
+    beyond = study.beyond(rows.values)
+    outside = np.any(list(beyond.values()), axis=0)
+    chunks = _csv(Predictor(study.model_file), rows, list(sheet.others.values()), outside)
     if output is None:
         sys.stdout.writelines(chunks)
     else:
@@ -34,42 +80,38 @@ def predict(study: StudyFile, points: str, output: Path | None, decimal: str | N
             file.writelines(chunk.encode() for chunk in chunks)
     if outside.any():
         row = outside.argmax()
-        name = study.inputs[beyond[row].argmax()].name
+        reason = next(reason for reason, flags in beyond.items() if flags[row])
         warnings.warn(
-            f"{outside.sum()} of {len(table)} points lie outside the pool, where neither the "
-            f"prediction nor its error bar can be trusted; the first by its {name}, on line "
-            f"{line_numbers[row]}. See the column {FLAG}.",
+            f"{outside.sum()} of {len(outside)} points lie outside the pool, where neither the "
+            f"prediction nor its error bar can be trusted; the first by {reason}, on line "
+            f"{rows.lines[row]}. See the column {FLAG}.",
             stacklevel=2,
         )
 
 
-def _is_outside(given: Input, values: Array) -> Array:
-    if given.words:
-        return np.zeros(len(values), dtype=bool)
-    if given.levels:
-        return ~np.isin(values, given.levels)
-    low, high = given.limits()
-    return (values < low) | (values > high) | (given.integer & (values % 1 != 0))
-
-
-def _csv(model: Any, study: StudyFile, table: Array, outside: Array) -> Iterator[str]:
-    names, columns = [each.name for each in study.inputs], study.columns()
-    outputs = [label for name in model.output_names_ for label in (name, f"{name}_std")]
-    yield csv_line([*names, *outputs, FLAG])
-    formats = ["%s" if each.words else "%.15g" for each in study.inputs]
-    row_format = ",".join([*formats, *["%.15g"] * len(outputs), "%d"]) + "\n"
-    step = max(CELLS_AT_A_TIME // (len(names) + len(outputs)), 1)
-    for start in range(0, len(table), step):
-        points, shown = table[start : start + step].copy(), []
-        for each, values, levels in zip(study.inputs, points.T, columns.levels, strict=True):
-            if each.words:
-                positions = values.astype(int)
-                shown.append(np.array([*map(csv_cell, each.words)], dtype=object)[positions])
-                codes = [levels.index(word) if levels else word for word in each.words]
-                values[:] = np.array(codes)[positions]
-            else:
-                shown.append(values)
-        mean, std = model.predict(columns.decode(points), return_std=True)
-        results = np.stack([mean, std], axis=-1).reshape(len(points), -1).T
-        cells = [column.tolist() for column in (*shown, *results, outside[start : start + step])]
+def _csv(model: Predictor, rows: Rows, others: list[str], outside: Array) -> Iterator[str]:
+    """The file's other columns come last, so that ours are always in the same places."""
+    results = [label for name in model.outputs.labels for label in (name, f"{name}_std")]
+    names = [*rows.values, *results, FLAG]
+    passed = [k for k, name in enumerate(others) if name or any(row[k] for row in rows.texts)]
+    for k in passed:
+        name = others[k]
+        while name in names:
+            name += "_"
+        names.append(name)
+    yield csv_line(names)
+    formats = ["%.15g" if values.dtype == float else "%s" for values in rows.values.values()]
+    row_format = ",".join([*formats, *["%.15g"] * len(results), "%d", *["%s"] * len(passed)]) + "\n"
+    step = min(CELLS_AT_A_TIME // len(names) + 1, ROWS_AT_A_TIME)
+    for start in range(0, len(outside), step):
+        chunk = slice(start, start + step)
+        inputs = {name: values[chunk] for name, values in rows.values.items()}
+        mean, std = model.mean_and_std(model.columns.encode(inputs))
+        cells = [
+            values.tolist() if values.dtype == float else list(map(csv_cell, values.tolist()))
+            for values in inputs.values()
+        ]
+        cells += np.stack([mean, std], axis=-1).reshape(len(mean), -1).T.tolist()
+        cells += [outside[chunk].tolist()]
+        cells += [[csv_text(row[k]) for row in rows.texts[chunk]] for k in passed]
         yield "".join(row_format % row for row in zip(*cells, strict=True))

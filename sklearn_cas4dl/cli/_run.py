@@ -1,24 +1,18 @@
 """``cas4dl run``: fit the study, which resumes from its journal, and save the model."""
 
-import json
-import os
-import socket
-import tempfile
-import time
+import hashlib
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import psutil
-
-from .._core.files import replacing
+from .. import __version__
 from .._core.validation import import_extra
+from ..journal import read_journal
 from ..oracles import CommandOracle, OracleWarning
 from ..oracles.command import ChangedError
+from ._changes import set_aside, settle_changes
 from ._console import say
 from ._inputs import POOL_SIZE
-from ._status import count_runs, describe_failures, journalled, running_process
+from ._status import describe_failures, fingerprint, numbered_runs, occupying
 from ._study import StudyFile
 
 LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
@@ -30,57 +24,95 @@ class _OtherDesign(Exception):
     """The journal's runs were chosen for another pool, seed or goal. Nothing has been spent."""
 
 
-def make_candidates(study: StudyFile, oracle: CommandOracle) -> Any:
-    from ..pools import make_pool
-
-    size = POOL_SIZE if study.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
-    inputs, domain, seed = study.pool_inputs(), study.domain(), study.settings.get("seed", 0)
-    with study.locating():
-        return make_pool(inputs, size, constraint=domain, random_state=seed)
-
-
 def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool) -> None:
     oracle = study.oracle(on_change="keep" if keep_runs else "raise")
-    pool, goal = make_candidates(study, oracle), study.goal()
-    with _announced(study):
-        from ..persistence import load, save
-        from ..report import verdict
-
-        if start_over:
-            _set_aside(study)
-        arguments = {"oracle": oracle, "goal": goal, "retry_failed": retry_failed}
-        try:
-            model = _fit(study, pool, study.note("inherited").get("runs", 0), arguments)
-        except _OtherDesign:
-            if not keep_runs:
-                raise ChangedError("The inputs, their formats, the seed or the goal") from None
-            model = _fit(study, pool, count_runs(study), arguments)
-        save(model, study.model_file)
-        lines = verdict(load(study.model_file))  # as `report` will see it
-        note = {"study": study.text, "runs": count_runs(study), "verdict": lines}
-        _write_note(study, "trained", note)
-    for line in [*lines, *describe_failures([f["cause"] for f in model.failures_])]:
+    with occupying(study):
+        runs = {} if start_over else numbered_runs(study)
+        retries = retry_failed and any(each.cause for each in runs.values())
+        if runs:
+            may_spend = retries or len(runs) < study.settings["runs"]
+            settle_changes(study, oracle, keep_runs, may_spend)
+        note = study.note("trained")
+        if not runs or retries or note.get("state") != _state(study):
+            lines = _train(study, oracle, retry_failed, keep_runs, start_over)
+            note = {"verdict": lines, "state": _state(study)}
+        runs = numbered_runs(study)
+        seen = {"study": study.text, "runs": len(runs), "journal": fingerprint(runs)}
+        study.write_note("trained", note | seen)
+    for line in [*note["verdict"], *describe_failures(runs)]:
         say(line)
     say(f"The model is saved in {study.model_file}. Next: cas4dl report, or cas4dl predict.")
 
 
+def _state(study: StudyFile) -> str:
+    """Digest the saved model and all that it depends on. `settle_changes` sees to the template."""
+    idle = "title", "jobs", "timeout", "retries", "keep", "output_limit"
+    settings = sorted(item for item in study.settings.items() if item[0] not in idle)
+    runs = fingerprint(numbered_runs(study))
+    state = __version__, settings, runs, study.note("inherited")
+    model = study.model_file.read_bytes() if study.model_file.exists() else b""
+    return hashlib.sha256(repr(state).encode() + model).hexdigest()
+
+
+def _train(
+    study: StudyFile, oracle: CommandOracle, retry_failed: bool, keep_runs: bool, start_over: bool
+) -> list[str]:
+    """Make the missing runs, save the model, and return the verdict."""
+    pool, goal = _make_pool(study), study.goal()  # mistakes show before the slow imports
+    from ..persistence import load, save
+    from ..report import verdict
+
+    if start_over:
+        set_aside(study)
+    arguments = {"oracle": oracle, "goal": goal, "retry_failed": retry_failed}
+    n_runs = len(numbered_runs(study))
+    try:
+        model = _fit(study, pool, min(study.note("inherited").get("runs", 0), n_runs), arguments)
+    except _OtherDesign:
+        if not keep_runs:
+            changes = "The inputs, their formats, the constraint, the seed or the goal"
+            raise ChangedError(changes) from None
+        if study.settings["runs"] <= n_runs:
+            message = f"{study.path}: raise `runs` above the {n_runs} that are kept."
+            raise ValueError(message) from None
+        model = _fit(study, pool, n_runs, arguments)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "constraint is code")  # the study file has it
+        save(model, study.model_file)
+    return verdict(load(study.model_file), study.units)  # as `report` will see it
+
+
+def _make_pool(study: StudyFile) -> Any:
+    from ..pools import make_pool
+
+    import_extra("pandas", "command")
+    size = POOL_SIZE if study.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
+    inputs, domain, seed = study.pool_inputs(), study.domain(), study.settings.get("seed", 0)
+    with study.locating():
+        try:
+            return make_pool(inputs, size, constraint=domain, random_state=seed)
+        except ValueError as error:
+            if "meet the constraint" not in str(error):
+                raise
+            found = str(error).partition(". ")[0]
+            raise ValueError(f"constraint: {found}. Loosen it, or narrow the inputs.") from None
+
+
 def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any]) -> Any:
-    """The journal's first ``n_inherited`` runs are those kept from an earlier design."""
+    """The journal's first ``n_inherited`` runs were imported, or kept from an earlier design."""
     from ..committee import CommitteeRegressor
     from ..learning import CAS4DLRegressor
 
     settings, prior = study.settings, {}
-    if n_inherited := min(n_inherited, count_runs(study)):
-        if settings["runs"] <= n_inherited:
-            raise ValueError(f"{study.path}: raise `runs` above the {n_inherited} that are kept.")
-        _write_note(study, "inherited", {"runs": n_inherited})
-        runs = import_extra("pandas", "command").DataFrame(dict(journalled(study)))[:n_inherited]
-        prior = {"X_init": runs[list(pool)], "y_init": runs.iloc[:, pool.shape[1] : -2]}
-    else:
-        (study.folder / "inherited.json").unlink(missing_ok=True)
+    study.write_note("inherited", {"runs": n_inherited})
+    if n_inherited:
+        table = import_extra("pandas", "command").DataFrame(dict(read_journal(study.journal)))
+        runs = table[:n_inherited]
+        results, causes = runs.iloc[:, pool.shape[1] : -2], runs.iloc[:, -2]
+        prior = {"X_init": runs[list(pool)], "y_init": results.where(causes.isna(), axis=0)}
     model = CAS4DLRegressor(
         CommitteeRegressor(**{key: settings[key] for key in LEARNER_KEYS if key in settings}),
-        n_samples=settings["runs"] - n_inherited,
+        n_samples=max(settings["runs"] - n_inherited, 0),
         target_error=settings.get("target_error"),
         journal=study.journal,
         random_state=settings.get("seed", 0),
@@ -93,39 +125,3 @@ def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any
             return model.fit(pool, **prior)
         except OracleWarning as warning:
             raise _OtherDesign from warning
-
-
-def _write_note(study: StudyFile, name: str, note: dict[str, Any]) -> None:
-    with replacing(study.folder / f"{name}.json") as file:
-        file.write(json.dumps(note).encode())
-
-
-@contextmanager
-def _announced(study: StudyFile) -> Iterator[None]:
-    if pid := running_process(study):
-        raise ValueError(f"{study.path} is already running, as process {pid}. See cas4dl status.")
-    study.folder.mkdir(exist_ok=True)
-    started = psutil.Process().create_time()
-    note = {"host": socket.gethostname(), "pid": os.getpid(), "started": started}
-    _write_note(study, "running", note)
-    try:
-        yield
-    finally:
-        (study.folder / "running.json").unlink(missing_ok=True)
-
-
-def _set_aside(study: StudyFile) -> None:
-    journal = study.journal
-    unfinished_commit = journal.with_name(f"{journal.name}-journal")
-    files = [
-        journal,
-        unfinished_commit,
-        study.model_file,
-        study.page,
-        study.folder / "trained.json",
-    ]
-    if existing := [path for path in files if path.exists()]:
-        shelf = tempfile.mkdtemp(prefix=time.strftime("before-%Y%m%d-%H%M-"), dir=study.folder)
-        for path in existing:
-            path.rename(os.path.join(shelf, path.name))
-        say(f"The earlier runs and model are now in {shelf}")

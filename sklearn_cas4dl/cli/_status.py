@@ -1,20 +1,130 @@
-"""``cas4dl status``: what the journal holds. Imports nothing slow."""
+"""``cas4dl status``, and what the other commands ask of a study's state. Imports nothing slow."""
 
+import hashlib
+import os
 import socket
 import sys
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import psutil
 
-from ..oracles import read_journal
+from ..journal import Journal, Run, read_journal
 from ..oracles._outcome import group_causes
-from ._console import csv_line, duration, say
+from ._console import csv_line, duration, ranges, say
 from ._study import StudyFile
 
 SHOWN_CAUSES = 5
 CLOCK_SLACK = 2  # seconds by which a process's start may seem to move when the clock is set
+
+
+def status(study: StudyFile, csv: bool) -> None:
+    if csv:
+        _print_runs(study)
+        return
+    runs, budget = numbered_runs(study), study.settings["runs"]
+    n_failed = sum(not run.succeeded for run in runs.values())
+    say(f"{len(runs)} of {budget} runs made: {len(runs) - n_failed} succeeded, {n_failed} failed.")
+    for line in describe_failures(runs):
+        say(line)
+    seconds = [run.seconds for run in runs.values() if run.seconds]  # imported ones may have none
+    if seconds and len(runs) < budget:
+        left = np.mean(seconds) * (budget - len(runs)) / study.settings.get("jobs", 1)
+        say(f"A run takes {duration(np.mean(seconds))} on average; the rest need {duration(left)}.")
+    note, trained = study.note("running"), study.note("trained")
+    if pid := running_process(study):
+        say(f"It is running, as process {pid}.")
+    elif note and note.get("host") != socket.gethostname():
+        say(f"It was started on {note.get('host')}, and may still be running there.")
+    elif study.model_file.exists() and trained.get("study") == study.text and _saw(trained, runs):
+        say(f"It has finished, and the model is in {study.model_file}")
+        for line in trained["verdict"]:  # which has the goal's warnings
+            say(line)
+        return
+    else:
+        say(f"It is stopped. `cas4dl run` {'resumes' if runs else 'starts'} it.")
+    if runs and "goal" in study.settings:
+        with closing(Journal(study.journal)) as journal:
+            for warning in journal.setting("answer_warnings") or ():
+                say(f"Of the goal's latest answer: {warning}")
+
+
+def _print_runs(study: StudyFile) -> None:
+    table = read_journal(study.journal, superseded=True) if study.journal.exists() else {}
+    if not table:
+        return
+    *names, withdrawn = table
+    label = "run"
+    while label in names:
+        label += "_"
+    sys.stdout.write(csv_line([*names, label]))
+    rows = zip(*(table[name].tolist() for name in names), strict=True)
+    for number, row in enumerate(rows, 1):
+        if not table[withdrawn][number - 1]:
+            sys.stdout.write(csv_line([*row, number]))
+
+
+def in_force(journal: Journal) -> dict[int, Run]:
+    """Return the finished runs by number. Withdrawn ones keep theirs, so that none ever moves."""
+    return {number: run for number, run in enumerate(journal.all_runs(), 1) if not run.withdrawn}
+
+
+def numbered_runs(study: StudyFile) -> dict[int, Run]:
+    """Read the journal, and change nothing."""
+    if not study.journal.exists():
+        return {}
+    with closing(Journal(study.journal)) as journal:
+        if (columns := journal.stored_columns) is None:
+            return {}
+        journal.columns = columns
+        return in_force(journal)
+
+
+def fingerprint(runs: dict[int, Run]) -> str:
+    digest = hashlib.sha256()
+    for run in runs.values():
+        digest.update(repr((run.uid, run.cause)).encode())
+        digest.update(b"" if run.y is None else run.y.tobytes())
+    return digest.hexdigest()
+
+
+def _saw(trained: dict[str, Any], runs: dict[int, Run]) -> bool:
+    """Whether the model was trained on just these. The note of an earlier release only counts."""
+    if "journal" in trained:
+        return bool(trained["journal"] == fingerprint(runs))
+    return bool(trained["runs"] == len(runs))
+
+
+def describe_failures(runs: dict[int, Run]) -> list[str]:
+    failed = {number: run.cause for number, run in runs.items() if run.cause}
+    lines = []
+    for group in group_causes(failed.values())[:SHOWN_CAUSES]:
+        causes = set(group)
+        numbers = ranges(number for number, cause in failed.items() if cause in causes)
+        lines.append(f"{len(group)} failed like this: {group[-1]} [{numbers}]")
+    return lines
+
+
+def as_trained(study: StudyFile) -> StudyFile:
+    """Return the study as it was when its model was saved, and warn if that is out of date."""
+    if not study.model_file.exists():
+        raise ValueError(f"There is no model at {study.model_file} yet. Do `cas4dl run` first.")
+    if not (note := study.note("trained")):
+        return study
+    trained, runs = StudyFile.of_text(study.path, note["study"]), numbered_runs(study)
+    if changed := study.changes_since(trained):
+        message = f"The model is from before the change to `{changed[0]}`."
+    elif not study.journal.exists() or _saw(note, runs):
+        return trained
+    elif (later := len(runs) - note["runs"]) > 0:
+        message = f"The model has not seen the last {later} runs."
+    else:
+        message = "The model rests on runs that have since been forgotten or read again."
+    warnings.warn(f"{message} `cas4dl run` brings it up to date.", stacklevel=2)
+    return trained
 
 
 def running_process(study: StudyFile) -> int | None:
@@ -27,51 +137,15 @@ def running_process(study: StudyFile) -> int | None:
     return None
 
 
-def journalled(study: StudyFile) -> dict[str, Any]:
-    return read_journal(study.journal) if study.journal.exists() else {}
-
-
-def causes_and_seconds(runs: dict[str, Any]) -> tuple[list[str | None], Any]:
-    """They are the last columns, whatever they are called beside the user's own names."""
-    causes, seconds = list(runs.values())[-2:] if runs else ([], [])
-    return list(causes), seconds
-
-
-def count_runs(study: StudyFile) -> int:
-    return len(causes_and_seconds(journalled(study))[0])
-
-
-def describe_failures(causes: list[str]) -> list[str]:
-    groups = group_causes(causes)[:SHOWN_CAUSES]
-    return [f"{len(group)} failed like this: {group[-1]}" for group in groups]
-
-
-def status(study: StudyFile, csv: bool) -> None:
-    runs = journalled(study)
-    if csv:
-        rows = zip(*(column.tolist() for column in runs.values()), strict=True)
-        sys.stdout.writelines(map(csv_line, [list(runs), *rows] if runs else []))
-        return
-    causes, seconds = causes_and_seconds(runs)
-    failures, budget = [cause for cause in causes if cause], study.settings["runs"]
-    say(
-        f"{len(causes)} of {budget} runs made: {len(causes) - len(failures)} succeeded, "
-        f"{len(failures)} failed."
-    )
-    for line in describe_failures(failures):
-        say(line)
-    if causes and len(causes) < budget:
-        left = np.mean(seconds) * (budget - len(causes)) / study.settings.get("jobs", 1)
-        say(f"A run takes {duration(np.mean(seconds))} on average; the rest need {duration(left)}.")
-    note, trained = study.note("running"), study.note("trained")
-    is_current = study.model_file.exists() and trained.get("runs") == len(causes)
+@contextmanager
+def occupying(study: StudyFile) -> Iterator[None]:
+    """Be the one command that changes the study."""
     if pid := running_process(study):
-        say(f"It is running, as process {pid}.")
-    elif note and note.get("host") != socket.gethostname():
-        say(f"It was started on {note.get('host')}, and may still be running there.")
-    elif is_current and trained.get("study") == study.text:
-        say(f"It has finished, and the model is in {study.model_file}")
-        for line in trained["verdict"]:
-            say(line)
-    else:
-        say(f"It is stopped. `cas4dl run` {'resumes' if causes else 'starts'} it.")
+        raise ValueError(f"{study.path} is already running, as process {pid}. See cas4dl status.")
+    study.folder.mkdir(exist_ok=True)
+    process = {"pid": os.getpid(), "started": psutil.Process().create_time()}
+    study.write_note("running", {"host": socket.gethostname(), **process})
+    try:
+        yield
+    finally:
+        (study.folder / "running.json").unlink(missing_ok=True)

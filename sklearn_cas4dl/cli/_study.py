@@ -1,9 +1,12 @@
 """A study file, and the files that are kept beside it."""
 
 import json
+import math
+import tempfile
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, chdir
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +51,17 @@ ORACLE_KEYS = (
     *("stdin", "env", "link", "fail_if", "derived"),
     *("delimiters", "timeout", "retries", "keep", "output_limit"),
 )
+MODEL_KEYS = (
+    *("command", "template", "stdin", "env", "fail_if", "derived"),
+    *("inputs", "constraint", "outputs", "goal", "error"),
+)
 FLAG = "outside_pool"
 MAX_RUNS = 100_000
 TRIED_VALUES = 64  # of each input, to see that its format keeps them apart
+
+
+class Undecided(Exception):
+    """The earlier runs do not go with the study as it is now. The message gives the choices."""
 
 
 @dataclass
@@ -89,6 +100,29 @@ class StudyFile:
         tables = {name: given for name, given in entries.items() if isinstance(given, dict)}
         return {name: given["unit"] for name, given in tables.items() if given.get("unit")}
 
+    def output_size(self, name: str) -> int | None:
+        """Return how many numbers an output has, if its rule says so."""
+        rule = self.settings["outputs"][name]
+        if "shape" in rule:
+            return math.prod(rule["shape"])
+        is_line = "column" not in rule and ("after" in rule or "pattern" in rule)
+        if is_line or "row" in rule or "reduce" in rule:
+            return 1
+        return rule["grid"][2] if "grid" in rule and "rows" not in rule else rule.get("length")
+
+    def changes_since(self, earlier: "StudyFile") -> list[str]:
+        """Name the keys that a model depends on and that differ. Units are only labels."""
+
+        def essence(study: StudyFile, key: str) -> str:  # as text, in which NaN equals itself
+            if key == "inputs":
+                return repr([replace(each, unit=None) for each in study.inputs])
+            if key == "outputs":
+                rules = study.settings[key].items()
+                return repr({name: {"unit": 0} | rule | {"unit": 0} for name, rule in rules})
+            return repr(study.settings.get(key))
+
+        return [key for key in MODEL_KEYS if essence(self, key) != essence(earlier, key)]
+
     def _beside(self, suffix: str) -> Path:
         stem = self.path.stem if self.path.suffix.lower() == ".toml" else self.path.name
         return self.path.with_name(stem + suffix)
@@ -120,6 +154,11 @@ class StudyFile:
         with replacing(self.folder / f"{name}.json") as file:
             file.write(json.dumps(note).encode())
 
+    def new_shelf(self) -> Path:
+        """Make a folder for what is set aside."""
+        prefix = time.strftime("before-%Y%m%d-%H%M-")
+        return Path(tempfile.mkdtemp(prefix=prefix, dir=self.folder))
+
     def locating(self) -> AbstractContextManager[None]:
         return locating(self.path, self.text)
 
@@ -146,6 +185,13 @@ class StudyFile:
             return np.ones(shape, dtype=bool)
         return np.full(shape, self.constraint(self.derived.extend(values)))
 
+    def beyond(self, values: dict[str, Array]) -> dict[str, Array]:
+        """Say, for each reason, which points lie outside the pool."""
+        numeric = [each for each in self.inputs if not each.words]
+        reasons = {f"its {each.name}": ~each.covers(values[each.name]) for each in numeric}
+        inputs = {each.name: values[each.name] for each in self.inputs}
+        return reasons | {"the constraint": ~self.allows(inputs)}
+
     def domain(self) -> Callable[[Any], Array] | None:
         """Return the constraint for a pool or a goal, which must hold after rounding too."""
         if self.constraint is None:
@@ -158,17 +204,15 @@ class StudyFile:
             inside[inside] = self.allows(self.by_name(oracle.as_run(points[inside], columns)))
             return inside
 
-        texts = [each.text for each in (self.constraint, *self.derived.expressions.values())]
-        is_inside.signature = "; ".join(texts)  # type: ignore[attr-defined]
         return is_inside
 
     def goal(self, outputs: Outputs | None = None) -> Any:
         """Make the goal, checked against the outputs too if a run has shown them."""
         if "goal" not in self.settings:
             return None
-        inputs, columns = self.pool_inputs(), self.columns()
+        inputs, columns, domain = self.pool_inputs(), self.columns(), self.domain()
         with self.locating():
-            return make_goal(self.settings, inputs, columns, outputs, self.domain())
+            return make_goal(self.settings, inputs, columns, outputs, domain)
 
     def oracle(self, on_change: str = "raise") -> CommandOracle:
         """Paths in the file start from the file's own folder."""
@@ -218,6 +262,11 @@ def _check_settings(settings: dict[str, Any]) -> None:
     for key in REQUIRED:
         if key not in settings or settings[key] == {}:
             raise ValueError(f"`{key}` is missing; a study needs {', '.join(REQUIRED)}.")
+    for name, rule in settings["outputs"].items():
+        if not isinstance(rule, dict):
+            raise ValueError(f'outputs.{name}: give a table such as {{ after = "gain =" }}.')
+        if not isinstance(rule.get("unit", ""), str):
+            raise ValueError(f'outputs.{name}.unit: must be text in quotes, such as "mm" or "1".')
     for key, least in ("runs", 2), ("jobs", 1), ("retries", 0), ("seed", 0):
         check_count(settings.get(key, least), key, least)
     if settings["runs"] > MAX_RUNS:

@@ -1,6 +1,5 @@
 """Reading the study file, and pointing at the line that a mistake is on."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
@@ -8,6 +7,8 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+
+from ..tables.text import unicode_encoding
 
 MAX_BYTES = 2**20
 UNDECODED = re.compile("[\udc80-\udcff]")
@@ -20,18 +21,6 @@ KINDS: dict[Any, str] = {
     list: "a list in [ ]",
     dict: "a table",
 }
-
-
-def unicode_encoding(start: bytes) -> str:
-    """Tell a file's form of Unicode by its byte-order mark, or by its zero bytes."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = start[0:200:2].count(0), start[1:200:2].count(0)
-    if 4 * abs(even - odd) > len(start[:200]):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
 
 
 def read_text(path: Path) -> str:
@@ -97,20 +86,18 @@ def locating(path: Path, text: str) -> Iterator[None]:
         raise ValueError(f"{path}{f', line {line}' if line else ''}: {error}") from None
 
 
-def _key_path(written: str) -> str:
-    return ".".join(key.strip("\"'") for key in re.findall(KEY, written))
-
-
 def _find_line(text: str, message: str) -> int | None:
     """Find the longest key path in the file that the message starts with."""
-    section = ""
+    section: list[str] = []
     found: dict[str, int] = {}
     for number, line in enumerate(text.split("\n"), 1):
         if header := re.match(r"\s*\[\[?([^=\[\],]+)\]\]?\s*(#.*)?$", line):
-            section = _key_path(header[1])
-            found.setdefault(section, number)
+            keys = section = re.findall(KEY, header[1])
         elif entry := re.match(rf"\s*((?:{KEY})(?:\s*\.\s*(?:{KEY}))*)\s*=", line):
-            key = _key_path(entry[1])
-            found.setdefault(f"{section}.{key}" if section else key, number)
+            keys = section + re.findall(KEY, entry[1])
+        else:
+            continue
+        for depth in range(1, len(keys) + 1):
+            found.setdefault(".".join(key.strip("\"'") for key in keys[:depth]), number)
     paths = [path for path in found if re.match(rf"{re.escape(path)}[.:, ]", message)]
     return found[max(paths, key=len)] if paths else None

@@ -5,6 +5,7 @@ This part is internal, but for `read_journal` and `JournalError`.
 
 from ._claims import Claim as Claim
 from ._claims import claimed_points as claimed_points
+from ._corrections import rewrite_results as rewrite_results
 from ._database import JournalError
 from ._journal import Journal as Journal
 from ._plans import Choice as Choice

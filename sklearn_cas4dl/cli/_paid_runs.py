@@ -1,0 +1,179 @@
+"""``cas4dl import`` and ``cas4dl forget``: entering runs in the journal, and withdrawing them."""
+
+import re
+import warnings
+from contextlib import closing
+from itertools import count, takewhile
+from typing import Any
+
+import numpy as np
+
+from ..journal import Journal, Run
+from ..oracles import CommandOracle
+from ..oracles._outcome import Outcome
+from ..tables import Outputs
+from ._changes import bind, outcome_of, set_aside, settle_changes
+from ._console import ranges, say
+from ._csv import Rows, Sheet
+from ._status import in_force, numbered_runs, occupying
+from ._study import MAX_RUNS, StudyFile
+
+SAME_DIGITS = 12  # a spreadsheet keeps 15
+SUMMARY = re.compile(r"(grand )?(total|sum|average|mean)s?:?", re.IGNORECASE)
+
+
+def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bool) -> None:
+    oracle = study.oracle()
+    sheet = Sheet(runs, study.inputs, study.settings["outputs"], study.units)
+    columns = _take_outputs(study, sheet)
+    rows = sheet.read(decimal)
+    if len(rows.lines) > MAX_RUNS:
+        raise ValueError(f"{runs} has over {MAX_RUNS:,} runs, more than a study may.")
+    outcomes = _outcomes(study, oracle, sheet, rows, columns)
+    with occupying(study):
+        if start_over:
+            set_aside(study)
+        if numbered_runs(study):
+            settle_changes(study, oracle, keep_runs=False, may_spend=False)
+        with closing(Journal(study.journal)) as journal:
+            bind(study, journal)
+            entered = _enter(study, journal, oracle, rows, outcomes)
+            total = len(in_force(journal))
+    say(f"{len(entered)} of the {len(outcomes)} rows of {runs} are imported.")
+    if len(entered) < len(outcomes):
+        say("The others repeat runs that the study has.")
+    if failed := [row for row in entered if outcomes[row].cause]:
+        lines = ranges(rows.lines[failed], "line")
+        say(f"{len(failed)} count as failed, and the study will avoid their region: {lines}.")
+    budget = study.settings["runs"]
+    to_do = f"makes {budget - total} more" if total < budget else "trains on them and makes none"
+    say(f"The study has {total} runs, and a budget of {budget}: `cas4dl run` {to_do}.")
+    for reason, flags in study.beyond(rows.values).items():
+        if flags[entered].any():
+            lines = ranges(rows.lines[entered][flags[entered]], "line")
+            message = f"Outside the pool by {reason}: {lines}. They are used; check the units."
+            warnings.warn(message, stacklevel=2)
+
+
+def _take_outputs(study: StudyFile, sheet: Sheet) -> dict[str, str | list[str]]:
+    """Return the column of each output that is read, or the columns of a curve."""
+    columns: dict[str, str | list[str]] = {}
+    for name, rule in study.settings["outputs"].items():
+        if "formula" in rule:
+            continue
+        curve = list(takewhile(sheet.has, (f"{name}[{k}]" for k in count())))
+        for label in curve or [name]:
+            sheet.take(label)
+        size, columns[name] = study.output_size(name), curve or name
+        is_torn = any(re.match(rf"{re.escape(name)}\[\d+\]", c) for c in sheet.others.values())
+        if is_torn or size not in (None, len(curve) or 1):
+            last = "and so on, with no gap" if size is None else f"to {name}[{size - 1}]"
+            wanted = f"one column, {name}" if size == 1 else f"the columns {name}[0], {last}"
+            raise ValueError(f"{sheet.path}: the output {name} needs {wanted}.")
+    return columns
+
+
+def _outcomes(
+    study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Rows, columns: dict[str, Any]
+) -> list[Outcome]:
+    """The columns ``cause`` and ``seconds`` are those of ``status --csv``."""
+    case, names, outcomes = oracle.case(study.columns()), list(sheet.others.values()), []
+    inputs = {each.name: rows.values[each.name].tolist() for each in study.inputs}
+    results = {
+        name: rows.values[labels]
+        if isinstance(labels, str)
+        else np.column_stack([rows.values[label] for label in labels])
+        for name, labels in columns.items()
+    }
+    for row, line in enumerate(rows.lines):
+        if label := next((c for c in rows.texts[row][:1] if SUMMARY.fullmatch(c.strip())), None):
+            raise ValueError(
+                f"{sheet.path}, line {line}: {label!r} looks like a summary, not a run. Delete the "
+                "row, or label it otherwise."
+            )
+        notes = dict(zip(names, rows.texts[row], strict=True))
+        seconds = notes.get("seconds", "").replace(",", ".")
+        time = float(seconds) if re.fullmatch(r"\d{1,9}(\.\d*)?", seconds) else 0.0
+        values = {name: column[row] for name, column in results.items()}
+        blank = [name for name, value in values.items() if np.isnan(value).any()]
+        cause = notes.get("cause", "").strip()
+        if blank or cause.startswith("SolverError"):
+            cause = cause or f"no number for {blank[0]} in {sheet.path}, line {line}"
+            outcomes.append(Outcome(cause=cause, seconds=time))
+        else:
+            point = {name: column[row] for name, column in inputs.items()}
+            outcomes.append(outcome_of(study, case, point, values, time))
+    if all(outcome.cause for outcome in outcomes):
+        raise ValueError(f"No row of {sheet.path} has all its results: {outcomes[0].cause}.")
+    return outcomes
+
+
+def _enter(
+    study: StudyFile, journal: Journal, oracle: CommandOracle, rows: Rows, outcomes: list[Outcome]
+) -> list[int]:
+    """Write the rows that are news, and return their positions."""
+    found = next(outcome.outputs for outcome in outcomes if outcome.cause is None)
+    outputs: Outputs | None = journal.outputs or found
+    if flaw := next(filter(None, (each.flaw_against(outputs) for each in outcomes)), None):
+        raise ValueError(f"These runs do not go with the study's own: {flaw}.")
+    points = journal.columns.encode({each.name: rows.values[each.name] for each in study.inputs})
+    earlier, new = list(in_force(journal).values()), {}
+    known = {_likeness(run) for run in earlier}
+    for row, outcome in enumerate(outcomes):
+        run = Run(points[row])
+        run.settle(outcome, outputs)
+        if _likeness(run) not in known:
+            known.add(_likeness(run))
+            new[row] = run
+    if new:
+        # The loop takes all these as prior runs, and plans afresh from them.
+        study.write_note("inherited", {"runs": len(earlier) + len(new)})
+        with journal.locked():
+            if journal.outputs is None:
+                journal.set("oracle", oracle.signature(None))
+            journal.write(new.values(), outputs)
+    return list(new)
+
+
+def _likeness(run: Run) -> tuple[str, ...]:
+    numbers = [*run.x, *(run.y if run.succeeded and run.y is not None else ())]
+    return tuple(f"{number + 0.0:.{SAME_DIGITS}g}" for number in numbers)
+
+
+def forget(study: StudyFile, numbers: list[str]) -> None:
+    spans = [_span(text) for given in numbers for text in given.replace(",", " ").split()]
+    if not numbered_runs(study):
+        raise ValueError(f"{study.path} has no runs to forget.")
+    with occupying(study), closing(Journal(study.journal)) as journal:
+        columns = journal.stored_columns
+        assert columns is not None
+        journal.bind(columns)
+        runs, last = in_force(journal), len(journal.all_runs())
+        if unknown := [end for span in spans for end in span if not 1 <= end <= last]:
+            raise ValueError(
+                f"There is no run {unknown[0]}, so nothing has been forgotten. The numbers, 1 to "
+                f"{last}, are in the last column of `cas4dl status --csv`."
+            )
+        chosen = {n: run for n, run in runs.items() if any(a <= n <= b for a, b in spans)}
+        for run in chosen.values():
+            run.withdrawn = "forgotten"
+        if chosen.keys() & list(runs)[: study.note("inherited").get("runs", 0)]:
+            # With other prior runs, the loop cannot follow its old plan.
+            study.write_note("inherited", {"runs": len(runs) - len(chosen)})
+        journal.write(chosen.values(), None)
+    if not chosen:
+        say("Those runs were withdrawn already.")
+        return
+    for number, run in chosen.items():
+        pairs = zip(columns.names or (), columns.typed(run.x[None]), strict=True)
+        say(f"Forgot run {number}: {', '.join(f'{name} = {value[0]}' for name, value in pairs)}")
+    left = len(runs) - len(chosen)
+    more = max(study.settings["runs"] - left, 0)
+    say(f"{left} runs remain. `cas4dl run` trains without these, and makes {more} more.")
+
+
+def _span(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", text)
+    if not found or int(found[1]) > int(found[2] or found[1]):
+        raise ValueError(f"{text!r:.40} is no run's number, such as 7, nor a range such as 3-9.")
+    return int(found[1]), int(found[2] or found[1])
