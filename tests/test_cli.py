@@ -121,6 +121,7 @@ def test_check_reports_a_failed_run(cas4dl, study):
         ("./solve.sh", "no-such-solver", "line 1: command: the executable 'no-such-solver'"),
         ('"case"', '"."', "line 2: template must be a folder of its own"),
         ("[inputs]", "[inputs", "line 4"),
+        ("[outputs]", "[correlation]\nload.lode = 0.5\n[outputs]", "line 7: correlation names"),
         ("runs =", "title = 1\nruns =", "line 3: title: must be text"),
         ("runs =", 'constraint = "lode < 2"\nruns =', "line 3: constraint: 'lode' is none"),
         ("runs =", 'constraint = "load + 2"\nruns =', "line 3: constraint: 'load + 2' is no"),
@@ -159,12 +160,13 @@ g = { distribution = "norm", loc = 3, scale = 2, unit = "K" }
 h = { distribution = "lognorm", s = 0.5, loc = 1, scale = 2 }
 i = { distribution = "uniform", loc = -1, scale = 3 }
 j = { distribution = "weibull_min", c = 2 }
+k = { distribution = "poisson", mu = 4 }
 """
 
 
 def test_the_inputs_without_scipy_are_those_of_the_pool():
     study = StudyFile.of_text(Path("study.toml"), KINDS_OF_INPUT)
-    domain, shares = Domain(study.pool_inputs()), np.random.default_rng(0).random((50, 10))
+    domain, shares = Domain(study.pool_inputs()), np.random.default_rng(0).random((50, 11))
     values = {each.name: each.quantile(u) for each, u in zip(study.inputs, shares.T, strict=True)}
     assert study.columns() == domain.columns
     assert_allclose(study.columns().encode(values), domain.points(shares), rtol=1e-12)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -68,11 +69,15 @@ class Input:
         """The levels, if they are text or true and false."""
         return self.levels if self.levels and not is_a(self.levels[0], float) else None
 
-    @property
+    @cached_property
     def kind(self) -> str:
         """Its kind among a pool's `Columns`."""
         if self.words:
             return "category" if is_a(self.words[0], str) else "boolean"
+        if self.distribution is not None and not _is_simple(self.distribution):
+            from ..pools import Domain
+
+            return Domain([self.for_pool()]).columns.kinds[0]
         has_whole_levels = self.levels and all(is_a(level, int) for level in self.levels)
         return "integer" if self.integer or has_whole_levels else "float"
 
@@ -101,7 +106,7 @@ class Input:
         if self.distribution is None:
             return self.low + (self.high - self.low) * shares
         if not _is_simple(law := self.distribution):
-            return self.for_pool().ppf(shares)
+            return self.for_pool().ppf(shares).astype(int if self.kind == "integer" else float)
         standard = shares
         if law["distribution"] != "uniform":
             standard = np.vectorize(NormalDist().inv_cdf)(shares)
@@ -129,14 +134,16 @@ class Input:
         if self.levels:
             return np.isin(values, self.levels)
         low, high = self.limits()
-        return (low <= values) & (values <= high) & ~(self.integer & (values % 1 != 0))
+        is_fraction = (self.kind == "integer") & (values % 1 != 0)
+        return (low <= values) & (values <= high) & ~is_fraction
 
     def middle(self) -> Any:
         if self.levels is not None:
             return self.levels[0] if self.words else sorted(self.levels)[len(self.levels) // 2]
         if self.integer:
             return int(self.low + self.high) // 2
-        return float(f"{self.quantile(np.array([0.5]))[0]:.12g}")
+        median = self.quantile(np.array([0.5])).item()
+        return median if self.kind == "integer" else float(f"{median:.12g}")
 
 
 def _is_simple(law: dict[str, Any]) -> bool:

@@ -6,11 +6,12 @@ from typing import Any
 
 from .. import __version__
 from .._core.validation import import_extra
-from ..journal import read_journal
+from ..journal import Run, read_journal
 from ..oracles import CommandOracle, OracleWarning
 from ..oracles.command import ChangedError
 from ._changes import set_aside, settle_changes
-from ._console import say
+from ._console import ranges, say
+from ._goal import read_correlation
 from ._inputs import POOL_SIZE
 from ._status import describe_failures, fingerprint, numbered_runs, occupying
 from ._study import StudyFile
@@ -28,7 +29,7 @@ def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool)
     oracle = study.oracle(on_change="keep" if keep_runs else "raise")
     with occupying(study):
         runs = {} if start_over else numbered_runs(study)
-        retries = retry_failed and any(each.cause for each in runs.values())
+        retries = retry_failed and _has_failures_to_retry(study, runs)
         if runs:
             may_spend = retries or len(runs) < study.settings["runs"]
             settle_changes(study, oracle, keep_runs, may_spend)
@@ -42,6 +43,19 @@ def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool)
     for line in [*note["verdict"], *describe_failures(runs)]:
         say(line)
     say(f"The model is saved in {study.model_file}. Next: cas4dl report, or cas4dl predict.")
+
+
+def _has_failures_to_retry(study: StudyFile, runs: dict[int, Run]) -> bool:
+    """The loop retries only points that it chose itself."""
+    failed = [number for number, each in runs.items() if each.cause]
+    inherited = set(list(runs)[: study.note("inherited").get("runs", 0)])
+    if left := [number for number in failed if number in inherited]:
+        warnings.warn(
+            f"--retry-failed passes over {ranges(left)}, from before an import or --keep-runs. "
+            "`cas4dl forget` frees their budget and their region.",
+            stacklevel=2,
+        )
+    return len(left) < len(failed)
 
 
 def _state(study: StudyFile) -> str:
@@ -89,8 +103,11 @@ def _make_pool(study: StudyFile) -> Any:
     size = POOL_SIZE if study.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
     inputs, domain, seed = study.pool_inputs(), study.domain(), study.settings.get("seed", 0)
     with study.locating():
+        related = read_correlation(study.settings, inputs)
         try:
-            return make_pool(inputs, size, constraint=domain, random_state=seed)
+            return make_pool(
+                inputs, size, constraint=domain, correlation=related, random_state=seed
+            )
         except ValueError as error:
             if "meet the constraint" not in str(error):
                 raise

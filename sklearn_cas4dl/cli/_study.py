@@ -18,7 +18,7 @@ from .._core.validation import check_count, check_option, check_positive
 from ..oracles import CommandOracle
 from ..oracles.command import Derived, Expression
 from ..tables import Columns, Outputs
-from ._goal import make_goal
+from ._goal import make_goal, read_correlation
 from ._inputs import Input
 from ._toml import check_table, locating, parse, read_text
 
@@ -42,6 +42,7 @@ KEYS: dict[str, Any] = {
     "seed": int,
     "constraint": str,
     "inputs": dict,
+    "correlation": None,
     "derived": dict,
     "outputs": dict,
     "goal": dict,
@@ -53,7 +54,7 @@ ORACLE_KEYS = (
 )
 MODEL_KEYS = (
     *("command", "template", "stdin", "env", "fail_if", "derived"),
-    *("inputs", "constraint", "outputs", "goal", "error"),
+    *("inputs", "constraint", "correlation", "outputs", "goal", "error"),
 )
 FLAG = "outside_pool"
 MAX_RUNS = 100_000
@@ -229,6 +230,8 @@ class StudyFile:
             )
             oracle.case(columns)
             self._try_values(oracle)
+            if "correlation" in given:
+                read_correlation(given, self.pool_inputs())
         return oracle
 
     def _try_values(self, oracle: CommandOracle) -> None:
