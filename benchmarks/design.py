@@ -93,7 +93,10 @@ def limits_table():
     for problem, label, studies in side_by_side("limits", LIMITS):
         least, row = reference("limits", problem)["least"], {"Problem": label}
         for side, best in (("Ours", studies.best), ("BoTorch", studies.best_peer)):
-            regret = (best.astype(float).fillna(np.inf) - least).clip(lower=LEAST_REGRET).median()
+            regrets = best.astype(float).fillna(np.inf) - least
+            if regrets.min() < -1e-6 * abs(least):
+                raise ValueError(f"{side} beat the reference of {problem}, so that is wrong.")
+            regret = regrets.clip(lower=LEAST_REGRET).median()
             row |= {f"{side}, regret": short(regret), f"{side}, feasible": count(best.notna())}
         rows.append(row | seconds(studies))
     return pd.DataFrame(rows)

@@ -1,5 +1,7 @@
 """The true answers of the goals' problems, from the true functions."""
 
+from functools import partial
+
 import numpy as np
 from scipy import optimize, special, stats
 from sklearn.linear_model import Ridge
@@ -66,25 +68,42 @@ def least(problem):
     return {"least": float(min(fit.fun for fit in fits))}
 
 
+def thinnest_vessels(margin=1e-11):
+    """For each radius, the thinnest plates and the least length that the limits allow.
+
+    The cost rounds the plates to sixteenths. Differential evolution misses its narrow best step.
+    """
+    per_radius = np.array([0.0193, 0.00954])  # the shell's and the heads' least thickness
+    step_tops = np.outer((np.arange(16) + 0.5) / 16 - 2 * margin, 1 / per_radius)
+    radius = np.append(np.linspace(10, 50, 100_001), step_tops).clip(10, 50)
+    length = 1_296_000 / (np.pi * radius**2) - 4 / 3 * radius + margin
+    return np.column_stack([np.outer(radius, per_radius) + margin, radius, length.clip(150, 200)])
+
+
 def least_within_limits(problem):
-    """The best of three long runs of differential evolution.
+    """The better of two long runs of differential evolution.
 
     BoTorch's recorded optima are approximate, and some belong to slightly different formulas.
     """
-    task, fits = design(problem), []
+    task = design(problem)
+    if problem == "pressure vessel":
+        return {"least": task.score(task.function(thinnest_vessels()))["best"]}
 
-    def outputs(unit):  # SciPy passes a point a column
-        return task.function(task.at(unit.reshape(len(task.inputs), -1).T)).T
+    def outputs(points):  # SciPy passes a point a column
+        return task.function(np.atleast_2d(points.T)).T
 
-    limits = optimize.NonlinearConstraint(lambda unit: outputs(unit)[1:], -np.inf, 0)
-    options = {"tol": 1e-11, "polish": False, "vectorized": True, "updating": "deferred"}
-    for seed in range(3):
-        cube = [(0, 1)] * len(task.inputs)
-        fit = optimize.differential_evolution(
-            lambda unit: outputs(unit)[0], cube, constraints=limits, rng=seed, **options
-        )
-        fits.append(fit.x)
-    return {"least": task.score(outputs(np.transpose(fits)).T)["best"]}
+    search = partial(
+        optimize.differential_evolution,
+        lambda points: outputs(points)[0],
+        [law.support() for law in task.inputs],
+        constraints=optimize.NonlinearConstraint(lambda points: outputs(points)[1:], -np.inf, 0),
+        tol=1e-10,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+    )
+    fits = [search(strategy=strategy, rng=0).x for strategy in ("best1bin", "rand1bin")]
+    return {"least": task.score(task.function(fits))["best"]}
 
 
 def moments(X, weights):

@@ -60,7 +60,7 @@ def design(name):
 
     def function(X):
         points = torch.tensor(np.asarray(X, dtype=float)).clamp(*source.bounds)  # against rounding
-        columns = [source.evaluate_true(points).reshape(len(points), -1)]
+        columns = [source.evaluate_true(points).reshape(len(points), source.num_objectives)]
         if n_limits:
             columns.append(-source.evaluate_slack_true(points))
         return torch.hstack(columns).numpy()
