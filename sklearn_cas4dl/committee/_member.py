@@ -37,17 +37,17 @@ class Model(Caching):
     has_ensembles: ClassVar[bool] = False  # then it trains in the main process, and has a trainer
 
     @classmethod
-    def standing(cls, task: "Task") -> list["Member"]:
+    def standing(cls, task: "LearningTask") -> list["Member"]:
         """Propose untrained members. One that the ensemble has by that name is continued."""
         return []
 
     @classmethod
-    def n_starts(cls, task: "Task") -> int:
+    def n_starts(cls, task: "LearningTask") -> int:
         """Count the members to keep from random starts. Each round restarts the worst."""
         return 0
 
     @classmethod
-    def start(cls, task: "Task", others: list["Member"]) -> "Member":
+    def start(cls, task: "LearningTask", others: list["Member"]) -> "Member":
         """Make a member from a random start, to join the ``others`` of its kind."""
         raise NotImplementedError
 
@@ -227,14 +227,13 @@ class Member(Caching):
 class Tier(IntEnum):
     """How much a function matters, which decides how many members it gets."""
 
-    TINY = 0
     SMALL = 1
     MEDIUM = 2
     LARGE = 3  # the leading modes, and every number or field
 
 
 @dataclass(frozen=True)
-class Task:
+class LearningTask:
     """What a kind of member is told when it is asked for members."""
 
     subject: Subject
@@ -242,7 +241,6 @@ class Task:
     data: TrainingSet
     views: Views
     sign: float  # 1 or -1 if members may learn the output's logarithm, else 0
-    squared_error: float  # of the ensemble so far
     n_networks: int
     hybrid: bool
     rng: np.random.Generator

@@ -30,7 +30,6 @@ from ._round import TrainingRound, feature_rows
 from ._training import Settings
 from ._workers import one_blas_thread
 
-EARLY_SHARE = 0.6  # of the planned runs; until then a round only has to steer the sampling
 MOST_WORKERS = 8  # by default; an ensemble has about as many members
 
 
@@ -140,11 +139,13 @@ class CommitteeRegressor(PieceRegressor):
     def prepare(
         self, pool: ArrayLike, sample_weight: ArrayLike | None = None, n_samples: int = 1
     ) -> Self:
-        """Check the settings, and take ``pool`` as the inputs' distribution for warm starts."""
+        """Check the settings, and take ``pool`` as the inputs' distribution for warm starts.
+
+        ``n_samples``, the study's budget, does not affect a committee.
+        """
         self._check_settings(None)
         self._take_inputs(pool, reset=True)
         self._start()
-        self._planned_rows = int(n_samples)
         self.focus(pool, sample_weight)
         if self.baseline is not None and self._pool is not None:  # fails now if it is going to
             trial = Baseline(self.baseline, self._columns, None).values(self._pool.reference[:8])
@@ -195,9 +196,8 @@ class CommitteeRegressor(PieceRegressor):
                 baseline.remembered = self._baseline.remembered
         pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
         step = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
-        is_early = len(points) < EARLY_SHARE * self._planned_rows
         with one_blas_thread():
-            committee, estimates = step.train(previous, points, Y, weights, is_early)
+            committee, estimates = step.train(previous, points, Y, weights)
         self._committee, self._trained_baseline = committee, self.baseline
         self.error_estimate_, self.spread_error_estimate_ = estimates
         self._publish(points, outputs)
@@ -266,7 +266,6 @@ class CommitteeRegressor(PieceRegressor):
     def _start(self) -> None:
         self._seed = draw_seed(self.random_state)
         self._pool = None
-        self._planned_rows = 0
         self._committee = None
 
     def _is_continued(self, outputs: Outputs) -> bool:

@@ -30,7 +30,7 @@ class TrainingRound:
     seed: int
 
     def train(
-        self, previous: Committee | None, points: Array, Y: Array, weights: Array, is_early: bool
+        self, previous: Committee | None, points: Array, Y: Array, weights: Array
     ) -> tuple[Committee, tuple[float, float]]:
         """Return the next committee, with its estimated error and its error over the spread."""
         # 1. Choose the features, and see whether the last committee can be continued.
@@ -69,7 +69,7 @@ class TrainingRound:
 
         # 3. Test the members on the rows that they have not seen, and select who goes on.
         mode_views = Views(blocks[0].views.main, blocks[0].views.both)
-        trainer, plans = Trainer(KINDS, self.settings, mode_views, is_early, rng), []
+        trainer, plans = Trainer(KINDS, self.settings, mode_views, rng), []
         for block, data in zip(blocks, sets, strict=True):
             tested = block.ensemble.tested(data)
             plans.append(trainer.select(tested, data, block.views, block.subject))

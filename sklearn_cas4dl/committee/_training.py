@@ -10,14 +10,13 @@ import numpy as np
 from .._core.typing import Array
 from ._ensemble import Ensemble
 from ._inputs import Views
-from ._member import Member, Model, Subject, Task, Tier
+from ._member import LearningTask, Member, Model, Subject, Tier
 from ._stacking import EXACT, log_risks
 from ._training_set import TrainingSet
 from ._workers import run_all, run_spread
 
 LOW_EFFORT = 0.3
 FAR_BEHIND = {"number": 50, "mode": 50, "field": 2.5}  # times the best member's error
-MODES_SUFFICE = 3e-3  # below this error over the spread, other members cannot keep up
 
 Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its effort
 
@@ -49,7 +48,6 @@ class Trainer:
     kinds: Sequence[type[Model]]
     settings: Settings
     mode_views: Views  # modes never see the baseline
-    is_early: bool  # more runs are planned, so this round only has to steer the sampling
     rng: np.random.Generator
 
     def select(
@@ -61,21 +59,17 @@ class Trainer:
         tier: Tier = Tier.LARGE,
     ) -> Plan:
         """Ask each kind that can learn this subject for its members."""
-        hybrid = self.settings.hybrid and not (
-            subject == "field" and _modes_suffice(ensemble, data)
-        )
         kinds = [kind for kind in self.kinds if subject in kind.learns]
-        kinds = [kind for kind in kinds if hybrid or not kind.needs_hybrid]
+        kinds = [kind for kind in kinds if self.settings.hybrid or not kind.needs_hybrid]
         may_take_logarithm = subject == "number" and not self.settings.is_relative
-        task = Task(
+        task = LearningTask(
             subject=subject,
             tier=tier,
             data=data,
             views=views,
             sign=_common_sign(data.Y) if may_take_logarithm else 0.0,
-            squared_error=ensemble.squared_error,
             n_networks=self.settings.n_networks,
-            hybrid=hybrid,
+            hybrid=self.settings.hybrid,
             rng=self.rng,
         )
         risks = log_risks(ensemble.members, data) if ensemble.members else np.empty(0)
@@ -111,12 +105,7 @@ def _common_sign(Y: Array) -> float:
     return 1.0 if (Y > 0).all() else -1.0 if (Y < 0).all() else 0.0
 
 
-def _modes_suffice(ensemble: Ensemble, data: TrainingSet) -> bool:
-    only_modes = all(member.model.has_ensembles for member in ensemble.active)
-    return only_modes and ensemble.squared_error < MODES_SUFFICE**2 * data.variation
-
-
-def _restarted(kind: type[Model], task: Task, best_first: list[Member]) -> list[Member]:
+def _restarted(kind: type[Model], task: LearningTask, best_first: list[Member]) -> list[Member]:
     """Keep the best of a kind's random starts and replace the worst: warm starts can get stuck."""
     count = kind.n_starts(task)
     kin = [member for member in best_first if type(member.model) is kind]
@@ -127,7 +116,9 @@ def _restarted(kind: type[Model], task: Task, best_first: list[Member]) -> list[
     return members
 
 
-def _efforts(members: list[Member], ensemble: Ensemble, risks: Array, task: Task) -> list[float]:
+def _efforts(
+    members: list[Member], ensemble: Ensemble, risks: Array, task: LearningTask
+) -> list[float]:
     """Train little those who are far behind, and everyone once only rounding error is left."""
     if not ensemble.members:
         return [1.0] * len(members)

@@ -86,7 +86,7 @@ RECORDS = [
         | stage(
             "started",
             pool=Field(optional(instance(PoolSummary)), "_pool"),
-            planned_rows=Field(integer, "_planned_rows"),
+            planned_rows=Field(integer, "_planned_rows", default=0),  # only older files have it
             committee=Field(optional(instance(Committee)), "_committee"),
         )
         | stage("sampled", sample=Field(floats(None, None), "_sample"))

@@ -184,7 +184,7 @@ def _committee(old: Node) -> CommitteeRegressor:
     """It predicts as it did. It has no `RunOrder`, so its next fit starts the members afresh."""
     is_fitted = bool(vars(old).get("_panels"))
     n_outputs = len(old._modes.center) if is_fitted else None
-    state = _common(old, CommitteeRegressor, ("_planned_rows",), n_outputs)
+    state = _common(old, CommitteeRegressor, (), n_outputs)
     if "_panels" in vars(old):
         pool = old._pool
         state["_pool"] = pool and PoolSummary(

@@ -9,7 +9,7 @@ from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Kernel, Observations, SumPosterior, Trained
 from ...storage import Record, floats, instance, list_of, number, optional
 from ...surrogate import Chain, Join, Piece, Resample, Sum
-from .._member import Member, Model, Task
+from .._member import LearningTask, Member, Model
 from .._modes import decompose
 from .._training_set import TrainingSet
 from ._alignment import REACH, Warp, is_curve
@@ -44,7 +44,7 @@ class Aligned(Model):
     cost = 8.0
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         data = task.data
         if data.n_points < FEWEST_TO_ALIGN or not is_curve(data.Y, data.coordinates):
             return []

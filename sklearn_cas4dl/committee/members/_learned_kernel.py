@@ -12,7 +12,7 @@ from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Likelihood, Observations, Trained, radial
 from ...storage import Field, Record, floats, instance, integer, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
-from .._member import Member, Model, Task
+from .._member import LearningTask, Member, Model
 from .._modes import decompose
 from .._training_set import TrainingSet
 
@@ -45,17 +45,17 @@ class LearnedKernel(Model):
     handicap = 0.3
 
     @classmethod
-    def n_starts(cls, task: Task) -> int:
+    def n_starts(cls, task: LearningTask) -> int:
         return STARTS_FOR_FIELD if task.subject == "field" else STARTS_FOR_NUMBER
 
     @classmethod
-    def start(cls, task: Task, others: list[Member]) -> Member:
+    def start(cls, task: LearningTask, others: list[Member]) -> Member:
         is_restart = task.subject == "number" and any(member.is_trained for member in others)
         takes_log = int(task.rng.integers(2)) if is_restart else len(others) % 2
         return Member("learned kernel", cls(task.seed()), task.views.main, task.sign * takes_log)
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         if not (task.has_baseline and task.subject == "field"):
             return []
         return [

@@ -10,15 +10,15 @@ from ...gp import SumPosterior, Trained
 from ...storage import Field, Record, floats, instance, list_of, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
 from .._ensemble import Ensemble, worst_of
-from .._member import TINY, Member, Model, Task, Tier
+from .._member import TINY, LearningTask, Member, Model, Tier
 from .._modes import Modes, decompose, rank_for
 from .._training import Plan, Trainer
 from .._training_set import TrainingSet
 
 NEGLIGIBLE = 0.2  # modes that add up to this share of the leading ones' error are not learned
-MOST_LARGE, MOST_MEDIUM, MOST_SMALL = 4, 8, 24  # modes of each tier or a higher one
+MOST_LARGE, MOST_MEDIUM = 4, 8  # modes of each tier or a higher one
 LARGE_SIZE, MEDIUM_SIZE = 0.5, 0.1  # of the first mode's
-TINY_EFFORT = 0.3
+SMALL_EFFORT = 0.3
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Modal(Model):
     has_ensembles = True
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         members = [Member("modes", cls(), Map())]
         if task.has_baseline:
             correction = task.views.correction
@@ -95,13 +95,12 @@ def _train_modes(
     trainer: Trainer, tested: list[Ensemble], sets: list[TrainingSet], sizes: Array, effort: float
 ) -> list[Ensemble]:
     """Train the large modes, and then as many small ones as their error makes worthwhile."""
-    thrifty = trainer.is_early or effort < 1
-    tiers = [_tier_of(k, size / (sizes[0] or 1.0), thrifty) for k, size in enumerate(sizes)]
+    tiers = [_tier_of(k, size / (sizes[0] or 1.0)) for k, size in enumerate(sizes)]
     tested = tested + [Ensemble()] * len(sets)
 
     def plan(k: int) -> Plan:
         chosen = trainer.select(tested[k], sets[k], trainer.mode_views, "mode", tiers[k])
-        share = TINY_EFFORT if tiers[k] == Tier.TINY else 1.0
+        share = SMALL_EFFORT if tiers[k] == Tier.SMALL else 1.0
         return [(member, min(share * own, effort)) for member, own in chosen]
 
     def train(first: int, end: int) -> list[Ensemble]:
@@ -115,10 +114,10 @@ def _train_modes(
     return large + train(len(large), rank_for(sizes, NEGLIGIBLE * error))
 
 
-def _tier_of(index: int, relative_size: float, thrifty: bool) -> Tier:
+def _tier_of(index: int, relative_size: float) -> Tier:
     """Spend effort by a mode's size, which its share of the error follows."""
     if index == 0 or (index < MOST_LARGE and relative_size > LARGE_SIZE):
         return Tier.LARGE
     if index < MOST_MEDIUM and relative_size > MEDIUM_SIZE:
         return Tier.MEDIUM
-    return Tier.SMALL if index < MOST_SMALL and not thrifty else Tier.TINY
+    return Tier.SMALL

@@ -18,16 +18,15 @@ from ...network import (
 )
 from ...storage import Record, floats, instance, integer, list_of, number, optional, text
 from ...surrogate import INPUT_STD, Piece, Scaling
-from .._member import Member, Model, Task, Tier
+from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
 WARM_STEPS, FRESH_STEPS = 45, 60
 STALLED = 0.02  # the gain in log evidence a row that ends training
 ACTIVATIONS = ("silu", "tanh")
-MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 1, Tier.TINY: 0}
-FIRST_NOISE, NOISE_RANGE = 0.01, (1e-3, 0.3)  # a fresh network's guess, over the variance
-NOISE_SHARE = 0.3  # of the ensemble's squared error, which a fresh network takes for noise
+MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 0}
+FIRST_NOISE = 0.01  # a fresh network's guess, over the variance
 
 
 @dataclass(frozen=True)
@@ -56,28 +55,21 @@ class Network(Model):
     handicap = 0.3
 
     @classmethod
-    def n_starts(cls, task: Task) -> int:
+    def n_starts(cls, task: LearningTask) -> int:
         most = MOST_BY_TIER.get(task.tier, task.n_networks)
         return min(task.n_networks, most if task.hybrid else max(most, 1))
 
     @classmethod
-    def start(cls, task: Task, others: list[Member]) -> Member:
-        if not any(member.is_trained for member in others):
-            activation, noise = ACTIVATIONS[len(others) % 2], FIRST_NOISE
-            takes_log = len(others) == 2
+    def start(cls, task: LearningTask, others: list[Member]) -> Member:
+        if any(member.is_trained for member in others):
+            activation, takes_log = str(task.rng.choice(ACTIVATIONS)), bool(task.rng.integers(2))
         else:
-            # Starting from the noise that the ensemble sees prevents overfitting, but can hide fine
-            # structure for good, so some networks start from little noise instead.
-            share = NOISE_SHARE * task.squared_error / (task.data.variation + 1e-300)
-            seen = np.clip(share, *NOISE_RANGE)
-            noises = [seen, seen, max(np.sqrt(seen * 1e-4), NOISE_RANGE[0])]
-            activation, noise = str(task.rng.choice(ACTIVATIONS)), float(task.rng.choice(noises))
-            takes_log = bool(task.rng.integers(2))
-        model = cls(activation, task.seed(), noise)
+            activation, takes_log = ACTIVATIONS[len(others) % 2], len(others) == 2
+        model = cls(activation, task.seed(), FIRST_NOISE)
         return Member(f"{activation} network", model, task.views.main, task.sign * takes_log)
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         if not (task.has_baseline and task.n_networks):
             return []
         model = cls(ACTIVATIONS[0], task.seed(), FIRST_NOISE)

@@ -10,7 +10,7 @@ from ..._core.typing import Array, Posterior
 from ...gp import FeaturePosterior, Trained, left_out_by_leverage
 from ...storage import Record, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
-from .._member import Member, Model, Task, Tier
+from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
 
 MOST_CANDIDATES = 2000
@@ -41,7 +41,7 @@ class SparsePolynomial(Model):
     learns = ("number", "mode")
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         if task.tier < Tier.MEDIUM:
             return []
         members = [Member("polynomial", cls(), task.views.both, sign) for sign in task.signs]

@@ -7,7 +7,7 @@ from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Kernel, Trained, tune
 from ...storage import Field, Record, floats, instance, optional
 from ...surrogate import Piece
-from .._member import Member, Model, Task, Tier
+from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
 
 GAUSSIAN = Kernel("gaussian", product=False, warped=False)
@@ -27,7 +27,7 @@ class StandardKernel(Model):
     learns = ("number", "mode")
 
     @classmethod
-    def standing(cls, task: Task) -> list[Member]:
+    def standing(cls, task: LearningTask) -> list[Member]:
         main = task.views.main
         members = [Member("gaussian kernel", cls(GAUSSIAN), task.views.both)]
         if task.tier >= Tier.MEDIUM:
