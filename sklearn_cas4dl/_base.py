@@ -16,7 +16,7 @@ from ._core.rows import in_chunks, merge_rows
 from ._core.typing import Array
 from ._core.validation import check_weights
 from .surrogate import Piece, Surrogate, as_module
-from .tables import Columns, Encoded, Outputs, read_outputs
+from .tables import Columns, Encoded, Outputs, collected, read_outputs
 
 PREDICTION_ROWS = 2048
 SAMPLE_ROWS = 16  # kept, for loading to check the model on
@@ -100,6 +100,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         return in_chunks(self._piece, points, PREDICTION_ROWS)
 
     def _encode(self, X: Any) -> Array:
+        X = collected(X)
         is_bare = type(X) is np.ndarray and X.shape[1:] == (self._columns.n_features,)
         if not (isinstance(X, Encoded) or (is_bare and self._columns.names is None)):
             if len(getattr(X, "shape", None) or np.asarray(X, dtype=object).shape) != 2:
@@ -135,6 +136,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        X = collected(X)
         points = self._take_inputs(X, reset)
         values, outputs = read_outputs(y, X)
         if not np.isfinite(values).all():
