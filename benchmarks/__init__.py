@@ -8,6 +8,7 @@ BENCHMARKS = (
     "goals",
     "design",
     "exceedance",
+    "output_function",
     "paper",
     "cost",
     "speed",

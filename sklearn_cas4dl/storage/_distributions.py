@@ -7,6 +7,7 @@ its parameters only in its ``repr``, so that is parsed, and the recipe is checke
 import ast
 import operator
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,8 @@ def _family_shown_as(shown: str, keywords: dict[str, Any]) -> str:
     """``make_distribution`` renames its families: ``weibull_min`` is shown as ``Weibull``."""
     from scipy import stats
 
-    for name in dir(stats):
+    # Making one is slow, so the likeliest names come first.
+    for name in get_close_matches(shown.lower(), dir(stats), n=len(dir(stats)), cutoff=0):
         family = find_distribution(name)
         if family and set((family.shapes or "").replace(",", " ").split()) == set(keywords):
             with suppress(NotImplementedError, ValueError):
