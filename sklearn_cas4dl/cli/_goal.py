@@ -4,6 +4,10 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
+import numpy as np
+
+from .._core.typing import Array
+from ..oracles.command import Derived, Expression
 from ..tables import Columns, Outputs
 from ._toml import check_table, suggest
 
@@ -23,6 +27,8 @@ def make_goal(
     if kind not in kinds:
         raise ValueError(f"goal.kind: must name a goal. {suggest(kind, kinds)}")
     _check_keys(given, kinds[kind], settings["outputs"])
+    for key in given.keys() & kinds[kind].output_keys:
+        given[key] = _with_formulas(given[key], settings, columns)
     correlation = read_correlation(settings, inputs)
     try:
         goal = kinds[kind](**given, inputs=inputs, constraint=constraint, correlation=correlation)
@@ -57,6 +63,40 @@ def _check_keys(given: dict[str, Any], cls: Any, outputs: Collection[str]) -> No
             raise ValueError(f"goal.{key}: there is no output {name!r}. {suggest(name, outputs)}")
     if "output" in cls.study_keys and not names and len(outputs) > 1:
         raise ValueError(f"goal: name its output. {suggest('', outputs)}")
+
+
+def _with_formulas(value: Any, settings: dict[str, Any], columns: Columns) -> Any:
+    """Let the names of ``formula`` outputs carry it, so that a goal may learn its parts instead."""
+    from ..goals._quantity import FormulaOutput
+
+    if isinstance(value, dict):
+        return {_with_formulas(name, settings, columns): item for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_formulas(item, settings, columns) for item in value]
+    formulas = {
+        name: Expression(rule["formula"], f"outputs.{name}", curves=True, runs=True)
+        for name, rule in settings["outputs"].items()
+        if isinstance(rule, dict) and rule.keys() - {"unit"} == {"formula"}
+    }
+    if value not in formulas:
+        return value
+    derived = Derived(settings.get("derived", {}))
+
+    def formula(Y: Array, points: Array, outputs: Outputs) -> Array:
+        inputs = derived.extend(dict(zip(settings["inputs"], columns.typed(points), strict=True)))
+        known = {name: np.reshape(column, (-1, 1)) for name, column in inputs.items()}
+        known |= {name: Y[:, at] for name, at in outputs.groups().items() if name not in formulas}
+
+        def work_out(name: str) -> Array:
+            for part in (formulas.keys() & formulas[name].names) - known.keys():
+                known[part] = work_out(part)
+            return formulas[name](known)
+
+        return np.broadcast_to(work_out(value), (len(Y), 1))[:, 0]
+
+    name = FormulaOutput(value)
+    name.formula = formula
+    return name
 
 
 def _names_in(value: Any) -> list[str]:

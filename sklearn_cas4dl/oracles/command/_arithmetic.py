@@ -37,12 +37,12 @@ FUNCTIONS: dict[str, np.ufunc] = {
 } | {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2, "round": np.rint}
 EXTREMES = {"min": np.minimum, "max": np.maximum}
 OF_A_CURVE: dict[str, Callable[[Any], Any]] = {
-    "min": np.min,
-    "max": np.max,
-    "mean": np.mean,
-    "sum": np.sum,
-    "first": lambda curve: np.ravel(curve)[0],
-    "last": lambda curve: np.ravel(curve)[-1],
+    "min": lambda curves: curves.min(-1),
+    "max": lambda curves: curves.max(-1),
+    "mean": lambda curves: curves.mean(-1),
+    "sum": lambda curves: curves.sum(-1),
+    "first": lambda curves: curves[..., 0],
+    "last": lambda curves: curves[..., -1],
 }
 
 
@@ -63,18 +63,25 @@ class Expression:
     """Arithmetic on named numbers or arrays, element by element.
 
     ``place`` starts each error. A ``condition`` is true or false. With ``curves``, an array is one
-    run's curve, which ``max``, ``mean`` and the like may turn into a number.
+    run's curve, which ``max``, ``mean`` and the like may turn into a number. With ``runs`` too,
+    each value has a row a run: one column for a number, or several for a curve.
     """
 
     def __init__(
-        self, text: Any, place: str, condition: bool = False, curves: bool = False
+        self,
+        text: Any,
+        place: str,
+        condition: bool = False,
+        curves: bool = False,
+        runs: bool = False,
     ) -> None:
+        self.runs = runs
         self.text, self.place, self.condition, self.curves = text, place, condition, curves
         if not isinstance(text, str):
             raise ValueError(f'{place}: must be text in quotes, such as "2 * a"; got {text!r:.60}.')
         if len(text) > MAX_CHARACTERS:
             raise ValueError(f"{place}: is over {MAX_CHARACTERS:,} characters long. Split it.")
-        parser = _Parser(text, place, curves)
+        parser = _Parser(text, place, curves, runs)
         self._term = parser.whole()
         self.names = tuple(parser.names)
         if condition and not (self._term.is_condition or self._term.name):
@@ -103,7 +110,7 @@ class Expression:
         return _is_whole(self._term, values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, (self.text, self.place, self.condition, self.curves)
+        return Expression, (self.text, self.place, self.condition, self.curves, self.runs)
 
 
 class Derived:
@@ -163,6 +170,8 @@ def _numbers(*operands: Any) -> list[Any]:
     if any(np.asarray(operand).dtype.kind not in "biuf" for operand in operands):
         raise ValueError("text is used as a number; it can only be compared, by == or !=")
     shapes = sorted({np.shape(operand) for operand in operands} - {()})
+    if len(shapes) == 2 and len(shapes[1]) == 2 and shapes[0] == (shapes[1][0], 1):
+        del shapes[0]  # each run's number, beside its curve
     if len(shapes) > 1:
         raise ValueError(f"curves of the shapes {shapes[0]} and {shapes[1]} do not go together")
     return [np.asarray(operand, dtype=np.float64) for operand in operands]
@@ -194,8 +203,8 @@ def _numeric(function: Callable[..., Any], *arguments: _Term, **traits: Any) -> 
 class _Parser:
     """Recursive descent, from the loosest binding to the tightest. The precedence is Python's."""
 
-    def __init__(self, text: str, place: str, curves: bool) -> None:
-        self.text, self.place, self.curves = text, place, curves
+    def __init__(self, text: str, place: str, curves: bool, runs: bool) -> None:
+        self.text, self.place, self.curves, self.runs = text, place, curves, runs
         self.tokens = [(str(m.lastgroup), m[0].strip()) for m in TOKEN.finditer(text.rstrip())]
         self.tokens = [("end", ""), *reversed(self.tokens)]
         self.names: dict[str, None] = {}
@@ -323,7 +332,11 @@ class _Parser:
         if name in OF_A_CURVE and count == 1:
             if not self.curves:
                 self._refuse(f"{name} of one argument is for a curve, in an output's formula")
-            return _numeric(OF_A_CURVE[name], *arguments)
+            if self.runs:
+                return _numeric(
+                    lambda rows: OF_A_CURVE[name](np.atleast_2d(rows))[:, None], *arguments
+                )
+            return _numeric(lambda curve: OF_A_CURVE[name](np.ravel(curve)), *arguments)
         known = sorted({*FUNCTIONS, *OF_A_CURVE, "where"})
         if name in known:
             self._refuse(f"{name} does not take {count} argument{'s' * (count > 1)}")
