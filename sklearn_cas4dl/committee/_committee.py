@@ -95,7 +95,7 @@ class Committee(Caching):
     @property
     def scalar_ensembles(self) -> list[Ensemble]:
         """The ensemble of each single output, and of each mode of a field."""
-        ensembles = []
+        ensembles: list[Ensemble] = []
         for block in self.blocks:
             of_modes = (member.model.mode_ensembles for member in block.ensemble.ranked)
             ensembles += next(filter(None, of_modes), [block.ensemble])

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Likelihood, Observations, Trained, radial
-from ...storage import Field, Record, floats, instance, integer, optional
+from ...storage import Check, Field, Record, floats, instance, integer, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
 from .._member import LearningTask, Member, Model
 from .._modes import decompose
@@ -100,7 +100,7 @@ class LearnedKernel(Model):
 
     @classmethod
     def records(cls) -> list[Record]:
-        fields = dict(
+        fields: dict[str, Field | Check] = dict(
             seed=integer,
             theta=optional(floats(None)),
             kriging=Field(optional(instance(GaussianProcess)), "process"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.typing import Array, Posterior
 from ...gp import SumPosterior, Trained
-from ...storage import Field, Record, floats, instance, list_of, optional
+from ...storage import Check, Field, Record, floats, instance, list_of, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
 from .._ensemble import Ensemble, worst_of
 from .._member import TINY, LearningTask, Member, Model, Tier
@@ -83,7 +83,7 @@ class Modal(Model):
             duals=floats("outputs", "modes"),
             sizes=floats("modes"),
         )
-        own = dict(
+        own: dict[str, Field | Check] = dict(
             modes=optional(instance(Modes)),
             panels=Field(list_of(instance(Ensemble)), "ensembles"),
             missed_variance=floats(None),

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Kernel, Trained, tune
-from ...storage import Field, Record, floats, instance, optional
+from ...storage import Check, Field, Record, floats, instance, optional
 from ...surrogate import Piece
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
@@ -61,7 +61,7 @@ class StandardKernel(Model):
 
     @classmethod
     def records(cls) -> list[Record]:
-        fields = dict(
+        fields: dict[str, Field | Check] = dict(
             kernel=instance(Kernel),
             theta=optional(floats(None)),
             kriging=Field(optional(instance(GaussianProcess)), "process"),
