@@ -22,6 +22,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 
 from sklearn_cas4dl import OracleShapeError, OracleWarning, PointwiseOracle
+from sklearn_cas4dl.oracles._dispatch import DaskCluster
 
 from . import simulators
 from .helpers import quick_study, smooth
@@ -130,6 +131,7 @@ def test_a_dask_worker_killed_mid_batch(pool, tmp_path):
     patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"})
     with patience, LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         oracle = PointwiseOracle(simulate, executor=client.get_executor(pure=False))
+        assert DaskCluster(oracle.executor).client is client
         model = quick_study(oracle=oracle).fit(pool)
         worker = PointwiseOracle(lambda x: os.getpid(), executor=client.get_executor())(X[:1])
         assert worker[0] in client.run(os.getpid).values()

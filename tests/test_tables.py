@@ -19,6 +19,8 @@ from sklearn_cas4dl.tables import (
     take_rows,
 )
 
+from .helpers import quick_study, small_network, smooth
+
 MIXED = {"t": [0.5, 1.5, 2.5], "n": [3, 1, 2], "on": [True, False, True], "gas": ["N2", "Ar", "N2"]}
 ENCODED = [[0.5, 3, 1, 1], [1.5, 1, 0, 0], [2.5, 2, 1, 1]]
 NAN = np.nan
@@ -213,3 +215,21 @@ def test_short_floats_are_widened_for_the_simulator(dtype):
     rows = take_rows(table, [1])
     assert rows.dtypes == [pl.Float64, pl.Int64]
     assert_array_equal(1e40 * rows["a"], [0.75e40])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_lazy_frame_is_computed_once_wherever_it_is_passed(pool):
+    table = pl.DataFrame(pool, schema=["a", "b"])
+    seeds = iter(range(1000))
+    unordered = table.lazy().map_batches(
+        lambda rows: rows.sample(fraction=1, shuffle=True, seed=next(seeds))
+    )
+    study = quick_study(oracle=smooth, n_samples=8).fit(unordered)
+    assert_array_equal(study.y_, smooth(study.X_))
+    network = small_network().fit(table.lazy(), pl.LazyFrame({"y": smooth(pool)}))
+    assert list(network.feature_names_in_) == ["a", "b"]
+    for model in study, network, study.freeze():
+        assert_array_equal(model.predict(table.lazy()), model.predict(table))
+    asked = study.propose(unordered, 2)
+    assert len(study.tell(asked.lazy(), smooth(asked)).pending_) == 0

@@ -102,7 +102,7 @@ class ArrayJournal(Journal):
         self._open()
         finished = [run for run in self.runs_at(np.asarray(point), None) if not run.pending]
         best = max(finished, key=lambda run: run.succeeded, default=None)
-        return best and self._outcome(best)
+        return None if best is None else self._outcome(best)
 
     def runs(self) -> Results:
         self._open()
