@@ -45,16 +45,14 @@ def find_region(axis: InputAxis, worked: Array, failed: Array) -> FailureRegion:
     best = int(chances.argmin())
     relation, value = relations[best // len(values)], values[best % len(values)]
     log_chance = np.log(chances[best] * len(chances) + 1e-300)
-    return FailureRegion(
-        f"{axis.name} {relation} {axis.format(value)}", *counts[:, best], log_chance
-    )
+    n_failed, n_worked = counts[:, best]
+    words = f"{axis.name} {relation} {axis.format(value)}"
+    return FailureRegion(words, n_failed, n_worked, log_chance)
 
 
 def failures_section(space: InputSpace) -> Iterator[Html]:
     model = space.model
     yield tag("h2", "Failed runs")
-    if n_partial := np.isnan(model.y_.reshape(len(model.y_), -1)).any(axis=1).sum():
-        yield tag("p", f"{counted(n_partial, 'run')} gave only some of the outputs.")
     if not model.failures_:
         yield tag("p", "No run failed.")
         return

@@ -37,9 +37,10 @@ td .grade { white-space: nowrap; }
 @page { margin: 16mm; }
 @media print {
   html { font-size: 13px; }
+  img { zoom: .78; }
   body { font-size: 12.5px; margin: 0; padding: 0; max-width: none; }
   h2, h3, h3 + .box { break-after: avoid; }
-  figure, tr, .box, .shares { break-inside: avoid; }
+  section, figure, tr, .box, .shares { break-inside: avoid; }
 }
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -20,7 +20,7 @@ BOUND_DIGITS = 12
 SWEEP_POINTS = 61
 TAIL = 0.002  # of the pool, left out at each end of a sweep
 SHORT_TAILS = 0.05  # of the range: tails no longer than this are kept
-CENTRED = 0.04  # of the range: a median this near the centre is off it only by chance
+CENTRED = 0.04  # of the pool: a median this near an input's centre is off it only by chance
 NEIGHBOURS = 24  # rows of an even pool that lie near a point, in any two inputs
 
 
@@ -34,6 +34,7 @@ class InputAxis:
     steps: Array  # across the pool, in order
     is_discrete: bool
     is_log: bool
+    centre: float
     extent: str = ""
     law: str = ""
 
@@ -50,12 +51,6 @@ class InputAxis:
         if self.is_discrete or not scale:
             return value
         return round(float(value), 2 - int(np.floor(np.log10(1.05 * scale)))) + 0.0
-
-    def centred(self, median: float) -> float:
-        """Return a round value for the median."""
-        step = np.abs(self.steps - median).argmin() / max(len(self.steps) - 1, 1)
-        is_centred = not self.is_discrete and abs(step - 0.5) <= CENTRED
-        return self.rounded(self.steps[len(self.steps) // 2] if is_centred else median)
 
 
 @dataclass
@@ -96,7 +91,8 @@ class InputSpace:
         if is_discrete:
             steps = distinct if is_few or levels else np.unique(steps.round())
         levels = [False, True] if kind == "boolean" else levels
-        axis = InputAxis(name, str(units.get(name, "")), levels, steps, is_discrete, is_log)
+        unit, centre = str(units.get(name, "")), steps[len(steps) // 2]
+        axis = InputAxis(name, unit, levels, steps, is_discrete, is_log, centre)
         if is_few or levels:
             listed = [levels[int(value)] if levels else f"{value:g}" for value in distinct]
             more = len(listed) - MOST_LISTED
@@ -111,7 +107,10 @@ class InputSpace:
         medians = np.quantile(self.feasible, 0.5, axis=0, method="nearest")
         for j in self.columns.categories:
             medians[j] = np.bincount(self.feasible[:, j].astype(int)).argmax()
-        middle = np.array([axis.centred(x) for axis, x in zip(self.axes, medians, strict=True)])
+        centres = np.array([axis.centre for axis in self.axes])
+        is_centred = np.ptp(self._ranks(np.array([centres, medians])), axis=0) <= CENTRED
+        chosen = np.where(is_centred, centres, medians)
+        middle = np.array([axis.rounded(x) for axis, x in zip(self.axes, chosen, strict=True)])
         is_outside = np.array([not self._is_inside(middle[None], j)[0] for j in range(len(middle))])
         moved = self.are_linked[is_outside].any(axis=0)
         distances = np.square(self.feasible_ranks - self._ranks(middle[None]))[:, moved].sum(axis=1)
@@ -159,7 +158,7 @@ def _describe_as_given(axes: list[InputAxis], inputs: Sequence[Any] | Mapping[st
         inputs = dict(zip(by_name, inputs, strict=True))
     for name, given in check_names(inputs, "inputs", list(by_name)).items():
         axis, domain = by_name[name], Domain([given])
-        low, high = domain.quantiles[0](np.array([0.0, 1.0]))
+        low, median, high = domain.quantiles[0](np.array([0, 0.5, 1]))
         if hasattr(given, "ppf") or hasattr(given, "icdf"):
             axis.law = _name_of_law(given)
             axis.is_log |= axis.law == "log-uniform"
@@ -170,6 +169,7 @@ def _describe_as_given(axes: list[InputAxis], inputs: Sequence[Any] | Mapping[st
             continue
         else:
             axis.law = "uniform"
+        axis.centre = median
         if np.isfinite([low, high]).all():
             axis.extent = _extent(low, high)
         else:

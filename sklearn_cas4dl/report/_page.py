@@ -156,7 +156,8 @@ def _goal_pictures(
         return
     yield tag("h2", "The runs behind the answer")
     labels = {literal(name): pictures.label(name, str(unit)) for name, unit in units.items()}
-    for display in answer.displays:
+    displays: Sequence[Any] = answer.displays
+    for display in displays:
         picture = display.from_estimator(model, ax=pictures.empty_figure()).figure_
         for axis in (axis for ax in picture.axes for axis in (ax.xaxis, ax.yaxis)):
             axis.set_label_text(labels.get(axis.get_label_text(), axis.get_label_text()))
@@ -215,15 +216,20 @@ def _outputs(
     for caution in found.cautions:
         yield tag("p", caution, class_="box fair")
     for f in shown:
-        yield tag("h3", f.name, f" [{f.unit}]" if f.unit not in ("", "1") else "")
-        yield tag("p", f"{describe_error(f)} {describe_bars(f)}", class_=f"box {f.grade}")
-        if f.spread == 0:
-            continue
-        yield from _outliers(space, f)
-        if f.name in found.shares:
-            yield from _response(space, f, layouts[f.name], *found.shares[f.name])
-        if len(f.checks) and not f.is_exact:
-            yield from _predictions(space.model, f, layouts[f.name])
+        yield tag("section", *_output(space, f, layouts[f.name], found.shares.get(f.name)))
+
+
+def _output(
+    space: InputSpace, finding: Finding, layout: Layout, shares: tuple[Array, Array] | None
+) -> Iterator[Html]:
+    yield tag("h3", finding.name, f" [{finding.unit}]" if finding.unit not in ("", "1") else "")
+    sentences = f"{describe_error(finding)} {describe_bars(finding)}"
+    yield tag("p", sentences, class_=f"box {finding.grade}")
+    yield from _outliers(space, finding)
+    if shares is not None:
+        yield from _response(space, finding, layout, *shares)
+    if len(finding.checks) and finding.spread != 0 and not finding.is_exact:
+        yield from _predictions(space.model, finding, layout)
 
 
 def _outliers(space: InputSpace, finding: Finding) -> Iterator[Html]:
@@ -232,7 +238,7 @@ def _outliers(space: InputSpace, finding: Finding) -> Iterator[Html]:
     if not (limits := bulk_limits(results, suits_log_axis(results))):
         return
     beyond = np.nan_to_num(np.fmax(limits[0] - results, results - limits[1]))
-    if not (n_far := np.count_nonzero((beyond > 0).any(axis=1))):
+    if not (n_far := int((beyond > 0).any(axis=1).sum())):
         return
     row, column = np.unravel_index(beyond.argmax(), beyond.shape)
     point = space.describe(space.columns.encode(space.model.X_)[row], exact=True)

@@ -51,7 +51,10 @@ class Layout:
 
     def plane(self, values: Array) -> Array:
         """Return a field's first two dimensions, cut through the middle of any others."""
-        return values.reshape(self.shape)[:, :, *(n // 2 for n in self.shape[2:])]
+        values = values.reshape(self.shape)
+        while values.ndim > 2:
+            values = values[..., values.shape[-1] // 2]
+        return values
 
 
 def label(name: str, unit: str = "", longest: int = LONGEST_LABEL) -> str:
