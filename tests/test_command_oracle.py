@@ -1,5 +1,7 @@
 import json
 import re
+import signal
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -238,9 +240,166 @@ def test_an_edit_during_a_batch_stops_it(make):
         ("{{a}}", {"y": {"afetr": "y"}}, "outputs.y: unknown key 'afetr'"),
         ("{{a}}", {"y": {"file": "../y"}}, "inside the run's folder"),
         ("{{a}}", {"y": {"column": 0}}, "count from 1"),
+        ("{{a}}\n{{ 2*a:.3f }}", RESULT, r"solve.sh, line 2: .*2\*a.*\[derived\]"),
+        ("{{a}} {{a-1}}", RESULT, r"\[derived\]"),
+        ("{{a}} {{max(a, 1)}}", RESULT, r"\[derived\]"),
+        ("{{a}}", {"y": {"column": 1, "rows": [3, 2]}}, r"rows must be \[first, last\]"),
+        ("{{a}}", {"y": {"column": 1, "reduce": "median"}}, "reduce must be"),
+        ("{{a}}", {"y": {"column": 2, "reduce": "integral"}}, "x goes with"),
+        ("{{a}}", {"y": {"shape": [1000, 1000]}}, "shape must be"),
+        ("{{a}}", {"y": {"formula": "a", "after": "y"}}, "one of formula and after"),
+        ("{{a}}", {"y": {"formula": "2 * b"}}, "outputs.y: 'b' is none of"),
+        ("{{a}}", {"y": {"formula": "z"}, "z": {"formula": "y"}}, "circle"),
     ],
 )
 def test_mistakes_are_refused_before_any_run(make, tmp_path, script, outputs, message):
     with pytest.raises(ValueError, match=message):
         make(script, outputs)(POINT)
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stdin": "none.txt"}, "stdin must name a file"),
+        ({"env": {"A=B": "1"}}, "env.A=B"),
+        ({"link": ["mesh/*"]}, "no file of the template matches"),
+        ({"link": ["*.sh"]}, "solve.sh holds placeholders"),
+        ({"fail_if": [{"file": "log"}]}, "fail_if: give"),
+        ({"derived": {"a": "1"}}, "derived.a: an input"),
+        ({"derived": {"b": "2 * c"}}, "derived.b: 'c' is none of"),
+    ],
+)
+def test_a_mistake_in_a_solvers_key_is_refused(make, options, message):
+    with pytest.raises(ValueError, match=message):
+        make("echo y = {{a}}", **options)(POINT)
+
+
+def test_steps_share_a_folder_and_the_last_gets_stdin(tmp_path):
+    (case := tmp_path / "case").mkdir()
+    (case / "keys").write_text("z = {{a}}\n")
+    build = (
+        "cat; printf '#!/bin/sh\\ncat; echo y = $LOAD' > built; chmod +x built; test {{a}} != 2.0"
+    )
+    oracle = CommandOracle(
+        [["sh", "-c", build], ["./built"]],
+        case,
+        RESULT | {"z": {"after": "z =", "reduce": "sum"}},
+        stdin="keys",
+        env={"LOAD": "{{twice}}"},
+        derived={"twice": "2 * a"},
+        folder=tmp_path / "runs",
+    )
+    with pytest.warns(OracleWarning, match="exit code 1 in sh"):
+        assert_array_equal(oracle(pd.DataFrame({"a": [1.5, 2.0]})), [[3, 1.5], [np.nan, np.nan]])
+
+
+def test_derived_values_follow_the_rounded_inputs_and_counts_stay_whole(make):
+    derived = {"b": "a * 10", "nodes": "2 * n + 1", "half": "n / 2", "root": "sqrt(a)"}
+    oracle = make("echo {{a:.1f}} {{b}} {{nodes}} {{half}} {{root:.0f}}; exit 1", derived=derived)
+    causes = [o.cause for _, o in oracle.stream(pd.DataFrame({"a": [1.26, -1], "n": [4, 4]}))]
+    assert "ends: 1.3 13.0 9 2.0 1 " in causes[0]
+    assert "not run, as root is nan" in causes[1]
+
+
+def test_a_linked_file_is_not_copied(make):
+    script = "test -L mesh/big && test ! -L small && echo y = $(cat mesh/big) {{a}}"
+    oracle = make(script, files={"mesh/big": b"7", "small": b""}, link=["mesh"])
+    assert oracle(POINT) == 7
+    assert (oracle.template / "mesh/big").read_text() == "7"
+
+
+def test_fail_if(make):
+    rules = ["not converged", {"file": "logs/*", "text": "NaN"}]
+    assert cause_of(make("echo y = {{a}} converged NaN", fail_if=rules)) is None
+    assert "stderr says" in cause_of(
+        make("echo y = {{a}}; echo 'not  converged' >&2", fail_if=rules)
+    )
+    script = "echo y = {{a}}; mkdir logs; echo NaN > logs/1; echo > logs/2"
+    ((_, outcome),) = make(script, fail_if=rules).stream(POINT)
+    assert outcome.value is None
+    assert "logs/1 says 'NaN'" in outcome.cause
+
+
+@pytest.mark.parametrize(
+    "names", ["9 10", "0.15 0.2", "1e-05 0.001", "T_9.5x T_10x", "v1.2.9 v1.2.10"]
+)
+def test_a_pattern_takes_the_last_file_that_the_solver_wrote(make, names):
+    script = f"for n in {names}; do k=$((k+1)); mkdir $n; echo $k > $n/T; done # {{{{a}}}}"
+    oracle = make(script, {"y": {"file": "*/T"}}, {"z99/T": b"42"})
+    assert oracle(POINT) == 2
+
+
+def test_formulas_of_inputs_curves_and_each_other(make):
+    outputs = {"c": {"formula": "b / a"}, "b": {"formula": "max(v) + 1"}, "v": {}}
+    assert_array_equal(make("echo 1 5 {{a}}", outputs)(POINT), [[4, 6, 1, 5, 1.5]])
+    outputs = {"v": {}, "ratio": {"formula": "a / v"}}
+    assert "no ratio from its formula" in cause_of(make("echo 0 # {{a}}", outputs))
+
+
+def test_kept_folders_are_read_again_by_new_rules(make):
+    script, points = "echo y = {{a}} 7; test {{a}} != 3.0", [{"a": a} for a in (1.0, 2.0, 3.0, 4.0)]
+    first = make(script, keep=True)
+    list(first.stream(pd.DataFrame(points[:3])))
+    first.trial(first.case_for(["a"]), points[3])
+    outputs = {"y": {"after": "y =", "number": 2}, "z": {"formula": "a * y"}}
+    changes = (second := make(script, outputs)).changes(first.signature(None))
+    assert (changes.run, changes.outputs) == ([], ["y", "z"])
+    case = second.case_for(["a"])
+    folders = case.kept_folders(points)
+    assert folders[2:] == [None, None]
+    assert_array_equal(case.read(folders[1], points[1]).outcome().value, [7, 14])
+    other = make(script, outputs, env={"MODE": "fine"})
+    assert other.changes(first.signature(None)).run == ["env"]
+    assert other.case_for(["a"]).kept_folders(points) == [None] * 4
+
+
+def test_only_tables_of_the_released_reader_need_a_decision(make):
+    def released(oracle, **rule):
+        files = oracle.signature(None)["files"]
+        outputs = {"y": {"file": "stdout", **rule}}
+        return {"command": ["sh", "solve.sh"], "outputs": outputs, "files": files}
+
+    lines = make("{{a}}", {"y": {"after": "y =", "unit": "m"}})
+    assert lines.signature(released(lines, after="y =")) == released(lines, after="y =")
+    tables = make("{{a}}", {"y": {"column": 2}})
+    with pytest.raises(JournalError, match="way that tables are read"):
+        tables.signature(released(tables, column=2))
+    assert not tables.changes(tables.signature(None))
+
+
+def test_a_row_that_may_be_lost_is_told_and_its_folder_kept(make, tmp_path):
+    oracle = make("printf 't T\\n0 1\\n#1 2\\n2 {{a}}\\n'", {"y": {"column": "T"}})
+    with pytest.warns(OracleWarning, match="passed over line 3: #1 2"):
+        assert_array_equal(oracle(POINT), [[1, 1.5]])
+    assert len(list((tmp_path / "runs").iterdir())) == 1
+
+
+LICENSED = (
+    "trap 'sleep 0.2; echo >> ../../returned; exit 0' TERM; touch ../../began; sleep 99 & wait"
+)
+
+
+def test_a_timeout_lets_the_solver_return_its_licence(make, tmp_path):
+    assert "timed out" in cause_of(make(LICENSED + "; echo y = {{a}}", timeout=1))
+    assert (tmp_path / "returned").read_text() == "\n"
+
+
+def test_a_solver_that_ignores_sigterm_is_killed(make, monkeypatch):
+    monkeypatch.setattr("sklearn_cas4dl._core.processes.GRACE_SECONDS", 0.1)
+    assert "timed out" in cause_of(make("trap '' TERM; sleep 999 # {{a}}", timeout=0.3))
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_ctrl_c_lets_the_solver_return_its_licence(tmp_path, jobs):
+    steps = [["sh", "-c", LICENSED, "{{x0}}"], ["touch", "../../went_on"]]
+    options = {"outputs": RESULT, "folder": str(tmp_path / "runs"), "n_jobs": jobs}
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"from sklearn_cas4dl import CommandOracle; CommandOracle({steps}, **{options})([[1.0]])"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL) as study:
+        wait_until((tmp_path / "began").exists, 60)
+        study.send_signal(signal.SIGINT)
+    assert (tmp_path / "returned").read_text() == "\n"
+    assert not (tmp_path / "went_on").exists()

@@ -81,7 +81,7 @@ class Expression:
             raise ValueError(f'{place}: must be text in quotes, such as "2 * a"; got {text!r:.60}.')
         if len(text) > MAX_CHARACTERS:
             raise ValueError(f"{place}: is over {MAX_CHARACTERS:,} characters long. Split it.")
-        parser = _Parser(text, place, curves, runs)
+        parser = _Grammar(text, place, curves, runs)
         self._term = parser.whole()
         self.names = tuple(parser.names)
         if condition and not (self._term.is_condition or self._term.name):
@@ -200,7 +200,7 @@ def _numeric(function: Callable[..., Any], *arguments: _Term, **traits: Any) -> 
     return _Term(lambda *operands: function(*_numbers(*operands)), arguments, **traits)
 
 
-class _Parser:
+class _Grammar:
     """Recursive descent, from the loosest binding to the tightest. The precedence is Python's."""
 
     def __init__(self, text: str, place: str, curves: bool, runs: bool) -> None:

@@ -21,7 +21,7 @@ from .._outcome import MachineryError, OracleWarning, Outcome
 from ._arithmetic import Derived
 from ._files import RunFiles, RunRecord
 from ._placeholders import Placeholder, Syntax, as_held
-from ._results import Results, Trial
+from ._results import ResultRules, Trial
 from ._solver import Job, run_job
 from ._template import Template
 
@@ -38,7 +38,7 @@ class Case:
     template: Template
     names: Sequence[str]
     derived: Derived
-    results: Results
+    results: ResultRules
     simulator: str  # a digest of what is run
     folder: Path
     keep: bool

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...journal import JournalError
-from ._results import Results
+from ._results import ResultRules
 from ._template import digest_of
 
 SCRIPTS = {".py", ".sh", ".m", ".jl", ".r", ".pl", ".tcl", ".bat", ".ps1"}
@@ -59,7 +59,7 @@ def script_digests(words: Iterable[str]) -> dict[str, str]:
     return {path.name: digest_of(path) for path in scripts if os.path.isfile(path)}
 
 
-def how_it_is_read(results: Results) -> dict[str, Any]:
+def how_it_is_read(results: ResultRules) -> dict[str, Any]:
     """A key that is not in use is left out, so that an older journal compares equal."""
     identity: dict[str, Any] = {"outputs": {n: each.rule() for n, each in results.readers.items()}}
     if results.fail_if:

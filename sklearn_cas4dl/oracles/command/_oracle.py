@@ -23,7 +23,7 @@ from ._case import Case, attempt_case
 from ._files import LOGS, RECORD, inside_the_run
 from ._identity import ChangedError, Changes, compare, digest, how_it_is_read, script_digests
 from ._placeholders import Syntax
-from ._results import Results, Trial
+from ._results import ResultRules, Trial
 from ._solver import Job
 from ._template import Template
 
@@ -120,7 +120,7 @@ class CommandOracle(PointwiseOracle):
         self.command = steps if len(steps) > 1 else steps[0]
         self.delimiters, self.link = list(delimiters), _patterns(link)
         self._derived = Derived({} if derived is None else derived)
-        self._rules = Results(outputs, fail_if)
+        self._rules = ResultRules(outputs, fail_if)
         self.readers = self._rules.readers
         self.template = None if template is None else Path(template).expanduser().resolve()
         self.folder = Path(folder or tempfile.gettempdir()).expanduser().resolve()

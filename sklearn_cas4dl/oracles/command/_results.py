@@ -77,7 +77,7 @@ class FailIf:
         return re.search(r"[^\S\n]*".join(map(re.escape, words)), text) is not None
 
 
-class Results:
+class ResultRules:
     """The rules of all outputs, and those of ``fail_if``."""
 
     def __init__(self, outputs: Any, fail_if: Any) -> None:

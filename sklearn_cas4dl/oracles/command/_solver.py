@@ -62,7 +62,7 @@ def run_job(
             stdin = files.enter_context(open(source, "rb"))
             process = _start(step, folder, environment, stdin, stdout, stderr)
             try:
-                if batch.is_halted and number == 1:  # perhaps with the killing already over
+                if batch.is_halted and (number == 1 or batch.was_ended):  # perhaps just now
                     raise MachineryError("The study was stopped")
                 while not is_flood() and not _has_ended(process):
                     if time.monotonic() > deadline:
@@ -71,6 +71,8 @@ def run_job(
             finally:
                 end_processes(mark, root=process.pid)
                 process.wait()
+            if batch.was_ended:  # a solver may answer SIGTERM with exit code 0
+                raise MachineryError("The study was stopped")
             trouble = trouble or _describe_exit(process.returncode)
             if trouble or is_flood():
                 break

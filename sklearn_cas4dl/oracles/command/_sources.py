@@ -118,6 +118,8 @@ def from_table(
         evidence.insert(0, f"below line {number}: {lines[number - 1].strip()[:160]}")
         matches = find_tables(lines, columns, number)
         match = matches[0]
+        if match.table.may_go_on:
+            match.table.doubt = f"it is unclear whether the table ends at {match.table.rows[-1]}"
     else:
         matches = find_tables(lines, columns, None)
         match, evidence = _choose(matches, occurrence or -1, "tables")

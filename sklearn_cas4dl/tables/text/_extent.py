@@ -12,7 +12,16 @@ from math import isclose
 from typing import Literal
 
 from ._cells import uncommented
-from ._lines import SUMMARY, Line, is_comment, is_message, is_rule, is_sentence, resembles
+from ._lines import (
+    SUMMARY,
+    Line,
+    is_comment,
+    is_message,
+    is_rule,
+    is_sentence,
+    is_set_like,
+    resembles,
+)
 
 TREND_ROWS = 50  # the last so many show whether the first column counts up or down
 NEW_PAGE = re.compile(r"\f|\bpage\s+\d", re.IGNORECASE)
@@ -32,15 +41,14 @@ class Table:
 
 def could_be_first_row(line: Line) -> bool:
     n_words = line.kinds.count("w")
-    if is_rule(line.text) or is_comment(line.text) or n_words == line.width:
+    if is_rule(line.text) or is_comment(line.text) or not line.has_values:
         return False
     if not line.is_labelled:
-        return (
-            line.separator != " " or 2 * n_words <= line.width + line.has_decimals - line.is_prose
-        )
+        allowed = line.width + line.has_decimals - line.is_prose
+        return line.separator != " " or 2 * n_words <= allowed or line.kinds.startswith("nn")
     if is_message(line.text) or "=" in line.text or (line.is_prose and 2 * n_words > line.width):
         return False
-    return "n" in line.kinds and (line.has_decimals or line.separator != " " or n_words == 1)
+    return line.has_decimals or line.separator != " " or n_words == 1
 
 
 def read_rows(lines: Sequence[str], table: Table) -> Table:
@@ -52,6 +60,8 @@ def read_rows(lines: Sequence[str], table: Table) -> Table:
         if not _is_row(line, table, is_adjacent=not gap):
             gap.append(line)
             continue
+        if _is_subtitle(table, line):
+            return table
         if gap and not _goes_on(table, gap, line):
             break
         table.rows.append(line)
@@ -65,6 +75,8 @@ def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
     first, last = table.rows[0], table.rows[-1]
     if is_rule(line.text) or is_comment(line.text) or not line.kinds.strip("w"):
         return False
+    if not line.has_values and not (line.is_labelled and line.width == last.width):
+        return False
     if not line.is_labelled:
         return line.kinds == last.kinds or could_be_first_row(line) or _starts_like(line, first)
     if is_message(line.text) or ("=" in line.text and "=" not in first.text):
@@ -72,15 +84,28 @@ def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
     is_laid_out_alike = line.width > 1 if line.separator != " " else bool(line.below(last))
     if not first.is_labelled:
         return is_adjacent and is_laid_out_alike and not SUMMARY.match(line.text)
-    is_alike = line.kinds.replace("?", "n") == first.kinds.replace("?", "n")
+    is_alike = line.is_like(first)
     return is_laid_out_alike or (
-        is_alike and (is_adjacent or line.has_decimals == last.has_decimals)
+        is_alike and (is_adjacent or line.has_decimals >= last.has_decimals or "?" in line.kinds)
     )
+
+
+def _is_subtitle(table: Table, line: Line) -> bool:
+    """A lone "Time 0.5" above rows of numbers is none of them, unless it keeps their columns."""
+    first = table.rows[0]
+    if len(table.rows) > 1 or not first.is_labelled or line.is_labelled:
+        return False
+    if line.width == first.width:
+        if line.separator != " " or line.below(first):
+            return False
+        _doubt(table, line)
+    return True
 
 
 def _starts_like(line: Line, first: Line) -> bool:
     """A whole row, with a remark behind it."""
-    return first.width > 1 and line.kinds.startswith(first.kinds)
+    is_text = line.is_prose and not line.has_decimals
+    return first.width > 1 and line.kinds.startswith(first.kinds) and not is_text
 
 
 def _may_be_row(line: Line, table: Table) -> bool:
@@ -123,22 +148,19 @@ def _goes_on(table: Table, gap: list[Line], row: Line) -> bool:
     last, trend = table.rows[-1], _trend(table, row)
     is_rising = trend in ("steps on", "goes on")
     texts = [line for line in gap if not is_rule(line.text)]
-    known = {tuple(text.split()) for text in table.above}
+    known = {tuple(text.split()) for text in [*table.above, table.title or ""]}
     repeated = [line for line in texts if tuple(line.text.split()) in known]
     others = [line for line in texts if not is_message(line.text) and line not in repeated]
     has_blank = any(not line.text.strip() for line in gap)
-    if any(not is_message(line.text) for line in repeated):
-        if is_rising and any(NEW_PAGE.search(line.text) for line in gap):
-            return True
-        is_titled = others or any(line.text == table.title for line in repeated if line.is_prose)
-        table.may_go_on = not is_titled and trend == "unknown"
-        return not is_titled and is_rising
-    if row.width != last.width and (others or has_blank or not texts):
-        if not is_rising or (others and not all(is_sentence(line.text) for line in others)):
-            if not others:
-                table.warnings.append(f"the table was taken to end above {row}")
-            return False
-        return _doubt(table, row) if others or trend != "steps on" else True
+    if repeated:
+        return _is_next_page(table, gap, repeated, others, trend)
+    if row.width not in (last.width, table.rows[0].width) and (others or has_blank or not texts):
+        if trend == "steps on":
+            return _are_remarks(table, others, trend, has_blank) if others else True
+        if not others:
+            table.warnings.append(f"the table was taken to end above {row}")
+        is_told = others and all(is_sentence(o.text) or is_comment(o.text) for o in others)
+        return _doubt(table, row) if is_rising and is_told else False
     if others and not _are_remarks(table, others, trend, has_blank):
         return False
     if not texts and last.is_labelled and has_blank and not row.below(last):
@@ -153,41 +175,63 @@ def _goes_on(table: Table, gap: list[Line], row: Line) -> bool:
     return True
 
 
+def _is_next_page(
+    table: Table, gap: list[Line], repeated: list[Line], others: list[Line], trend: Trend
+) -> bool:
+    """The header has come again, for a new page or for a new table."""
+    is_rising = trend in ("steps on", "goes on")
+    if is_rising and any(NEW_PAGE.search(line.text) for line in gap):
+        return True
+    if any(line.text == table.title for line in repeated):
+        return False
+    if not all(
+        line.heads(table.rows[-1]) or line.width == 1 == table.rows[-1].width for line in repeated
+    ):
+        return False
+    if others:
+        table.may_go_on = trend == "steps on" and all(is_sentence(line.text) for line in others)
+        return False
+    table.may_go_on = trend == "unknown"
+    return is_rising
+
+
 def _are_remarks(table: Table, texts: list[Line], trend: Trend, has_blank: bool) -> bool:
     """Whether text between two rows of one width leaves the table open."""
-    last = table.rows[-1]
-    if table.title and any(resembles(line.text, table.title) for line in texts):
-        return False
-    if trend == "restarts":
-        return False
+    last, title = table.rows[-1], table.title or ""
     is_rising = trend in ("steps on", "goes on")
-    if is_rising and not has_blank and all(_is_aside(line, table) for line in texts):
-        return True
-    is_adjacent = texts[0].number == last.number + 1
-    is_summary = has_blank and SUMMARY.match(texts[0].text)
-    if is_adjacent and not is_summary and _may_be_row(texts[0], table):
-        return _doubt(table, texts[0])
-    if any(_is_header(line, last) and not is_sentence(line.text) for line in texts):
+    if trend == "restarts" or any(resembles(line.text, title) for line in texts):
         return False
-    if not all(is_sentence(line.text) for line in texts):
-        is_set_apart = not is_rule(texts[0].text) and texts[0].number > last.number + 1
-        is_surely_a_title = is_set_apart or texts[0].text.isupper()
-        return False if is_surely_a_title else _doubt(table, texts[0])
-    # One word such as "loading" may as well be a title, and so may a paragraph of its own.
-    is_plain = not has_blank and all(len(line.text.split()) > 1 for line in texts)
-    is_plain = is_plain and not any(line.text.rstrip().endswith(":") for line in texts)
+    if not has_blank and all(_is_aside(line, table, is_rising) for line in texts):
+        return True
+    nouns = [line for line in texts if not is_sentence(line.text)]
+    if texts[0].number == last.number + 1 and _may_be_row(texts[0], table) and len(texts) == 1:
+        return _doubt(table, texts[0])
+    if any(_is_header(line, last) for line in nouns):
+        return False
+    titles = [line for line in texts if is_set_like(line.text, title)]
+    if has_blank and (titles or not is_rising) and (nouns or (titles and trend != "steps on")):
+        return False
+    is_marked = any(line.text.isupper() or line.text.rstrip().endswith(":") for line in titles)
+    jumps = trend == "goes on" and len(table.rows) > 2 and not _is_uneven(table)
+    if any(line in nouns for line in titles) and trend != "steps on" and (is_marked or jumps):
+        return False
+    # One word such as "loading" may be a title, unless tables have a header here.
+    has_header = any(_is_header(Line(0, text, last.separator), last) for text in table.above)
+    is_told = all(has_header or len(line.text.split()) > 1 for line in texts)
+    is_told = is_told and not any(line.text.rstrip().endswith(":") for line in texts)
     # Where the steps were even, a longer one may have lost its row to the message.
     is_whole = trend == "steps on" or len(table.rows) < 3 or _is_uneven(table)
-    return (is_rising and is_plain and is_whole) or _doubt(table, texts[0])
+    is_open = is_rising and is_told and is_whole and not (nouns or has_blank)
+    return is_open or _doubt(table, texts[0])
 
 
-def _is_aside(line: Line, table: Table) -> bool:
+def _is_aside(line: Line, table: Table, is_rising: bool) -> bool:
     """A comment that is no header, and no title where titles are comments."""
     last, title = table.rows[-1], table.title or ""
     has_such_title = is_comment(title) and not _is_header(Line(0, title, last.separator), last)
     if not is_comment(line.text) or _is_header(line, last):
         return False
-    return not has_such_title or _may_be_row(line, table)
+    return (is_rising and not has_such_title) or _may_be_row(line, table)
 
 
 def _is_uneven(table: Table) -> bool:
@@ -195,8 +239,7 @@ def _is_uneven(table: Table) -> bool:
 
 
 def _is_header(line: Line, row: Line) -> bool:
-    names = Line(0, uncommented(line.text), line.separator)
-    return names.width == row.width > 1 and "n" not in names.kinds and not names.is_prose
+    return len(line.names) == row.width
 
 
 def _doubt(table: Table, line: Line) -> bool:

@@ -19,6 +19,7 @@ STAND_IN = re.compile(
     r"(?:[-+.]*\d|\*\*)[-+.,:/*%\dED]*|[-+]?1\.#\w+|-*|\?+|#?n/?a|none|null", re.IGNORECASE
 )
 NUMBER_AND_UNIT = re.compile(r"(?!1/[^\W\d])[-+]?\.?\d")  # 12.5dB, and not the unit 1/s
+FRAME = re.compile(r"\s*([-=*~_<]{2})")  # as in "----- FORCES -----"
 RULE = re.compile(r"[-\s=_|+,;:~#\u2500-\u257f]*|\s*\*{30,}\s*")
 MESSAGE = re.compile(
     r"^\W*(?:warning|warn|error|caution)\b(?!\s+[-+.\d]+(?:\s|$))|\b(?:warning|note|info|error)\s?:"
@@ -55,11 +56,22 @@ def resembles(text: str, title: str) -> bool:
     words, title_words = (re.findall(r"[^\W\d_]{2,}", line) for line in (text, title))
     if not words or not title_words or is_message(text):
         return False
-    frame, title_frame = (re.match(r"\s*([-=*~_<]{2})?", line) for line in (text, title))
-    if frame and title_frame and frame[1] and frame[1] == title_frame[1]:
+    frame, title_frame = FRAME.match(text), FRAME.match(title)
+    if frame and title_frame and frame[1] == title_frame[1]:
         return True
     shared = len(set(words) & set(title_words))
     return 2 * shared >= max(len(set(words)), len(set(title_words)))
+
+
+def is_set_like(text: str, title: str) -> bool:
+    """Whether a line has a title's indent, marks and letter case, whatever its words."""
+
+    def setting(line: str) -> tuple[object, ...]:
+        lead, words = re.split(r"(?=\w)|$", line.rstrip(), maxsplit=1)
+        is_remark = "=" in words or ": " in words or words[:1].isdigit()
+        return lead, words.isupper(), words[:1].isupper(), words.endswith(":"), is_remark
+
+    return setting(text) == setting(title) and not is_message(text)
 
 
 def _kind(cell: str) -> str:
@@ -125,7 +137,7 @@ class Line:
             if separator in text.strip():
                 line = cls(number, text, separator)
                 crowded = (Line(0, cell, " ").kinds for cell in line.cells if " " in cell)
-                if "n" in line.kinds and not any(len(k) > 1 and "w" not in k for k in crowded):
+                if line.has_values and not any(len(k) > 1 and "w" not in k for k in crowded):
                     return line
         return cls(number, text, " ")
 
@@ -147,6 +159,30 @@ class Line:
     @property
     def is_prose(self) -> bool:
         return self.separator == " " and "w" in self.kinds and PROSE.search(self.text) is not None
+
+    @property
+    def names(self) -> list[str]:
+        """Its cells, if it could be a header: several, and no number or prose among them."""
+        bare = Line(0, uncommented(self.text), self.separator)
+        is_other = "n" in bare.kinds or bare.is_prose or FRAME.match(bare.text)
+        return [] if bare.width < 2 or is_other else bare.cells
+
+    def is_like(self, other: "Line") -> bool:
+        """Whether words and numbers are in the same places. A stand-in may be either."""
+        pairs = zip(self.kinds, other.kinds, strict=False)
+        return self.width == other.width and all(a == b or "?" in (a, b) for a, b in pairs)
+
+    def heads(self, row: "Line") -> bool:
+        """Whether it has names enough for a row; a padded line may leave some columns out."""
+        return bool(self.names) and (len(self.names) >= row.width or self.is_padded)
+
+    @property
+    def has_values(self) -> bool:
+        """Dashes alone are none, and neither are the stars that frame a title."""
+        if "w" in self.kinds and FRAME.match(self.text) and self.separator == " ":
+            return False
+        pairs = zip(self.cells, self.kinds, strict=True)
+        return any(kind != "w" and cell.strip("-") for cell, kind in pairs)
 
     @property
     def has_decimals(self) -> bool:

@@ -1,12 +1,13 @@
 """Finding the table that is meant, among all that a solver printed."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ._cells import loose
 from ._extent import Table, could_be_first_row, read_rows
 from ._header import DoubtfulColumn, cell_finder, mentions, position_of, widest
-from ._lines import Line, is_comment, is_message, is_rule, resembles
+from ._lines import Line, is_comment, is_message, is_rule, is_set_like, resembles
 from ._numbers import to_number
 
 MAX_HEADER_LINES = 6
@@ -105,7 +106,9 @@ def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) 
             break
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
-    table = Table([first], header, lines[title - 1] if title else header[0] if header else None)
+    table = Table([first], header, lines[title - 1] if title else None)
+    if not title and len(header) > 1 and not Line(0, header[0], first.separator).heads(first):
+        table.title = header[0]
     if title and not header:
         table.above = [lines[title - 1]]
     read_rows(lines, table)
@@ -163,27 +166,53 @@ def _with_names(
     """A header is looked for wherever a line has the first word of the first name."""
     name = next(column for column in columns if isinstance(column, str))
     word = name.split()[0] if is_exact else (loose(name).split() or [name])[0]
+    numbers = [
+        number
+        for number, text in enumerate(lines, 1)
+        if number >= (title or 1) and word in (text if is_exact else loose(text))
+    ]
     matches: list[Match] = []
-    headers: set[tuple[str, ...]] = set()
-    end = passed = (title or 1) - 1
-    for number, text in enumerate(lines, 1):
-        if number <= passed or word not in (text if is_exact else loose(text)) or is_message(text):
+    end = (title or 1) - 1
+    for number in numbers:
+        if number <= end or is_message(lines[number - 1]):
             continue
-        first = _first_row(lines, number, number + MAX_LINES_BELOW_A_NAME)
-        match = None
-        if first is not None:
+        if first := _first_row(lines, number, number + MAX_LINES_BELOW_A_NAME):
             table = _table_at(lines, first, end, title)
             match = _match(table, columns, is_exact)
-            if match or not first.is_labelled:
-                end = passed = table.rows[-1].number
-        if match is None and tuple(text.split()) in headers:
-            match = Match(Table([], []), fault=f"the header on line {number} has no rows below it")
-        if match:
-            matches.append(match)
-            headers |= {tuple(t.split()) for t in match.table.above if mentions(t, name, is_exact)}
-            if title:
-                break
-    return matches
+            if match and title:
+                return [match]
+            matches += [match] if match else []
+            end = table.rows[-1].number if match or not first.is_labelled else end
+    named = [number for number in numbers if mentions(lines[number - 1], name, is_exact)]
+    return _with_empty_ones(lines, matches, named) if matches else []
+
+
+def _with_empty_ones(lines: Sequence[str], matches: list[Match], named: list[int]) -> list[Match]:
+    """A header with no rows counts too, or an earlier table would stand in for its own."""
+    places = {match.table.rows[0].number: match for match in matches}
+    starts, separator = list(places), matches[0].table.rows[0].separator
+    known = {
+        name for m in matches for text in m.table.above for name in Line(0, text, separator).names
+    }
+    for number in named:
+        k, line = bisect(starts, number), Line(number, lines[number - 1], separator)
+        is_inside = k > 0 and number <= matches[k - 1].table.rows[-1].number
+        is_own = k < len(starts) and _is_last_copy(lines, number, matches[k].table)
+        is_alike = len(known.intersection(line.names)) > 1 and not is_message(line.text)
+        if is_alike and not (is_inside or is_own):
+            places[number] = Match(Table([], []), fault=f"no rows fit the header on {line}")
+    return [places[number] for number in sorted(places)]
+
+
+def _is_last_copy(lines: Sequence[str], number: int, table: Table) -> bool:
+    """Whether this line is the table's own header, or the title right above that."""
+    below = [text for text in lines[number : table.rows[0].number - 1] if not is_rule(text)]
+    names = Line(0, lines[number - 1], table.rows[0].separator).names
+    is_repeated = any(
+        Line(0, text, table.rows[0].separator).names[:1] == names[:1]
+        for text in below[:MAX_HEADER_LINES]
+    )
+    return lines[number - 1] in table.above and len(below) < MAX_HEADER_LINES and not is_repeated
 
 
 def _match(table: Table, columns: Sequence[Column], is_exact: bool) -> Match | None:
@@ -207,31 +236,19 @@ def _match(table: Table, columns: Sequence[Column], is_exact: bool) -> Match | N
 def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> None:
     """A title with no table of its own must not be given the next one's."""
     own, first = lines[title - 1], table.rows[0]
-    for number in range(title + 1, first.number):
-        text = lines[number - 1]
-        is_header = text in table.above and len(text.split()) >= first.width > 1
-        is_header = is_header and not Line(0, text, " ").is_prose and not resembles(text, own)
-        if is_header or is_rule(text) or is_message(text):
-            continue
-        if resembles(text, own) or _is_set_like(lines, number, title):
+    between = [Line(k, lines[k - 1], first.separator) for k in range(title + 1, first.number)]
+    texts = [line for line in between if not (is_rule(line.text) or is_message(line.text))]
+    headers = [line for line in texts if line.text in table.above and line.heads(first)]
+    for line in texts:
+        if headers and line.number >= headers[-1].number:
+            break
+        is_other_header = line.names and any(
+            line.names[0] == h.names[0] for h in headers if h is not line
+        )
+        is_title = line not in headers and (
+            resembles(line.text, own) or is_set_like(line.text, own)
+        )
+        if is_title or is_other_header:
             raise ValueError(
-                f"another title comes before any such table, line {number}: {text.strip()[:80]}"
+                f"another table seems to begin at {line}; if it is the one, put that in `after`"
             )
-
-
-def _is_set_like(lines: Sequence[str], number: int, title: int) -> bool:
-    """Both start a paragraph at one indent, in one case, and both or neither end it."""
-
-    def setting(k: int) -> tuple[object, ...]:
-        text = lines[k - 1]
-        starts = k == 1 or not lines[k - 2].strip()
-        indent, words = len(text) - len(text.lstrip()), text.strip()
-        is_remark = "=" in words or ": " in words or not words[0].isalpha()
-        return starts, indent, words.isupper(), words[0].isupper(), is_remark
-
-    below = Line.guessed(0, next((t for t in lines[number:] if not is_rule(t)), ""))
-    is_header = (
-        could_be_first_row(below)
-        and Line(0, lines[number - 1], below.separator).width == below.width > 1
-    )
-    return setting(number) == setting(title) and bool(setting(title)[0]) and not is_header

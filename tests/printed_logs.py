@@ -1,0 +1,123 @@
+"""Logs as solvers might print them, made with the cells that each question means."""
+
+import random
+from dataclasses import dataclass
+
+SUBJECTS = ["displacements", "forces", "stresses", "heat flux", "loading", "natural modes"]
+TITLES = [
+    " {} for set ALL and time 0.1000000E+01",
+    "   ------ {} ------",
+    "{}",
+    "# {}",
+    "Table of {}:",
+    "*** {} (step 2) ***",
+]
+NAMES = ["Temp", "Press", "Energy", "Volume", "Drag", "Lift", "Torque"]
+UNITS = ["(K)", "(Pa)", "(J)", "(m^3)", "(N)"]
+WORDS = ["LEFT", "RIGHT", "LINEAR"]
+LABELS = ["inlet", "outlet", "wall", "top", "base", "rim", "tip", "hub"]
+MESSAGES = [
+    "WARNING: 3 elements are distorted",
+    " *WARNING in solve: step 12 is slow",
+    "Note: the tolerance is 1e-6",
+    "the step was halved",
+    "Writing restart file",
+    "Remeshing",
+    "3 warnings were issued",
+    "# checkpoint",
+]
+CHATTER = [
+    "Loop time of 0.245 on 1 procs for 200 steps with 256 atoms",
+    "Setting up the run ...",
+    "  1 by 1 by 1 MPI processor grid",
+    "Time = 0.5",
+    "94.6% CPU use with 1 MPI tasks x 1 OpenMP threads",
+    "Press and Temp are computed every 10 steps",
+    "Total wall time: 0:00:01",
+]
+
+
+@dataclass
+class Table:
+    subject: str
+    names: list[str]  # of the columns after the first; none without a header
+    rows: list[list[str]]  # a missing cell is blank
+
+    def column(self, position, start=0):
+        """Return its numbers; None where it has none to give."""
+        try:
+            return [float(row[position]) for row in self.rows[start:]] or None
+        except ValueError:
+            return None
+
+
+def _cells(rng, width, start, is_padded):
+    form = rng.choice(["{:.6E}", "{:.4f}", "{:.5g}", "{:.3e}"])
+    step, is_labelled = rng.choice([1, 1, 10, 0.25]), rng.random() < 0.15
+    worded = rng.randrange(1, width) if width > 2 and rng.random() < 0.25 else None
+    rows = []
+    for k in range(rng.randint(1, 7)):
+        row = [form.format(rng.uniform(-99, 99)) for _ in range(width)]
+        row[0] = LABELS[k] if is_labelled else f"{start + k * step:g}"
+        if worded:
+            row[worded] = "" if is_padded and k and rng.random() < 0.2 else rng.choice(WORDS)
+        if rng.random() < 0.03:
+            row[rng.randrange(1, width)] = rng.choice(["********", "n/a"])
+        rows.append(row)
+    return rows
+
+
+def make_log(seed):
+    """Return the text, and the tables in it."""
+    rng = random.Random(seed)
+    title, case = rng.choice(TITLES), rng.choice([str, str.upper, str.capitalize])
+    layout = rng.choice([">", ">", "<", " ", ",", ";", "\t"])
+    has_header, has_units, has_rule = (rng.random() < chance for chance in (0.7, 0.3, 0.3))
+    mark, spacing = rng.choice(["", "", "#"]), [""] * rng.choice([0, 1, 1])
+    width, start = rng.randint(2, 5), 1
+    names = rng.sample(NAMES, width - 1)
+
+    def line(cells):
+        if layout in "<>":
+            return "".join(f"{cell:{layout}15}" for cell in cells).rstrip()
+        return layout.join(cells)
+
+    def header_line(cells):
+        return (
+            f"{mark} {line(cells)}" if mark and layout != ">" else mark + line(cells)[len(mark) :]
+        )
+
+    lines, tables = rng.sample(CHATTER, rng.randint(0, 2)), []
+    for subject in rng.choices(SUBJECTS, k=rng.randint(1, 4)):
+        if rng.random() < 0.4:
+            width = rng.randint(2, 5)
+            names = rng.sample(NAMES, width - 1)
+        rows = _cells(rng, width, start, layout in "<>") if rng.random() < 0.95 else []
+        start = rng.choice([1, 1, start + len(rows), start + 100])
+        lines += [*spacing, case(title.format(subject)), *spacing]
+        if has_header:
+            lines.append(header_line(["Step", *names]))
+            lines += [header_line(["(-)", *UNITS[: width - 1]])] * has_units
+            lines += ["-" * 40] * has_rule
+        for k, row in enumerate(rows):
+            lines += [rng.choice(MESSAGES)] if k and rng.random() < 0.06 else []
+            lines.append(line(row))
+        lines += rng.sample(CHATTER, rng.choice([0, 0, 1, 2]))
+        tables.append(Table(case(title.format(subject)), names * has_header, rows))
+    return "\n".join(lines) + "\n", tables
+
+
+def questions(tables):
+    """Yield rules of the study file, each with the values that it means, or None."""
+    for title in dict.fromkeys(table.subject for table in tables):
+        same = [table for table in tables if table.subject == title]
+        for position in range(1, len(same[-1].rows[0]) if same[-1].rows else 2):
+            yield {"after": title, "column": position + 1}, same[-1].column(position)
+        yield {"after": title, "column": 2, "occurrence": 1}, same[0].column(1)
+        for position, name in enumerate(same[-1].names, 1):
+            yield {"after": title, "column": name}, same[-1].column(position)
+    for name in dict.fromkeys(name for table in tables for name in table.names):
+        meant = [(table, table.names.index(name) + 1) for table in tables if name in table.names]
+        yield {"column": name}, Table.column(*meant[-1])
+        yield {"column": name.lower(), "row": -1}, Table.column(*meant[-1], start=-1)
+        yield {"column": name, "occurrence": 1}, Table.column(*meant[0])

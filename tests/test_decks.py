@@ -1,0 +1,99 @@
+"""The examples' study files: on CalculiX itself, and on what the other solvers printed."""
+
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_cas4dl import CommandOracle, read_journal
+from sklearn_cas4dl.cli import main
+
+EXAMPLES, PRINTED = Path(__file__).parent.parent / "examples", Path(__file__).parent / "printed"
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell commands")
+
+
+def replayed(example, script, folder, **point):
+    """Run an example's rules on a stand-in that prints what the solver did."""
+    study = tomllib.loads((EXAMPLES / example / "study.toml").read_text())
+    keys = {key: study[key] for key in ("stdin", "fail_if") if key in study}
+    oracle = CommandOracle(
+        ["sh", "-c", script, PRINTED],
+        EXAMPLES / example / "case",
+        study["outputs"],
+        folder=folder,
+        **keys,
+    )
+    ((_, outcome),) = oracle.stream(pd.DataFrame([dict.fromkeys(study["inputs"], 2) | point]))
+    return outcome
+
+
+@pytest.mark.parametrize(
+    ("log", "lift", "drag"), [("xfoil", 0.7146, 0.00693), ("xfoil_harmless", 1.409, 0.02001)]
+)
+def test_xfoil(tmp_path, log, lift, drag):
+    outcome = replayed("airfoil", f'cat "$0/{log}.txt"', tmp_path)
+    assert_allclose(outcome.value, [lift, drag, lift / drag])
+    assert ("Convergence failed" in (PRINTED / f"{log}.txt").read_text()) == (log != "xfoil")
+
+
+def test_an_unconverged_xfoil_run_fails(tmp_path):
+    outcome = replayed("airfoil", 'cat "$0/xfoil_unconverged.txt"', tmp_path)
+    assert outcome.value is None
+    assert "says 'VISCAL: Convergence failed'" in outcome.cause
+
+
+def test_getdp(tmp_path):
+    values = replayed("magnet", 'cp "$0/energy.txt" "$0/axis.txt" .', tmp_path, current=2).value
+    assert len(values) == 11
+    assert_allclose(values[[0, 1, 9, 10]], [0.00591726, 0.102599, 0.00222952, 0.00295863], 1e-5)
+
+
+def test_lammps(tmp_path):
+    assert_allclose(replayed("melt", 'cat "$0/lammps.txt"', tmp_path).value, 5.4249425)
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX: apt install calculix-ccx")
+def test_calculix_from_check_to_report(tmp_path, capsys):
+    study = shutil.copytree(EXAMPLES / "bracket", tmp_path / "bracket") / "study.toml"
+    study.write_text(study.read_text().replace("runs = 30", "runs = 6"))
+    assert main(["check", str(study)]) == 0
+    shown = capsys.readouterr()
+    assert "tip = -0.001078342 m" in shown.out
+    assert "stress = 55207130.0 Pa" in shown.out
+    assert not shown.err
+    assert main(["run", str(study)]) == main(["report", str(study)]) == 0
+    runs = pd.DataFrame(dict(read_journal(study.with_suffix(".sqlite"))))
+    # A cantilever's deflection by Euler and Bernoulli, of a beam that bends across its height
+    inertia = runs.width * runs.height**3 / 12
+    assert len(runs) == 6
+    assert_allclose(runs.tip, -runs.load * runs.length**3 / (3 * 2.1e11 * inertia), rtol=0.1)
+
+
+@pytest.fixture
+def check(tmp_path, capsys):
+    def check(placeholder, settings):
+        study = tmp_path / "study.toml"
+        command = f'command = ["echo", "y = {placeholder}"]\nruns = 8\noutputs.y.after = "y ="\n'
+        study.write_text(command + settings)
+        return main(["check", str(study)]), *capsys.readouterr()
+
+    return check
+
+
+@pytest.mark.filterwarnings("always::sklearn_cas4dl.OracleWarning")
+def test_check_writes_long_numbers_and_names_the_cure(check):
+    code, out, err = check("{{a}}", "inputs.a = [1e-5, 4e-5]")
+    assert code == 0
+    assert len(out.split("line 1: y = ")[1].split()[0]) == 22
+    assert "Write {{a:.12g}}" in err
+    assert check("{{a:.12g}}", "inputs.a = [1e-5, 4e-5]")[2] == ""
+
+
+def test_check_tries_a_point_that_meets_the_constraint(check):
+    _, out, _ = check("{{a}}", 'inputs.a = [1, 2]\nconstraint = "a > 1.9"')
+    assert "y = 1.9" in out
+    assert check("{{a}}", 'inputs.a = [1, 2]\nconstraint = "a > 3"')[0] == 2

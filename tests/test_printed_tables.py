@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sklearn_cas4dl.oracles.command._readers import Reader
+
+from .printed_logs import make_log, questions
+
+
+def read(text, **rule):
+    return Reader.of("y", rule).read(text)
+
+
+def test_in_generated_logs_the_reader_returns_what_is_meant_or_refuses():
+    n_readable = n_read = 0
+    for seed in range(80):
+        text, tables = make_log(seed)
+        for rule, meant in questions(tables):
+            n_readable += meant is not None
+            try:
+                value = read(text, **rule).value
+            except ValueError:
+                continue
+            assert np.ravel(value).tolist() == meant, (seed, rule)
+            n_read += 1
+    assert n_read > 0.9 * n_readable > 1000
+
+
+STACKED = """ Results at the probes
+  Probe      Max      Min    Heat flux   Sense    Phase
+          stress   stress      (W/m^2)
+      1     10.0     -1.0          5.5    LEFT     90.0
+      2     20.0     -2.0          6.5             80.0
+      3     30.0     -3.0          7.5   RIGHT     70.0
+"""
+TWO = "t p\n0 1\n1 2\nNext stage\nt p\n0 3\n1 4\n2 8\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "rule", "value"),
+    [
+        (STACKED, {"column": "min stress"}, [-1, -2, -3]),
+        (STACKED, {"column": "Heat flux"}, [5.5, 6.5, 7.5]),
+        (STACKED, {"column": "Phase"}, [90, 80, 70]),
+        (STACKED, {"after": "probes", "column": 6}, [90, 80, 70]),
+        ("Time (s) Temp (K)\n0 300\n1 310", {"column": "Temp"}, [300, 310]),
+        ("| n | E |\n|---|---|\n| 1 | 2.5 |\n| 2 | 3.5 |", {"column": "E"}, [2.5, 3.5]),
+        ("n a b\n1 1.000E+00-2.000E+00\n2 3.000E+00 4.000E+00", {"column": "b"}, [-2, 4]),
+        ("# t force\n0 (1 2 3)\n1 (4 5 6)", {"column": 3}, [2, 5]),
+        ("n e\n1 5 <- best so far\n2 6\n3 7", {"column": "e"}, [5, 6, 7]),
+        ("1 2 3\n2 5\n3 6 7", {"column": 2}, [2, 5, 6]),
+        ("x T\n0 1\n\nx t\n0 2", {"column": "T"}, [1]),
+        ("n res\n1 -\n2 0.5", {"column": "res", "row": -1}, 0.5),
+        ("FORCES\nTime 0.5\n1 2 3\n2 4 6", {"after": "FORCES", "column": 3}, [3, 6]),
+        ("FORCES\n1 2\n\nNote: FORCES are large\nx y\n1 9", {"after": "FORCES", "column": 2}, [2]),
+        (TWO, {"column": "p"}, [3, 4, 8]),
+        (TWO, {"column": 2, "occurrence": 1}, [1, 2]),
+        (TWO, {"column": "p", "occurrence": -2}, [1, 2]),
+        (TWO, {"column": "p", "rows": [2, -1]}, [4, 8]),
+        (TWO, {"column": "p", "rows": [-2, -1], "reduce": "mean"}, 6),
+        (TWO, {"column": "p", "reduce": "min"}, 3),
+        (TWO, {"column": "p", "x": "t", "reduce": "integral"}, 9.5),
+        (TWO, {"column": "p", "x": "t", "rows": [2, 3], "reduce": "integral"}, 6),
+        ("t p\n0 1\n1 -7", {"column": "p", "reduce": "max_abs"}, 7),
+        ("a,b,c\n1,2,3\n4,5,6", {"shape": [2, 3]}, [[1, 2, 3], [4, 5, 6]]),
+        ("MAP\n1.0 2.0 3.0\n4.0", {"after": "MAP", "shape": [2, 2]}, [[1, 2], [3, 4]]),
+        ("x y T\n0 0 1\n0 1 2\n\n1 0 3\n1 1 4", {"column": "T", "shape": [2, 2]}, [[1, 2], [3, 4]]),
+        ("E 1.5 1/s, kinetic=2.5eV (3.5)", {"after": "E", "number": 2}, 2.5),
+        ("E ****** 2.5", {"after": "E", "number": 2}, 2.5),
+        ("first, final =\n 1.5 2.5", {"after": "final =", "number": -1}, 2.5),
+        ("c = 1\nc = 2\nc = 6", {"after": "c =", "occurrence": 1}, 1),
+        ("c = 1\nc = 2\nc = 6", {"after": "c =", "rows": [-2, -1], "reduce": "mean"}, 4),
+    ],
+)
+def test_a_layout(text, rule, value):
+    reading = read(text, **rule)
+    assert_array_equal(reading.value, value, strict=False)
+    assert np.shape(reading.value) == np.shape(value)
+    assert not reading.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "rule", "message"),
+    [
+        (STACKED, {"column": "stress"}, "columns 2 and 3"),
+        (STACKED.replace("6.5", "   "), {"column": 4}, "no number in column 4"),
+        ("t p\n0 1\n\nt p\nThe solver stopped", {"column": "p"}, "no rows fit the header"),
+        ("-- A --\n\n-- BB --\n1 2", {"after": "A", "column": 2}, "another table"),
+        ("t p q\n0 1 2\n1 diverged here\n2 3 4", {"column": "p"}, "line 3"),
+        ("t p q\n0 1 2\n1 1 2\n2 diverged here", {"column": "p"}, "last row cannot be read"),
+        ("t p\n0 1\n* 1 2\n2 3", {"column": "p"}, "line 3"),
+        ("T p\n5 1\n3 2\n4 3\nT p\n9 4", {"column": "p"}, "one table or two"),
+        ("t p\n0 1,5\n1 2,5", {"column": "p"}, "no number"),
+        ("E 1,5 2,5", {"after": "E", "number": 2}, "no plain number"),
+        ("1,2,3\n4,5,6", {"shape": [3, 2]}, r"shape \[2, 3\]"),
+        (TWO, {"column": "p", "rows": [-4, -1]}, "no row -4"),
+        (TWO, {"column": "p", "occurrence": 3}, "no occurrence 3"),
+    ],
+)
+def test_what_could_be_misread_is_refused(text, rule, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, **rule)
+
+
+def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_over():
+    assert read(TWO.replace("1 4", "Warning: slow\n1 4"), column="p").evidence == [
+        "2 tables match, and the last one counts.",
+        "3 of the 3 rows of column 'p':",
+        "  line 6: 0 3",
+        "  line 9: 2 8",
+        "passed over line 7: Warning: slow",
+    ]
