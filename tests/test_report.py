@@ -326,6 +326,11 @@ def test_a_wrong_description_is_refused(pool, tmp_path, options, words):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_unit_may_name_one_number_of_a_curve(pool):
+    model = linear_study(None).tell(pool[:9], {"u[0]": pool[:9, 0], "u[1]": pool[:9, 1]})
+    assert verdict(model, {"u[0]": "m"}) == verdict(model)
+
+
 def test_an_unfitted_study_has_none(tmp_path):
     with pytest.raises(NotFittedError):
         write_report(CAS4DLRegressor(), tmp_path / "page.html")

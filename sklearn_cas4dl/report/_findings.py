@@ -155,7 +155,8 @@ def find(model: Any, units: Mapping[str, str] | None = None) -> list[Finding]:
         raise TypeError(f"A report needs a fitted CAS4DLRegressor; got {model!r:.80}.")
     check_is_fitted(model)
     groups = _groups(model)
-    units = check_names(units, "units", [*input_names(model, model.n_features_in_), *groups])
+    names = [*input_names(model, model.n_features_in_), *groups, *(model.output_names_ or [])]
+    units = check_names(units, "units", names)
     forecasts, Y = model.forecasts_, model.y_.reshape(len(model.y_), -1)
     step = int(np.ceil(N_POINTS * Y.shape[1] / CELLS_AT_A_TIME))
     mean, std = predict_flat(model, sample_pool(model, feasible=True)[::step])
