@@ -13,7 +13,7 @@ def read(text, **rule):
 
 def test_in_generated_logs_the_reader_returns_what_is_meant_or_refuses():
     n_readable = n_read = 0
-    for seed in range(80):
+    for seed in range(100):
         text, tables = make_log(seed)
         for rule, meant in questions(tables):
             n_readable += meant is not None
