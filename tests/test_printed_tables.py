@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -110,3 +112,24 @@ def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_o
         "  line 9: 2 8",
         "passed over line 7: Warning: slow",
     ]
+
+
+@pytest.mark.parametrize(
+    ("file", "rule", "size", "last"),
+    [
+        ("openfoam_force", {"column": "viscous_y", "rows": [1, 2]}, 2, 4.135371e-06),
+        ("openfoam_probes", {"column": 5, "rows": [1, 2]}, 2, -0.114974),
+        ("openfoam_p", {"after": "internalField", "shape": [20, 20]}, 400, 4.84854),
+        ("mopac", {"after": "HEAT OF FORMATION", "number": 2}, 1, -236.61251),
+        ("mopac", {"column": "CHARGE"}, 3, 0.322538),
+        ("mopac", {"column": "s-Pop"}, 3, 0.67746),
+        ("mopac", {"column": "TOTAL"}, 3, 2.19),
+        ("mopac", {"after": "FINAL POINT", "column": "GRADIENT"}, 3, 3.791712),
+        ("mopac", {"after": "EIGENVALUES", "shape": [6]}, 6, 5.99651),
+        ("mopac", {"after": "ELECTRON POPULATIONS", "column": 3}, 3, 0.67746),
+    ],
+)
+def test_what_other_solvers_printed(file, rule, size, last):
+    reading = read((Path(__file__).parent / "printed" / f"{file}.txt").read_text(), **rule)
+    assert (np.size(reading.value), np.ravel(reading.value)[-1]) == (size, last)
+    assert not reading.warnings

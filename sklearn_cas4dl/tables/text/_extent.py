@@ -16,6 +16,7 @@ from ._lines import (
     SUMMARY,
     Line,
     is_comment,
+    is_in_columns,
     is_message,
     is_rule,
     is_sentence,
@@ -76,6 +77,8 @@ def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
     if is_rule(line.text) or is_comment(line.text) or not line.kinds.strip("w"):
         return False
     if not line.has_values and not (line.is_labelled and line.width == last.width):
+        return False
+    if last.width > 1 and not line.text.strip(" *"):
         return False
     if not line.is_labelled:
         return line.kinds == last.kinds or could_be_first_row(line) or _starts_like(line, first)
@@ -239,7 +242,7 @@ def _is_uneven(table: Table) -> bool:
 
 
 def _is_header(line: Line, row: Line) -> bool:
-    return len(line.names) == row.width
+    return len(line.names) == row.width or (bool(line.names) and is_in_columns(line.text))
 
 
 def _doubt(table: Table, line: Line) -> bool:

@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 from ._cells import find_columns, uncommented
-from ._lines import PROSE, SEPARATORS, WORD, Line, Span, delimited_cells, is_message
+from ._lines import PHRASE, SEPARATORS, WORD, Line, Span, delimited_cells, is_message, is_prose
 
-PHRASE = re.compile(r"\S+(?: \S+)*")  # words with single spaces between them
 BRACKETED = r"(?:\([^()]*\)|\[[^\[\]]*\])"
 WORD_AND_UNIT = re.compile(rf"\S+(?: {BRACKETED}(?!\S))?")
 VECTOR_PART = re.compile(r"[^\s()]+")
@@ -74,16 +73,16 @@ def _column_spans(rows: Sequence[Line]) -> list[Span]:
 
 
 def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:
-    """The name over each column, if each of the line's names stands over one of its own."""
+    """The name over each column, if the line keeps to the columns. A few names may span two."""
     for pattern in PHRASE, WORD_AND_UNIT:
-        names: dict[int, str] = {}
-        for name in pattern.finditer(_unmarked(text)):
-            shares = [min(end, name.end()) - max(start, name.start()) for start, end in spans]
-            under = [k for k, share in enumerate(shares) if share > 0]
-            if len(under) != 1 or under[0] in names:
-                break
-            names[under[0]] = name[0]
-        else:
+        found = list(pattern.finditer(_unmarked(text)))
+        under = [
+            [k for k, (start, end) in enumerate(spans) if start < name.end() and name.start() < end]
+            for name in found
+        ]
+        taken = [k for columns in under for k in columns]
+        names = {own[0]: name[0] for name, own in zip(found, under, strict=True) if len(own) == 1}
+        if all(under) and len(set(taken)) == len(taken) and 4 * len(names) >= 3 * len(found):
             return names
     return None
 
@@ -92,7 +91,7 @@ def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
     """Names may be stacked, as "Max" over "stress", on the lines that keep to the columns."""
     stack: list[dict[int, str]] = []
     for text in reversed(header):
-        names = _standing_over(text, spans) if spans and not PROSE.search(text) else None
+        names = _standing_over(text, spans) if spans and not is_prose(text) else None
         if names is None or (len(names) < 2 and not stack and len(header) == 1):
             break
         stack.insert(0, names)
@@ -118,7 +117,7 @@ def _by_count(header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[Name
             continue
         # Behind the named cells, a few rows may have a remark.
         shorter = [c for c in cuts if len(c) in widths and not full.kinds[len(c) :].strip("w")]
-        if not PROSE.search(text):
+        if not is_prose(text):
             fitting = [cut for cut in cuts if len(cut) == full.width] or shorter
             yield [[[name] for name in cut] for cut in fitting]
         if not any(cut and all(map(UNIT.fullmatch, cut)) for cut in cuts):
@@ -139,7 +138,7 @@ def position_of(
         raise DoubtfulColumn(f"{name!r} may be the columns {which}; give its number instead")
     if counted | placed:
         return (counted | placed).pop()
-    if header and mentions(header[-1], name, is_exact) and not PROSE.search(header[-1]):
+    if header and mentions(header[-1], name, is_exact) and not is_prose(header[-1]):
         row = widest(rows)[0]
         raise DoubtfulColumn(
             f"the names in {header[-1].strip()[:80]!r} do not match the {row.width} cells of "

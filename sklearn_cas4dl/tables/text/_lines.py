@@ -26,7 +26,10 @@ MESSAGE = re.compile(
     r"|^\W*[*\[]\s*(?:note|info)\b",
     re.IGNORECASE,
 )
-PROSE = re.compile(r"=|(?<!\S)(?:of|for|the|is|are|was|were|and|with|by|to)(?!\S)", re.IGNORECASE)
+PHRASE = re.compile(r"\S+(?: \S+)*")  # words with single spaces between them
+SMALL_WORD = re.compile(
+    r"(?<!\S)(?:of|for|the|is|are|was|were|and|with|by|to)(?!\S)", re.IGNORECASE
+)
 VERB = re.compile(r"\b(?:is|are|was|were|has|have|not|will|too|\w{2,}[^\We]ed|\w{3,}ing)\b|\.\.\.")
 SUMMARY = re.compile(
     r"\W*(?:totals?|sum|mean|average|avg|rms|m(?:ax|in)(?:imum)?)\b", re.IGNORECASE
@@ -44,6 +47,15 @@ def is_comment(text: str) -> bool:
 
 def is_message(text: str) -> bool:
     return MESSAGE.search(text) is not None
+
+
+def is_in_columns(text: str) -> bool:
+    return len(PHRASE.findall(text.expandtabs())) > 2
+
+
+def is_prose(text: str) -> bool:
+    """A header may have "No. of cells" among its names, but then it is set in columns."""
+    return "=" in text or (SMALL_WORD.search(text) is not None and not is_in_columns(text))
 
 
 def is_sentence(text: str) -> bool:
@@ -69,6 +81,8 @@ def is_set_like(text: str, title: str) -> bool:
     def setting(line: str) -> tuple[object, ...]:
         lead, words = re.split(r"(?=\w)|$", line.rstrip(), maxsplit=1)
         is_remark = "=" in words or ": " in words or words[:1].isdigit()
+        if words.isupper() and lead.isspace():  # centred, so that the indent varies
+            lead = " "
         return lead, words.isupper(), words[:1].isupper(), words.endswith(":"), is_remark
 
     return setting(text) == setting(title) and not is_message(text)
@@ -158,7 +172,7 @@ class Line:
 
     @property
     def is_prose(self) -> bool:
-        return self.separator == " " and "w" in self.kinds and PROSE.search(self.text) is not None
+        return self.separator == " " and "w" in self.kinds and is_prose(self.text)
 
     @property
     def names(self) -> list[str]:
