@@ -1,5 +1,7 @@
 """Inputs as users have them: discrete, bounded, correlated, and as SciPy's newer objects."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import special, stats
 from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
+from sklearn_cas4dl.cli._study import StudyFile
 from sklearn_cas4dl.goals import Calibration, Exceedance, Optimum
 from sklearn_cas4dl.goals._space import Space, lost_correlation
 from sklearn_cas4dl.storage import Decoder
@@ -155,3 +158,22 @@ def test_scipys_distribution_objects_are_saved_whole(tmp_path):
     assert np.array_equal(*(make_pool(each, 16, random_state=0) for each in (laws, loaded)))
     with pytest.raises(ValueError, match="unknown distribution"):
         Decoder(b"", []).decode({"distribution_recipe": {"tuple": ["describe", [], {"dict": []}]}})
+
+
+STUDY = """command = ["true"]
+runs = 9
+constraint = "a < 2 * b"
+inputs = { a = [0, 1], b = [0, 1] }
+outputs.y = { after = "y =" }
+goal = { kind = "exceedance", threshold = 2 }
+[correlation]
+a.b = 0.7
+"""
+
+
+def test_a_study_files_goal_gets_its_constraint_and_correlation():
+    goal = StudyFile.of_text(Path("study.toml"), STUDY).goal()
+    assert goal.correlation == {("a", "b"): 0.7}
+    for old, new, message in ("a.b", "a.c", "names 'c'"), ("a.b", "a", "a line for each pair"):
+        with pytest.raises(ValueError, match=f"line 7: correlation.*{message}"):
+            StudyFile.of_text(Path("study.toml"), STUDY.replace(old, new)).goal()
