@@ -163,7 +163,7 @@ def last_curves(finding: Finding, layout: Layout, kept: Array) -> Any:
         lines = ax.plot(x, finding.results[row], color="black", linewidth=1)
         lines += ax.plot(x, mean, "--", color=COLOURS[2], linewidth=1.5)
         ax.fill_between(x, mean - bar, mean + bar, color=COLOURS[2], alpha=0.2, lw=0)
-        ax.set_title(f"Run {row + 1}", fontsize="medium")
+        ax.set_title(f"Successful run {row + 1}", fontsize="medium")
         _curve_axis(ax, layout)
     panels[0].set_ylabel(label(finding.name, finding.unit))
     panels[-1].legend(lines, ["Result", "Predicted"], fontsize="small")
@@ -208,6 +208,7 @@ def validation(finding: Finding) -> Any:
     left, right = _panels(2, 3)
     finding.validation.plot([left, right])
     left.set_xlabel(label(finding.name, finding.unit), parse_math=True)
+    right.set_xlabel("Successful run")  # the journal numbers the failed ones too
     return left.figure
 
 
