@@ -16,7 +16,7 @@ from sklearn_cas4dl.gp import (
     radial,
     tune,
 )
-from sklearn_cas4dl.gp._light import _loss
+from sklearn_cas4dl.gp._light import tuning_loss
 from sklearn_cas4dl.gp._tuning import KernelSearch
 
 from .helpers import smooth
@@ -52,10 +52,11 @@ def test_a_kernels_gradient_matches_finite_differences(rng, profile, product):
 
 @pytest.mark.parametrize("profile", ["gaussian", "matern"])
 def test_the_light_gradient_matches_finite_differences(rng, profile):
-    arguments = profile, rng.normal(size=(15, 3)), rng.normal(size=(15, 2)), rng.random(15)
+    U, Y, slack = rng.normal(size=(15, 3)), rng.normal(size=(15, 2)), rng.random(15)
+    arguments = profile, U, slack, lambda K, noise: Likelihood.of(K, noise, Y, np.full(2, 0.5))
     theta = rng.normal(size=6) - 1
-    numeric = approx_fprime(theta, lambda at: _loss(at, *arguments)[0], 1e-6)
-    assert_allclose(_loss(theta, *arguments)[1], numeric, atol=1e-4)
+    numeric = approx_fprime(theta, lambda at: tuning_loss(at, *arguments)[0], 1e-6)
+    assert_allclose(tuning_loss(theta, *arguments)[1], numeric, atol=1e-4)
 
 
 def test_process_matches_scikit_learn(rng):

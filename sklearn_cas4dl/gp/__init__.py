@@ -4,6 +4,7 @@
 ask whether a row is a value or a derivative: that is for the kernel that fills the matrix.
 """
 
+from ._intervals import IntervalProcess
 from ._kernels import Kernel, radial
 from ._light import LightProcess
 from ._likelihood import Likelihood
@@ -20,6 +21,7 @@ from ._tuning import tune
 __all__ = [
     "FeaturePosterior",
     "GaussianProcess",
+    "IntervalProcess",
     "Kernel",
     "KernelPosterior",
     "LightProcess",

@@ -1,7 +1,8 @@
 """A light Gaussian process, for goals that refit every few runs and predict a million times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +15,7 @@ from ._kernels import radial
 from ._likelihood import Likelihood
 from ._posterior import CHUNK_ROWS, KernelPosterior
 
+PROFILES = ("matern", "gaussian")
 TUNING_ROWS = 160
 LENGTH_PRIOR_STD = 1.5  # of a length scale's logarithm
 LEAST_NUGGET = 1e-11
@@ -42,14 +44,18 @@ class TrendKernel:
         return np.exp(self.theta[-2]) + np.exp(self.theta[-1]) * slack
 
 
-def _loss(theta: Array, profile: str, U: Array, Y: Array, slack: Array) -> tuple[float, Array]:
-    """Return a column's mean negative log posterior, and its gradient."""
+def tuning_loss(
+    theta: Array,
+    profile: str,
+    U: Array,
+    slack: Array,
+    likelihood_of: Callable[[Array, Array], Likelihood | None],
+) -> tuple[float, Array]:
+    """Return the negative log posterior and its gradient, given the likelihood of K and noise."""
     trend, nugget, weight = np.exp(theta[-3:])
     scaled, linear = U / np.exp(theta[:-3]), trend * U @ U.T
     K, slope = radial(scaled, profile)
-    counts = np.full(Y.shape[1], 1 / Y.shape[1])
-    likelihood = Likelihood.of(K + 1 + linear, nugget + weight * slack, Y, counts)
-    if likelihood is None:
+    if (likelihood := likelihood_of(K + 1 + linear, nugget + weight * slack)) is None:
         return 1e6, -np.eye(len(theta))[-2]  # points towards a larger nugget
     oddness = (theta[:-3] - np.log(U.shape[1]) / 2) / LENGTH_PRIOR_STD
     by_length = oddness / LENGTH_PRIOR_STD - (likelihood.by_points(scaled, slope) * scaled).sum(0)
@@ -61,16 +67,19 @@ def _loss(theta: Array, profile: str, U: Array, Y: Array, slack: Array) -> tuple
     return likelihood.loss + oddness @ oddness / 2, np.append(by_length, by_rest)
 
 
-def _tune(U: Array, Y: Array, slack: Array) -> tuple[TrendKernel, float]:
-    n_features = U.shape[1]
-    bounds = np.log(
-        [(0.02, 300)] * n_features + [(1e-8, 1e2), (LEAST_NUGGET, 3), (1e-8, MOST_SLACK)]
-    )
-    start = np.log([n_features**0.5] * n_features + [1e-2, 1e-5, 1e-3])
+def start_and_bounds(n_features: int) -> tuple[Array, Array]:
+    """Return the ``theta`` that tuning starts from, and its bounds."""
+    bounds = [(0.02, 300)] * n_features + [(1e-8, 1e2), (LEAST_NUGGET, 3), (1e-8, MOST_SLACK)]
+    return np.log([n_features**0.5] * n_features + [1e-2, 1e-5, 1e-3]), np.log(bounds)
+
+
+def _tune(U: Array, Y: Array, slack: Array, profiles: Sequence[str]) -> tuple[TrendKernel, float]:
+    start, bounds = start_and_bounds(U.shape[1])
+    likelihood_of = partial(Likelihood.of, Y=Y, counts=np.full(Y.shape[1], 1 / Y.shape[1]))
     options, fits = {"maxfun": 30, "ftol": 1e-4}, []
-    for profile in ("matern", "gaussian"):
-        arguments = profile, U, Y, slack
-        fit = optimize.minimize(_loss, start, arguments, jac=True, bounds=bounds, options=options)
+    for profile in profiles:
+        given = profile, U, slack, likelihood_of
+        fit = optimize.minimize(tuning_loss, start, given, jac=True, bounds=bounds, options=options)
         fits.append((TrendKernel(fit.x, profile), float(fit.fun)))
     return min(fits, key=lambda pair: pair[1])
 
@@ -83,25 +92,33 @@ class LightProcess:
     """
 
     def __init__(
-        self, embed: Callable[[Array], Array], X: Array, Y: Array, slack: Array | None = None
+        self,
+        embed: Callable[[Array], Array],
+        X: Array,
+        Y: Array,
+        slack: Array | None = None,
+        profiles: Sequence[str] = PROFILES,
     ) -> None:
         slack = np.zeros(len(X)) if slack is None else slack
         self.embed, self.U, self.center = embed, embed(X), Y.mean(0)
         self.spread = np.where(np.ptp(Y, axis=0) > 0, Y.std(0), np.maximum(abs(self.center), 1))
         self.Y = (Y - self.center) / self.spread
         few = np.unique(np.linspace(0, len(X) - 1, TUNING_ROWS).round().astype(int))
-        self.kernel, loss = _tune(self.U[few], self.Y[few], slack[few])
+        self.kernel, loss = _tune(self.U[few], self.Y[few], slack[few], profiles)
         self.loss = loss / len(few) + np.log(self.spread).mean()  # a row, in the units of Y
+        self._condition(slack)
+        # Equal results say nothing of the amplitude; they must not read as certainty.
+        self.amplitudes = np.where(self.Y.any(0), np.mean(self._white_Y**2, 0), 1) * self.spread**2
+
+    def _condition(self, slack: Array, known_noise: Array | float = 0.0) -> None:
         K = self._among(self.U)
-        while (factor := cholesky(K, self.kernel.noise(slack))) is None:
+        while (factor := cholesky(K, self.kernel.noise(slack) + known_noise)) is None:
             self.kernel.theta[-2] += 1
         self.noise = float(np.exp(self.kernel.theta[-2]))
         self._posterior = KernelPosterior(
-            embed, self._with_seen, self._among, self.kernel.diagonal, factor, self.noise
+            self.embed, self._with_seen, self._among, self.kernel.diagonal, factor, self.noise
         )
         self._alpha, self._white_Y = solve(factor, self.Y), self._posterior.whitened(self.Y)
-        # Equal results say nothing of the amplitude; they must not read as certainty.
-        self.amplitudes = np.where(self.Y.any(0), np.mean(self._white_Y**2, 0), 1) * self.spread**2
 
     @property
     def leading(self) -> "LightProcess":
