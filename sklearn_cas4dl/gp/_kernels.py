@@ -29,8 +29,13 @@ def radial(U: Array, profile: str) -> tuple[Array, Array]:
         return K, K
     r = np.minimum(cdist(U, U) * 5**0.5, 100)
     decay = np.exp(-r)
-    linear = (1 + r) * decay
-    return linear + r * r * decay / 3, 5 / 3 * linear
+    slope = (1 + r) * decay
+    K = np.square(r, out=r)  # in place from here on, as tuning spends much of its time here
+    K *= decay
+    K /= 3
+    K += slope
+    slope *= 5 / 3
+    return K, slope
 
 
 @dataclass(frozen=True)

@@ -40,8 +40,9 @@ class Likelihood:
     @cached_property
     def _sensitivity(self) -> Array:
         """Twice the derivative by each entry of the covariance."""
-        fitted = np.dot(self.alpha * (self.counts / self.amplitudes), self.alpha.T)
-        return self.counts.sum() * self._precision - fitted
+        sensitivity = np.dot(self.alpha * (-self.counts / self.amplitudes), self.alpha.T)
+        sensitivity += self.counts.sum() * self._precision
+        return sensitivity
 
     def by_covariance(self, change: Array) -> float:
         """Differentiate along this change of K."""
