@@ -102,6 +102,17 @@ def test_a_corrected_rule_is_applied_to_the_old_runs(cas4dl, trainings):
     assert_allclose(runs().stress, 3 * runs().load ** 2)
 
 
+def test_folders_of_the_release_are_told_by_their_results_if_not_by_a_deck(cas4dl, trainings):
+    for folder in folders():
+        (folder / "solve").unlink()
+    twin = shutil.copytree(folders()[0], "study.runs/cas4dl-run-twin")
+    edit("[outputs]", MASS)
+    assert "the folders of run " in cas4dl("run", code=3)
+    shutil.rmtree(twin)
+    cas4dl("run")
+    assert_allclose(runs().mass, runs().load + 1 + (runs().metal == "copper"))
+
+
 def test_a_slip_in_a_rule_changes_nothing(cas4dl, trainings):
     before = JOURNAL.read_bytes()
     edit('"peak stress ="', '"peek stress ="')
@@ -117,6 +128,9 @@ def test_fail_if_is_applied_to_the_old_runs_and_can_be_taken_back(cas4dl, traini
     cas4dl("run")
     assert runs().cause.notna().tolist() == [True] + [False] * 7
     edit("fail_if", "# fail_if")
+    for folder in folders():  # a failed run's folder is always kept, and no other is needed
+        if folder.name not in runs().cause[0]:
+            shutil.rmtree(folder)
     cas4dl("run")
     pd.testing.assert_frame_equal(runs(), before)
 

@@ -6,8 +6,10 @@ runs' folders were kept: they are read again. Nothing here starts the solver.
 
 import shutil
 import warnings
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..journal import Journal, Run, rewrite_results
 from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
 from ..oracles.command import Case, ChangedError, Changes
+from ..oracles.command._files import RunRecord
 from ..tables import Outputs
 from ._console import ranges, say
 from ._status import in_force
@@ -38,7 +41,8 @@ def settle_changes(
             return  # nothing has succeeded, and `run` tries the failures again
         if changes.run and not keep_runs:
             raise ChangedError(str(changes))
-        runs, outputs, revised = in_force(journal), journal.outputs, {}
+        runs, outputs = in_force(journal), journal.outputs
+        revised: dict[int, Run] = {}
         if changes.outputs or changes.fail_if or changes.released:
             try:
                 revised, outputs = _Rereading(study, oracle, journal, changes).revise(keep_runs)
@@ -97,8 +101,10 @@ class _Rereading:
         self.runs, self.columns = in_force(journal), journal.columns
         self.positions = journal.outputs.groups() if journal.outputs else {}
         self.stored_names = journal.outputs.labels if journal.outputs else []
-        stored = journal.setting("oracle")
-        before, now = stored["outputs"], oracle.signature(None)["outputs"]
+        stored, current = journal.setting("oracle"), oracle.signature(None)
+        before, now = stored["outputs"], current["outputs"]
+        earlier_texts = stored.get("fail_if", [])
+        self.is_stricter = any(text not in earlier_texts for text in current.get("fail_if", []))
         self.sources: dict[str, str] = {}  # the name under which each output's values are stored
         self.added: list[str] = []  # no stored value can stand for these
         self.stale: list[str] = []  # stored values stand for these if the user says so
@@ -118,7 +124,9 @@ class _Rereading:
         """Return the runs that have a new reading, and the outputs that the successes have."""
         points = {number: self._point(run) for number, run in self.runs.items()}
         folders = dict(zip(points, self.case.kept_folders(list(points.values())), strict=True))
-        needs_folders = self.added or self.stale or self.changes.fail_if
+        needs_folders = self.added or self.stale or self.is_stricter
+        if needs_folders and self.case.keep and not self.changes.run:
+            folders |= self._match_by_results(folders, points)
         outcomes: dict[int, Outcome] = {}
         lacking, trials = [], []
         for number, run in self.runs.items():
@@ -146,6 +154,33 @@ class _Rereading:
                 warnings.warn(f"{remark} (kept in {trial.folder})", stacklevel=2)
         return revised, outputs
 
+    def _match_by_results(
+        self, folders: dict[int, Path | None], points: dict[int, dict[str, Any]]
+    ) -> dict[int, Path]:
+        """Tell an earlier release's folders, whose decks may not show their inputs, by the results.
+
+        One folder and one run must agree in every output whose rule is as it was.
+        """
+        same = [name for name in self.sources if name not in self.changes.outputs]
+        witnesses = [name for name in same if name not in self.stale] or same
+        if not witnesses or all(folders.values()):
+            return {}
+        runs, found = defaultdict(list), defaultdict(list)
+        for number, run in self.runs.items():
+            if run.succeeded and run.y is not None:
+                stored = [run.y[self.positions[name]] for name in witnesses]
+                runs[tuple(np.concatenate(stored))].append(number)
+        any_point = next(iter(points.values()))  # it serves only the formulas
+        for folder in self.study.folder.glob("cas4dl-run-*"):
+            if RunRecord.read(folder) is None:
+                readings = self.case.read(folder, any_point).readings
+                if all(name in readings for name in witnesses):
+                    read = [np.ravel(readings[name].value) for name in witnesses]
+                    found[tuple(np.concatenate(read))].append(folder)
+        pairs = [(numbers, found[results]) for results, numbers in runs.items()]
+        matches = {numbers[0]: kept[0] for numbers, kept in pairs if len(numbers) == len(kept) == 1}
+        return {number: folder for number, folder in matches.items() if folders[number] is None}
+
     def _point(self, run: Run) -> dict[str, Any]:
         values = [column.tolist()[0] for column in self.columns.typed(run.x[None])]
         return dict(zip(self.study.settings["inputs"], values, strict=True))
@@ -170,7 +205,7 @@ class _Rereading:
             )
         corrected = [name for name in self.stale if name in self.changes.outputs]
         change = f"The rule for {', '.join(corrected)} changed" if corrected else "fail_if changed"
-        if not (corrected or self.changes.fail_if):
+        if not (corrected or self.is_stricter):
             change = (
                 f"The values of {', '.join(self.stale)} come from an earlier release, which could "
                 "read the wrong table (compare `cas4dl check` with `cas4dl status --csv`)"

@@ -59,8 +59,9 @@ def _decode_alone(entry: dict[str, Any], records: dict[int, Any], decoder: Decod
     """Decode a record, after those elsewhere in its document that it shares."""
     inside = list(_tables_in(entry))
     shared = {table.get("same") for table in inside} - {table.get("id") for table in inside}
-    for number in sorted(shared & records.keys()):
-        _decode_alone(records[number], records, decoder)
+    for number, record in records.items():
+        if number in shared:
+            _decode_alone(record, records, decoder)
     return decoder.decode(entry)
 
 

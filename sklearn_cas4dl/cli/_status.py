@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import psutil
 
 from ..journal import Journal, Run, read_journal
@@ -32,8 +31,9 @@ def status(study: StudyFile, csv: bool) -> None:
         say(line)
     seconds = [run.seconds for run in runs.values() if run.seconds]  # imported ones may have none
     if seconds and len(runs) < budget:
-        left = np.mean(seconds) * (budget - len(runs)) / study.settings.get("jobs", 1)
-        say(f"A run takes {duration(np.mean(seconds))} on average; the rest need {duration(left)}.")
+        mean = sum(seconds) / len(seconds)
+        left = mean * (budget - len(runs)) / study.settings.get("jobs", 1)
+        say(f"A run takes {duration(mean)} on average; the rest need {duration(left)}.")
     note, trained = study.note("running"), study.note("trained")
     if pid := running_process(study):
         say(f"It is running, as process {pid}.")
