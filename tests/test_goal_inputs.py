@@ -160,7 +160,7 @@ def test_scipys_distribution_objects_are_saved_whole(tmp_path):
         Decoder(b"", []).decode({"distribution_recipe": {"tuple": ["describe", [], {"dict": []}]}})
 
 
-STUDY = """command = ["true"]
+STUDY = """command = ["true", "{{a}}", "{{b}}"]
 runs = 9
 constraint = "a < 2 * b"
 inputs = { a = [0, 1], b = [0, 1] }
@@ -174,6 +174,10 @@ a.b = 0.7
 def test_a_study_files_goal_gets_its_constraint_and_correlation():
     goal = StudyFile.of_text(Path("study.toml"), STUDY).goal()
     assert goal.correlation == {("a", "b"): 0.7}
+    assert goal.constraint(pd.DataFrame({"a": [0.5, 0.5], "b": [0.3, 0.2]})).tolist() == [
+        True,
+        False,
+    ]
     for old, new, message in ("a.b", "a.c", "names 'c'"), ("a.b", "a", "a line for each pair"):
         with pytest.raises(ValueError, match=f"line 7: correlation.*{message}"):
             StudyFile.of_text(Path("study.toml"), STUDY.replace(old, new)).goal()
