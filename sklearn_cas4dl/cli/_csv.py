@@ -37,7 +37,7 @@ TYPOGRAPHY = str.maketrans("\u2212\u2013\uff0d\uff0e\u2019\u00a0\u2009\u202f", "
 ACCOUNTANTS_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
 
-class _Numbers:
+class _NumberColumn:
     """A column. Only the whole file can tell what 1,234 means, so it is a decimal until then."""
 
     def __init__(self, marks: set[str], covers: Callable[[Array], Array] = np.isfinite) -> None:
@@ -83,7 +83,7 @@ class _Numbers:
         return np.array(self.doubts) == ord(OTHER_MARK[decimal])
 
 
-class _Results(_Numbers):
+class _ResultColumn(_NumberColumn):
     """A column in which a blank, a word or a spreadsheet's error stands for a failed run."""
 
     def read(self, cell: str) -> tuple[float, int]:
@@ -92,7 +92,7 @@ class _Results(_Numbers):
         return super().read(cell)
 
 
-class _Words:
+class _WordColumn:
     """A column of levels."""
 
     def __init__(self, levels: list[Any]) -> None:
@@ -123,7 +123,7 @@ def _as_word(level: Any) -> str:
     return str(level).lower() if isinstance(level, bool) else level
 
 
-class _Header:
+class _HeaderRow:
     def __init__(self, line: int, separator: str, cells: list[str], names: Collection[str]) -> None:
         self.line, self.separator, self.cells, self.names = line, separator, cells, names
         self._places: dict[tuple[str, str | None], list[int]] = defaultdict(list)
@@ -140,7 +140,7 @@ class _Header:
 
 
 @dataclass
-class Rows:
+class Contents:
     values: dict[str, Array]  # a column for each input and result
     texts: list[tuple[str, ...]]
     lines: Array
@@ -187,35 +187,35 @@ class Sheet:
 
     @property
     def others(self) -> dict[int, str]:
-        """The columns not taken, by position. `Rows.texts` has their cells."""
+        """The columns not taken, by position. `Contents.texts` has their cells."""
         return {k: cell.strip() for k, cell in enumerate(self.header.cells) if k not in self.taken}
 
-    def read(self, decimal: str | None = None) -> Rows:
+    def read(self, decimal: str | None = None) -> Contents:
         marks: set[str] = set()
-        columns: dict[str, Any] = {name: _Results(marks) for name in self.taken.values()}
+        columns: dict[str, Any] = {name: _ResultColumn(marks) for name in self.taken.values()}
         for each in self.inputs:
-            columns[each.name] = _Words(each.words) if each.words else _Numbers(marks, each.covers)
+            columns[each.name] = _WordColumn(each.words) if each.words else _NumberColumn(marks, each.covers)
         texts, lines = self._fill(columns)
         if decimal and marks - {decimal}:
             raise ValueError(f"{self.path} has numbers whose decimal mark is not {decimal!r}.")
         doubtful = {name: column for name, column in columns.items() if any(column.doubts)}
         decimal = decimal or self._find_decimal_mark(marks, doubtful, lines)
-        return Rows({name: c.read_with(decimal) for name, c in columns.items()}, texts, lines)
+        return Contents({name: c.read_with(decimal) for name, c in columns.items()}, texts, lines)
 
-    def _positions(self, header: _Header, name: str) -> list[int]:
+    def _positions(self, header: _HeaderRow, name: str) -> list[int]:
         return header.positions(name, self.units.get(name) or self.units.get(name.split("[")[0]))
 
     def _lines(self) -> Iterator[str]:
         return (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", self.text))
 
-    def _find_header(self, names: list[str]) -> _Header:
+    def _find_header(self, names: list[str]) -> _HeaderRow:
         """It names the most inputs. A title may name them too, but has no such row below it."""
         start = list(islice(self._lines(), MAX_TITLE_LINES))
-        best, best_merit = _Header(0, "", [], names), (0, True)
+        best, best_merit = _HeaderRow(0, "", [], names), (0, True)
         for number, line in enumerate(start, 1):
             below = next((row for row in start[number:] if row.strip() and row[0] != "#"), "")
             for text, separator in _ways_to_split(line):
-                header = _Header(number, separator, _split(text, separator), names)
+                header = _HeaderRow(number, separator, _split(text, separator), names)
                 count = sum(bool(self._positions(header, each.name)) for each in self.inputs)
                 row = _split(below, separator)
                 is_above_row = len(row) == len(header.cells) and any(map(is_number, row))
@@ -283,7 +283,7 @@ class Sheet:
         return cells == [loose(cell) for cell in self.header.cells]
 
     def _find_decimal_mark(
-        self, marks: set[str], columns: dict[str, _Numbers], lines: Array
+        self, marks: set[str], columns: dict[str, _NumberColumn], lines: Array
     ) -> str:
         """Go by the file's other numbers, then by the inputs' ranges, then by its separator.
 

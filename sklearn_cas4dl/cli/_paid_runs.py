@@ -14,7 +14,7 @@ from ..oracles._outcome import Outcome
 from ..tables import Outputs
 from ._changes import bind, outcome_of, set_aside, settle_changes
 from ._console import ranges, say
-from ._csv import Rows, Sheet
+from ._csv import Contents, Sheet
 from ._status import in_force, numbered_runs, occupying
 from ._study import MAX_RUNS, StudyFile
 
@@ -74,7 +74,7 @@ def _take_outputs(study: StudyFile, sheet: Sheet) -> dict[str, str | list[str]]:
 
 
 def _outcomes(
-    study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Rows, columns: dict[str, Any]
+    study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Contents, columns: dict[str, Any]
 ) -> list[Outcome]:
     """The columns ``cause`` and ``seconds`` are those of ``status --csv``."""
     case, names, outcomes = oracle.case(study.columns()), list(sheet.others.values()), []
@@ -109,7 +109,7 @@ def _outcomes(
 
 
 def _enter(
-    study: StudyFile, journal: Journal, oracle: CommandOracle, rows: Rows, outcomes: list[Outcome]
+    study: StudyFile, journal: Journal, oracle: CommandOracle, rows: Contents, outcomes: list[Outcome]
 ) -> list[int]:
     """Write the rows that are news, and return their positions."""
     found = next(outcome.outputs for outcome in outcomes if outcome.cause is None)

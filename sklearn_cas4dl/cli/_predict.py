@@ -15,7 +15,7 @@ from ..committee._records import RECORDS
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
 from ._console import csv_cell, csv_line, csv_text
-from ._csv import Rows, Sheet
+from ._csv import Contents, Sheet
 from ._status import as_trained
 from ._study import FLAG, StudyFile
 
@@ -90,7 +90,7 @@ def predict(study: StudyFile, points: str, output: Path | None, decimal: str | N
         )
 
 
-def _csv(model: Predictor, rows: Rows, others: list[str], outside: Array) -> Iterator[str]:
+def _csv(model: Predictor, rows: Contents, others: list[str], outside: Array) -> Iterator[str]:
     """The file's other columns come last, so that ours are always in the same places."""
     results = [label for name in model.outputs.labels for label in (name, f"{name}_std")]
     names = [*rows.values, *results, FLAG]
