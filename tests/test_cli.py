@@ -201,6 +201,7 @@ def test_a_quick_command_imports_nothing_slow(finished, action):
     imported = {line.split()[-1] for line in result.stderr.splitlines()}
     assert "numpy" in imported
     assert not imported & {"torch", "sklearn", "pandas", "scipy.stats"}
+    assert action == "predict" or "joblib" not in imported  # the committee uses it
 
 
 def test_status_gives_the_runs_back(cas4dl, finished):

@@ -194,7 +194,9 @@ class Sheet:
         marks: set[str] = set()
         columns: dict[str, Any] = {name: _ResultColumn(marks) for name in self.taken.values()}
         for each in self.inputs:
-            columns[each.name] = _WordColumn(each.words) if each.words else _NumberColumn(marks, each.covers)
+            columns[each.name] = (
+                _WordColumn(each.words) if each.words else _NumberColumn(marks, each.covers)
+            )
         texts, lines = self._fill(columns)
         if decimal and marks - {decimal}:
             raise ValueError(f"{self.path} has numbers whose decimal mark is not {decimal!r}.")

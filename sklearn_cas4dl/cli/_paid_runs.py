@@ -109,7 +109,11 @@ def _outcomes(
 
 
 def _enter(
-    study: StudyFile, journal: Journal, oracle: CommandOracle, rows: Contents, outcomes: list[Outcome]
+    study: StudyFile,
+    journal: Journal,
+    oracle: CommandOracle,
+    rows: Contents,
+    outcomes: list[Outcome],
 ) -> list[int]:
     """Write the rows that are news, and return their positions."""
     found = next(outcome.outputs for outcome in outcomes if outcome.cause is None)

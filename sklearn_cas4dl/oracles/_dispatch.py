@@ -1,4 +1,7 @@
-"""Handing runs to joblib or an executor, and getting them back when the machinery fails."""
+"""Handing runs to joblib or an executor, and getting them back when the machinery fails.
+
+This part imports joblib late, as the quick commands make an oracle and hand out no run.
+"""
 
 import queue
 import time
@@ -9,9 +12,6 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, suppress
 from typing import Any
-
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
 
 from ._outcome import MachineryError, OracleWarning
 from ._task import Result, Task
@@ -29,6 +29,12 @@ def _lost(n_runs: int, error: BaseException) -> MachineryError:
         "Mend the workers or give a new executor, then fit again with the same journal or with "
         "warm_start=True."
     )
+
+
+def count_jobs(n_jobs: int | None) -> int:
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
 
 
 def through_joblib(
@@ -54,13 +60,15 @@ def through_joblib(
 def _joblib_pass(
     task: Task, points: dict[int, Any], n_jobs: int | None, settings: dict[str, Any]
 ) -> Generator[Result, None, None]:
+    from joblib import Parallel, delayed
+
     calls = [delayed(task)(position, point, uuid.uuid4().hex) for position, point in points.items()]
     settings = settings | {"n_jobs": n_jobs, "batch_size": 1}
     try:
         parallel = Parallel(return_as="generator_unordered", **settings)
     except ValueError:  # this backend cannot stream, so report after each wave of runs
         with Parallel(**settings) as parallel:
-            wave = effective_n_jobs(n_jobs)
+            wave = count_jobs(n_jobs)
             for start in range(0, len(calls), wave):
                 yield from parallel(calls[start : start + wave])
     else:
@@ -69,6 +77,8 @@ def _joblib_pass(
 
 def dask_behind_joblib() -> Executor | None:
     """Return the executor of joblib's Dask backend, which itself hangs at a cluster's restart."""
+    from joblib.parallel import get_active_backend
+
     backend, _ = get_active_backend()
     with suppress(AttributeError, TypeError):  # another backend, or options that only it takes
         return backend.client.get_executor(**(backend.submit_kwargs | {"pure": False}))

@@ -8,12 +8,11 @@ from contextlib import closing
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from .._core.typing import Array
 from .._core.validation import check_count, check_positive
 from ..tables import Outputs, split_rows
-from ._dispatch import Submissions, dask_behind_joblib, through_joblib
+from ._dispatch import Submissions, count_jobs, dask_behind_joblib, through_joblib
 from ._outcome import MachineryError, OracleShapeError, OracleWarning, Outcome
 from ._stale_code import changed_settings
 from ._task import Result, Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
@@ -79,7 +78,8 @@ class PointwiseOracle:
     ) -> None:
         if executor is not None and (n_jobs is not None or not hasattr(executor, "submit")):
             raise ValueError("Give either n_jobs or a concurrent.futures executor, not both.")
-        effective_n_jobs(n_jobs)
+        if n_jobs is not None and not (isinstance(n_jobs, int) and n_jobs > 0):
+            count_jobs(n_jobs)  # refuses what joblib would
         check_count(retries, "retries", minimum=0)
         if timeout is not None:
             check_positive(timeout, "timeout")
@@ -112,7 +112,7 @@ class PointwiseOracle:
         after the runs that did finish.
         """
         points, task, faults = dict(enumerate(split_rows(X))), self._task(X), []
-        is_serial = self.executor is None and effective_n_jobs(self.n_jobs) == 1
+        is_serial = self.executor is None and count_jobs(self.n_jobs) == 1
         is_here = is_serial and task.attempt is attempt_here
         if not (is_here or (isinstance(self.executor, ThreadPoolExecutor) and not self.timeout)):
             _warn_of_changed_settings(task.func)

@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from joblib import wrap_non_picklable_objects
-
 from .._core.workers import IdleWorkers, Worker, WorkerError
 from ._batch import Batch, die_with
 from ._outcome import MachineryError, Outcome, attempt
@@ -49,6 +47,8 @@ def attempt_isolated(func: Any, point: Any, timeout: float | None, batch: Batch)
 
 
 def pack(func: Callable[[Any], Any], point: Any) -> bytes:
+    from joblib import wrap_non_picklable_objects
+
     portable = wrap_non_picklable_objects(func, keep_wrapper=False)
     return pickle.dumps(partial(attempt, portable, point))
 
