@@ -74,6 +74,8 @@ def read_rows(lines: Sequence[str], table: Table) -> Table:
 
 def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
     first, last = table.rows[0], table.rows[-1]
+    if line.kinds and not line.kinds.strip("n"):
+        return True
     if is_rule(line.text) or is_comment(line.text) or not line.kinds.strip("w"):
         return False
     if not line.has_values and not (line.is_labelled and line.width == last.width):

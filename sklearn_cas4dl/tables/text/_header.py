@@ -8,6 +8,7 @@ from itertools import pairwise
 from ._cells import find_columns, uncommented
 from ._lines import PHRASE, SEPARATORS, WORD, Line, Span, delimited_cells, is_message, is_prose
 
+SAMPLED_ROWS = 100  # that show where the columns lie
 BRACKETED = r"(?:\([^()]*\)|\[[^\[\]]*\])"
 WORD_AND_UNIT = re.compile(rf"\S+(?: {BRACKETED}(?!\S))?")
 VECTOR_PART = re.compile(r"[^\s()]+")
@@ -66,10 +67,12 @@ def mentions(text: str, wanted: str, is_exact: bool) -> bool:
 
 def _column_spans(rows: Sequence[Line]) -> list[Span]:
     """Where each column lies; nothing, unless white space runs down between them."""
-    columns = zip(*(row.spans for row in widest(rows)), strict=True)
+    full = widest(rows)
+    sample = full[:: 1 + len(full) // SAMPLED_ROWS]
+    columns = zip(*(row.spans for row in sample), strict=True)
     spans = [(min(start for start, _ in cells), max(end for _, end in cells)) for cells in columns]
     is_apart = all(left[1] <= right[0] for left, right in pairwise(spans))
-    return spans if is_apart and any(row.is_padded for row in rows) else []
+    return spans if is_apart and any(row.is_padded for row in sample) else []
 
 
 def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:

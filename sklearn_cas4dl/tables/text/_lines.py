@@ -10,13 +10,19 @@ from ._numbers import is_number, to_number
 SEPARATORS = ";\t,|"
 Span = tuple[int, int]
 
+MAX_CELL = 100  # characters; a longer one is a word
+MAX_WORDING = 400  # of a line's characters that are looked at for a verb
+PLAIN_NUMBER = re.compile(r"[-+]?\d{1,40}(?:\.\d{0,40})?(?:[eE][-+]?\d{1,3})?")
+SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 WORD = re.compile(r'"[^"]*"|\S+')
 # Fortran's fields touch when a minus sign fills the gap: 1.000E+00-2.000E+00.
 FIELD = re.compile(r"[-+]?\d*\.(?:\d+[ED][-+]\d\d|\d{3,})", re.IGNORECASE)
 VECTOR_END = re.compile(r"(?<!\S)[(\[]+(?=[-+.\d\s])|(?<=[\d.\s])[)\]]+(?!\S)")
-# What stands in a number's place and is none: an overflow, 1,5 or 12:30, a mark for "no value".
+# What stands in a number's place and is none: an overflow, 1,5 or 4.7k, a mark for "no value".
 STAND_IN = re.compile(
-    r"(?:[-+.]*\d|\*\*)[-+.,:/*%\dED]*|[-+]?1\.#\w+|-*|\?+|#?n/?a|none|null", re.IGNORECASE
+    r"(?:[-+.]*\d|\*\*)[-+.,:/*%\dED]*|[-+]?1\.#\w+|[-+]?\d+\.\d*(?:meg|[fpnumkgt])|"
+    r"-*|\?+|n/?a|none|null|" + SHEET_ERROR,
+    re.IGNORECASE,
 )
 NUMBER_AND_UNIT = re.compile(r"(?!1/[^\W\d])[-+]?\.?\d")  # 12.5dB, and not the unit 1/s
 FRAME = re.compile(r"\s*([-=*~_<]{2})")  # as in "----- FORCES -----"
@@ -42,7 +48,7 @@ def is_rule(text: str) -> bool:
 
 
 def is_comment(text: str) -> bool:
-    return uncommented(text) != text
+    return uncommented(text) != text and not re.match(rf"\s*{SHEET_ERROR}", text)
 
 
 def is_message(text: str) -> bool:
@@ -60,7 +66,7 @@ def is_prose(text: str) -> bool:
 
 def is_sentence(text: str) -> bool:
     """It tells what happened, where a title names a thing."""
-    return VERB.search(text[:1].lower() + text[1:]) is not None
+    return VERB.search(text[:1].lower() + text[1:MAX_WORDING]) is not None
 
 
 def resembles(text: str, title: str) -> bool:
@@ -89,6 +95,8 @@ def is_set_like(text: str, title: str) -> bool:
 
 
 def _kind(cell: str) -> str:
+    if len(cell) > MAX_CELL:
+        return "w"
     return "n" if is_number(cell) else "?" if STAND_IN.fullmatch(cell) else "w"
 
 
@@ -98,7 +106,7 @@ def _fields(text: str) -> list[tuple[str, Span]]:
     fields = []
     for word in WORD.finditer(text):
         parts = [word]
-        if word[0].count(".") > 1:
+        if word[0].count(".") > 1 and len(word[0]) < 10 * MAX_CELL:
             touching = list(FIELD.finditer(text, *word.span()))
             is_signed = all(part[0][0] in "+-" for part in touching[1:])
             if is_signed and "".join(part[0] for part in touching) == word[0]:
@@ -133,16 +141,23 @@ class Line:
     separator: str
 
     def __post_init__(self) -> None:
-        self.spans: list[Span] = []
+        self.cells = self.text.split(None if self.separator == " " else self.separator)
+        if all(map(PLAIN_NUMBER.fullmatch, self.cells)):  # as nearly all lines of a long table
+            self.kinds = "n" * len(self.cells)
+            return
         if self.separator == " ":
-            fields = _fields(self.text)
-            self.cells, self.spans = [cell for cell, _ in fields], [span for _, span in fields]
+            self.cells = [cell for cell, _ in _fields(self.text)]
         else:
             self.cells = delimited_cells(self.text, self.separator)
         if self.separator == ";":
             dotted = [cell.replace(",", ".") for cell in self.cells]
             self.cells = [b if is_number(b) else a for a, b in zip(self.cells, dotted, strict=True)]
         self.kinds = "".join(map(_kind, self.cells))
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        """Where each cell stands, if white space separates them."""
+        return [span for _, span in _fields(self.text)] if self.separator == " " else []
 
     @classmethod
     def guessed(cls, number: int, text: str) -> "Line":

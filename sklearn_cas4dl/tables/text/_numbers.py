@@ -4,7 +4,7 @@ import re
 
 # Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
 NUMBER = re.compile(
-    r"(?P<digits>[-+]?(?:\d+\.?\d*|\.\d+))(?:[edq](?P<power>[-+]?\d+)|(?P<bare>[-+]\d{3})(?!\d))?"
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq](?P<power>[-+]?\d+)|(?P<bare>[-+]\d{3})(?!\d))?"
     r"|(?P<special>[-+]?(?:nan|inf(?:inity)?)\b)",
     re.IGNORECASE,
 )

@@ -4,10 +4,19 @@ from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ._cells import loose
+from ._cells import loose, uncommented
 from ._extent import Table, could_be_first_row, read_rows
 from ._header import DoubtfulColumn, cell_finder, mentions, position_of, widest
-from ._lines import Line, is_comment, is_message, is_rule, is_set_like, resembles
+from ._lines import (
+    SEPARATORS,
+    Line,
+    is_comment,
+    is_message,
+    is_prose,
+    is_rule,
+    is_set_like,
+    resembles,
+)
 from ._numbers import to_number
 
 MAX_HEADER_LINES = 6
@@ -104,6 +113,8 @@ def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) 
     ):
         if len(header) == MAX_HEADER_LINES or (header and not text.strip()):
             break
+        if first.is_labelled and Line(0, text, first.separator).has_decimals:
+            break  # in a list of labelled values, a label is no header of the next
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
     table = Table([first], header, lines[title - 1] if title else None)
@@ -112,10 +123,15 @@ def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) 
     if title and not header:
         table.above = [lines[title - 1]]
     read_rows(lines, table)
-    if header and not is_comment(header[-1]) and first.index is not None:
-        above = Line(first.number - 1, lines[first.number - 2], first.separator)
-        if above.index is not None and above.width > 1:
-            table.warnings.append(f"the table was taken to begin below {above}")
+    above = Line(first.number - 1, lines[first.number - 2], first.separator)
+    bare = Line(0, uncommented(above.text), first.separator)
+    is_marked_row = is_comment(above.text) and bare.has_decimals and bare.kinds == first.kinds
+    if (
+        header
+        and first.index is not None
+        and (is_marked_row or (above.index is not None and above.width > 1))
+    ):
+        table.warnings.append(f"the table was taken to begin below {above}")
     return table
 
 
@@ -174,7 +190,7 @@ def _with_names(
     matches: list[Match] = []
     end = (title or 1) - 1
     for number in numbers:
-        if number <= end or is_message(lines[number - 1]):
+        if number <= end or not _may_be_header(lines[number - 1]):
             continue
         if first := _first_row(lines, number, number + MAX_LINES_BELOW_A_NAME):
             table = _table_at(lines, first, end, title)
@@ -185,6 +201,13 @@ def _with_names(
             end = table.rows[-1].number if match or not first.is_labelled else end
     named = [number for number in numbers if mentions(lines[number - 1], name, is_exact)]
     return _with_empty_ones(lines, matches, named) if matches else []
+
+
+def _may_be_header(text: str) -> bool:
+    """A sentence is no header, though a line of a CSV may have "No. of cells" in it."""
+    if is_prose(text) and not any(mark in text for mark in SEPARATORS):
+        return False
+    return not is_message(text)
 
 
 def _with_empty_ones(lines: Sequence[str], matches: list[Match], named: list[int]) -> list[Match]:
