@@ -13,7 +13,7 @@ MAX_DEPTH = 32  # of nested lists
 
 
 def is_missing(value: Any) -> bool:
-    if value is None or value is np.ma.masked:
+    if value is None or ("numpy.ma" in sys.modules and value is np.ma.masked):
         return True
     if isinstance(value, float | np.floating):
         return bool(np.isnan(value))
@@ -27,7 +27,7 @@ def plain_array(values: Any) -> Array:
         return (tensor.double() if tensor.is_floating_point() else tensor).numpy(force=True)
     if hasattr(values, "toarray"):
         return values.toarray()
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+    if "numpy.ma" in sys.modules and isinstance(values, np.ndarray) and np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
     return np.asarray(values)
 
