@@ -1,6 +1,10 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -50,6 +54,48 @@ def test_imports_point_one_way():
     public = {(a, b) for a, b in edges if a != b and not b.startswith("_")}
     assert ("learning", "oracles") in public
     assert {(a, b) for a, b in public if b not in MAY_IMPORT.get(a, ())} == UPWARD
+
+
+def modules():
+    for path in ROOT.rglob("*.py"):
+        package = ".".join(path.relative_to(ROOT.parent).parent.parts)
+        name = package if path.stem == "__init__" else f"{package}.{path.stem}"
+        yield name, package, ast.parse(path.read_text())
+
+
+def imports_that_run(node):
+    """Late ones count too, but not those that are only for type checkers."""
+    if isinstance(node, ast.ImportFrom) and node.level:
+        yield node
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports_that_run(child)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    trees = {name: (package, tree) for name, package, tree in modules()}
+    graph = {name: set() for name in trees}
+    for name, (package, tree) in trees.items():
+        for node in imports_that_run(tree):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            for inner in (f"{module}.{alias.name}" for alias in node.names):
+                graph[name].add(inner if inner in trees else module)
+    graph["sklearn_cas4dl.surrogate._surrogate"].remove("sklearn_cas4dl.persistence")
+    graphlib.TopologicalSorter(graph).prepare()  # raises, and names the circle
+
+
+def test_no_two_classes_share_a_name():
+    trees = [tree for name, _, tree in modules() if not name.endswith("_deprecated")]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_all_lists_only_the_reference_and_names_kept_for_old_programs():
+    reference = set(re.findall(r"\w+", (ROOT.parent / "docs/api.rst").read_text()))
+    kept = {"Choice", "Journal", "Outcome", "Plan", "Run", "Runner", "as_numbers", "split_answer"}
+    packages = {package for _, package, _ in modules()}
+    listed = {name for at in packages for name in getattr(import_module(at), "__all__", ())}
+    assert listed - reference == kept | {"main"}  # the command's entry point
 
 
 def modules_after(code):

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._error_bars import predict_under_goal as predict_under_goal
+from ._error_bars import predict_under_goal
 
 if TYPE_CHECKING:
     from ._regressor import CommitteeRegressor

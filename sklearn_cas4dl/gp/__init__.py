@@ -17,20 +17,3 @@ from ._posterior import (
 )
 from ._process import GaussianProcess, Observations, Trained
 from ._tuning import tune
-
-__all__ = [
-    "FeaturePosterior",
-    "GaussianProcess",
-    "IntervalProcess",
-    "Kernel",
-    "KernelPosterior",
-    "LightProcess",
-    "Likelihood",
-    "Observations",
-    "ScaledPosterior",
-    "SumPosterior",
-    "Trained",
-    "left_out_by_leverage",
-    "radial",
-    "tune",
-]

@@ -11,15 +11,7 @@ from ._tangent import hidden_values
 if TYPE_CHECKING:
     from ._regressor import DNNRegressor
 
-__all__ = [
-    "DNNRegressor",
-    "GaussNewton",
-    "Linearized",
-    "as_piece",
-    "hidden_values",
-    "random_layers",
-    "rescale_layers",
-]
+__all__ = ["DNNRegressor"]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,9 +2,8 @@
 
 from ..storage import ModelFileError
 from ..surrogate import Surrogate
-from ._model import freeze_format_1 as freeze_format_1
-from ._model import load, save
+from ._model import freeze_format_1, load, save
 
 load_surrogate = Surrogate.load  # kept for old programs
 
-__all__ = ["ModelFileError", "load", "load_surrogate", "save"]
+__all__ = ["ModelFileError", "load", "save"]

@@ -3,4 +3,4 @@
 from ._page import write_report
 from ._verdict import verdict
 
-__all__ = ["verdict", "write_report"]
+__all__ = ["write_report"]

@@ -17,27 +17,4 @@ from ._surrogate import (
     read_surrogate,
 )
 
-__all__ = [
-    "INPUT_STD",
-    "SURROGATE_DOCUMENT",
-    "SURROGATE_RECORDS",
-    "Chain",
-    "Join",
-    "KernelExpansion",
-    "Layer",
-    "Map",
-    "NoSurrogate",
-    "Piece",
-    "Polynomial",
-    "Resample",
-    "Scaling",
-    "Sum",
-    "Surrogate",
-    "as_module",
-    "correlation",
-    "indicators",
-    "legendre_basis",
-    "numeric_columns",
-    "one_hot",
-    "read_surrogate",
-]
+__all__ = ["Surrogate"]

@@ -5,18 +5,3 @@ from ._columns import Columns, Encoded
 from ._frames import collected, column_names, is_frame, split_rows, take_rows
 from ._numbers import to_floats
 from ._outputs import Outputs, Results
-
-__all__ = [
-    "Columns",
-    "Encoded",
-    "Outputs",
-    "Results",
-    "collected",
-    "column_names",
-    "is_frame",
-    "read_outputs",
-    "read_run",
-    "split_rows",
-    "take_rows",
-    "to_floats",
-]

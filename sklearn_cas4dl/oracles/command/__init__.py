@@ -6,4 +6,4 @@ from ._identity import ChangedError, Changes
 from ._oracle import CommandOracle
 from ._results import Trial
 
-__all__ = ["Case", "ChangedError", "Changes", "CommandOracle", "Derived", "Expression", "Trial"]
+__all__ = ["CommandOracle"]
