@@ -1,4 +1,4 @@
-"""Reading format 1, which stored each object's attributes as they were in the first release."""
+"""Reading format 1, which stored each object by the attributes that it had then."""
 
 from collections.abc import Iterable
 from typing import Any
