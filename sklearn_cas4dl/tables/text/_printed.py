@@ -199,8 +199,16 @@ def _with_names(
                 return [match]
             matches += [match] if match else []
             end = table.rows[-1].number if match or not first.is_labelled else end
-    named = [number for number in numbers if mentions(lines[number - 1], name, is_exact)]
-    return _with_empty_ones(lines, matches, named) if matches else []
+    if not matches:
+        return []
+    outside = (number for number in numbers if not _is_inside(number, matches))
+    named = [number for number in outside if mentions(lines[number - 1], name, is_exact)]
+    return _with_empty_ones(lines, matches, named)
+
+
+def _is_inside(number: int, matches: list[Match]) -> bool:
+    k = bisect(matches, number, key=lambda match: match.table.rows[0].number)
+    return k > 0 and number <= matches[k - 1].table.rows[-1].number
 
 
 def _may_be_header(text: str) -> bool:
@@ -219,10 +227,9 @@ def _with_empty_ones(lines: Sequence[str], matches: list[Match], named: list[int
     }
     for number in named:
         k, line = bisect(starts, number), Line(number, lines[number - 1], separator)
-        is_inside = k > 0 and number <= matches[k - 1].table.rows[-1].number
         is_own = k < len(starts) and _is_last_copy(lines, number, matches[k].table)
         is_alike = len(known.intersection(line.names)) > 1 and not is_message(line.text)
-        if is_alike and not (is_inside or is_own):
+        if is_alike and not is_own:
             places[number] = Match(Table([], []), fault=f"no rows fit the header on {line}")
     return [places[number] for number in sorted(places)]
 
