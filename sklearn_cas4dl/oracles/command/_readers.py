@@ -63,7 +63,8 @@ class Reader:
     def of(cls, name: str, given: Any) -> "Reader":
         try:
             _check_keys(given)
-            reader = cls(**{k: list(v) if isinstance(v, tuple) else v for k, v in given.items()})
+            keys: dict[str, Any] = {k: list(v) for k, v in given.items() if isinstance(v, tuple)}
+            reader = cls(**{**given, **keys})
             reader._settle(name)
         except ValueError as error:
             raise ValueError(f"outputs.{name}: {error}.") from None
