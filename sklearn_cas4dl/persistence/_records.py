@@ -1,11 +1,292 @@
 """Every record that a model file may hold. Loading builds no other class of this package."""
 
+import copy
+from typing import Any
+
+from .._core.typing import Array
+from ..committee import CommitteeRegressor
+from ..committee._committee import Committee
+from ..committee._inputs import PoolSummary
+from ..committee._records import RECORDS as COMMITTEE_RECORDS
 from ..goals import GOALS
-from ..storage import Record
-from ..surrogate import SURROGATE_RECORDS
-from . import _learner_records, _study_records
+from ..journal import Run
+from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_attributes
+from ..network import DNNRegressor
+from ..network._solvers import Blueprint
+from ..sampling import ChristoffelSampler
+from ..storage import (
+    Field,
+    Record,
+    anything,
+    choice,
+    dict_of,
+    flag,
+    floats,
+    instance,
+    integer,
+    integers,
+    labels,
+    list_of,
+    number,
+    optional,
+    restore,
+    stage,
+    text,
+    tuple_of,
+)
+from ..surrogate import SURROGATE_RECORDS, Piece, Scaling
+from ..tables import Columns, Outputs, to_floats
+
+_COMMON = (
+    stage(
+        "seen",
+        n_features=Field(integer, "n_features_in_"),
+        columns=Field(instance(Columns), "_columns"),
+    )
+    | stage("named", feature_names=Field(labels(None), "feature_names_in_"))
+    | stage("placed", device=Field(text, "device_"))
+    | stage("seeded", seed=Field(integer, "_seed"))
+    | stage("shaped", outputs=Field(instance(Outputs), "_outputs"))
+)
+_BLUEPRINT = {
+    "solver": text,
+    "activation": text,
+    "output_bias": flag,
+    "dtype": text,
+    "learning_rate": number,
+    "tol": number,
+    "initial_noise": number,
+}
+_TRAINING_SET = tuple_of(floats("rows", None), floats("rows", None), floats("rows"))
+
+MOST_SAMPLER_ROWS = 1024  # a study's sampler is stored without its values on a larger grid
+_ON_THE_GRID = ("christoffel_", "_basis", "_measure")
 
 
 def all_records() -> list[Record]:
     of_goals = [record for goal in GOALS for record in goal.records()]
-    return [*SURROGATE_RECORDS, *_learner_records.RECORDS, *of_goals, *_study_records.RECORDS]
+    return [*SURROGATE_RECORDS, *LEARNER_RECORDS, *of_goals, *STUDY_RECORDS]
+
+
+# The two learners
+
+
+def training_points(model: Any) -> Array:
+    """Return some encoded rows of the range that a fitted learner has seen."""
+    return model._sample
+
+
+LEARNER_RECORDS = [
+    Record("network.blueprint", Blueprint, _BLUEPRINT),
+    Record(
+        "network",
+        DNNRegressor,
+        _COMMON
+        | stage(
+            "built",
+            net=Field(dict_of(anything), "net_"),
+            blueprint=Field(instance(Blueprint), "_blueprint"),
+            solver_in_use=Field(text, "solver_"),
+        )
+        | stage(
+            "scaled",
+            one_hot=Field(instance(Piece), "_one_hot"),
+            x_scaling=Field(instance(Scaling), "_x_scaling"),
+        )
+        | stage("y_scaled", y_scaling=Field(instance(Scaling), "_y_scaling"))
+        | stage("fitted", training_set=Field(_TRAINING_SET, "_training_set"))
+        | stage("sampled", sample=Field(floats(None, None), "_sample"))
+        | stage("trained", n_iter=Field(integer, "n_iter_"), loss=Field(number, "loss_")),
+        code=("callbacks",),
+    ),
+    Record(
+        "committee",
+        CommitteeRegressor,
+        _COMMON
+        | stage(
+            "started",
+            pool=Field(optional(instance(PoolSummary)), "_pool"),
+            planned_rows=Field(integer, "_planned_rows", default=0),  # only older files have it
+            committee=Field(optional(instance(Committee)), "_committee"),
+        )
+        | stage("sampled", sample=Field(floats(None, None), "_sample"))
+        | stage(
+            "fitted",
+            trained_baseline=Field(anything, "_trained_baseline"),
+            error_estimate=Field(number, "error_estimate_"),
+            spread_error_estimate=Field(number, "spread_error_estimate_"),
+        ),
+        code=("baseline", "trained_baseline"),
+    ),
+    *COMMITTEE_RECORDS,
+]
+
+
+# A study, its runs and the sampler
+
+
+def runs_of(model: Any) -> Dataset | None:
+    while hasattr(model, "steps"):
+        model = model.steps[-1][1]
+    is_study = isinstance(model, CAS4DLRegressor) and hasattr(model, "_study")
+    return model._study.dataset if is_study else None
+
+
+def _storable(value: Any) -> Any:
+    """Keep a rejected answer's numbers, by name if it has names; or else its text."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict):
+        return {str(name): _storable(part) for name, part in value.items()}
+    try:
+        return to_floats(value)
+    except ValueError:
+        return list(map(_storable, value)) if isinstance(value, list | tuple) else repr(value)
+
+
+def _take_regressor(model: Any) -> dict[str, Any]:
+    attributes = dict(model.__getstate__())
+    if "_study" in attributes:
+        for name in fitted_attributes(model._study):
+            attributes.pop(name, None)
+        attributes["rejected_answers_"] = [
+            (_storable(points), _storable(answer)) for points, answer in model.rejected_answers_
+        ]
+    return attributes
+
+
+def build_regressor(attributes: dict[str, Any]) -> CAS4DLRegressor:
+    model = restore(object.__new__(CAS4DLRegressor), attributes)
+    if "_study" in attributes:
+        model._publish()
+    return model
+
+
+def _take_study(study: Study) -> dict[str, Any]:
+    attributes = study.__getstate__()
+    if len(getattr(study.sampler, "christoffel_", ())) > MOST_SAMPLER_ROWS:
+        attributes["sampler"] = sampler = copy.copy(study.sampler)
+        for name in _ON_THE_GRID:
+            vars(sampler).pop(name, None)
+    return attributes
+
+
+def _verify_dataset(dataset: Dataset) -> None:
+    size = dataset.outputs.size if dataset.outputs else None
+    for run in dataset.runs:
+        fits = run.y is None or run.cause is not None or run.y.size == size
+        if not fits or len(run.x) != dataset.columns.n_features:
+            raise ValueError("ledger: a run does not fit the study's inputs and outputs")
+
+
+def _verify_run(run: Run) -> None:
+    if run.pending != (run.y is None and run.cause is None):
+        raise ValueError("run: it must have a result exactly if it has finished")
+
+
+STUDY_RECORDS = [
+    Record(
+        "run",
+        Run,
+        {
+            "x": floats("inputs"),
+            "y": optional(floats(None)),
+            "cause": optional(text),
+            "position": integer,
+            "seconds": number,
+            "finished": optional(number),
+            "withdrawn": optional(text),
+            "asked_as": optional(floats("inputs")),
+            "oracle_x": optional(floats(None)),
+            "outputs": optional(instance(Outputs)),
+            "uid": text,
+            "draws": integer,
+            "prior": flag,
+            "weight": number,
+            "round": integer,
+            "forecast": optional(floats(2, None)),
+            "is_wild": flag,
+        },
+        verify=_verify_run,
+    ),
+    Record(
+        "ledger",
+        Dataset,
+        {
+            "columns": instance(Columns),
+            "outputs": optional(instance(Outputs)),
+            "runs": list_of(instance(Run)),
+        },
+        verify=_verify_dataset,
+    ),
+    Record(
+        "grid",
+        Grid,
+        {"points": floats("rows", None), "measure": floats("rows"), "positions": integers("rows")},
+    ),
+    Record(
+        "learner",
+        Learner,
+        {
+            "estimator": anything,
+            "columns": instance(Columns),
+            "one_hot": flag,
+            "head_is_fitted": flag,
+            "is_prepared": flag,
+            "is_trained": flag,
+        },
+    ),
+    Record(
+        "study",
+        Study,
+        {
+            "learner": instance(Learner),
+            "ledger": Field(instance(Dataset), "dataset"),
+            "sampler": anything,
+            "sampling": choice("tangent", "christoffel", "uniform"),
+            "seed": integer,
+            "glimpse": Field(optional(instance(Grid)), "pool_sample"),
+            "focus_digest": integer,
+            "sampler_is_current": flag,
+            "sampler_has_extra": flag,
+            "hinted": flag,
+            "history": list_of(dict_of(anything)),
+            "answer": anything,
+        },
+        code=("answer",),
+        take=_take_study,
+    ),
+    Record(
+        "cas4dl_regressor",
+        CAS4DLRegressor,
+        stage(
+            "started",
+            study=Field(instance(Study), "_study"),
+            stop_reason=Field(optional(text), "stop_reason_"),
+            rejected_answers=Field(list_of(tuple_of(anything, anything)), "rejected_answers_"),
+        ),
+        code=("oracle", "extra_dictionary"),
+        take=_take_regressor,
+        build=build_regressor,
+    ),
+    Record(
+        "christoffel_sampler",
+        ChristoffelSampler,
+        stage("seen", n_functions=Field(integer, "n_features_in_"))
+        | stage("named", function_names=Field(labels("functions"), "feature_names_in_"))
+        | stage(
+            "fitted",
+            components=Field(floats("rank", "functions"), "components_"),
+            rank=Field(integer, "rank_"),
+            singular_values=Field(floats(None), "singular_values_"),
+            seed=Field(integer, "_seed"),
+            n_calls=Field(integer, "_n_calls"),
+        )
+        | stage(
+            "on the grid",
+            christoffel=Field(floats("rows"), "christoffel_"),
+            basis=Field(floats("rows", "rank"), "_basis"),
+            measure=Field(floats("rows"), "_measure"),
+        ),
+    ),
+]

@@ -4,7 +4,7 @@ from ._archive import ARRAYS, Archive, ModelFileError, open_archive, write_archi
 from ._decoder import Decoder
 from ._encoder import Encoder, is_estimator
 from ._functions import LeftOut
-from ._schema import Field, Node, Record, restore, stage
+from ._schema import Field, Record, restore, stage
 from ._types import (
     Check,
     anything,

@@ -151,14 +151,3 @@ def foreign_name(cls: type) -> str:
 def restore(blank: Any, attributes: dict[str, Any]) -> Any:
     getattr(blank, "__setstate__", vars(blank).update)(attributes)
     return blank
-
-
-class Node:
-    """An object of format 1, as its class's name and its attributes. It runs no code."""
-
-    def __init__(self, kind: str, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        self.kind = kind
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"{vars(self).get('kind')}.{name} is missing")
