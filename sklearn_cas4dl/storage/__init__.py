@@ -4,14 +4,14 @@ from ._archive import ARRAYS, Archive, ModelFileError, open_archive, write_archi
 from ._decoder import Decoder
 from ._encoder import Encoder, is_estimator
 from ._functions import LeftOut
-from ._schema import Field, Record, restore, stage
-from ._types import (
+from ._schema import (
     Check,
+    Field,
+    Record,
     anything,
     choice,
     dict_of,
     flag,
-    flags,
     floats,
     instance,
     integer,
@@ -20,6 +20,8 @@ from ._types import (
     list_of,
     number,
     optional,
+    restore,
+    stage,
     text,
     tuple_of,
 )

@@ -10,8 +10,7 @@ from scipy import sparse
 from .._core.typing import Array
 from ._archive import ModelFileError
 from ._distributions import find_distribution, follow
-from ._functions import BASELINES, BIT_GENERATORS, PLAIN_KINDS, LeftOut, find_function
-from ._requests import set_requests
+from ._functions import BASELINES, BIT_GENERATORS, PLAIN_KINDS, ROUTED, LeftOut, find_function
 from ._schema import MOST_NESTING, Record, UnknownName, foreign_name, restore
 
 LONGEST_AXIS = 2**31
@@ -128,7 +127,7 @@ class Decoder:
 
     def _with_requests(self, value: Any, entry: dict[str, Any]) -> Any:
         if "requests" in entry:
-            set_requests(value, entry["requests"])
+            _set_requests(value, entry["requests"])
         return value
 
     def _find_class(self, name: str) -> type:
@@ -150,3 +149,13 @@ def _generator(state: dict[str, Any]) -> np.random.Generator:
     bits = getattr(np.random, state["bit_generator"])(0)
     bits.state = state
     return np.random.Generator(bits)
+
+
+def _set_requests(estimator: Any, requests: dict[str, dict[str, Any]]) -> None:
+    from sklearn import config_context
+
+    with config_context(enable_metadata_routing=True):
+        for method, aliases in requests.items():
+            if method not in ROUTED:
+                raise ValueError(f"a request for {method!r:.40}")
+            getattr(estimator, f"set_{method}_request")(**aliases)

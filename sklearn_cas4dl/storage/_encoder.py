@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ._distributions import is_named_distribution, recipe_of
-from ._functions import BIT_GENERATORS, PLAIN_KINDS, LeftOut, name_function
-from ._requests import take_requests
+from ._functions import BIT_GENERATORS, PLAIN_KINDS, ROUTED, LeftOut, name_function
 from ._schema import MOST_NESTING, Record, foreign_name
 
 # Code that a model does without after loading: these parameters become None.
@@ -144,14 +143,14 @@ class Encoder:
     def _estimator(self, value: Any) -> Any:
         """Store one of scikit-learn's, or the user's, by its attributes."""
         number, attributes = self._number(value), dict(value.__getstate__() or {})
-        requests = take_requests(attributes)
+        requests = _take_requests(attributes)
         entry = {"object": [foreign_name(type(value)), number, self._named(attributes)]}
         return entry | ({"requests": requests} if requests else {})
 
     def _record(self, value: Any, record: Record) -> Any:
         entry: dict[str, Any] = {"record": record.name, "id": self._number(value)}
         attributes = record.attributes_of(value)
-        requests = take_requests(attributes)
+        requests = _take_requests(attributes)
         extras = record.undeclared(attributes, type(value))
         if type(value) is record.cls:  # keep the notes that a user has attached
             extras = {k: v for k, v in extras.items() if "_" not in (k[0], k[-1])}
@@ -171,3 +170,14 @@ def is_estimator(value: Any) -> bool:
     from sklearn.base import BaseEstimator
 
     return isinstance(value, BaseEstimator)
+
+
+def _take_requests(attributes: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Remove from the attributes what ``set_fit_request`` and its kin set; return it by method."""
+    from sklearn.utils.metadata_routing import MetadataRequest
+
+    # Found by its class, since the attribute's name is scikit-learn's own affair.
+    key = next((k for k, value in attributes.items() if isinstance(value, MetadataRequest)), "")
+    held = attributes.pop(key, None)
+    requests = {name: getattr(held, name).requests for name in ROUTED if hasattr(held, name)}
+    return {method: dict(aliases) for method, aliases in requests.items() if aliases}

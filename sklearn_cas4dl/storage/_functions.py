@@ -16,6 +16,10 @@ OTHER_FUNCTIONS = {
     }
 }
 BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+ROUTED = (  # the methods that may have metadata requests
+    *("fit", "partial_fit", "predict", "predict_proba", "predict_log_proba", "decision_function"),
+    *("score", "split", "transform", "inverse_transform"),
+)
 PLAIN_KINDS = "biufU"
 BASELINES = ("baseline", "trained_baseline")  # what `load` puts its own ``baseline`` in place of
 

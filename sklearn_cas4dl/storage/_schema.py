@@ -10,12 +10,20 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any
 
-from ._types import Check, Sizes
+import numpy as np
 
 REQUIRED: Any = object()
 MOST_NESTING = 128  # of values within values
+
+# The length that each named axis has had so far in a record.
+Sizes = dict[str, int]
+# Raises ValueError if the value does not fit.
+Check = Callable[[Any, Sizes], None]
+# A fixed length, a name for a length that is the same throughout the record, or None for any.
+Axis = int | str | None
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,6 @@ class Record:
 
     An estimator's parameters are public, so they are stored under their own names without being
     listed. Code is left out of the parameters and fields in ``code``, and refused elsewhere.
-    Attributes in ``rebuilt`` are not stored.
 
     By default the attributes come from ``__getstate__``, and go to a dataclass's constructor or
     else to ``__setstate__``. ``take(object) -> attributes`` and ``build(attributes) -> object``
@@ -52,7 +59,6 @@ class Record:
     fields: Mapping[str, Field | Check] = dataclasses.field(default_factory=dict)
     _: KW_ONLY
     code: tuple[str, ...] = ()
-    rebuilt: tuple[str, ...] = ()
     take: Callable[[Any], dict[str, Any]] | None = None
     build: Callable[[dict[str, Any]], Any] | None = None
     verify: Callable[[Any], object] | None = None
@@ -75,7 +81,7 @@ class Record:
 
     def undeclared(self, attributes: dict[str, Any], cls: type) -> dict[str, Any]:
         """Return the attributes that the declaration does not mention, caches aside."""
-        known = {*self.parameters, *self.rebuilt, *(attribute for _, attribute, _ in self._fields)}
+        known = {*self.parameters, *(attribute for _, attribute, _ in self._fields)}
         return {
             name: value
             for name, value in attributes.items()
@@ -151,3 +157,99 @@ def foreign_name(cls: type) -> str:
 def restore(blank: Any, attributes: dict[str, Any]) -> Any:
     getattr(blank, "__setstate__", vars(blank).update)(attributes)
     return blank
+
+
+# What a field may hold. Saving and loading both check it.
+
+
+def _require(condition: object, expected: str, value: Any) -> None:
+    if not condition:
+        kind = type(value).__name__
+        found = f"{value.dtype} {value.shape}" if isinstance(value, np.ndarray) else kind
+        raise ValueError(f"expected {expected}, found {found}")
+
+
+def _check_length(axis: Axis, length: int, sizes: Sizes) -> None:
+    expected = sizes.setdefault(axis, length) if isinstance(axis, str) else axis
+    if expected is not None and length != expected:
+        raise ValueError(f"expected a length of {expected} ({axis}), found {length}")
+
+
+def instance(*classes: type) -> Check:
+    """An object of one of these classes; ours need a record of their own."""
+    expected = " or ".join(cls.__name__ for cls in classes)
+    return lambda value, sizes: _require(isinstance(value, classes), expected, value)
+
+
+anything = instance(object)
+number = instance(Real)
+integer = instance(Integral)
+flag = instance(bool, np.bool_)
+text = instance(str)
+
+
+def choice(*options: object) -> Check:
+    expected = f"one of {options}"
+    return lambda value, sizes: _require(
+        isinstance(value, str | Real) and value in options, expected, value
+    )
+
+
+def optional(check: Check) -> Check:
+    return lambda value, sizes: None if value is None else check(value, sizes)
+
+
+def _array(kinds: str, expected: str, axes: tuple[Any, ...]) -> Check:
+    def check(value: Any, sizes: Sizes) -> None:
+        _require(isinstance(value, np.ndarray) and value.dtype.kind in kinds, expected, value)
+        if axes != (...,):
+            _require(value.ndim == len(axes), f"{len(axes)} axes", value)
+            for axis, length in zip(axes, value.shape, strict=True):
+                _check_length(axis, length, sizes)
+
+    return check
+
+
+def floats(*axes: Any) -> Check:
+    """An array with these axes; ``floats(...)`` has any shape."""
+    return _array("f", "an array of floats", axes)
+
+
+def integers(*axes: Any) -> Check:
+    return _array("iu", "an array of integers", axes)
+
+
+def labels(*axes: Any) -> Check:
+    return _array("OU", "an array of names", axes)
+
+
+def list_of(item: Check, length: Axis = None) -> Check:
+    """A list or a tuple of like items."""
+
+    def check(value: Any, sizes: Sizes) -> None:
+        _require(isinstance(value, list | tuple), "a list", value)
+        _check_length(length, len(value), sizes)
+        for entry in value:
+            item(entry, sizes)
+
+    return check
+
+
+def tuple_of(*items: Check) -> Check:
+    def check(value: Any, sizes: Sizes) -> None:
+        fits = isinstance(value, list | tuple) and len(value) == len(items)
+        _require(fits, f"{len(items)} items", value)
+        for item, entry in zip(items, value, strict=True):
+            item(entry, sizes)
+
+    return check
+
+
+def dict_of(item: Check) -> Check:
+    def check(value: Any, sizes: Sizes) -> None:
+        _require(isinstance(value, dict), "a dict", value)
+        for name, entry in value.items():
+            text(name, sizes)
+            item(entry, sizes)
+
+    return check
