@@ -8,11 +8,10 @@ from torch.testing import assert_close
 from sklearn_cas4dl import DNNRegressor
 from sklearn_cas4dl._core.linalg import cholesky
 from sklearn_cas4dl.network import _gauss_newton
-from sklearn_cas4dl.network._activations import ACTIVATIONS
-from sklearn_cas4dl.network._layers import random_layers
-from sklearn_cas4dl.network._mlp import MLP
-from sklearn_cas4dl.network._systems import DualSystem, PrimalSystem
-from sklearn_cas4dl.network._tangent import Tangent, flatten, forward, unflatten
+from sklearn_cas4dl.network._gauss_newton import DualSystem, PrimalSystem
+from sklearn_cas4dl.network._layers import ACTIVATIONS, forward, random_layers
+from sklearn_cas4dl.network._net import MLP
+from sklearn_cas4dl.network._tangent import Tangent, flatten, unflatten
 
 
 def setting(rng, activation="tanh", n_outputs=1, output_bias=True, n=12):

@@ -18,7 +18,7 @@ from sklearn_cas4dl.committee.members import (
     SparsePolynomial,
     StandardKernel,
 )
-from sklearn_cas4dl.committee.members._alignment import Warp, is_curve
+from sklearn_cas4dl.committee.members._aligned import Warp, is_curve
 from sklearn_cas4dl.committee.members._learned_kernel import FeatureSearch, Parameters
 from sklearn_cas4dl.gp import Kernel, Observations
 from sklearn_cas4dl.surrogate import Map

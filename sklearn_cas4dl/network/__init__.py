@@ -4,9 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._gauss_newton import GaussNewton
-from ._layers import as_piece, random_layers, rescale_layers
+from ._layers import as_piece, hidden_values, random_layers, rescale_layers
 from ._linearized import Linearized
-from ._tangent import hidden_values
 
 if TYPE_CHECKING:
     from ._regressor import DNNRegressor

@@ -1,12 +1,14 @@
 """Damped Gauss-Newton steps, with priors and noise tuned by the evidence (MacKay, 1992)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._core.linalg import cholesky, like, namespace, sure_cholesky
-from ._systems import DualSystem, ridge_system
-from ._tangent import Tangent, by_layer, flatten, forward, repeat_rows, unflatten
+from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_cholesky
+from ._layers import forward
+from ._tangent import Tangent, by_layer, flatten, repeat_rows, unflatten
+
+BLOCK_ROWS = 2048
 
 FIRST_UPDATE = 8  # steps before the priors move: a random network says nothing about them
 UPDATE_EVERY = 3
@@ -100,7 +102,7 @@ class GaussNewton:
     def _objective(self, theta: Any, residual: Any, prior: Any) -> float:
         return float(residual @ residual) / self.noise + float(theta @ (theta / prior))
 
-    def _descend(self, system: DualSystem) -> None:
+    def _descend(self, system: "DualSystem") -> None:
         current = self._objective(self.theta, self.residual, system.prior)
         linear_part = system.tangent.times(self.theta)
         for attempt in range(12):
@@ -114,7 +116,7 @@ class GaussNewton:
         self.damping = 1.0
 
     def _try_step(
-        self, system: DualSystem, factor: Any, linear_part: Any
+        self, system: "DualSystem", factor: Any, linear_part: Any
     ) -> tuple[float, Any, Any]:
         """Take the damped step, then bend it until the outputs move as the linear model said.
 
@@ -137,7 +139,7 @@ class GaussNewton:
             best = value, theta, residual
         return best
 
-    def _update_priors(self, system: DualSystem) -> None:
+    def _update_priors(self, system: "DualSystem") -> None:
         factor = sure_cholesky(system.matrix, self.noise)
         determined, left_over = system.determined(factor, self.noise)
         self._track_evidence(system, factor)
@@ -150,7 +152,7 @@ class GaussNewton:
         noise = float(self.residual @ self.residual) / max(left_over, 1e-12)
         self.noise = max(min(max(noise, self.noise / 3), self.noise * 3), self.floor)
 
-    def _track_evidence(self, system: DualSystem, factor: Any) -> None:
+    def _track_evidence(self, system: "DualSystem", factor: Any) -> None:
         """Stop once the log evidence a row has stalled; it tracks the log of the test error."""
         n_rows = len(self.y)
         volume = 2 * float(namespace(factor).log(factor.diagonal()).sum())
@@ -159,3 +161,58 @@ class GaussNewton:
         self.evidence.append(-(volume + misfit) / (2 * n_rows))
         earlier, recent = self.evidence[:-PATIENCE], self.evidence[-PATIENCE:]
         self.converged = bool(earlier) and max(recent) < max(earlier) + self.tol
+
+
+# The ridge problem inside a step, in its dual and its primal form
+
+
+class DualSystem:
+    """Works with J S J', which is the smaller matrix while rows are fewer than parameters."""
+
+    def __init__(self, tangent: Tangent, variances: Sequence[Any]) -> None:
+        self.tangent, self.variances = tangent, variances
+        pairs = zip(variances, tangent.shapes, strict=True)
+        self.prior = flatten([repeat_rows(variance, shape[1]) for variance, shape in pairs])
+        self.matrix = self._matrix()
+
+    def _matrix(self) -> Any:
+        return self.tangent.kernel(self.tangent, self.variances)
+
+    def solve(self, factor: Any, target: Any) -> Any:
+        """Compute S J' (J S J' + shift)^-1 target, given the factor of ``matrix + shift``."""
+        return self.prior * self.tangent.transpose_times(solve(factor, target))
+
+    def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
+        """Count the parameters that the data fix in each layer row, and the rows left over."""
+        precision, counts = inverse(factor), []
+        for (a, d), variance in zip(self.tangent.blocks, self.variances, strict=True):
+            weighted = d @ (d + 0).T
+            weighted *= precision
+            counts.append(variance * ((weighted @ a) * a).sum(0))
+        return flatten(counts), shift * float(precision.diagonal().sum())
+
+
+class PrimalSystem(DualSystem):
+    """Works with S^(1/2) J' J S^(1/2), summed over blocks of rows to bound the memory."""
+
+    def _matrix(self) -> Any:
+        total = 0
+        for start in range(0, self.tangent.n_rows, BLOCK_ROWS):
+            rows = self.tangent.features(self.variances, slice(start, start + BLOCK_ROWS))
+            total = total + rows.T @ rows
+        return total
+
+    def solve(self, factor: Any, target: Any) -> Any:
+        root = self.prior**0.5
+        return root * solve(factor, root * self.tangent.transpose_times(target))
+
+    def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
+        each = 1 - shift * inverse(factor).diagonal()
+        counts = flatten([layer.sum(1) for layer in unflatten(each, self.tangent.shapes)])
+        return counts, self.tangent.n_rows - float(each.sum())
+
+
+def ridge_system(tangent: Tangent, variances: Sequence[Any]) -> DualSystem:
+    n_parameters = sum(n_rows * n_columns for n_rows, n_columns in tangent.shapes)
+    form = DualSystem if tangent.n_rows <= n_parameters else PrimalSystem
+    return form(tangent, variances)

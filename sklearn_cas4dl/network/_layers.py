@@ -1,12 +1,46 @@
-"""An MLP's weights as plain matrices: a row an input, then a row of biases if it has them."""
+"""An MLP as plain matrices, and its values, for NumPy arrays and tensors alike.
 
-from collections.abc import Sequence
+A layer has a row an input, then a row of biases if it has them.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from scipy import special
 
+from .._core.linalg import namespace
 from .._core.typing import Array
 from ..surrogate import Chain, Layer, Piece, Scaling
+
+
+def _special(z: Any) -> Any:
+    return special if isinstance(z, np.ndarray) else namespace(z).special
+
+
+def _sigmoid(z: Any) -> Any:
+    return 0.5 + 0.5 * namespace(z).tanh(0.5 * z)
+
+
+def _elu(z: Any) -> Any:
+    xp = namespace(z)
+    return xp.where(z > 0, z, xp.expm1(z.clip(max=0)))
+
+
+def _gelu_slope(z: Any, value: Any) -> Any:
+    return _special(z).ndtr(z) + z * namespace(z).exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+
+
+# Each activation, and its derivative in terms of its argument and its value.
+ACTIVATIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {
+    "relu": (lambda z: z.clip(min=0), lambda z, value: namespace(z).sign(value)),
+    "tanh": (lambda z: namespace(z).tanh(z), lambda z, value: 1 - value * value),
+    "elu": (_elu, lambda z, value: value.clip(max=0) + 1),
+    "silu": (lambda z: z * _sigmoid(z), lambda z, value: value + _sigmoid(z) * (1 - value)),
+    "gelu": (lambda z: z * _special(z).ndtr(z), _gelu_slope),
+}
 
 
 def layer_shapes(sizes: Sequence[int], output_bias: bool) -> list[tuple[int, int]]:
@@ -49,3 +83,22 @@ def as_piece(layers: Sequence[Array], activation: str, inputs: Scaling, outputs:
     pieces = [Layer(layer[:-1], layer[-1], activation) for layer in hidden]
     ending = Layer(last[:fan_in] * outputs.spread, outputs.undo(bias))
     return Chain([inputs.apply_piece(), *pieces, ending])
+
+
+def _affine(inputs: Any, layer: Any) -> Any:
+    if len(layer) == inputs.shape[1]:
+        return inputs @ layer
+    result = inputs @ layer[:-1]
+    result += layer[-1]
+    return result
+
+
+def hidden_values(layers: Sequence[Any], activation: str, X: Any) -> Any:
+    """Evaluate the penultimate layer."""
+    for layer in layers[:-1]:
+        X = ACTIVATIONS[activation][0](_affine(X, layer))
+    return X
+
+
+def forward(layers: Sequence[Any], activation: str, X: Any) -> Any:
+    return _affine(hidden_values(layers, activation, X), layers[-1])

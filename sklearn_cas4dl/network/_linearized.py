@@ -10,8 +10,9 @@ from .._core.linalg import sure_cholesky, whitener
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 from ..gp import FeaturePosterior, KernelPosterior, left_out_by_leverage
-from ._systems import PrimalSystem, ridge_system
-from ._tangent import Tangent, by_layer, flatten, forward, hidden_values
+from ._gauss_newton import PrimalSystem, ridge_system
+from ._layers import forward, hidden_values
+from ._tangent import Tangent, by_layer, flatten
 
 
 class Linearized:

@@ -1,6 +1,6 @@
-"""The skorch nets that train an MLP: a weighted loss, quick batches, one class a solver."""
+"""The MLP in torch, and its skorch nets: a weighted loss, quick batches, one class a solver."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,62 @@ import torch
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
 from skorch.dataset import Dataset
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._core.typing import Array
+
+# torch's own forms of the activations, whose backward passes are fused.
+FUSED: dict[str, Callable[[Tensor], Tensor]] = {
+    "relu": torch.relu,
+    "tanh": torch.tanh,
+    "elu": functional.elu,
+    "silu": functional.silu,
+    "gelu": functional.gelu,
+}
 
 Batch = tuple[dict[str, Tensor], Tensor]
+
+
+class MLP(nn.Module):
+    """A fully connected network with a linear last layer, built from given weights."""
+
+    def __init__(
+        self, layers: Sequence[Array], activation: str, output_bias: bool, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.activation = activation
+        self.linears = nn.ModuleList()
+        for index, layer in enumerate(layers):
+            bias = output_bias or index < len(layers) - 1
+            # The meta device skips torch's own initialisation, which uses the global generator.
+            linear = nn.Linear(len(layer) - bias, layer.shape[1], bias, device="meta")
+            linear.weight = nn.Parameter(
+                torch.empty(linear.weight.shape, dtype=dtype, device="cpu")
+            )
+            if bias:
+                linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype, device="cpu"))
+            self.linears.append(linear)
+        self.set_layers([torch.tensor(layer, device="cpu") for layer in layers])
+
+    def forward(self, X: Tensor) -> Tensor:
+        *hidden, last = self.linears
+        for linear in hidden:
+            X = FUSED[self.activation](linear(X))
+        return last(X)
+
+    def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:
+        return [tuple(p.detach() for p in linear.parameters()) for linear in self.linears]
+
+    def get_layers(self) -> list[Tensor]:
+        """Copy the weights out, shaped as in `layer_shapes`."""
+        return [torch.vstack([weight.mT, *bias]) for weight, *bias in self._weights_and_biases()]
+
+    def set_layers(self, layers: Sequence[Tensor]) -> None:
+        for (weight, *bias), layer in zip(self._weights_and_biases(), layers, strict=True):
+            weight.copy_(layer[: weight.shape[1]].mT)
+            if bias:
+                bias[0].copy_(layer[-1])
 
 
 class Rows(Dataset):

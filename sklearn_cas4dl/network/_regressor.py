@@ -17,8 +17,15 @@ from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
 from ..gp import SumPosterior
 from ..surrogate import INPUT_STD, Chain, Piece, Scaling, one_hot
-from ._activations import ACTIVATIONS
-from ._layers import as_piece, layer_shapes, random_layers, rescale_layers
+from ._layers import (
+    ACTIVATIONS,
+    as_piece,
+    forward,
+    hidden_values,
+    layer_shapes,
+    random_layers,
+    rescale_layers,
+)
 from ._linearized import Linearized
 from ._net import AdamNet, Rows
 from ._solvers import (
@@ -30,7 +37,6 @@ from ._solvers import (
     dtype_name,
     plan,
 )
-from ._tangent import forward, hidden_values
 
 
 class DNNRegressor(PieceRegressor):

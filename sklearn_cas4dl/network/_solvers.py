@@ -10,8 +10,7 @@ import torch
 from .._core.typing import Array
 from .._core.validation import check_memory
 from ._gauss_newton import GaussNewton
-from ._mlp import MLP
-from ._net import AdamNet, GaussNewtonNet, LBFGSNet, WeightedNet
+from ._net import MLP, AdamNet, GaussNewtonNet, LBFGSNet, WeightedNet
 
 SOLVERS = ("auto", "gauss-newton", "adam", "lbfgs")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}

@@ -9,26 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.linalg import namespace
-from ._activations import ACTIVATIONS
-
-
-def _affine(inputs: Any, layer: Any) -> Any:
-    if len(layer) == inputs.shape[1]:
-        return inputs @ layer
-    result = inputs @ layer[:-1]
-    result += layer[-1]
-    return result
-
-
-def hidden_values(layers: Sequence[Any], activation: str, X: Any) -> Any:
-    """Evaluate the penultimate layer."""
-    for layer in layers[:-1]:
-        X = ACTIVATIONS[activation][0](_affine(X, layer))
-    return X
-
-
-def forward(layers: Sequence[Any], activation: str, X: Any) -> Any:
-    return _affine(hidden_values(layers, activation, X), layers[-1])
+from ._layers import ACTIVATIONS
 
 
 def flatten(layers: Sequence[Any]) -> Any:

@@ -1,14 +1,23 @@
 """A fitted function as one C99 file."""
 
 import ctypes.util
+import math
 import re
 import sys
 import textwrap
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
+from .._core.typing import Array
 from ..tables import Columns, Outputs
-from ._c_pieces import Program
+from ._combinations import Chain, Join, Sum
+from ._kernel import MOST_DECAY, RATES, KernelExpansion
+from ._layer import Layer
+from ._map import Map
 from ._piece import Piece
+from ._polynomial import Polynomial
+from ._resample import Resample
 
 _KEYWORDS = (
     "alignas alignof asm auto bool break case char const constexpr continue default do double else "
@@ -34,6 +43,35 @@ _DECLARED = (
 TAKEN = {
     *f"{_KEYWORDS} {_DECLARED}".split(),
     *(name + end for name in _LIBM.split() for end in ("", "f", "l")),
+}
+
+NUMBERS_A_LINE = 4
+# Comparisons, unlike fmin and fmax, pass NaN on.
+FUNCTIONS = {
+    "identity": "z",
+    "relu": "z < 0 ? 0 : z",
+    "tanh": "tanh(z)",
+    "elu": "z > 0 ? z : expm1(z)",
+    "silu": "z / (1 + exp(-z))",
+    "gelu": f"0.5 * z * erfc(-z * {0.5**0.5!r})",
+    "log": "log(z)",
+    "exp": "exp(z)",
+    "asinh": "asinh(z)",
+    "square": "z * z",
+    "sqrt": "sqrt(z)",
+    "indicator": "z == 0",
+}
+MAP_STEPS = {
+    "center": "z -= {0};",
+    "factor": "z *= {0};",
+    "low": "if (z < {0}) z = {0};",
+    "high": "if (z > {0}) z = {0};",
+    "scale": "z *= {0};",
+    "offset": "z += {0};",
+}
+PROFILES = {
+    "gaussian": "exp(-r)",
+    "matern": "(1 + r + r * r / 3) * exp(-r)",
 }
 
 
@@ -110,3 +148,175 @@ def _header(columns: Columns, outputs: Outputs, name: str) -> str:
 def _as_comment(text: str) -> str:
     """Part the pairs with which a name could end the comment, open one, or form a trigraph."""
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", r"\\", text)
+
+
+# The pieces as C functions, each ``static void f(const double *x, double *y)``
+
+
+class Program:
+    """The definitions so far. A piece that is used twice is written once."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+        self.definitions: list[str] = []
+        self._functions: dict[tuple[Piece, int], str] = {}
+        self._arrays: dict[tuple[str, bytes], str] = {}
+
+    def function(self, piece: Piece, n_inputs: int) -> str:
+        if (piece, n_inputs) not in self._functions:
+            body = BODIES[type(piece)](piece, self, n_inputs, piece.width(n_inputs))
+            name = f"{self.prefix}_{type(piece).__name__.lower()}{len(self._functions)}"
+            self._functions[piece, n_inputs] = name
+            self.definitions.append(
+                f"static void {name}(const double *x, double *y)\n{{\n{_indented(body)}\n}}\n"
+            )
+        return self._functions[piece, n_inputs]
+
+    def array(self, values: Array) -> str:
+        """Define a constant array, flat and in C order, and return its name."""
+        kind = "double" if values.dtype.kind == "f" else "int"
+        key = kind, values.tobytes()
+        if key not in self._arrays:
+            self._arrays[key] = name = f"{self.prefix}_array{len(self._arrays)}"
+            items = [_literal(number) for number in values.ravel().tolist()]
+            starts = range(0, len(items), NUMBERS_A_LINE)
+            rows = [", ".join(items[start : start + NUMBERS_A_LINE]) + "," for start in starts]
+            self.definitions.append(
+                f"static const {kind} {name}[{len(items)}] = {{\n{_indented(rows)}\n}};\n"
+            )
+        return self._arrays[key]
+
+
+def _literal(number: float) -> str:
+    if math.isfinite(number):
+        return repr(number)
+    return "NAN" if math.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
+
+
+def _indented(lines: list[str]) -> str:
+    return textwrap.indent("\n".join(lines), "    ")
+
+
+def _loop(index: str, count: int, *lines: str) -> str:
+    head = f"for (int {index} = 0; {index} < {count}; {index}++)"
+    if len(lines) == 1 and "\n" not in lines[0]:
+        return f"{head} {lines[0]}"
+    return f"{head} {{\n{_indented(list(lines))}\n}}"
+
+
+def _combine_terms(coefficients: Array, program: Program, *term: str) -> list[str]:
+    """Add up rows of coefficients, each times what the lines leave in ``term`` for that ``i``."""
+    (m, b), name = coefficients.shape, program.array(coefficients)
+    add = _loop("k", b, f"y[k] += term * {name}[i * {b} + k];")
+    return [_loop("k", b, "y[k] = 0;"), _loop("i", m, *term, add)]
+
+
+def _layer(piece: Layer, program: Program, a: int, b: int) -> list[str]:
+    argument = f"const double z = y[k] + {program.array(piece.bias)}[k];"
+    return [
+        *_combine_terms(piece.weights, program, "const double term = x[i];"),
+        _loop("k", b, argument, f"y[k] = {FUNCTIONS[piece.activation]};"),
+    ]
+
+
+def _map(piece: Map, program: Program, a: int, b: int) -> list[str]:
+    column = "k" if piece.columns is None else f"{program.array(piece.columns)}[k]"
+    lines = [f"double z = x[{column}];"]
+    for name in piece.steps:
+        if name == "function":
+            lines.append(f"z = {FUNCTIONS[piece.function]};")
+        elif (numbers := getattr(piece, name)).size == 1:
+            lines.append(MAP_STEPS[name].format(_literal(numbers.item())))
+        else:
+            lines.append(MAP_STEPS[name].format(f"{program.array(numbers)}[k]"))
+    return [_loop("k", b, *lines, "y[k] = z;")]
+
+
+def _kernel(piece: KernelExpansion, program: Program, a: int, b: int) -> list[str]:
+    gap = f"const double gap = x[j] - {program.array(piece.centers)}[i * {a} + j];"
+    rate, profile = RATES[piece.profile], PROFILES[piece.profile]
+    limit = f"if (r > {MOST_DECAY}) r = {MOST_DECAY};"
+    is_gaussian = piece.profile == "gaussian"
+    if piece.shares is None:
+        term = [
+            "double r = 0;",
+            _loop("j", a, gap, "r += gap * gap;"),
+            f"r *= {rate};" if is_gaussian else f"r = sqrt({rate} * r);",
+            limit,
+            f"const double term = {profile};",
+        ]
+    else:
+        share = f"{program.array(piece.shares)}[j]"
+        r = f"{rate} * gap * gap" if is_gaussian else f"{rate**0.5!r} * fabs(gap)"
+        factor = f"term *= {share} * {profile} + (1 - {share});"
+        term = ["double term = 1;", _loop("j", a, gap, f"double r = {r};", limit, factor)]
+    return _combine_terms(piece.coefficients, program, *term)
+
+
+def _polynomial(piece: Polynomial, program: Program, a: int, b: int) -> list[str]:
+    top, w = max(piece.top_degree, 1), len(piece.factors)
+    recurrence = f"p[{a}] = ((2 * n + 1) * x[j] * p[0] - n * p[-{a}]) / (n + 1);"
+    raise_degree = _loop("j", a, f"double *p = legendre + n * {a} + j;", recurrence)
+    factor = f"term *= legendre[{program.array(piece.factors.T)}[i * {w} + j]];"
+    coefficients = piece.coefficients * piece.norms[:, None]
+    return [
+        f"double legendre[{(top + 1) * a}];",
+        _loop("j", a, "legendre[j] = 1;", f"legendre[{a} + j] = x[j];"),
+        f"for (int n = 1; n < {top}; n++) {raise_degree}",
+        *_combine_terms(coefficients, program, "double term = 1;", _loop("j", w, factor)),
+    ]
+
+
+def _chain(piece: Chain, program: Program, a: int, b: int) -> list[str]:
+    *earlier, last = piece.pieces
+    lines, source = [], "x"
+    for number, part in enumerate(earlier):
+        call, a = program.function(part, a), part.width(a)
+        lines += [f"double step{number}[{a}];", f"{call}({source}, step{number});"]
+        source = f"step{number}"
+    return [*lines, f"{program.function(last, a)}({source}, y);"]
+
+
+def _sum(piece: Sum, program: Program, a: int, b: int) -> list[str]:
+    lines = [f"double part[{b}];", _loop("k", b, "y[k] = 0;")]
+    for part, weight in zip(piece.pieces, piece.weights.tolist(), strict=True):
+        lines.append(f"{program.function(part, a)}(x, part);")
+        lines.append(_loop("k", b, f"y[k] += {_literal(weight)} * part[k];"))
+    return lines
+
+
+def _join(piece: Join, program: Program, a: int, b: int) -> list[str]:
+    lines, start = [], 0
+    for part in piece.pieces:
+        lines.append(f"{program.function(part, a)}(x, y + {start});")
+        start += part.width(a)
+    return lines
+
+
+def _resample(piece: Resample, program: Program, a: int, b: int) -> list[str]:
+    g = len(piece.grid)
+    interpolate = [
+        f"const double position = x[{g} + k];",
+        f"int left = 0, right = {g - 1};",
+        "while (right - left > 1) {",
+        "    const int middle = (left + right) / 2;",
+        "    if (grid[middle] <= position) left = middle; else right = middle;",
+        "}",
+        "const double t = (position - grid[left]) / (grid[right] - grid[left]);",
+        "const double fraction = t < 0 ? 0 : t > 1 ? 1 : t;",
+        "y[k] = x[left] + fraction * (x[right] - x[left]);",
+    ]
+    return [f"const double *grid = {program.array(piece.grid)};", _loop("k", b, *interpolate)]
+
+
+# Each takes the piece, the program, and the numbers of inputs and outputs.
+BODIES: dict[type, Callable[[Any, Program, int, int], list[str]]] = {
+    Layer: _layer,
+    Map: _map,
+    KernelExpansion: _kernel,
+    Polynomial: _polynomial,
+    Chain: _chain,
+    Sum: _sum,
+    Join: _join,
+    Resample: _resample,
+}
