@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..journal import Journal, Run, rewrite_results
+from ..journal import Journal, Run
 from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
 from ..oracles.command import Case, ChangedError, Changes
@@ -62,7 +62,7 @@ def settle_changes(
             copy = shutil.copy(study.journal, study.new_shelf())
             say(f"The results of {ranges(altered)} are revised. The earlier ones are in {copy}")
         with journal.locked():
-            rewrite_results(journal, altered.values(), outputs)
+            journal.rewrite_results(altered.values(), outputs)
             journal.set("oracle", oracle.signature(None))
 
 

@@ -4,7 +4,6 @@ This part is internal, but for `read_journal` and `JournalError`.
 """
 
 from ._claims import Claim, claimed_points
-from ._corrections import rewrite_results
 from ._database import JournalError
 from ._journal import Journal
 from ._plans import Choice, Plan

@@ -18,7 +18,7 @@ from ._schema import create_tables, from_blob, to_blob, upgrade
 REJECTED_CHARACTERS = 2**24  # that are kept of one unusable answer
 FIELDS = "uid, x, position, asked_as, finished, superseded, cause, seconds, outputs, y"
 NEXT_ARRIVAL = "SELECT coalesce(max(arrival), 0) + 1 FROM runs"
-# A result is never overwritten. A run can only be finished once, and then superseded.
+# These never overwrite a result. A run can only be finished once, and then superseded.
 ENTER = (
     f"INSERT INTO runs ({FIELDS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (uid) DO UPDATE"
     " SET (x, asked_as, finished, cause, seconds, outputs, y) = (excluded.x, excluded.asked_as,"
@@ -113,7 +113,7 @@ class Journal(Database):
         with self.locked():
             stored = None
             for run in runs:
-                y, own = run.y, run.outputs and json.dumps([run.outputs.shape, run.outputs.names])
+                y, own = run.y, _as_text(run.outputs)
                 if y is not None and outputs is not None and run.succeeded:
                     stored = stored or self._store_outputs(outputs)
                     y = stored.conform(y[None], outputs)
@@ -124,6 +124,24 @@ class Journal(Database):
                 result = own, None if y is None else to_blob(y)
                 self.execute(ENTER, run.uid, x, run.position, asked_as, *state, *result)
                 self.execute(MARK, run.withdrawn, run.uid)
+
+    def rewrite_results(self, runs: Iterable[Run], outputs: Outputs | None) -> None:
+        """Overwrite results, so copy the file first. The runs keep their places and their times.
+
+        The successes now have ``outputs``. If those are new, ``runs`` must hold every one in force.
+        """
+        with self.locked():
+            if outputs != self.outputs:
+                withdrawn = "superseded IS NOT NULL AND y IS NOT NULL AND outputs IS NULL"
+                self.execute(
+                    f"UPDATE runs SET outputs = ? WHERE {withdrawn}", _as_text(self.outputs)
+                )
+                self.set("output_shape", outputs and outputs.shape)
+                self.set("output_names", outputs and outputs.names)
+            for run in runs:
+                result = run.cause, _as_text(run.outputs), None if run.y is None else to_blob(run.y)
+                update = "UPDATE runs SET (cause, outputs, y) = (?, ?, ?) WHERE uid = ?"
+                self.execute(update, *result, run.uid)
 
     def _store_outputs(self, outputs: Outputs) -> Outputs:
         self.check_outputs(outputs)
@@ -181,6 +199,10 @@ class Journal(Database):
         text = text[:REJECTED_CHARACTERS].encode(errors="backslashreplace").decode()
         insert = "INSERT INTO rejected (points, flaw, answer, finished) VALUES (?, ?, ?, ?)"
         self.execute(insert, b"".join(self.blobs(points)), flaw, text, time.time())
+
+
+def _as_text(outputs: Outputs | None) -> str | None:
+    return None if outputs is None else json.dumps([outputs.shape, outputs.names])
 
 
 def _describe(columns: Columns) -> str:
