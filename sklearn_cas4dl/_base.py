@@ -12,13 +12,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.caching import Caching
 from ._core.devices import evaluate, resolve_device
-from ._core.rows import in_chunks, merge_rows
+from ._core.rows import CHUNK_ROWS, in_chunks, merge_rows
 from ._core.typing import Array
 from ._core.validation import check_weights
 from .surrogate import Piece, Surrogate, as_module
 from .tables import Columns, Encoded, Outputs, collected, read_outputs
 
-PREDICTION_ROWS = 2048
 SAMPLE_ROWS = 16  # kept, for loading to check the model on
 
 
@@ -72,8 +71,8 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         if not return_std:
             return shaped(self._mean(points))
         mean, std = np.empty((2, len(points), self._outputs.size))
-        for start in range(0, len(points), PREDICTION_ROWS):
-            rows = slice(start, start + PREDICTION_ROWS)
+        for start in range(0, len(points), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
             mean[rows], std[rows] = self._mean_and_std(points[rows])
         return shaped(mean), shaped(std)
 
@@ -95,9 +94,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
     def _mean(self, points: Array) -> Array:
         if self.device_ != "cpu":
             return evaluate(self._module, points, self.device_)
-        if len(points) <= PREDICTION_ROWS:
-            return self._piece(points)
-        return in_chunks(self._piece, points, PREDICTION_ROWS)
+        return in_chunks(self._piece, points)
 
     def _encode(self, X: Any) -> Array:
         X = collected(X)

@@ -34,7 +34,7 @@ def check_inner_product(inner_product: Any, n_outputs: int | None = None) -> Any
     return gram
 
 
-def squared_norms(Y: Array, gram: Any) -> Array:
+def squared_norms(Y: Array, gram: Any = None) -> Array:
     """Return each row's squared norm; Euclidean if ``gram`` is None."""
     return np.einsum("ij,ij->i", Y, Y if gram is None else (gram @ Y.T).T)
 

@@ -64,6 +64,8 @@ def priority_sample(mass: Array, size: int, rng: np.random.Generator) -> tuple[A
 
 def in_chunks(function: Callable[[Array], Array], X: Array, size: int = CHUNK_ROWS) -> Array:
     """Apply a row-wise function piece by piece, so that its temporaries stay small."""
+    if len(X) <= size:
+        return function(X)
     first = function(X[:size])
     result = np.empty((len(X), *first.shape[1:]), dtype=first.dtype)
     result[:size] = first

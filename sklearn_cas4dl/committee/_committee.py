@@ -100,3 +100,12 @@ class Committee(Caching):
             of_modes = (member.model.mode_ensembles for member in block.ensemble.ranked)
             ensembles += next(filter(None, of_modes), [block.ensemble])
         return ensembles
+
+    def expected_errors(self, mean: Array, std: Array) -> Array:
+        """Scale the bars at a sample of the pool to each output's estimated error."""
+        estimates = np.empty(std.shape[1])
+        for block in self.blocks:
+            estimates[block.positions] = np.sqrt(block.ensemble.squared_errors) * block.unit
+        as_learned = std if self.targets.signs is None else std / np.abs(mean)
+        widths = np.sqrt(np.mean(as_learned**2, axis=0))
+        return std * estimates / np.where(widths > 0, widths, np.inf)

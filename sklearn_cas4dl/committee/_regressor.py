@@ -173,7 +173,7 @@ class CommitteeRegressor(PieceRegressor):
         Parameters
         ----------
         X : array-like of shape (n_points, n_features)
-            PoolSummary. A DataFrame may have categories.
+            Inputs. A DataFrame may have categories.
         y : array-like of shape (n_points, ...), DataFrame or dict
             Outputs. Replicates are further rows at the same point.
         sample_weight : array-like of shape (n_points,), optional

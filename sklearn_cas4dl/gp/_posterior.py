@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._core.linalg import solve, sure_cholesky, whiten, whitener
+from .._core.norms import squared_norms
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 
 CHUNK_ROWS = 256  # their kernel values stay in a core's cache
-
-
-def _squared_norms(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
 
 
 @dataclass
@@ -46,16 +43,14 @@ class KernelPosterior:
 
     def variance_left(self, points: Any, explained: Array) -> Array:
         prior = self.diagonal(points)
-        return np.maximum(prior - _squared_norms(explained), 1e-16 * prior)
+        return np.maximum(prior - squared_norms(explained), 1e-16 * prior)
 
     def _variance(self, X: Array) -> Array:
         points = self.embed(X)
         return self.variance_left(points, self.explained(points))
 
     def variance(self, X: Array) -> Array:
-        return (
-            self._variance(X) if len(X) <= CHUNK_ROWS else in_chunks(self._variance, X, CHUNK_ROWS)
-        )
+        return in_chunks(self._variance, X, CHUNK_ROWS)
 
     def covariance(self, X: Array) -> Array:
         points = self.embed(X)
@@ -65,7 +60,7 @@ class KernelPosterior:
 
     def leave_one_out(self, targets: Array) -> tuple[Array, Array]:
         """Return each training row's residuals, and their variance, had it been left out."""
-        variances = 1 / _squared_norms(self._whitener.T)[:, None]
+        variances = 1 / squared_norms(self._whitener.T)[:, None]
         return solve(self.factor, targets) * variances, variances
 
 
@@ -91,7 +86,7 @@ class FeaturePosterior:
         return whiten(self.inverse_factor, self.features(X) * self.noise**0.5)
 
     def variance(self, X: Array) -> Array:
-        return in_chunks(lambda rows: _squared_norms(self._root(rows)), X, 2 * CHUNK_ROWS)
+        return in_chunks(lambda rows: squared_norms(self._root(rows)), X, 2 * CHUNK_ROWS)
 
     def covariance(self, X: Array) -> Array:
         root = self._root(X)

@@ -8,8 +8,7 @@ from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_chole
 from ._layers import forward
 from ._tangent import Tangent, by_layer, flatten, repeat_rows, unflatten
 
-BLOCK_ROWS = 2048
-
+BLOCK_ROWS = 2048  # of the Jacobian that the primal form holds at a time
 FIRST_UPDATE = 8  # steps before the priors move: a random network says nothing about them
 UPDATE_EVERY = 3
 PATIENCE = 5  # updates over which the evidence must rise by tol

@@ -1,6 +1,6 @@
 """The MLP in torch, and its skorch nets: a weighted loss, quick batches, one class a solver."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,9 @@ from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
 from skorch.dataset import Dataset
 from torch import Tensor, nn
-from torch.nn import functional
 
 from .._core.typing import Array
-
-# torch's own forms of the activations, whose backward passes are fused.
-FUSED: dict[str, Callable[[Tensor], Tensor]] = {
-    "relu": torch.relu,
-    "tanh": torch.tanh,
-    "elu": functional.elu,
-    "silu": functional.silu,
-    "gelu": functional.gelu,
-}
+from ..surrogate._torch import FUNCTIONS
 
 Batch = tuple[dict[str, Tensor], Tensor]
 
@@ -49,7 +40,8 @@ class MLP(nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         *hidden, last = self.linears
         for linear in hidden:
-            X = FUSED[self.activation](linear(X))
+            # torch's own forms of the activations, whose backward passes are fused.
+            X = FUNCTIONS[self.activation](linear(X))
         return last(X)
 
     def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:

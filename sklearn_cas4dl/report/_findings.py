@@ -127,12 +127,7 @@ def _expected_errors(model: Any, mean: Array, std: Array) -> Array:
     committee = getattr(model._study.learner.final, "_committee", None)
     if committee is None or model.goal is not None:
         return std
-    estimates = np.empty(std.shape[1])
-    for block in committee.blocks:
-        estimates[block.positions] = np.sqrt(block.ensemble.squared_errors) * block.unit
-    as_learned = std if committee.targets.signs is None else std / np.abs(mean)
-    widths = np.sqrt(np.mean(as_learned**2, axis=0))
-    return std * estimates / np.where(widths > 0, widths, np.inf)
+    return committee.expected_errors(mean, std)
 
 
 def _rms(values: Array) -> float:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._core.rows import in_chunks
 from .._core.typing import Array
-from ._piece import Piece, by_blocks
+from ._piece import Piece
 
 CACHE_NUMBERS = 2**15  # a few arrays of this size stay in a core's cache
 
@@ -34,13 +35,13 @@ class Expansion(Piece):
 
     def basis(self, X: Array) -> Array:
         """Return the (n, m) values that the coefficients multiply."""
-        return by_blocks(self._block_basis, X, self._block_rows)
+        return in_chunks(self._block_basis, X, self._block_rows)
 
     def __call__(self, X: Array) -> Array:
-        return by_blocks(self._block_values, X, self._block_rows)
+        return in_chunks(self._block_values, X, self._block_rows)
 
     def differentiate(self, X: Array, tangents: Array) -> tuple[Array, Array]:
-        jacobian = by_blocks(self._block_jacobian, X, rows_in_cache(self._terms.size))
+        jacobian = in_chunks(self._block_jacobian, X, rows_in_cache(self._terms.size))
         return self(X), tangents @ jacobian
 
     def width(self, n_inputs: int) -> int:

@@ -1,6 +1,6 @@
 """What every piece of a fitted function can do."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -89,15 +89,3 @@ def frozen(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
-
-
-def by_blocks(function: Callable[[Array], Array], X: Array, rows: int) -> Array:
-    """Apply a function to so many rows at a time."""
-    if len(X) <= rows:
-        return function(X)
-    first = function(X[:rows])
-    result = np.empty((len(X), *first.shape[1:]))
-    result[:rows] = first
-    for start in range(rows, len(X), rows):
-        result[start : start + rows] = function(X[start : start + rows])
-    return result

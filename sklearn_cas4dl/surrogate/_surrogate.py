@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.files import replacing
+from .._core.rows import in_chunks
 from .._core.typing import Array
 from ..storage import ARRAYS, Archive, Decoder, ModelFileError, Record, instance, open_archive, text
 from ..tables import Columns, Outputs
 from ._c import c_source
-from ._piece import Piece, by_blocks, check_extent
+from ._piece import Piece, check_extent
 from ._records import PART_RECORDS
 
 if TYPE_CHECKING:
     import torch
 
-PREDICTION_ROWS = 2048
 GRADIENT_ROWS = 256
 SURROGATE_DOCUMENT = "surrogate.json"
 
@@ -93,7 +93,7 @@ class Surrogate:
         ndarray of shape (n_points, ...)
         """
         points = self.columns.encode(X)
-        values = by_blocks(self.piece, points, PREDICTION_ROWS)
+        values = in_chunks(self.piece, points)
         return self.outputs.shaped(values.copy() if values is points else values)
 
     def gradient(self, X: Any) -> Array:
@@ -109,7 +109,7 @@ class Surrogate:
         ndarray of shape (n_points, ..., n_features)
             The inputs are in the order of ``columns``. A category has no derivative, and gets 0.
         """
-        slopes = by_blocks(self._jacobian, self.columns.encode(X), GRADIENT_ROWS)
+        slopes = in_chunks(self._jacobian, self.columns.encode(X), GRADIENT_ROWS)
         return slopes.reshape(len(slopes), *self.outputs.shape, self.columns.n_features)
 
     def _jacobian(self, points: Array) -> Array:

@@ -45,7 +45,7 @@ class NetworkState:
 class Network(Model):
     activation: str
     seed: int
-    noise: float  # as a share of the output's variance; at first a guess
+    noise: float = FIRST_NOISE  # as a share of the output's variance; at first a guess
     state: NetworkState | None = None
 
     learns = ("number", "mode")
@@ -65,14 +65,14 @@ class Network(Model):
             activation, takes_log = str(task.rng.choice(ACTIVATIONS)), bool(task.rng.integers(2))
         else:
             activation, takes_log = ACTIVATIONS[len(others) % 2], len(others) == 2
-        model = cls(activation, task.seed(), FIRST_NOISE)
+        model = cls(activation, task.seed())
         return Member(f"{activation} network", model, task.views.main, task.sign * takes_log)
 
     @classmethod
     def standing(cls, task: LearningTask) -> list[Member]:
         if not (task.has_baseline and task.n_networks):
             return []
-        model = cls(ACTIVATIONS[0], task.seed(), FIRST_NOISE)
+        model = cls(ACTIVATIONS[0], task.seed())
         return [task.with_baseline(f"{ACTIVATIONS[0]} network", model, corrects=True, sees=True)]
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
