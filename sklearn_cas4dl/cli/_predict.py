@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core.files import replacing
 from .._core.typing import Array
-from ..committee._error_bars import predict_under_goal
 from ..committee._records import RECORDS
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
@@ -41,10 +40,7 @@ class Predictor:
         self.columns, self.outputs = surrogate.columns, surrogate.outputs
 
     def mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        return predict_under_goal(self, points) if self._has_goal else self.predict(points)
-
-    def predict(self, points: Array, return_std: bool = True) -> tuple[Array, Array]:
-        return self._committee.mean_and_std(self._committee.features.piece(points))
+        return self._committee.mean_and_std(self._committee.features.piece(points), self._has_goal)
 
 
 def _tables_in(entry: Any) -> Iterator[dict[str, Any]]:

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._error_bars import predict_under_goal
-
 if TYPE_CHECKING:
     from ._regressor import CommitteeRegressor
 

@@ -86,8 +86,9 @@ class Committee(Caching):
         joined = ensembles[0] if len(ensembles) == 1 else Join(ensembles)
         return Chain([joined, self._to_learned_units, self.targets.piece])
 
-    def mean_and_std(self, X: Array) -> tuple[Array, Array]:
-        means, variances = zip(*(b.ensemble.mean_and_variance(X) for b in self.blocks), strict=True)
+    def mean_and_std(self, X: Array, under_goal: bool = False) -> tuple[Array, Array]:
+        by_block = [block.ensemble.mean_and_variance(X, under_goal) for block in self.blocks]
+        means, variances = zip(*by_block, strict=True)
         mean = self.targets.piece(self._to_learned_units(np.hstack(means)))
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
         return mean, std if self.targets.signs is None else std * np.abs(mean)

@@ -10,7 +10,7 @@ from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 from ..gp import SumPosterior
 from ..surrogate import Piece, Sum
-from ._error_bars import ErrorBars, calibrate
+from ._error_bars import ErrorBars, calibrate, remote_bars
 from ._member import TINY, Member
 from ._stacking import stack
 from ._training_set import TrainingSet
@@ -60,10 +60,10 @@ class Ensemble(Caching):
     def left_out(self) -> Array:
         return np.tensordot(self.active_weights, [member.left_out for member in self.active], 1)  # type: ignore[arg-type]
 
-    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+    def mean_and_variance(self, X: Array, under_goal: bool = False) -> tuple[Array, Array]:
         """Return the prediction, and the variance of its error against a new run."""
         assert self.bars is not None
-        return self.bars.at(self.active, self.active_weights, X)
+        return self.bars.at(self.active, self.active_weights, X, under_goal)
 
     def tested(self, data: TrainingSet) -> "Ensemble":
         """Score the members on the rows that have come since they trained."""
@@ -77,6 +77,9 @@ class Ensemble(Caching):
         """Weigh newly trained members. With ``noisy``, look for noise that varies."""
         ensemble = cls(members, stack(members, data), n_points=data.n_points)
         bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, noisy)
+        if noisy:  # not a mode, so its bars reach the user
+            remote = remote_bars(bars, ensemble.active, ensemble.active_weights, data)
+            bars = replace(bars, remote=remote)
         total = float(data.metric @ squares)
         ensemble = replace(ensemble, bars=bars, squared_errors=squares, squared_error=total)
         return ensemble._following_disagreement(data)

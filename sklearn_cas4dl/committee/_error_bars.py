@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,7 +19,11 @@ LEVEL = 0.95  # at which the bars are calibrated
 N_LEADERS = 2  # members whose own variance counts; each costs more than all the means together
 FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
 MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
-GOAL_WIDENING = 2.0
+
+# Under a goal
+REMOTE_VARIANCE = 5.0  # times the root mean square of the leave-one-out scores
+ROWS_FOR_NEAR_VARIANCE = 64
+UNTESTED_WIDENING = 2.0  # of bars that have not been tested away from the goal
 
 # The noise pattern
 FEWEST_FOR_PATTERN, MOST_FOR_PATTERN = 40, 400  # rows
@@ -42,6 +46,18 @@ BARS = BarShape()
 
 
 @dataclass(frozen=True)
+class RemoteBars:
+    """How bars change away from runs that a goal chose, where no run was held out to test them."""
+
+    near_variance: Array  # by output: the median at the runs themselves, noise included
+    factor: float  # on what distance from the runs adds to that
+
+    def __call__(self, variance: Array) -> Array:
+        near = np.minimum(variance, self.near_variance)
+        return near + self.factor * (variance - near)
+
+
+@dataclass(frozen=True)
 class ErrorBars:
     """The variance of an ensemble's error against a new run. Arrays go by active member."""
 
@@ -49,6 +65,7 @@ class ErrorBars:
     disagreement: float  # multiplies their variance about the ensemble's mean
     floor: Array  # by output
     pattern: Piece | None = None  # a factor where noise varies, from the features and the mean
+    remote: RemoteBars | None = None  # None for a mode, and in files from before it existed
 
     @property
     def leaders(self) -> list[int]:
@@ -61,16 +78,24 @@ class ErrorBars:
         own = sum(self.shares[k] * variance for k, variance in variances.items())
         return own + self.disagreement * spread + self.floor
 
-    def at(self, members: Sequence[Member], weights: Array, X: Array) -> tuple[Array, Array]:
+    def at(
+        self, members: Sequence[Member], weights: Array, X: Array, under_goal: bool = False
+    ) -> tuple[Array, Array]:
         """Return the ensemble's mean, and the variance about it."""
         means = np.array([member.piece(X) for member in members])
         variances = {k: members[k].run_variance(X, means[k]) for k in self.leaders}
         mean = (weights @ means.reshape(len(means), -1)).reshape(means.shape[1:])
-        variance = self.flat_variance(weights, means, variances) * self.factor(X, mean)
+        variance = self.flat_variance(weights, means, variances)
+        if under_goal and self.remote is not None:
+            variance = self.remote(variance)
+        variance = variance * self.factor(X, mean)
         # Tests at rows that a baseline was fitted on must not scale its error away.
         pairs = zip(members, weights, strict=True)
         inherited = sum(w * m.correction.variance(X) ** 0.5 for m, w in pairs if m.correction)
-        return mean, np.maximum(variance, inherited**2)
+        variance = np.maximum(variance, inherited**2)
+        if under_goal and self.remote is None:
+            variance *= UNTESTED_WIDENING**2
+        return mean, variance
 
     def factor(self, X: Array, mean: Array) -> Array | float:
         return 1.0 if self.pattern is None else self.pattern(np.hstack([X, mean]))
@@ -136,6 +161,30 @@ def calibrate(
     flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
     at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
     return bars, data.measure @ variances * surprise * constants.progress
+
+
+def remote_bars(
+    bars: ErrorBars, members: Sequence[Member], weights: Array, data: TrainingSet
+) -> RemoteBars | None:
+    """Test the calibrated bars on every run, left out in turn; None if that tells nothing.
+
+    Under a goal, the held-out runs are the latest and crowd where it looks. Leaving one out also
+    tests the first, space-filling runs. It flatters members that were tuned on those runs, so the
+    variance follows the root of the mean squared score, and never narrows. A member that picked a
+    few terms by these very residuals is not tested by them at all.
+    """
+    left_out = np.array([member.left_out for member in members])
+    claimed = bars.shares @ np.array([member.left_out_variance for member in members])
+    claimed = claimed + bars.flat_variance(weights, left_out, {}) @ data.metric
+    squares = np.tensordot(weights, left_out, 1) ** 2 @ data.metric
+    score = float(np.sqrt(np.mean(squares / (claimed + TINY))))
+    rows = data.X[:: -(-len(data.X) // ROWS_FOR_NEAR_VARIANCE)]
+    near = np.median(replace(bars, pattern=None).at(members, weights, rows)[1], axis=0)
+    if not (np.isfinite(score) and np.isfinite(near).all()):
+        return None
+    is_tested = np.isinf([member.model.n_terms for member in members])
+    factors = np.where(is_tested, max(REMOTE_VARIANCE * score, 1.0), UNTESTED_WIDENING**2)
+    return RemoteBars(near, float(weights @ factors))
 
 
 def _shares(weights: Array, tests: list[HeldOut], varies: Array) -> Array:
@@ -206,12 +255,3 @@ def _noise_pattern(
     left_out = piece(known)
     left_out[rows] = factor(smooth)
     return NoisePattern(piece, left_out)
-
-
-def predict_under_goal(learner: Any, X: Any) -> tuple[Array, Array]:
-    """Return the mean and the error bars of a learner whose runs a goal chose.
-
-    Those runs calibrate the bars where the goal looked; elsewhere errors are about twice as large.
-    """
-    mean, std = learner.predict(X, return_std=True)
-    return mean, GOAL_WIDENING * std

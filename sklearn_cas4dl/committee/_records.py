@@ -21,7 +21,7 @@ from ..surrogate import KernelExpansion, Piece, Scaling
 from ._baseline import Correction
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
-from ._error_bars import ErrorBars
+from ._error_bars import ErrorBars, RemoteBars
 from ._inputs import FeatureMap, PoolSummary, Views
 from ._member import HeldOut, Member, Model
 from ._outputs import Targets
@@ -90,8 +90,10 @@ RECORDS = [
             disagreement=number,
             floor=vector,
             profile=Field(optional(piece), "pattern"),
+            remote=Field(optional(instance(RemoteBars)), default=None),
         ),
     ),
+    Record("committee.remote_bars", RemoteBars, dict(near_variance=vector, factor=number)),
     Record(
         "committee.panel",
         Ensemble,

@@ -24,6 +24,7 @@ from ..tables import Outputs
 from ._baseline import Baseline
 from ._committee import Committee
 from ._ensemble import worst_of
+from ._error_bars import UNTESTED_WIDENING
 from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
 from ._round import TrainingRound, feature_rows
@@ -340,3 +341,17 @@ def _check_baseline(baseline: Any) -> None:
             check_is_fitted(baseline)
         except NotFittedError:
             raise ValueError("baseline is not fitted. Fit it to the cheap runs first.") from None
+
+
+def predict_under_goal(learner: Any, X: Any) -> tuple[Array, Array]:
+    """Return the mean and the error bars of a learner whose runs a goal chose."""
+    if type(learner).predict is not CommitteeRegressor.predict:
+        mean, std = learner.predict(X, return_std=True)
+        return mean, UNTESTED_WIDENING * std
+
+    def at(points: Array) -> Array:
+        rows = learner._features(points, with_stds=True)
+        return np.stack(learner._fitted.mean_and_std(rows, under_goal=True), axis=1)
+
+    both = in_chunks(at, learner._encode(X))
+    return both[:, 0], both[:, 1]

@@ -16,7 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed, warn_user
-from ..committee import CommitteeRegressor, predict_under_goal
+from ..committee import CommitteeRegressor
+from ..committee._regressor import predict_under_goal
 from ..goals import Goal
 from ..journal import Choice, Journal, Run
 from ..oracles import OracleShapeError
@@ -368,7 +369,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             Where to predict.
         return_std : bool, default=False
             Also return the standard deviation of the error against a new run, noise included.
-            With a ``goal`` it is doubled, so that it also holds away from the goal.
+            With a ``goal`` it is calibrated apart near the runs and far from them; see
+            :doc:`/method`.
 
         Returns
         -------
