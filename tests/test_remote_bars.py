@@ -55,3 +55,14 @@ def test_another_learners_bars_are_doubled(pool):
     model = cheap_study(estimator=BayesianRidge(), oracle=smooth, goal=Corner()).fit(pool)
     own = model.estimator_.predict(pool, return_std=True)[1]
     assert_array_equal(model.predict(pool, return_std=True)[1], 2 * own)
+
+
+def test_runs_that_crowd_at_an_optimum_do_not_pass_for_a_perfect_fit():
+    def waves(X):
+        return np.sin(4 * X[:, 0] * X[:, 1]) + np.exp(X[:, 0]) * np.cos(3 * X[:, 1])
+
+    rng = np.random.default_rng(3)
+    X = np.vstack([rng.uniform(-1, 1, (22, 2)), rng.normal([0.9, -0.9], 1e-4, (28, 2))])
+    learner = CommitteeRegressor(0, n_jobs=1, random_state=0).fit(X, waves(X))
+    mean, std = learner.predict(X := rng.uniform(-1, 1, (500, 2)), return_std=True)
+    assert np.mean(np.abs(mean - waves(X)) < 1.96 * std) > 0.5  # a polynomial through them: 0.001

@@ -16,6 +16,7 @@ from .._training_set import TrainingSet
 MOST_CANDIDATES = 2000
 MOST_DEGREE = 48
 MOST_TERMS = 400
+TERMS_A_POINT = 0.7
 SEARCH_ROWS = 4096
 LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went astray
 OVERHANG = 1.05  # high degrees explode outside the box, so they are held constant beyond this
@@ -57,7 +58,10 @@ class SparsePolynomial(Model):
         T, Y = to_box(X), outputs.apply(data.Y)
         rows = slice(None, None, -(-len(X) // SEARCH_ROWS))
         start = None if self.state is None else self.state.polynomial.degrees
-        degrees = _search(T[rows], Y[rows, 0], root[rows], start, max(1, round(6 * effort)))
+        # Nearly equal points count once. With more terms it would pass through all the others,
+        # whose leave-one-out residuals are then 0 / 0 and read as a perfect fit.
+        most = min(MOST_TERMS, int(TERMS_A_POINT * data.n_points))
+        degrees = _search(T[rows], Y[rows, 0], root[rows], start, max(1, round(6 * effort)), most)
         basis = legendre_basis(T, degrees)
         coefficients = np.linalg.lstsq(basis * root[:, None], Y * root[:, None], rcond=None)[0]
         residuals = Y - basis @ coefficients
@@ -116,7 +120,9 @@ def _neighbours(degrees: Array, limit: int) -> Array:
     return terms[np.sort(np.unique(row_keys(terms), return_index=True)[1])][:limit]
 
 
-def _search(T: Array, y: Array, root: Array, start: Array | None, n_passes: int) -> Array:
+def _search(
+    T: Array, y: Array, root: Array, start: Array | None, n_passes: int, most: int
+) -> Array:
     """Grow the terms from those of the last fit, by orthogonal least squares."""
     constant = np.zeros((1, T.shape[1]), dtype=np.int64)
     basics = _neighbours(_neighbours(constant, MOST_CANDIDATES), min(500, 2 * len(T)))
@@ -126,7 +132,7 @@ def _search(T: Array, y: Array, root: Array, start: Array | None, n_passes: int)
         candidates = np.vstack([constant, basics, _neighbours(terms, MOST_CANDIDATES)])
         candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
         columns = legendre_basis(T, candidates) * root[:, None]
-        order, size, score = _greedy_columns(columns, root * y, MOST_TERMS)
+        order, size, score = _greedy_columns(columns, root * y, most)
         gain, terms = best - score, candidates[order]
         if gain > 0:
             best, degrees = score, terms[:size]
@@ -134,7 +140,7 @@ def _search(T: Array, y: Array, root: Array, start: Array | None, n_passes: int)
             break
     if start is not None:
         order, size, score = _greedy_columns(
-            legendre_basis(T, start) * root[:, None], root * y, MOST_TERMS
+            legendre_basis(T, start) * root[:, None], root * y, most
         )
         if score + LOST_TRAIL < best:
             return start[order[:size]]
@@ -148,7 +154,7 @@ def _greedy_columns(columns: Array, y: Array, most: int) -> tuple[list[int], int
     error, plus a charge for each search, since the best of many columns always gains a little.
     """
     n_rows, n_columns = columns.shape
-    most = max(1, min(most, n_columns, int(0.7 * n_rows)))
+    most = max(1, min(most, n_columns, int(TERMS_A_POINT * n_rows)))
     basis, leverage, residual = np.empty((most, n_rows)), np.zeros(n_rows), y.copy()
     norms = np.einsum("ij,ij->j", columns, columns)
     floor, overlaps = 1e-9 * norms + 1e-300, residual @ columns
