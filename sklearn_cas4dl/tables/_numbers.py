@@ -28,7 +28,7 @@ def plain_array(values: Any) -> Array:
     if hasattr(values, "toarray"):
         return values.toarray()
     if "numpy.ma" in sys.modules and isinstance(values, np.ndarray) and np.ma.is_masked(values):
-        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
+        return np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values).astype(object))
     return np.asarray(values)
 
 
