@@ -138,12 +138,13 @@ def _search(
             best, degrees = score, terms[:size]
         if gain < 0.05:
             break
-    if start is not None:
-        order, size, score = _greedy_columns(
-            legendre_basis(T, start) * root[:, None], root * y, most
-        )
+    # Runs that crowd onto a threshold are nearly dependent, which can lead the search off a plane.
+    plane = np.vstack([constant, np.eye(T.shape[1], dtype=np.int64)])
+    for known in [plane] if start is None else [start, plane]:
+        columns = legendre_basis(T, known) * root[:, None]
+        order, size, score = _greedy_columns(columns, root * y, most)
         if score + LOST_TRAIL < best:
-            return start[order[:size]]
+            best, degrees = score, known[order[:size]]
     return degrees
 
 
