@@ -3,11 +3,11 @@
 from ._base import InputGoal
 from ._calibration import Calibration, CalibrationAnswer
 from ._exceedance import Exceedance, ExceedanceAnswer
-from ._optimum import Optimum, OptimumAnswer
+from ._optimum import Optimum, OptimumAnswer, Pareto, ParetoAnswer
 from ._protocol import Aim, Evidence, Goal
 
 # Those that a study file can name, in lower case, and a model file can hold.
-GOALS: list[type[InputGoal]] = [Exceedance, Optimum, Calibration]
+GOALS: list[type[InputGoal]] = [Exceedance, Optimum, Pareto, Calibration]
 
 __all__ = [
     "Aim",
@@ -19,4 +19,6 @@ __all__ = [
     "Goal",
     "Optimum",
     "OptimumAnswer",
+    "Pareto",
+    "ParetoAnswer",
 ]

@@ -2,7 +2,7 @@
 
 from ..goals._calibration.display import CalibrationDisplay, CalibrationFitDisplay
 from ..goals._exceedance.display import ExceedanceDisplay
-from ..goals._optimum.display import OptimumDisplay
+from ..goals._optimum.display import OptimumDisplay, ParetoDisplay
 from ._accuracy import FieldDisplay, HistoryDisplay, ValidationDisplay
 from ._sampling import ChristoffelDisplay, DictionaryDisplay, SampleDisplay
 from ._sobol import SobolDisplay
@@ -16,6 +16,7 @@ __all__ = [
     "FieldDisplay",
     "HistoryDisplay",
     "OptimumDisplay",
+    "ParetoDisplay",
     "SampleDisplay",
     "SobolDisplay",
     "ValidationDisplay",

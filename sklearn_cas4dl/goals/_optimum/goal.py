@@ -2,44 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._core.rows import among, row_keys
 from ..._core.typing import Array
-from ...storage import Record, floats, instance, number
+from ...storage import Field, Record, flag, floats, instance, number
 from ...tables import Columns, Outputs
-from .._base import (
-    InputGoal,
-    as_point,
-    can_plot,
-    check_flag,
-    input_labels,
-    merged,
-    shares,
-    typical_size,
-    with_unit,
-)
-from .._protocol import MOST_CANDIDATES, Aim, Answer, Evidence, GoalReport
-from .._quantity import ComposedProcess, Quantity
-from .._space import Space, meets
+from .._base import as_point, can_plot, check_flag, input_labels, outputs_of, with_unit
+from .._protocol import Answer, Evidence, GoalReport
+from .._quantity import Quantity
+from .criteria import Criterion, read_limits
 from .display import OptimumDisplay
-from .improvement import (
-    Improvement,
-    KrigingBeliever,
-    PeakSearch,
-    global_improvement,
-    local_improvement,
-)
-
-POLISHED = 1e-9  # of a typical run's excess: a smaller gain is not worth a run
+from .search import Search, Standing
 
 
 @dataclass
 class OptimumAnswer(Answer):
-    """The best run so far.
+    """The best run so far. With a noisy simulator, that is the one with the best ``mean``.
 
     Attributes
     ----------
@@ -49,11 +29,25 @@ class OptimumAnswer(Answer):
         Its inputs as floats, a category as its level's position.
     columns : Columns
         The inputs' names and kinds.
+    feasible : bool
+        Whether it meets the limits. If no run does, it is the one that comes nearest.
+    mean, std : float
+        The output's predicted mean there, and that mean's standard deviation. Unless the runs show
+        noise, they are ``value`` and 0.
+    limited : ndarray
+        The limited outputs there, one for each finite end of ``limits``; means, if they are noisy.
     """
 
     value: float
     point: Array
     columns: Columns = field(repr=False)
+    feasible: bool = True
+    mean: float = np.nan
+    std: float = 0.0
+    limited: Array = field(default_factory=lambda: np.empty(0), repr=False)
+
+    def __post_init__(self) -> None:
+        self.mean = self.mean if self.std else self.value
 
     @property
     def x(self) -> Any:
@@ -63,39 +57,17 @@ class OptimumAnswer(Answer):
     def __str__(self) -> str:
         pairs = zip(input_labels(self.columns), self.x, strict=True)
         inputs = [f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in pairs]
-        return f"best value {self.value:.6g} at {', '.join(inputs)}"
+        start = "best" if self.feasible else "no run meets the limits; the nearest has"
+        return f"{start} {'mean' if self.std else 'value'} {self._figure()} at {', '.join(inputs)}"
+
+    def _figure(self) -> str:
+        if not self.std:
+            return f"{self.value:.6g}"
+        decimals = 1 - int(np.floor(np.log10(self.std)))
+        return f"{round(self.mean, decimals):.12g} ± {self.std:.2g}"
 
 
-@dataclass
-class ImprovementAim(Aim):
-    """Improvements take turns to pick their best candidate, each knowing of the picks so far."""
-
-    improvements: list[Improvement] = field(default_factory=list)
-    is_runnable: Array | bool = True
-
-    def choose(self, n_samples: int, usable: Array, pending: Array, evidence: Evidence) -> Array:
-        usable = usable * (1 if self.allowed is None else self.allowed)
-        is_promising = (usable > 0) & self.is_runnable
-        if np.count_nonzero(is_promising) >= n_samples:
-            usable = usable * is_promising
-        free = np.flatnonzero(usable)
-        if len(free) <= n_samples:
-            return free
-        if len(free) > (most := max(MOST_CANDIDATES, 4 * n_samples)):
-            orders = [np.argsort(-each.score(self.candidates[free])) for each in self.improvements]
-            free = free[np.unique([order[:most] for order in orders])]
-        points, odds = self.candidates[free], np.log(usable[free])
-        believers = [
-            KrigingBeliever(each, points, odds, pending, n_samples) for each in self.improvements
-        ]
-        picks: list[int] = []
-        for turn in range(n_samples):
-            believer = believers[(len(evidence.X) + len(pending) + turn) % len(believers)]
-            picks.append(believer.best(picks))
-        return free[picks]
-
-
-class Optimum(InputGoal):
+class Optimum(Search):
     """Find the inputs with the least output, or the greatest.
 
     Runs alternate between polishing the best one and searching elsewhere. ``target_error`` stops
@@ -109,6 +81,9 @@ class Optimum(InputGoal):
         of shape (n, n_outputs) to n numbers.
     maximize : bool, default=False
         Seek the greatest value.
+    limits : dict, optional
+        From an output's name or position to the ``(low, high)`` that it must keep, ends included.
+        None leaves an end open, as in ``{"stress": (None, 250)}``. No early run need meet them.
     inputs : sequence or dict, optional
         As for `make_pool`. With them, runs may leave the pool; without, the best pool row is
         sought. An unbounded distribution is searched between its 0.01% and 99.99% quantiles.
@@ -129,22 +104,21 @@ class Optimum(InputGoal):
     array([0.3, 0.7])
     """
 
-    needs_learner = False
-    needs_pool = False
-    follows_correlation = False
-    study_keys: ClassVar = {"output": str, "maximize": bool}
+    study_keys: ClassVar = {"output": str, "maximize": bool, "limits": dict}
 
     def __init__(
         self,
         *,
         output: str | int | Callable[[Array], Any] | None = None,
         maximize: bool = False,
+        limits: Mapping[Any, Any] | None = None,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
         correlation: Any = None,
     ) -> None:
         self.output = output
         self.maximize = maximize
+        self.limits = limits
         self.inputs = inputs
         self.constraint = constraint
         self.correlation = correlation
@@ -152,87 +126,59 @@ class Optimum(InputGoal):
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
-        fields = {"value": number, "point": floats(None), "columns": instance(Columns)}
-        return [
-            cls._record("optimum"),
-            OptimumAnswer.record("optimum.answer", fields),
-        ]
+        fields = {
+            "value": number,
+            "point": floats(None),
+            "columns": instance(Columns),
+            "feasible": Field(flag, default=True),
+            "mean": Field(number, default=np.nan),
+            "std": Field(number, default=0.0),
+            "limited": Field(floats(None), default=np.empty(0)),
+        }
+        return [cls._record("optimum"), OptimumAnswer.record("optimum.answer", fields)]
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
-        """Give the best run's result and its inputs."""
+        """Give the best run's result, its inputs and its limited outputs."""
         answer, name = model.answer_, Quantity.in_study(self.output, model).label
-        best = "greatest" if self.maximize else "least"
-        headline = f"The {best} {name} found is {with_unit(answer.value, units.get(name))}."
+        limits = read_limits(self.limits, outputs_of(model))
+        best, value = (
+            "greatest" if self.maximize else "least",
+            with_unit(answer._figure(), units.get(name)),
+        )
+        subject = f"mean {name}" if answer.std else name
+        headline = f"The {best} {subject} found{' within the limits' * bool(limits)} is {value}."
+        if not answer.feasible:
+            headline = f"No run meets the limits. The nearest has a {subject} of {value}."
         inputs = zip(input_labels(answer.columns), answer.x, strict=True)
         figures = [(label, with_unit(value, units.get(label))) for label, value in inputs]
+        for limit, value in zip(limits, answer.limited, strict=False):
+            label = limit.quantity.label
+            figures.append(
+                (f"{label} ({limit.in_words(units)})", with_unit(value, units.get(label)))
+            )
+        if answer.std:
+            figures.append(
+                (f"That run's own noisy {name}", with_unit(answer.value, units.get(name)))
+            )
         displays = [OptimumDisplay] if can_plot(self) else []
         return GoalReport(headline, figures, displays, answer.warnings)
 
-    def check(self, columns: Columns, outputs: Outputs | None) -> None:
-        """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
+    def _objectives(self, outputs: Outputs | None) -> list[Criterion]:
         check_flag(self.maximize, "maximize")
-        Quantity(self.output, outputs)
-        super().check(columns, outputs)
+        return [Criterion(Quantity(self.output, outputs), -1 if self.maximize else 1)]
 
-    def batch_size(self, n_runs: int, n_features: int) -> int:
-        """Keep rounds small: a search gains more from each result than a surrogate does."""
-        return max(2, n_runs // 24) if n_runs else max(8, 2 * n_features)
-
-    def _aim(self, evidence: Evidence) -> Aim:
-        """Give the candidates that may improve on the best run, and that run."""
-        quantity, space = Quantity(self.output, evidence.outputs), self._space(evidence)
-        coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with(quantity.of(evidence.Y), coordinates, evidence)
-        if not len(evidence.X):
-            return self._explore(evidence)
-        X, values = evidence.X, quantity.of(evidence.Y)
-        costs = -values if self.maximize else values
-        counts = meets(self.constraint, X, evidence.columns)
-        if space is not None:
-            unit = space.unit_of(X)
-            counts = counts & space.holds(X, unit)
-        if not counts.any():
-            return self._explore(evidence)
-        best = int(np.argmin(np.where(counts, costs, np.inf)))
-
-        def compose(embed: Callable[[Array], Array], rows: Array) -> ComposedProcess | None:
-            sign = -1 if self.maximize else 1
-            return quantity.composed(embed, X[rows], evidence.Y[rows], values[best], sign)
-
-        improvements = [
-            global_improvement(coordinates, X, costs, best, compose),
-            local_improvement(coordinates, X, costs, best, compose),
+    def _answer(self, standing: Standing, evidence: Evidence) -> tuple[OptimumAnswer, str]:
+        best, criteria = standing.best[0], standing.criteria
+        means = [
+            each.value(cost) for each, cost in zip(criteria, standing.means[best], strict=True)
         ]
-        if space is not None and evidence.may_leave_pool:
-            best_runs = unit[counts][np.argsort(costs[counts])]
-            points, allowed = self._candidates(improvements, space, best_runs, evidence), None
-        else:
-            points, allowed = evidence.pool, self._pool_measure(evidence) > 0
-        is_runnable = self._is_runnable(points, evidence)
-        is_open = is_runnable & ~among(row_keys(points), row_keys(X))
-        spread = typical_size(costs - costs.min(), X.shape[1])
-        found, polished = (each.expected_gain(points) * is_open for each in improvements)
-        gains = np.maximum(found, polished)
-        if polished.max() < POLISHED * spread:
-            improvements = improvements[:1]
-        is_trusted = len(X) >= 5 * (X.shape[1] + 2) and np.ptp(costs) > 0
-        answer = OptimumAnswer(float(values[best]), X[best].copy(), evidence.columns)
-        return ImprovementAim(
-            points,
-            shares(gains),
-            answer,
-            summary=f"best {answer.value:.6g}",
-            error=float(gains.max() / spread) if is_trusted else np.inf,
-            allowed=allowed,
-            improvements=improvements,
-            is_runnable=is_runnable,
+        answer = OptimumAnswer(
+            float(criteria[0].quantity.of(evidence.Y)[best]),
+            evidence.X[best].copy(),
+            evidence.columns,
+            standing.is_feasible,
+            float(means[0]),
+            float(standing.stds[best, 0]),
+            np.array(means[1:]),
         )
-
-    def _candidates(
-        self, improvements: list[Improvement], space: Space, best_runs: Array, evidence: Evidence
-    ) -> Array:
-        inside = partial(meets, self.constraint, columns=evidence.columns)
-        everywhere = self._sample(space, evidence.columns, evidence.rng)
-        search = PeakSearch(space, inside, evidence.will_run, everywhere, evidence.rng)
-        points = np.vstack([search.run(each, best_runs) for each in improvements])
-        return merged(points, np.ones(len(points)))[0]
+        return answer, f"best {answer._figure()}" if answer.feasible else "no feasible run"

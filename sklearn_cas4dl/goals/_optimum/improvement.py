@@ -1,27 +1,24 @@
-"""How much a run is expected to improve on the best one, and where that peaks."""
+"""How much a run is expected to improve on the best ones, and a batch of such runs.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+With several objectives it is the expected gain in hypervolume, summed over boxes as in Yang,
+Emmerich, Deutz and Baeck (J. Glob. Optim. 75, 2019). Under limits it is multiplied by the chance of
+meeting them, as in Gardner and others (ICML 2014).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from ...gp import LightProcess
-from .._base import subset_of_runs, typical_size
-from .._quantity import ComposedProcess
-from .._space import Coordinates, Space
+from .front import Boxes
+from .response import Response, Warp
 
-WORTHWHILE = 0.005  # of a typical run's excess; the search leaves smaller gains to the polishing
 OUT_OF_REACH = -1e9
+CELLS_AT_A_TIME = 2**18  # points times boxes
 
-STEPS = 4  # of refinement, each at half the scale
-PARENTS, CHILDREN = 12, 384
-BISECTIONS = 20  # that bring a child back to the constraint's edge, where optima often are
-WILL_FAIL = -1e6  # added to the score
-
-# Given coordinates and some runs, models the excess cost through the outputs, or declines.
-Compose = Callable[[Callable[[Array], Array], Array], ComposedProcess | None]
+Moments = tuple[Array, Array]  # the means and variances of a warped cost
 
 
 def log_improvement(gap: Array, variance: Array) -> Array:
@@ -35,24 +32,107 @@ def log_improvement(gap: Array, variance: Array) -> Array:
     return np.log(std) + np.where(z < 0, below, above)
 
 
+def _reach_into(boxes: Boxes, j: int, warp: Warp, mean: Array, variance: Array) -> Array:
+    """Return the expected length of each box's side ``j`` that lies above each point's cost.
+
+    That is the integral of the cost's distribution function along the side. The warp is taken to
+    be straight between neighbouring edges.
+    """
+    edges, places = np.unique([boxes.lower[:, j], boxes.upper[:, j]], return_inverse=True)
+    warped, std = warp(edges[1:]), np.sqrt(variance)  # the first edge is minus infinity
+    z = (warped[:, None] - mean) / std
+    below = special.ndtr(z)
+    gains = std * (z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+    chances = np.diff(gains, axis=0) / np.maximum(np.diff(warped), 1e-200)[:, None]
+    steps = np.diff(edges[1:])[:, None] * chances.clip(below[:-1], below[1:])
+    integrals = np.vstack([0 * mean, warp.slope(warped[0]) * gains[0], steps]).cumsum(0)
+    lower, upper = places.reshape(2, -1)
+    return integrals[upper] - integrals[lower]
+
+
 @dataclass
 class Improvement:
-    """The expected improvement below ``incumbent``, where ``reach`` allows."""
+    """The expected improvement into ``boxes``, if the limits are met and ``overshoot`` is not."""
 
-    process: LightProcess | ComposedProcess
-    incumbent: float
-    slope: float = 1.0  # turns the process's units into the output's, near the best run
-    reach: Callable[[Array], Array] | None = None
+    objectives: list[Response]
+    limits: list[Response]
+    boxes: Boxes
+    overshoot: Callable[[Array], Array] | None = None  # is positive beyond the models' reach
+
+    @property
+    def responses(self) -> list[Response]:
+        return self.objectives + self.limits
 
     def penalty(self, points: Array) -> Array:
-        return np.zeros(len(points)) if self.reach is None else OUT_OF_REACH * self.reach(points)
+        if self.overshoot is None:
+            return np.zeros(len(points))
+        return OUT_OF_REACH * np.maximum(self.overshoot(points), 0)
 
     def score(self, points: Array) -> Array:
-        mean, variance = self.process.predict(points)
-        return log_improvement(self.incumbent - mean[:, 0], variance[:, 0]) + self.penalty(points)
+        """Return the logarithm of the expected gain, in the objectives' own units."""
+        moments = [each.predict(points) for each in self.responses]
+        return self.score_of(moments) + self.penalty(points)
 
-    def expected_gain(self, points: Array) -> Array:
-        return self.slope * np.exp(self.score(points))
+    def score_of(self, moments: Sequence[Moments]) -> Array:
+        n_objectives = len(self.objectives)
+        score = self._log_gain(moments[:n_objectives])
+        for limit, (mean, variance) in zip(self.limits, moments[n_objectives:], strict=True):
+            score += special.log_ndtr((limit.warp(0.0) - mean) / np.sqrt(variance))
+        return score
+
+    def _log_gain(self, moments: Sequence[Moments]) -> Array:
+        if len(moments) == 1:  # there is one box, and the logarithm need not underflow
+            warp, (mean, variance) = self.objectives[0].warp, moments[0]
+            incumbent = warp(self.boxes.upper.item())
+            return log_improvement(incumbent - mean, variance) + np.log(warp.slope(incumbent))
+        gains, step = [], CELLS_AT_A_TIME // len(self.boxes.upper) + 32
+        for start in range(0, len(moments[0][0]), step):
+            rows, volumes = slice(start, start + step), np.ones(1)
+            for j, (mean, variance) in enumerate(moments):
+                warp = self.objectives[j].warp
+                volumes = volumes * _reach_into(self.boxes, j, warp, mean[rows], variance[rows])
+            gains.append(volumes.sum(0))
+        return np.log(np.maximum(np.concatenate(gains), 1e-300))
+
+    def predicts_gain(self, points: Array) -> Array:
+        """Mark the points that would improve on a single objective, if the means came true."""
+        levels = [self.boxes.upper.item()] + [0.0] * len(self.limits)
+        pairs = zip(self.responses, levels, strict=True)
+        return np.all([each.process.mean(points)[:, 0] < each.warp(at) for each, at in pairs], 0)
+
+    def after(self, warped: Sequence[float]) -> "Improvement":
+        """Return the improvement that would be left after a run with these warped costs."""
+        pairs = zip(self.responses, warped, strict=True)
+        costs = np.array([each.warp.inverse(value) for each, value in pairs])
+        objectives, limits = np.split(costs, [len(self.objectives)])
+        return self if (limits > 0).any() else replace(self, boxes=self.boxes.without(objectives))
+
+
+class Belief:
+    """A response at fixed points, whose variance falls as runs are assumed at some of them."""
+
+    def __init__(self, response: Response, points: Array, n_runs: int) -> None:
+        self.process = response.process.leading
+        self.U = self.process.embed(points)
+        self.explained = self.process.explained(self.U)
+        self.mean, variance = response.predict(points)
+        if self.process is response.process and len(self.process.amplitudes) == 1:
+            self.variance = variance / self.process.amplitudes
+        else:
+            self.variance = self.process.variance(points)
+        self.amplitudes = variance / self.variance
+        self.updates, self.n_updates = np.empty((n_runs, len(points))), 0
+
+    def condition_on(self, row: int) -> None:
+        earlier = self.updates[: self.n_updates]
+        column = (
+            self.process.kernel(self.U[[row]], self.U)[0] - self.explained @ self.explained[row]
+        )
+        column -= earlier[:, row] @ earlier
+        limit = np.sqrt(self.variance)  # rounding must not break the Cauchy-Schwarz inequality
+        column = (column / np.sqrt(self.variance[row] + self.process.noise)).clip(-limit, limit)
+        self.updates[self.n_updates], self.n_updates = column, self.n_updates + 1
+        self.variance = np.maximum(self.variance - column**2, 1e-16)
 
 
 class KrigingBeliever:
@@ -61,134 +141,20 @@ class KrigingBeliever:
     def __init__(
         self, improvement: Improvement, points: Array, odds: Array, pending: Array, n_picks: int
     ) -> None:
-        self.process, self.incumbent = improvement.process.leading, improvement.incumbent
-        self.n_points = len(points)
-        self.U = self.process.embed(np.vstack([points, pending]))
-        self.explained = self.process.explained(self.U)
-        mean, variance = improvement.process.predict(np.vstack([points, pending]))
-        self.mean, self.variance = mean[:, 0], self.process.variance(np.vstack([points, pending]))
-        self.amplitudes = variance[:, 0] / self.variance
-        self.bonus = odds + improvement.penalty(points)
-        self.updates = np.empty((len(pending) + n_picks, len(self.U)))
-        self.given: list[int] = []
-        for row in range(len(points), len(self.U)):
-            self._condition_on(row)
-
-    def _condition_on(self, row: int) -> None:
-        earlier = self.updates[: len(self.given)]
-        column = (
-            self.process.kernel(self.U[[row]], self.U)[0] - self.explained @ self.explained[row]
-        )
-        column -= earlier[:, row] @ earlier
-        limit = np.sqrt(self.variance)  # rounding must not break the Cauchy-Schwarz inequality
-        column = (column / np.sqrt(self.variance[row] + self.process.noise)).clip(-limit, limit)
-        self.updates[len(self.given)] = column
-        self.variance = np.maximum(self.variance - column**2, 1e-16)
-        self.incumbent = min(self.incumbent, self.mean[row])
-        self.given.append(row)
+        self.improvement, self.bonus = improvement, odds + improvement.penalty(points)
+        both, n_runs = np.vstack([points, pending]), len(pending) + n_picks
+        self.beliefs = [Belief(each, both, n_runs) for each in improvement.responses]
+        self.pending = list(range(len(points), len(both)))
+        self.given: set[int] = set()
 
     def best(self, picks: list[int]) -> int:
-        for row in picks:
+        for row in self.pending + picks:
             if row not in self.given:
-                self._condition_on(row)
-        scores = log_improvement(self.incumbent - self.mean, self.variance * self.amplitudes)
-        scores = scores[: self.n_points] + self.bonus
+                for belief in self.beliefs:
+                    belief.condition_on(row)
+                self.improvement = self.improvement.after([each.mean[row] for each in self.beliefs])
+                self.given.add(row)
+        moments = [(each.mean, each.variance * each.amplitudes) for each in self.beliefs]
+        scores = self.improvement.score_of(moments)[: len(self.bonus)] + self.bonus
         scores[picks] = -np.inf
         return int(scores.argmax())
-
-
-def global_improvement(
-    coordinates: Coordinates, X: Array, costs: Array, best: int, compose: Compose
-) -> Improvement:
-    """Model all runs, as they are or with the worst compressed, whichever is likelier."""
-    rows, excess = subset_of_runs(np.argsort(costs)), costs - costs.min()
-    knee = typical_size(excess, X.shape[1])
-    if composed := compose(coordinates, np.arange(len(X))):
-        return Improvement(composed, -WORTHWHILE * knee)
-    fits = []
-    for values, slopes in (
-        (excess / knee, 0 * excess + 1),
-        (np.log1p(excess / knee), 1 + excess / knee),
-    ):
-        process = LightProcess(coordinates, X[rows], values[rows, None])
-        incumbent = values[best] - WORTHWHILE
-        improvement = Improvement(process, incumbent, knee * slopes[best])
-        fits.append((process.loss + np.log(slopes[rows]).mean(), improvement))
-    return min(fits, key=lambda fit: fit[0])[1]
-
-
-def local_improvement(
-    coordinates: Coordinates, X: Array, costs: Array, best: int, compose: Compose
-) -> Improvement:
-    """Model the best run's neighbours alone, which resolves far smaller differences."""
-    offsets = coordinates(X) - coordinates(X[[best]])
-    n_features = X.shape[1]
-    distances = np.linalg.norm(offsets, axis=1)
-    rows = np.argsort(distances)[: min(6 * n_features + 6, 150)]
-    radius = np.sqrt(np.mean(offsets[rows] ** 2)) or 1.0
-    center = coordinates(X[[best]])
-    reach = np.sort(distances)[min(n_features + 2, len(X) - 1)] / radius or 1.0
-
-    def embed(points: Array) -> Array:
-        return (coordinates(points) - center) / radius
-
-    def overshoot(points: Array) -> Array:
-        return np.maximum(np.linalg.norm(embed(points), axis=1) - reach, 0)
-
-    process = compose(embed, rows) or LightProcess(embed, X[rows], costs[rows, None])
-    return Improvement(process, process.predict(X[[best]])[0].item(), reach=overshoot)
-
-
-@dataclass
-class PeakSearch:
-    """A random search for the peaks of an expected improvement, over the unit cube."""
-
-    space: Space
-    inside: Callable[[Array], Array]
-    will_run: Callable[[Array], Array] | None
-    everywhere: Array  # a sample of the unit cube that is inside
-    rng: np.random.Generator
-
-    def run(self, improvement: Improvement, best_runs: Array) -> Array:
-        """Start around the best runs, and return every point that was tried."""
-        starts = [
-            self._children(best_runs[:1], 0.3, 1e-5),
-            self._children(best_runs[:PARENTS], 0.5, 0.01),
-        ]
-        unit = np.vstack(
-            [*starts, self.everywhere[: None if improvement.reach is None else PARENTS]]
-        )
-        points, scores = self._scored(improvement, unit)
-        for step in range(STEPS):
-            parents = unit[np.argsort(-scores)[: max(PARENTS >> step, 2)]]
-            scale = min(np.abs(parents - best_runs[0]).max() + 1e-9, 0.2) / 2**step
-            children = self._children(parents, scale, scale / 30)
-            new_points, new_scores = self._scored(improvement, children)
-            unit, points = np.vstack([unit, children]), np.vstack([points, new_points])
-            scores = np.append(scores, new_scores)
-        return points[self.inside(points)]
-
-    def _scored(self, improvement: Improvement, unit: Array) -> tuple[Array, Array]:
-        points = self.space.points(unit)
-        penalty = 0.0 if self.will_run is None else WILL_FAIL * ~self.will_run(points)
-        return points, improvement.score(points) + penalty
-
-    def _children(self, parents: Array, coarsest: float, finest: float) -> Array:
-        """Move all of a parent's inputs or some, at scales spread evenly over the decades."""
-        rng, shape = self.rng, (CHILDREN, self.space.n_features)
-        steps = np.geomspace(coarsest, finest, CHILDREN)[:, None] * rng.normal(size=shape)
-        steps *= rng.random(shape) < rng.uniform(0.3, 1.5, (CHILDREN, 1))
-        origins = parents[rng.integers(len(parents), size=CHILDREN)]
-        children = (origins + steps).clip(*self.space.box)
-        if (outside := ~self.inside(self.space.points(children))).any():
-            children[outside] = self._at_edge(children[outside])
-        return children
-
-    def _at_edge(self, outer: Array) -> Array:
-        """Bisect towards points that are inside. Towards the parent, a child would not advance."""
-        inner = self.everywhere[self.rng.integers(len(self.everywhere), size=len(outer))]
-        for _ in range(BISECTIONS):
-            middle = (inner + outer) / 2
-            is_inside = self.inside(self.space.points(middle))[:, None]
-            inner, outer = np.where(is_inside, middle, inner), np.where(is_inside, outer, middle)
-        return inner

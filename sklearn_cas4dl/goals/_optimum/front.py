@@ -1,0 +1,54 @@
+"""Dominance and hypervolume. A row is a run's objectives, and less is better in each."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._core.typing import Array
+
+
+def count_dominators(costs: Array) -> Array:
+    """Count the rows that are at least as good as each row. Of equal rows, the first wins."""
+    order = np.lexsort(costs.T[::-1])
+    ranked, counts = costs[order], np.empty(len(costs), dtype=int)
+    counts[order] = [(ranked[:k] <= row).all(1).sum() for k, row in enumerate(ranked)]
+    return counts
+
+
+@dataclass
+class Boxes:
+    """Disjoint boxes that fill what lies below a reference point and no run dominates."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def below(cls, reference: Array, front: Array) -> Self:
+        boxes = cls(np.full((1, len(reference)), -np.inf), reference[None])
+        for point in front[np.argsort(front[:, 0])]:  # this order keeps the boxes few
+            boxes = boxes.without(point)
+        return boxes
+
+    def without(self, point: Array) -> Self:
+        """Cut away what the point dominates, one objective at a time."""
+        is_cut = (point < self.upper).all(1)
+        lowers, uppers = [self.lower[~is_cut]], [self.upper[~is_cut]]
+        lower, upper = self.lower[is_cut], self.upper[is_cut]
+        for j, cost in enumerate(point):
+            has_slab = lower[:, j] < cost
+            lowers.append(lower[has_slab])
+            uppers.append(upper[has_slab])
+            uppers[-1][:, j] = cost
+            lower[has_slab, j] = cost
+        return type(self)(np.vstack(lowers), np.vstack(uppers))
+
+    def volumes(self, ideal: Array) -> Array:
+        """Return how much of each box the ``ideal`` point dominates."""
+        return (self.upper - np.maximum(self.lower, ideal)).clip(min=0).prod(1)
+
+
+def hypervolume(front: Array, reference: Array) -> float:
+    """Return the volume that the rows dominate, up to the reference point."""
+    ideal = np.vstack([front, reference]).min(0)
+    return float((reference - ideal).prod() - Boxes.below(reference, front).volumes(ideal).sum())

@@ -1,0 +1,126 @@
+"""Where an expected improvement peaks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import optimize
+
+from ..._core.typing import Array
+from .._space import Space
+from .improvement import Improvement
+
+STEPS = 4  # of refinement, each at half the scale
+PARENTS, CHILDREN = 12, 384
+BISECTIONS = 20  # that bring a child back to the constraint's edge, where optima often are
+WILL_FAIL = -1e6  # added to the score
+SLOPE_STEP = 1e-6
+MARGIN = 3  # standard deviations of a limited output
+
+
+@dataclass
+class PeakSearch:
+    """A random search for the peaks of an expected improvement, over the unit cube."""
+
+    space: Space
+    inside: Callable[[Array], Array]
+    will_run: Callable[[Array], Array] | None
+    everywhere: Array  # a sample of the unit cube that is inside
+    rng: np.random.Generator
+
+    def run(self, improvement: Improvement, best_runs: Array) -> Array:
+        """Start around the best runs, and return every point that was tried."""
+        is_single = len(improvement.objectives) == 1
+        starts = [
+            self._children(
+                best_runs[:1] if is_single else best_runs, 0.3, 1e-5 if is_single else 0.01
+            ),
+            self._children(best_runs[:PARENTS] if is_single else best_runs, 0.5, 0.01),
+        ]
+        unit = np.vstack(
+            [*starts, self.everywhere[: None if improvement.overshoot is None else PARENTS]]
+        )
+        points, scores = self._scored(improvement, unit)
+        for step in range(STEPS):
+            parents = unit[np.argsort(-scores)[: max(PARENTS >> step, 2)]]
+            scale = min(np.abs(parents - best_runs[0]).max() + 1e-9, 0.2) / 2**step
+            children = self._children(parents, scale, scale / 30)
+            if is_single and improvement.limits and step == STEPS // 2:
+                children = np.vstack([children, self._at_limits(improvement, parents[0])])
+            new_points, new_scores = self._scored(improvement, children)
+            unit, points = np.vstack([unit, children]), np.vstack([points, new_points])
+            scores = np.append(scores, new_scores)
+        return points[self.inside(points)]
+
+    def _at_limits(self, improvement: Improvement, start: Array) -> Array:
+        """Minimise the predicted cost within the predicted limits, as they are and with a margin.
+
+        The best design lies where several limits meet, in a corner too narrow for random steps.
+        """
+        responses, overshoot = improvement.responses, improvement.overshoot
+
+        @cache
+        def linearised(*at: float) -> tuple[Array, Array]:
+            steps = np.where(np.less(at, 0.5), SLOPE_STEP, -SLOPE_STEP)
+            unit = np.vstack([at, at + np.diag(steps)]).clip(*self.space.box)
+            points = self.space.points(unit)
+            values = [each.process.mean(points)[:, 0] - each.warp(0.0) for each in responses[1:]]
+            values += [] if overshoot is None else [overshoot(points)]
+            table = np.array([responses[0].process.mean(points)[:, 0], *values])
+            return table[:, 0], (table[:, 1:] - table[:, :1]) / steps
+
+        first, slopes = linearised(*start)
+        scales = np.linalg.norm(slopes, axis=1)
+        scales = np.where(scales > 0, scales, 1.0)
+
+        def solve(start: Array, margins: Array) -> Array:
+            limits = {
+                "type": "ineq",
+                "fun": lambda at: -(linearised(*at)[0][1:] + margins) / scales[1:],
+                "jac": lambda at: -linearised(*at)[1][1:] / scales[1:, None],
+            }
+            found = optimize.minimize(
+                lambda at: (linearised(*at)[0][0] - first[0]) / scales[0],
+                start,
+                method="SLSQP",
+                jac=lambda at: linearised(*at)[1][0] / scales[0],
+                bounds=self.space.box.T,
+                constraints=limits,
+                options={"maxiter": 15, "ftol": 1e-8},
+            ).x
+            return found.clip(*self.space.box) if np.isfinite(found).all() else start
+
+        margins = np.zeros(len(first) - 1)
+        on_limits = solve(start, margins)
+        for j, limit in enumerate(improvement.limits):
+            margins[j] = MARGIN * np.sqrt(limit.predict(self.space.points(on_limits[None]))[1][0])
+        within = solve(on_limits, margins)
+        return (on_limits + np.linspace(0, 1, 13)[:, None] * (within - on_limits)).clip(
+            *self.space.box
+        )
+
+    def _scored(self, improvement: Improvement, unit: Array) -> tuple[Array, Array]:
+        points = self.space.points(unit)
+        penalty = 0.0 if self.will_run is None else WILL_FAIL * ~self.will_run(points)
+        return points, improvement.score(points) + penalty
+
+    def _children(self, parents: Array, coarsest: float, finest: float) -> Array:
+        """Move all of a parent's inputs or some, at scales spread evenly over the decades."""
+        rng, shape = self.rng, (CHILDREN, self.space.n_features)
+        steps = np.geomspace(coarsest, finest, CHILDREN)[:, None] * rng.normal(size=shape)
+        steps *= rng.random(shape) < rng.uniform(0.3, 1.5, (CHILDREN, 1))
+        origins = parents[rng.integers(len(parents), size=CHILDREN)]
+        children = (origins + steps).clip(*self.space.box)
+        if (outside := ~self.inside(self.space.points(children))).any():
+            children[outside] = self._at_edge(children[outside])
+        return children
+
+    def _at_edge(self, outer: Array) -> Array:
+        """Bisect towards points that are inside. Towards the parent, a child would not advance."""
+        inner = self.everywhere[self.rng.integers(len(self.everywhere), size=len(outer))]
+        for _ in range(BISECTIONS):
+            middle = (inner + outer) / 2
+            is_inside = self.inside(self.space.points(middle))[:, None]
+            inner, outer = np.where(is_inside, middle, inner), np.where(is_inside, outer, middle)
+        return inner
