@@ -7,6 +7,7 @@ BENCHMARKS = (
     "failing_region",
     "goals",
     "design",
+    "bracket",
     "exceedance",
     "output_function",
     "paper",

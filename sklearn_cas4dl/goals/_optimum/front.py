@@ -43,6 +43,12 @@ class Boxes:
             lower[has_slab, j] = cost
         return type(self)(np.vstack(lowers), np.vstack(uppers))
 
+    def largest(self, count: int) -> Self:
+        """Keep so many, counting an open side up to a little below the front."""
+        best, worst = self.upper.min(0), self.upper.max(0)
+        rows = np.argsort(-self.volumes(best - (worst - best) / 10))[:count]
+        return type(self)(self.lower[rows], self.upper[rows])
+
     def volumes(self, ideal: Array) -> Array:
         """Return how much of each box the ``ideal`` point dominates."""
         return (self.upper - np.maximum(self.lower, ideal)).clip(min=0).prod(1)

@@ -13,7 +13,7 @@ from scipy import special
 
 from ..._core.typing import Array
 from .front import Boxes
-from .response import Response, Warp
+from .response import Response
 
 OUT_OF_REACH = -1e9
 CELLS_AT_A_TIME = 2**18  # points times boxes
@@ -30,24 +30,6 @@ def log_improvement(gap: Array, variance: Array) -> Array:
     below = np.log1p(mills) - low**2 / 2 - np.log(2 * np.pi) / 2
     above = np.log(high * special.ndtr(high) + np.exp(-(high**2) / 2) / np.sqrt(2 * np.pi))
     return np.log(std) + np.where(z < 0, below, above)
-
-
-def _reach_into(boxes: Boxes, j: int, warp: Warp, mean: Array, variance: Array) -> Array:
-    """Return the expected length of each box's side ``j`` that lies above each point's cost.
-
-    That is the integral of the cost's distribution function along the side. The warp is taken to
-    be straight between neighbouring edges.
-    """
-    edges, places = np.unique([boxes.lower[:, j], boxes.upper[:, j]], return_inverse=True)
-    warped, std = warp(edges[1:]), np.sqrt(variance)  # the first edge is minus infinity
-    z = (warped[:, None] - mean) / std
-    below = special.ndtr(z)
-    gains = std * (z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    chances = np.diff(gains, axis=0) / np.maximum(np.diff(warped), 1e-200)[:, None]
-    steps = np.diff(edges[1:])[:, None] * chances.clip(below[:-1], below[1:])
-    integrals = np.vstack([0 * mean, warp.slope(warped[0]) * gains[0], steps]).cumsum(0)
-    lower, upper = places.reshape(2, -1)
-    return integrals[upper] - integrals[lower]
 
 
 @dataclass
@@ -89,14 +71,33 @@ class Improvement:
         for start in range(0, len(moments[0][0]), step):
             rows, volumes = slice(start, start + step), np.ones(1)
             for j, (mean, variance) in enumerate(moments):
-                warp = self.objectives[j].warp
-                volumes = volumes * _reach_into(self.boxes, j, warp, mean[rows], variance[rows])
+                volumes = volumes * self._reach_into(j, mean[rows], variance[rows])
             gains.append(volumes.sum(0))
         return np.log(np.maximum(np.concatenate(gains), 1e-300))
 
-    def predicts_gain(self, points: Array) -> Array:
-        """Mark the points that would improve on a single objective, if the means came true."""
-        levels = [self.boxes.upper.item()] + [0.0] * len(self.limits)
+    def _reach_into(self, j: int, mean: Array, variance: Array) -> Array:
+        """Return the expected length of each box's side ``j`` above each point's cost.
+
+        That is the integral of the cost's distribution function along the side. The warp is taken
+        to be straight between neighbouring edges.
+        """
+        boxes, warp = self.boxes, self.objectives[j].warp
+        edges, places = np.unique(
+            np.r_[-np.inf, boxes.lower[:, j], boxes.upper[:, j]], return_inverse=True
+        )
+        warped, std = warp(edges[1:]), np.sqrt(variance)
+        z = (warped[:, None] - mean) / std
+        below = special.ndtr(z)
+        gains = std * (z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        chances = np.diff(gains, axis=0) / np.maximum(np.diff(warped), 1e-200)[:, None]
+        steps = np.diff(edges[1:])[:, None] * chances.clip(below[:-1], below[1:])
+        integrals = np.vstack([0 * mean, warp.slope(warped[0]) * gains[0], steps]).cumsum(0)
+        lower, upper = places[1:].reshape(2, -1)
+        return integrals[upper] - integrals[lower]
+
+    def predicts_gain(self, points: Array, least: float) -> Array:
+        """Mark the points that would gain so much in a single objective, if the means came true."""
+        levels = [self.boxes.upper.item() - least] + [0.0] * len(self.limits)
         pairs = zip(self.responses, levels, strict=True)
         return np.all([each.process.mean(points)[:, 0] < each.warp(at) for each, at in pairs], 0)
 

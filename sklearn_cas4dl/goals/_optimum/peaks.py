@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial import KDTree
 
 from ..._core.typing import Array
 from .._space import Space
@@ -20,6 +21,17 @@ MARGIN = 3  # standard deviations of a limited output
 
 
 @dataclass
+class Tried:
+    unit: Array
+    points: Array
+    scores: Array
+
+    def __add__(self, other: "Tried") -> "Tried":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Tried(*map(np.concatenate, pairs))
+
+
+@dataclass
 class PeakSearch:
     """A random search for the peaks of an expected improvement, over the unit cube."""
 
@@ -31,27 +43,37 @@ class PeakSearch:
 
     def run(self, improvement: Improvement, best_runs: Array) -> Array:
         """Start around the best runs, and return every point that was tried."""
-        is_single = len(improvement.objectives) == 1
+        if len(improvement.objectives) > 1:
+            return self._along_front(improvement, best_runs)
         starts = [
-            self._children(
-                best_runs[:1] if is_single else best_runs, 0.3, 1e-5 if is_single else 0.01
-            ),
-            self._children(best_runs[:PARENTS] if is_single else best_runs, 0.5, 0.01),
+            self._children(best_runs[:1], 0.3, 1e-5),
+            self._children(best_runs[:PARENTS], 0.5, 0.01),
+            self.everywhere[: None if improvement.overshoot is None else PARENTS],
         ]
-        unit = np.vstack(
-            [*starts, self.everywhere[: None if improvement.overshoot is None else PARENTS]]
-        )
-        points, scores = self._scored(improvement, unit)
+        tried = self._scored(improvement, np.vstack(starts))
         for step in range(STEPS):
-            parents = unit[np.argsort(-scores)[: max(PARENTS >> step, 2)]]
+            parents = tried.unit[np.argsort(-tried.scores)[: max(PARENTS >> step, 2)]]
             scale = min(np.abs(parents - best_runs[0]).max() + 1e-9, 0.2) / 2**step
             children = self._children(parents, scale, scale / 30)
-            if is_single and improvement.limits and step == STEPS // 2:
+            if improvement.limits and step == STEPS // 2:
                 children = np.vstack([children, self._at_limits(improvement, parents[0])])
-            new_points, new_scores = self._scored(improvement, children)
-            unit, points = np.vstack([unit, children]), np.vstack([points, new_points])
-            scores = np.append(scores, new_scores)
-        return points[self.inside(points)]
+            tried += self._scored(improvement, children)
+        return tried.points[self.inside(tried.points)]
+
+    def _along_front(self, improvement: Improvement, front: Array) -> Array:
+        """Every gap in the front has its peak, so refine the best point near each of its runs."""
+        starts = [self._children(front, 0.5, 0.01), self._children(front, 0.1, 0.003)]
+        tried, runs = (
+            self._scored(improvement, np.vstack([*starts, self.everywhere])),
+            KDTree(front),
+        )
+        for step in range(2 * STEPS):
+            ranked = tried.unit[np.argsort(-tried.scores)[: 2 * CHILDREN]]
+            leaders = np.sort(np.unique(runs.query(ranked)[1], return_index=True)[1])
+            scale = 0.3 / 2 ** (step / 2)
+            parents = ranked[leaders[: PARENTS - step]]
+            tried += self._scored(improvement, self._children(parents, scale, scale / 30))
+        return tried.points[self.inside(tried.points)]
 
     def _at_limits(self, improvement: Improvement, start: Array) -> Array:
         """Minimise the predicted cost within the predicted limits, as they are and with a margin.
@@ -100,10 +122,10 @@ class PeakSearch:
             *self.space.box
         )
 
-    def _scored(self, improvement: Improvement, unit: Array) -> tuple[Array, Array]:
+    def _scored(self, improvement: Improvement, unit: Array) -> Tried:
         points = self.space.points(unit)
         penalty = 0.0 if self.will_run is None else WILL_FAIL * ~self.will_run(points)
-        return points, improvement.score(points) + penalty
+        return Tried(unit, points, improvement.score(points) + penalty)
 
     def _children(self, parents: Array, coarsest: float, finest: float) -> Array:
         """Move all of a parent's inputs or some, at scales spread evenly over the decades."""

@@ -31,7 +31,7 @@ SHAPES: dict[str, tuple[Callable[[Any], Any], ...]] = {
 
 
 @dataclass
-class Warp:
+class CostWarp:
     """An increasing map from costs to what a process learns. A negative scale mirrors it."""
 
     origin: float
@@ -59,7 +59,7 @@ class Response:
     """``process`` predicts ``warp(cost)``, in which ``unit`` is a large step."""
 
     process: LightProcess | ComposedProcess
-    warp: Warp
+    warp: CostWarp
     unit: float = 1.0
     log_coordinates: Embed | None = None  # if it is a power law
 
@@ -117,7 +117,7 @@ class Observed:
             return composed
         rows = subset_of_runs(order)
         shapes = "linear", "asinh" if self.is_limit else "log"
-        forms = [(coordinates, Warp(self.level, self.size, shape)) for shape in shapes]
+        forms = [(coordinates, CostWarp(self.level, self.size, shape)) for shape in shapes]
         if power_law := self._power_law(logs(self.X)):
             forms.append((logs, power_law))
         fits = []
@@ -140,9 +140,9 @@ class Observed:
 
         if composed := self._composed(embed, rows, best):
             return composed
-        warp = overall.warp if overall.log_coordinates or self.is_limit else Warp(0.0)
+        warp = overall.warp if overall.log_coordinates or self.is_limit else CostWarp(0.0)
         if isinstance(overall.process, ComposedProcess):
-            warp = Warp(0.0)
+            warp = CostWarp(0.0)
         process = LightProcess(embed, self.X[rows], warp(self.costs[rows, None]))
         return replace(overall, process=process, warp=warp)
 
@@ -151,9 +151,9 @@ class Observed:
         process = criterion.quantity.composed(
             embed, self.X[rows], self.Y[rows], criterion.value(level), criterion.sign
         )
-        return None if process is None else Response(process, Warp(level), self.size)
+        return None if process is None else Response(process, CostWarp(level), self.size)
 
-    def _power_law(self, U: Array) -> Warp | None:
+    def _power_law(self, U: Array) -> CostWarp | None:
         """Find the logarithm that makes the costs most nearly linear in ``U``, if one does.
 
         Masses, stresses and deflections are products of powers of the inputs. Their zero is
@@ -169,7 +169,7 @@ class Observed:
             to_zero = side * (end - self.criterion.cost(0.0))
             offsets = np.append(OFFSETS * typical_size(self.costs - end, U.shape[1]), to_zero)
             for offset in offsets[offsets > 1e-9 * offsets[0]]:
-                warp = Warp(end, side * offset, "log")
+                warp = CostWarp(end, side * offset, "log")
                 warped = warp(self.costs)
                 misfit = np.sum((warped - basis @ (basis.T @ warped)) ** 2) / n_free + 1e-300
                 loss = np.log(misfit) / 2 + np.log(warp.slope(warped)).mean()

@@ -27,9 +27,9 @@ POLISHED = 1e-9  # a smaller gain is not worth a run
 STILL_GAINING = 0.1  # if the latest runs brought this much, the answer warns
 
 NEAR_REPEAT = 0.005  # the distance from a run, in coordinates of unit spread
+SPACINGS_BEYOND = 2  # from a front's ends to the reference point
+MOST_BOXES = 1024  # a front of 200 runs in four objectives has 16 times as many
 SAFE = 2  # standard deviations by which a noisy output's mean must meet its limit
-# From the front to the reference point, in the front's range plus a typical run's excess.
-LEAST_BEYOND, SPACINGS_BEYOND = 0.1, 2
 
 
 class Standing:
@@ -64,8 +64,7 @@ class Standing:
             return self.front[0] + sizes
         # A sparse front may be a small part of the true one, so its ends count for more.
         spacing = len(self.front) ** (-1 / (self.n_objectives - 1))
-        beyond = max(SPACINGS_BEYOND * spacing, LEAST_BEYOND)
-        return self.front.max(0) + beyond * (np.ptp(self.front, axis=0) + sizes)
+        return self.front.max(0) + SPACINGS_BEYOND * spacing * (np.ptp(self.front, axis=0) + sizes)
 
 
 @dataclass
@@ -231,7 +230,8 @@ class Search(InputGoal):
         runs = KDTree(coordinates(X))
         is_repeat = runs.query(coordinates(points), distance_upper_bound=NEAR_REPEAT)[0] < np.inf
         if is_polishing and is_repeat.any():
-            is_repeat[is_repeat] = ~improvements[1].predicts_gain(points[is_repeat])
+            least = POLISHED * standing.sizes[0]
+            is_repeat[is_repeat] = ~improvements[1].predicts_gain(points[is_repeat], least)
         is_promising = self._is_runnable(points, evidence) & ~is_repeat
         is_open = is_promising & ~among(row_keys(points), row_keys(X))
         scores = [each.score(points) for each in improvements]
@@ -261,7 +261,7 @@ def _improvements(
     overall = list(responses.values())
     boxes = Boxes.below(standing.reference(), standing.front)
     if m > 1:
-        return [Improvement(overall[:m], overall[m:], boxes)]
+        return [Improvement(overall[:m], overall[m:], boxes.largest(MOST_BOXES))]
 
     offsets = coordinates(X) - coordinates(X[[best]])
     distances, n_features = np.linalg.norm(offsets, axis=1), X.shape[1]
