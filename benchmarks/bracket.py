@@ -31,9 +31,8 @@ def copied(folder, seed):
 
 def solve(oracle, x):
     """Return the logarithms of the mass, and of the factors by which it is within the limits."""
-    results = pd.DataFrame(oracle(pd.DataFrame([x], columns=list(INPUTS)))).iloc[0]
-    limited = results[["tip", "stress", "moment"]].to_numpy(float)
-    return np.log(results["mass"]), SIDES * np.log(LIMITS / limited)
+    tip, stress, mass, moment = np.ravel(oracle(pd.DataFrame([x], columns=list(INPUTS))))
+    return np.log(mass), SIDES * np.log(LIMITS / [tip, stress, moment])
 
 
 def reference():
