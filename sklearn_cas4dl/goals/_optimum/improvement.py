@@ -117,7 +117,7 @@ class Belief:
         self.U = self.process.embed(points)
         self.explained = self.process.explained(self.U)
         self.mean, variance = response.predict(points)
-        if self.process is response.process and len(self.process.amplitudes) == 1:
+        if self.process is response.process:
             self.variance = variance / self.process.amplitudes
         else:
             self.variance = self.process.variance(points)

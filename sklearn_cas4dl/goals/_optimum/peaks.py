@@ -37,6 +37,7 @@ class PeakSearch:
 
     space: Space
     inside: Callable[[Array], Array]
+    is_constrained: bool  # if not, children need not be mapped to points twice
     will_run: Callable[[Array], Array] | None
     everywhere: Array  # a sample of the unit cube that is inside
     rng: np.random.Generator
@@ -134,7 +135,7 @@ class PeakSearch:
         steps *= rng.random(shape) < rng.uniform(0.3, 1.5, (CHILDREN, 1))
         origins = parents[rng.integers(len(parents), size=CHILDREN)]
         children = (origins + steps).clip(*self.space.box)
-        if (outside := ~self.inside(self.space.points(children))).any():
+        if self.is_constrained and (outside := ~self.inside(self.space.points(children))).any():
             children[outside] = self._at_edge(children[outside])
         return children
 

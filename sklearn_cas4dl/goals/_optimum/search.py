@@ -213,7 +213,9 @@ class Search(InputGoal):
     ) -> Array:
         inside = partial(meets, self.constraint, columns=evidence.columns)
         everywhere = self._sample(space, evidence.columns, evidence.rng)
-        search = PeakSearch(space, inside, evidence.will_run, everywhere, evidence.rng)
+        search = PeakSearch(
+            space, inside, self.constraint is not None, evidence.will_run, everywhere, evidence.rng
+        )
         points = np.vstack([search.run(each, best_runs) for each in improvements])
         return merged(points, np.ones(len(points)))[0]
 
