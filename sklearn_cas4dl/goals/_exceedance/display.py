@@ -1,16 +1,17 @@
 """A threshold and the runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+from scipy import stats
 
 from ..._core.drawing import Display, Levels, axes_for, fit_to_bulk, label_axis, literal
 from ..._core.rows import as_fitted, input_names
 from ..._core.typing import Array
 from ...tables import Columns
-from .._base import goal_of
-from .._quantity import Quantity
+from .._base import goal_of, outputs_of
+from .events import Event, events_of, margins_of
 
 GRID_SIZE = 120
 
@@ -57,14 +58,21 @@ class ExceedanceDisplay(Display):
     def from_estimator(
         cls, model: Any, features: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> Self:
-        """Plot a study over two ``features``: by default, those most correlated with the result."""
+        """Plot a study over two ``features``: by default, those most correlated with the result.
+
+        Of several thresholds, each run shows the one that it passes most, or comes nearest to.
+        """
         goal, names = goal_of(model, "Exceedance"), input_names(model, model.n_features_in_)
-        quantity = Quantity.in_study(goal.output, model)
-        y = quantity.of(model.y_)
+        first, *others = events = events_of(goal, outputs_of(model))
+        result_of: Callable[[Any], Array] = first.quantity.of
+        label, threshold, below = first.quantity.label, first.threshold, first.sign < 0
+        if others:
+            (result_of, label), threshold, below = _greatest_excess(events, model.y_), 0.0, False
+        y = result_of(model.y_)
         columns = Columns.of(model.X_)
         X, y = columns.encode(model.X_)[np.isfinite(y)], y[np.isfinite(y)]
         if features is None:
-            relevance = abs((y - y.mean()) @ (X - X.mean(0))) / (X.std(0) + 1e-300)
+            relevance = abs(stats.rankdata(y) @ (X - X.mean(0))) / (X.std(0) + 1e-300)
             features = sorted(np.argsort(-relevance)[:2].tolist())
         if not 1 <= len(features) <= 2:
             raise ValueError(f"features must name one input or two; got {features!r}.")
@@ -72,14 +80,14 @@ class ExceedanceDisplay(Display):
         if len(shown) == X.shape[1] == 2 and columns.kinds == ["float", "float"]:
             grid = np.meshgrid(*np.linspace(X.min(0), X.max(0), GRID_SIZE).T)
             predicted = model.predict(as_fitted(model, np.reshape(grid, (2, -1)).T))
-            heights = quantity.of(predicted).reshape(GRID_SIZE, GRID_SIZE)
+            heights = result_of(predicted).reshape(GRID_SIZE, GRID_SIZE)
             surface = grid[shown[0]], grid[shown[1]], heights
         return cls(
             X[:, shown],
             y,
-            goal.threshold,
-            [*(names[j] for j in shown), quantity.label],
-            below=goal.below,
+            threshold,
+            [*(names[j] for j in shown), label],
+            below=below,
             levels=[*(columns.levels[j] for j in shown), None],
             surface=surface,
             title=str(model.answer_).capitalize(),
@@ -91,6 +99,8 @@ class ExceedanceDisplay(Display):
         is_event = self.y < self.threshold if self.below else self.y > self.threshold
         numbers, plane = np.arange(1, len(self.y) + 1), np.column_stack([self.X, self.y])
         words = ("Above", "Below") if self.below else ("Below", "Above")
+        if (self.y == self.threshold).any():
+            words = f"{words[0]} or equal", words[1]
         for rows, word, color, marker in zip(
             (~is_event, is_event), words, ("C0", "C3"), "ox", strict=True
         ):
@@ -112,3 +122,12 @@ class ExceedanceDisplay(Display):
         in_space.use_sticky_edges = False
         in_space.autoscale_view()
         return self
+
+
+def _greatest_excess(events: list[Event], runs: Any) -> tuple[Callable[[Any], Array], str]:
+    """Put several outputs' margins on one scale, and name it."""
+    scales, unit = np.abs([event.threshold for event in events]), "over its threshold"
+    if not scales.all():
+        spreads = np.nanmedian(abs(margins_of(events, runs)), axis=0)
+        scales, unit = np.where(spreads > 0, spreads, 1), "over its median size"
+    return lambda Y: (margins_of(events, Y) / scales).max(1), f"Greatest excess, {unit}"

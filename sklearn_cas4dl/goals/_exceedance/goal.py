@@ -1,9 +1,8 @@
 """Exceedance: the probability that an output passes a threshold."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,29 +11,27 @@ from scipy import special
 from ..._core.typing import Array
 from ...storage import Record, number
 from ...tables import Columns, Outputs
-from .._base import InputGoal, can_plot, check_flag, merged, with_unit
+from .._base import InputGoal, can_plot, merged, outputs_of, with_unit
 from .._protocol import Aim, Answer, Evidence, GoalReport
-from .._quantity import Quantity
 from .._space import Space, meets
 from .display import ExceedanceDisplay
-from .margin import Event, LearnerMargin, Margin, ProcessMargin, misclassified
+from .events import Event, events_of, margins_of
+from .margin import LearnerMargin, Margin, ProcessMargin, happens, misclassified, scores_of
 from .probability import (
+    POOL_TAIL,
     Probability,
     near_threshold,
     probability_in_pool,
     probability_in_space,
     wide_std,
 )
+from .probes import MOST_STD, ProbingAim, draw_probes, radius_of, untested
 
+FIRST_RUNS = 8
 LEAST_RUNS_TO_STOP = 16  # beyond two an input; earlier bounds rest on too little
-
-# Probes look for failure regions that the surrogate has no hint of.
-PROBE_PERIOD = 4  # one run in so many may be a probe
-N_PROBES, N_DIRECTIONS = 512, 1024
-LEAST_RADIUS, MOST_RADIUS = 2.0, 5.5
-MOST_STD = 3.0  # of a probe's inputs, in standard deviations: simulators break further out
-OVERSHOOT = 0.5  # how far beyond the event's radius a region still matters, and a probe may go
-LEAST_GAIN = 0.01  # the share of all directions that makes a probe worth a run
+SURPRISING = 3  # standard deviations, as the root mean square over the latest runs
+FAR_OFF = 1.5  # the upper bound over the estimate, from which a surprise matters
+UNSETTLED = 100  # the same ratio, from which the estimate means little
 
 
 @dataclass
@@ -57,13 +54,14 @@ class Exceedance(InputGoal):
 
     Parameters
     ----------
-    threshold : float
-        The value that the output must pass.
+    threshold : float or dict
+        The value that the output must pass; to equal it is not enough. Or a value for each of
+        several outputs, by name or position: the event is then that any of them passes its own.
     output : str, int or callable, optional
         The output's name or position, if there are several. Or a function of them all, from ``Y``
         of shape (n, n_outputs) to n numbers.
-    below : bool, default=False
-        The event is an output below the threshold.
+    below : bool or dict, default=False
+        The event is an output below the threshold. A dict says so for some of several thresholds.
     inputs : sequence or dict, optional
         The inputs' distributions, as for `make_pool`. With them, runs may leave the
         pool, and the probability may be as low as 1e-8. Without, the pool is the distribution,
@@ -87,14 +85,15 @@ class Exceedance(InputGoal):
     """
 
     needs_learner = False
-    study_keys: ClassVar = {"threshold": float, "output": str, "below": bool}
+    study_keys: ClassVar = {"threshold": None, "output": str, "below": None}
+    output_keys = ("output", "threshold", "below")
 
     def __init__(
         self,
-        threshold: float,
+        threshold: float | Mapping[Any, float],
         *,
         output: str | int | Callable[[Array], Any] | None = None,
-        below: bool = False,
+        below: bool | Mapping[Any, bool] = False,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
         correlation: Any = None,
@@ -117,26 +116,37 @@ class Exceedance(InputGoal):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the probability with its bounds."""
-        answer, name = model.answer_, Quantity.in_study(self.output, model).label
-        side = "below" if self.below else "above"
-        event = f"{name} is {side} {with_unit(self.threshold, units.get(name))}"
-        headline = f"The probability that {event} is {answer.value:.3g}."
-        figures = [("Lower bound", f"{answer.low:.3g}"), ("Upper bound", f"{answer.high:.3g}")]
-        displays = [ExceedanceDisplay] if can_plot(self) else []
-        return GoalReport(headline, figures, displays, answer.warnings)
+        answer, events = model.answer_, events_of(self, outputs_of(model))
+        event = " or ".join(
+            f"{each.quantity.label} is {'below' if each.sign < 0 else 'above'} "
+            + with_unit(each.threshold, units.get(each.quantity.label))
+            for each in events
+        )
+        headline = (
+            f"The probability that {event} is {answer.value:.3g}, "
+            f"within bounds of {answer.low:.3g} and {answer.high:.3g}."
+        )
+        figures = [
+            ("Lower bound", f"{answer.low:.3g}"),
+            ("Upper bound", f"{answer.high:.3g}"),
+            ("The bounds allow for", "the surrogate's error and the sampling error, each at 99%"),
+        ]
+        if not can_plot(self):
+            return GoalReport(headline, figures, [], answer.warnings)
+        margins = margins_of(events, model.y_).max(1)
+        figures.append(("Runs in the event", f"{np.sum(margins > 0)} of {len(margins)}"))
+        if ties := np.sum(margins == 0):
+            figures.append(("Runs exactly at a threshold, which are not in it", str(ties)))
+        return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
-        is_number = isinstance(self.threshold, Real) and not isinstance(self.threshold, bool)
-        if not (is_number and np.isfinite(self.threshold)):
-            raise ValueError(f"threshold must be one finite number; got {self.threshold!r}.")
-        check_flag(self.below, "below")
-        Quantity(self.output, outputs)
+        events_of(self, outputs)
         super().check(columns, outputs)
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Grow the study by a tenth a round, from a few more runs than inputs."""
-        return max(2, n_runs // 10) if n_runs else max(8, n_features + 4)
+        return max(2, n_runs // 10) if n_runs else max(FIRST_RUNS, n_features + 4)
 
     def _explore(self, evidence: Evidence) -> Aim:
         """Spread the first runs more widely than the inputs, as the event is in their tails."""
@@ -144,127 +154,136 @@ class Exceedance(InputGoal):
         if space is None or not evidence.may_leave_pool:
             return super()._explore(evidence)
         normal = special.ndtri(self._sample(space, evidence.columns, evidence.rng))
-        points = space.from_normal(np.vstack([normal[:64], wide_std(space.n_features) * normal]))
+        std = wide_std(space.n_features)
+        if len(evidence.X) >= FIRST_RUNS:  # and they told nothing
+            std = max(std, MOST_STD)
+        points = space.from_normal(np.vstack([normal[:64], std * normal]))
         points = points[meets(self.constraint, points, evidence.columns)]
         return Aim(*merged(points, np.ones(len(points))))
 
     def _aim(self, evidence: Evidence) -> Aim:
         """Give the candidates that may be on the wrong side, and the probability."""
-        event = self._event(evidence)
-        space, learner = self._space(evidence), evidence.predictor
+        events, space = events_of(self, evidence.outputs), self._space(evidence)
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with(event.margins(evidence.Y), coordinates, evidence)
+        evidence = self._runs_with(margins_of(events, evidence.Y), coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
-        X, margins = evidence.X, event.margins(evidence.Y)
-        own = ProcessMargin(coordinates, X, evidence.Y, event)
-        models: list[Margin] = [own]
-        # A learner of logarithms is sure that 0 is never crossed, until a run has crossed it.
-        is_bracketed = margins.min() <= 0 < margins.max()
-        is_plain = event.quantity.position is not None
-        if is_bracketed and is_plain and learner is not None and learner.offers("posterior"):
-            models.append(LearnerMargin(learner, X, margins, event))
+        margins = margins_of(events, evidence.Y)
+        is_event, varies = (margins > 0).any(1), (margins != margins[0]).any(0)
+        if not varies.any() or (margins[0, ~varies] > 0).any():
+            return self._by_counting(bool(is_event[0]), evidence)
+        events = [event for event, is_kept in zip(events, varies, strict=True) if is_kept]
+        own = [ProcessMargin(coordinates, evidence, event) for event in events]
+        rivals = [_rivals(*pair, evidence) for pair in zip(own, events, strict=True)]
         if space is None:
             estimate = probability_in_pool(
-                own, models, evidence.pool, self._pool_measure(evidence), evidence.rng
+                own, rivals, evidence.pool, self._pool_measure(evidence), evidence.rng
             )
         else:
             inside = partial(meets, self.constraint, columns=evidence.columns)
             start = self._sample(space, evidence.columns, evidence.rng)
-            estimate = probability_in_space(own, models, space, inside, start, evidence)
-        value, low, high = estimate.value, estimate.low, estimate.high
-        answer = ExceedanceAnswer(value, low if margins.max() > 0 else 0.0, high)
-        aim = self._towards(estimate, own, space, evidence)
+            estimate = probability_in_space(own, rivals, space, inside, start, evidence)
+        aim = self._towards(estimate, own, ~is_event, space, evidence)
         if evidence.will_run is not None:
             aim.measure = aim.measure * evidence.will_run(aim.candidates)
-        aim.answer, aim.summary, aim.posterior = answer, str(answer), own.process.leading
-        if is_bracketed and value > 0 and len(X) >= 2 * X.shape[1] + LEAST_RUNS_TO_STOP:
-            aim.error = (high - low) / value
+        answer = ExceedanceAnswer(estimate.value, estimate.low, estimate.high)
+        aim.answer, aim.posterior = answer, own[estimate.leading].process.leading
+        _check_against_runs(aim, estimate, is_event)
+        aim.summary = str(answer)
+        n_runs, n_features = evidence.X.shape
+        if answer.value and not aim.warnings and n_runs >= 2 * n_features + LEAST_RUNS_TO_STOP:
+            aim.error = (answer.high - answer.low) / answer.value
+        return aim
+
+    def _by_counting(self, is_event: bool, evidence: Evidence) -> Aim:
+        """Results that are all equal give no hint of where the threshold is passed."""
+        aim, n_runs = self._explore(evidence), len(evidence.X)
+        least = POOL_TAIL ** (1 / n_runs)
+        aim.answer = ExceedanceAnswer(*((1.0, least, 1.0) if is_event else (0.0, 0.0, 1 - least)))
+        aim.summary = str(aim.answer)
+        aim.warn(
+            f"All {n_runs} runs gave the same result, so the bounds rest on their number alone. "
+            "Return an output that shows how near a run comes to the threshold."
+        )
         return aim
 
     def _towards(
-        self, estimate: Probability, own: ProcessMargin, space: Space | None, evidence: Evidence
+        self,
+        estimate: Probability,
+        own: list[ProcessMargin],
+        is_safe: Array,
+        space: Space | None,
+        evidence: Evidence,
     ) -> Aim:
         """Divide by the variance, so that a point counts by the share of it that is removed."""
+        variance = own[estimate.leading].process.leading.variance
         if space is not None and evidence.may_leave_pool:
-            measure = misclassified(estimate.scores, estimate.weights)
-            measure /= own.process.leading.variance(estimate.points)
-            return self._with_probes(*merged(estimate.points, measure), estimate, space, evidence)
+            measure = misclassified(estimate.verdict.scores, estimate.weights)
+            points, measure = merged(estimate.points, measure / variance(estimate.points))
+            probes, tests = self._probes(estimate, evidence.X[is_safe], space, evidence)
+            measure = np.append(measure, np.zeros(len(probes)))
+            return ProbingAim(np.vstack([points, probes]), measure, tests=tests)
         if space is None:
-            rows, scores, weights = estimate.rows, estimate.scores, estimate.weights
+            rows, scores, weights = estimate.rows, estimate.verdict.scores, estimate.weights
         else:
             rows, weights = near_threshold(
                 own, evidence.pool, self._pool_measure(evidence), evidence.rng
             )
-            scores = estimate.margin.scores(evidence.pool[rows])
+            scores = scores_of(estimate.margins, evidence.pool[rows])
         measure = np.zeros(len(evidence.pool))
-        measure[rows] = misclassified(scores, weights) / own.process.leading.variance(
-            evidence.pool[rows]
-        )
+        measure[rows] = misclassified(scores, weights) / variance(evidence.pool[rows])
         return self._on_pool(Aim(evidence.pool, measure), evidence)
 
-    def _with_probes(
-        self, points: Array, measure: Array, estimate: Probability, space: Space, evidence: Evidence
-    ) -> Aim:
-        """Add remote points that are predicted to be safe, in directions that no run has tested."""
+    def _probes(
+        self, estimate: Probability, safe_runs: Array, space: Space, evidence: Evidence
+    ) -> tuple[Array, Array]:
+        """Return remote points that are predicted to be safe, and the directions that they test."""
         radius = radius_of(estimate.value or estimate.high)
         normal = draw_probes(radius, space.n_features, evidence.rng)
         probes = space.from_normal(normal)
-        kept = self._is_runnable(probes, evidence) & (estimate.margin.mean(probes) <= 0)
-        safe_runs = evidence.X[self._event(evidence).margins(evidence.Y) <= 0]
-        tests = untested(
-            normal[kept], special.ndtri(space.unit_of(safe_runs)), radius, evidence.rng
+        kept = self._is_runnable(probes, evidence) & ~happens(estimate.margins, probes)
+        safe = special.ndtri(space.unit_of(safe_runs))
+        return probes[kept], untested(normal[kept], safe, radius, evidence.rng)
+
+
+def _rivals(own: ProcessMargin, event: Event, evidence: Evidence) -> list[Margin]:
+    """Let the study's learner compete, where it can model the output as it is."""
+    learner, margins = evidence.predictor, event.margins(evidence.Y)
+    # A learner of logarithms is sure that 0 is never crossed, until a run has crossed it.
+    is_bracketed = margins.min() <= 0 < margins.max()
+    is_plain = own.is_smooth and event.quantity.position is not None
+    if is_bracketed and is_plain and learner is not None and learner.offers("posterior"):
+        return [own, LearnerMargin(evidence, event)]
+    return [own]
+
+
+def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array) -> None:
+    """Widen the bounds, and warn, where the runs do not bear the answer out."""
+    answer, n_runs = aim.answer, len(is_event)
+    if not is_event.any():
+        answer.low = 0.0
+        aim.warn(
+            f"None of the {n_runs} runs passed the threshold, so the probability and its upper "
+            "bound are extrapolated, and may be far too low. Spend more runs."
         )
-        measure = np.append(measure, np.zeros(len(tests)))
-        return ProbingAim(np.vstack([points, probes[kept]]), measure, tests=tests)
-
-    def _event(self, evidence: Evidence) -> Event:
-        quantity = Quantity(self.output, evidence.outputs)
-        return Event(quantity, float(self.threshold), -1 if self.below else 1)
-
-
-def radius_of(probability: float) -> float:
-    """Return how far from the origin a half-space of this probability begins."""
-    return float(np.clip(-special.ndtri(probability), LEAST_RADIUS, MOST_RADIUS))
-
-
-def draw_probes(radius: float, n_features: int, rng: np.random.Generator) -> Array:
-    """Return remote standard normal points, no single input of which is far beyond ``radius``."""
-    normal = min(0.8 * radius, MOST_STD) * rng.normal(size=(N_PROBES, n_features))
-    return normal.clip(-radius - OVERSHOOT, radius + OVERSHOOT)
-
-
-def untested(probes: Array, safe_runs: Array, radius: float, rng: np.random.Generator) -> Array:
-    """Mark, for each probe, the half-spaces at ``radius`` that it is in and no safe run is in.
-
-    Half of the directions involve only some inputs, as a simulator's ways of failing often do.
-    """
-    directions = rng.normal(size=(N_DIRECTIONS, probes.shape[1]))
-    sizes = abs(directions)
-    cuts = sizes.max(1, keepdims=True) * rng.uniform(-1, 1, (N_DIRECTIONS, 1))
-    directions *= sizes > cuts
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return (probes @ directions.T > radius) & ~(safe_runs @ directions.T > radius).any(0)
-
-
-@dataclass
-class ProbingAim(Aim):
-    """The last candidates are probes, of no measure; ``tests`` has a row for each."""
-
-    tests: Array = field(default_factory=lambda: np.empty((0, N_DIRECTIONS), dtype=bool))
-
-    def choose(self, n_samples: int, usable: Array, pending: Array, evidence: Evidence) -> Array:
-        first, start = len(self.candidates) - len(self.tests), len(evidence.X) + len(pending)
-        tests, picks = self.tests & (usable[first:, None] > 0), []
-        for _ in range((start + n_samples) // PROBE_PERIOD - start // PROBE_PERIOD):
-            gains = tests.mean(1) * usable[first:]
-            if not gains.max(initial=0) > LEAST_GAIN:
-                break
-            picks.append(first + gains.argmax())
-            tests = tests & ~tests[gains.argmax()]
-        if len(picks) == n_samples:
-            return np.array(picks)
-        usable = usable.copy()
-        usable[picks] = 0
-        others = super().choose(n_samples - len(picks), usable, pending, evidence)
-        return np.append(others, picks).astype(int)
+    elif is_event.all():
+        answer.high = 1.0
+        aim.warn(
+            f"All {n_runs} runs passed the threshold, so the probability and its lower bound are "
+            "extrapolated. Check the threshold and its side, or spend more runs."
+        )
+    elif answer.high > UNSETTLED * answer.value:
+        if answer.high > UNSETTLED**2 * answer.value:  # the mean all but denies what was seen
+            expected = float(estimate.weights @ special.ndtr(estimate.verdict.scores))
+            answer.value = min(max(expected, answer.value), answer.high)
+        aim.warn(
+            f"{is_event.sum()} of the {n_runs} runs passed the threshold, but they do not show "
+            "how far the event reaches. Go by the upper bound, or spend more runs."
+        )
+    surprise = max(margin.surprise for margin in estimate.margins)
+    if surprise > SURPRISING and answer.high > FAR_OFF * answer.value:
+        aim.warn(
+            f"Runs fell {surprise:.0f} standard deviations from what the other runs predicted. The "
+            "bounds are widened for that, but the output may have a jump or a way of failing "
+            "that is not yet mapped. Spend more runs."
+        )

@@ -1,5 +1,6 @@
-"""How far one output is predicted to lie beyond a threshold: positive where the event happens."""
+"""How far an output is predicted to lie beyond a threshold: positive where the event happens."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -7,96 +8,199 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from ...gp import LightProcess
+from ...gp import IntervalProcess, LightProcess
 from .._base import subset_of_runs, typical_size
-from .._quantity import ComposedProcess, Quantity
+from .._protocol import Evidence
+from .._quantity import ComposedProcess
 from .._space import Coordinates
+from .events import Event
+from .readings import intervals, without_jump
 
 DEVIATIONS = 2.5  # of the surrogate's error, all to one side, that the bounds allow for
 ROUNDING = 1e-12  # of the results' spread: the least standard deviation
 NEAR_TAIL, FAR_TAIL = 8, 2  # degrees of freedom of the error's law
 EXPLORING = 0.3  # the share of the measure that looks for regions not yet found
-
-
-@dataclass
-class Event:
-    """The ``quantity`` passes ``threshold``, upwards if ``sign`` is 1."""
-
-    quantity: Quantity
-    threshold: float
-    sign: int
-
-    def margins(self, Y: Any) -> Array:
-        return self.sign * (self.quantity.of(Y) - self.threshold)
+LATEST = 4  # one run in so many, from the end, tests a model of the runs before
+LEAST_RUNS_TO_TEST = 12
+MOST_SURPRISE = 10  # standard deviations that one run can count for
+JUMP_EVIDENCE = 8  # the log likelihood that a jump must gain: closing any gap gains a little
 
 
 class Margin(Protocol):
+    #: The standard deviation of results about the margin: noise, or detail that the model misses.
+    scatter: float
+    #: How far runs fell from what was predicted of them, in standard deviations.
+    surprise: float
+
     def mean(self, points: Array) -> Array: ...
 
-    def scores(self, points: Array) -> Array:
-        """Return the mean, in standard deviations of its error."""
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """Return the mean, and the standard deviation of its error."""
+
+
+@dataclass
+class Form:
+    """The runs' margins on a scale that keeps their signs, as the ends of intervals."""
+
+    low: Array
+    high: Array
+    log_slopes: Array  # of that scale, which make likelihoods comparable
+    blur: float = 0.0  # how far from 0 the threshold may be
+
+    @property
+    def nearest(self) -> Array:
+        return np.clip(0, self.low, self.high)
+
+    @property
+    def slack(self) -> Array:
+        return np.square(self.nearest / (np.sqrt(np.mean(self.nearest**2)) or 1.0))
+
+    def fit(self, embed: Coordinates, X: Array, **options: Any) -> LightProcess:
+        """Fit the first ``len(X)`` runs."""
+        rows = subset_of_runs(np.argsort(abs(self.nearest[: len(X)]), kind="stable"))
+        X, low, high, slack = X[rows], self.low[rows], self.high[rows], self.slack[rows]
+        if (low < high).any():
+            return IntervalProcess(embed, X, low, high, slack)
+        process = LightProcess(embed, X, low[:, None], slack, **options)
+        process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
+        return process
+
+    def loss(self, process: LightProcess) -> float:
+        return process.loss - np.where(self.low == self.high, self.log_slopes, 0).mean()
+
+
+def forms_of(low: Array, high: Array, level: float, n_features: int) -> Iterator[Form]:
+    """Yield the margins as they are, compressed, as the output's logarithm, and without a jump."""
+    ends = np.array([low, high])
+    plain = Form(low, high, np.zeros(len(low)))
+    yield plain
+    margins, is_finite = plain.nearest, np.isfinite(ends)
+    if not margins.any():
+        return
+    knee = typical_size(margins, n_features)
+    yield Form(*np.arcsinh(ends / knee), -np.log(np.hypot(margins, knee)))
+    if level and (ends[is_finite] / level > -1).all():
+        logs = np.sign(level) * np.log1p(np.where(is_finite, ends, 0) / level)
+        yield Form(*np.where(is_finite, logs, ends), -np.log(abs(level + margins)))
+    if (low == high).all() and (closed := without_jump(margins)):
+        yield Form(closed[0], closed[0], np.full(len(low), -JUMP_EVIDENCE / len(low)), closed[1])
 
 
 class ProcessMargin:
-    """A process of the margin, or of its logarithm or a compressed form if that is likelier."""
+    """A process of the margin, in the likeliest of its forms.
 
-    def __init__(self, coordinates: Coordinates, X: Array, Y: Array, event: Event) -> None:
-        composed = event.quantity.composed(coordinates, X, Y, event.threshold, event.sign)
+    For a final answer, a process that has not seen the latest runs predicts them, and the error
+    bars are widened by its ``surprise``. They are also widened for a run that is on the other side
+    of the threshold than they allow.
+    """
+
+    def __init__(self, coordinates: Coordinates, evidence: Evidence, event: Event) -> None:
+        X, Y, margins = evidence.X, evidence.Y, event.margins(evidence.Y)
+        low, high = intervals(margins, X.shape[1])
+        self.is_smooth = bool((low == high).all())
+
+        def composed(n_runs: int) -> ComposedProcess | None:
+            given = coordinates, X[:n_runs], Y[:n_runs], event.threshold, event.sign
+            return event.quantity.composed(*given)
+
         self.process: LightProcess | ComposedProcess
-        self.process = composed or self._direct(coordinates, X, event.margins(Y), event)
+        refit: Callable[[int], LightProcess | ComposedProcess | None]
+        if self.is_smooth and (process := composed(len(X))):
+            form, refit = Form(low, high, np.zeros(len(X))), composed
+            self.process, self.scatter = process, 0.0
+        else:
+            first, *others = forms_of(low, high, event.sign * event.threshold, X.shape[1])
+            fits = [(first, first.fit(coordinates, X))]
+            profiles = [fits[0][1].kernel.profile]
+            fits += [(form, form.fit(coordinates, X, profiles=profiles)) for form in others]
+            form, best = min(fits, key=lambda fit: fit[0].loss(fit[1]))
+            self.process, self.scatter = best, float(np.sqrt(best.noise * best.amplitudes[0]))
 
-    @staticmethod
-    def _direct(coordinates: Coordinates, X: Array, margins: Array, event: Event) -> LightProcess:
-        knee = typical_size(margins, X.shape[1])
-        rows = subset_of_runs(np.argsort(abs(margins), kind="stable"))
-        X, margins = X[rows], margins[rows]
-        forms = [(margins, np.ones(len(X)))]  # each keeps the sign, and comes with its slope
-        forms.append((np.arcsinh(margins / knee), 1 / np.hypot(margins, knee)))
-        level = event.sign * event.threshold
-        if level and (margins / level > -1).all():
-            forms.append((np.sign(level) * np.log1p(margins / level), 1 / abs(level + margins)))
-        fits = []
-        for values, slopes in forms:
-            slack = np.square(values / (np.sqrt(np.mean(values**2)) or 1.0))
-            process = LightProcess(coordinates, X, values[:, None], slack)
-            fits.append((process.loss - np.log(slopes).mean(), process))
-        process = min(fits, key=lambda fit: fit[0])[1]
-        process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
-        return process
+            def refit(n_runs: int) -> LightProcess:
+                return form.fit(coordinates, X[:n_runs], profiles=profiles)
+
+        self.blur, self.surprise = form.blur, 0.0
+        self.is_smooth &= not form.blur
+        n_earlier = len(X) - len(X) // LATEST
+        if evidence.is_final and len(X) >= LEAST_RUNS_TO_TEST and (earlier := refit(n_earlier)):
+            mean, variance = (each[:, 0] for each in earlier.predict(X[n_earlier:]))
+            if isinstance(earlier, LightProcess):
+                variance += earlier.amplitudes * earlier.kernel.noise(form.slack[n_earlier:])
+            errors = mean - mean.clip(form.low[n_earlier:], form.high[n_earlier:])
+            self.surprise = surprise_of(errors / np.sqrt(variance + self.blur**2))
+        mean, std = self.predict(X)
+        misjudged = abs(mean) / np.hypot(std, self.scatter) * ((mean > 0) != (margins > 0))
+        if (excess := misjudged.max() / DEVIATIONS) > 1:
+            self.surprise = max(self.surprise, 1) * min(excess, MOST_SURPRISE)
 
     def mean(self, points: Array) -> Array:
         return self.process.mean(points)[:, 0]
 
-    def highest(self, points: Array) -> Array:
+    def predict(self, points: Array) -> tuple[Array, Array]:
         mean, variance = self.process.predict(points)
-        return mean[:, 0] + DEVIATIONS * np.sqrt(variance[:, 0])
+        return mean[:, 0], np.sqrt(max(self.surprise, 1) ** 2 * variance[:, 0] + self.blur**2)
 
-    def scores(self, points: Array) -> Array:
-        mean, variance = self.process.predict(points)
-        return mean[:, 0] / np.sqrt(variance[:, 0])
+    def highest(self, points: Array) -> Array:
+        mean, std = self.predict(points)
+        return mean + DEVIATIONS * (std + self.scatter)
 
 
 class LearnerMargin:
     """The study's learner. It may lag, so its error bars are widened to hold the newer runs."""
 
-    def __init__(self, learner: Any, X: Array, margins: Array, event: Event) -> None:
-        self.learner, self.event = learner, event
-        self.least = ROUNDING * (margins.std() or 1.0)
-        mean, std = self._mean_and_std(X)
-        z_scores = np.sort(abs(margins - mean) / std)[-max(len(X) // 4, 1) :]
-        self.widening = max(1.0, np.sqrt(np.mean(z_scores**2)))
+    scatter = 0.0  # its error bars hold that
 
-    def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        mean, std = self.learner.predict(points, return_std=True)
-        std = np.reshape(std, (len(points), -1))[:, self.event.quantity.position]
-        return self.event.margins(mean), np.maximum(std, self.least)
+    def __init__(self, evidence: Evidence, event: Event) -> None:
+        self.learner, self.event = evidence.predictor, event
+        margins, n_latest = event.margins(evidence.Y), max(len(evidence.X) // LATEST, 1)
+        self.least, self.widening, self.surprise = ROUNDING * (margins.std() or 1.0), 1.0, 0.0
+        mean, std = self.predict(evidence.X)
+        z_scores = np.sort(abs(margins - mean) / std)[-n_latest:]
+        if evidence.forecast_mean is not None and evidence.forecast_std is not None:
+            stds = np.maximum(evidence.forecast_std[:, event.quantity.position], self.least)
+            forecasts = ((margins - event.margins(evidence.forecast_mean)) / stds)[-n_latest:]
+            self.surprise = surprise_of(forecasts[np.isfinite(forecasts)])
+        self.widening = max(1.0, np.sqrt(np.mean(z_scores**2)), self.surprise)
 
     def mean(self, points: Array) -> Array:
         return self.event.margins(self.learner.predict(points))
 
-    def scores(self, points: Array) -> Array:
-        mean, std = self._mean_and_std(points)
-        return mean / (self.widening * std)
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        mean, std = self.learner.predict(points, return_std=True)
+        std = np.reshape(std, (len(points), -1))[:, self.event.quantity.position]
+        return self.event.margins(mean), self.widening * np.maximum(std, self.least)
+
+
+def surprise_of(z_scores: Array) -> float:
+    return float(np.sqrt(np.sum(np.minimum(z_scores**2, MOST_SURPRISE**2)) / max(len(z_scores), 1)))
+
+
+@dataclass
+class Verdict:
+    """What margins say of points. The event is that any of them is positive."""
+
+    scores: Array  # the mean, in standard deviations of its error
+    least: Array  # and most: the event's chance, with the margin moved either way
+    most: Array
+
+    @classmethod
+    def of(cls, margin: Margin, points: Array) -> "Verdict":
+        mean, std = margin.predict(points)
+        scatter = np.maximum(margin.scatter, ROUNDING * std)
+        least, most = (special.ndtr((mean + side * DEVIATIONS * std) / scatter) for side in (-1, 1))
+        return cls(mean / std, least, most)
+
+    @classmethod
+    def any_of(cls, verdicts: Sequence["Verdict"]) -> "Verdict":
+        return cls(*np.max([(each.scores, each.least, each.most) for each in verdicts], axis=0))
+
+
+def scores_of(margins: Sequence[Margin], points: Array) -> Array:
+    return np.max([np.divide(*margin.predict(points)) for margin in margins], axis=0)
+
+
+def happens(margins: Sequence[Margin], points: Array) -> Array:
+    return np.any([margin.mean(points) > 0 for margin in margins], axis=0)
 
 
 def wrong_side(scores: Array, tail: int = NEAR_TAIL) -> Array:

@@ -3,8 +3,9 @@
 Subset simulation finds the event, and importance sampling measures it, in standard normal space.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
@@ -14,13 +15,25 @@ from ..._core.rows import priority_sample
 from ..._core.typing import Array
 from .._protocol import Evidence
 from .._space import Space, sobol
-from .margin import DEVIATIONS, FAR_TAIL, Margin, ProcessMargin, wrong_side
+from .margin import (
+    FAR_TAIL,
+    Margin,
+    ProcessMargin,
+    Verdict,
+    happens,
+    misclassified,
+    scores_of,
+    wrong_side,
+)
+
+Rivals = Sequence[Sequence[Margin]]  # the models of each threshold
 
 PARTICLES = 512
 SAMPLE, FINAL_SAMPLE = 2048, 8192  # points that get error bars
 REPLICATES = 8  # independent scramblings, whose scatter gives the sampling error
 FIRST_SIZE, MOST_SIZE, MOST_FINAL_SIZE = 2**9, 2**11, 2**15  # of each
-PRECISION, FINAL_PRECISION = 0.01, 0.002  # relative standard errors that are small enough
+PRECISION, FINAL_PRECISION = 0.015, 0.002  # relative standard errors that are small enough
+OF_DOUBT, FINAL_OF_DOUBT = 0.1, 0.02  # so is this share of the mass that may be misjudged
 SAMPLING_DEVIATIONS = 3.5  # Student's t at 99%, for the replicates
 DOMAIN_SAMPLE = 2**16
 POOL_TAIL = 0.01  # the chance that a pool's own bound is passed, on either side
@@ -139,49 +152,58 @@ def _clusters(particles: Array) -> list[Array]:
 
 @dataclass
 class Probability:
-    """A probability by the surest margin, and a weighted sample with that margin's scores."""
+    """A probability by each threshold's surest margin, and a weighted sample with their verdict."""
 
-    margin: Margin
+    margins: list[Margin]
     points: Array
     weights: Array
-    scores: Array
+    verdict: Verdict
     rows: Array  # of the points, in what they were taken from
+    leading: int  # the threshold that leaves the most in doubt
     value: float = 0.0
     low: float = 0.0
     high: float = 1.0
 
     @classmethod
-    def by_best_model(
-        cls, models: list[Margin], points: Array, weights: Array, rows: Array
+    def by_best_models(
+        cls, rivals: Rivals, points: Array, weights: Array, rows: Array
     ) -> "Probability":
-        estimates = [cls(each, points, weights, each.scores(points), rows) for each in models]
-        return min(estimates, key=lambda estimate: weights @ wrong_side(estimate.scores))
+        margins, verdicts = [], []
+        for models in rivals:
+            each = [Verdict.of(model, points) for model in models]
+            best = np.argmin([weights @ wrong_side(verdict.scores) for verdict in each])
+            margins.append(models[best])
+            verdicts.append(each[best])
+        verdict = Verdict.any_of(verdicts)
+        doubt = misclassified(verdict.scores, weights)
+        leading = np.argmax([doubt @ (each.scores == verdict.scores) for each in verdicts])
+        return cls(margins, points, weights, verdict, rows, int(leading))
 
     def uncertain_mass(self) -> tuple[float, float]:
         """Return the probability that may be wrongly counted in, and wrongly left out."""
-        uncertain = self.weights * (abs(self.scores) <= DEVIATIONS)
-        return float(uncertain[self.scores > 0].sum()), float(uncertain[self.scores <= 0].sum())
+        is_in, least, most = self.verdict.scores > 0, self.verdict.least, self.verdict.most
+        return float(self.weights @ (is_in * (1 - least))), float(self.weights @ (~is_in * most))
 
 
 def near_threshold(
-    own: ProcessMargin, pool: Array, measure: Array, rng: np.random.Generator
+    own: Sequence[Margin], pool: Array, measure: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Thin a pool to the rows that may be misjudged, with weights that stand for all of it."""
     rows = np.flatnonzero(measure)
     if len(rows) <= SAMPLE:
         return rows, measure[rows]
-    mass = measure[rows] * (np.sqrt(wrong_side(own.scores(pool[rows]), FAR_TAIL)) + 1e-12)
+    mass = measure[rows] * (np.sqrt(wrong_side(scores_of(own, pool[rows]), FAR_TAIL)) + 1e-12)
     kept, chance = priority_sample(mass, SAMPLE, rng)
     return rows[kept], measure[rows[kept]] / chance
 
 
 def probability_in_pool(
-    own: ProcessMargin, models: list[Margin], pool: Array, measure: Array, rng: np.random.Generator
+    own: Sequence[Margin], rivals: Rivals, pool: Array, measure: Array, rng: np.random.Generator
 ) -> Probability:
     """Take the pool as a random sample of the inputs, with Clopper and Pearson's bounds."""
     rows, weights = near_threshold(own, pool, measure, rng)
-    estimate = Probability.by_best_model(models, pool[rows], weights, rows)
-    is_event = estimate.margin.mean(pool[measure > 0]) > 0
+    estimate = Probability.by_best_models(rivals, pool[rows], weights, rows)
+    is_event = happens(estimate.margins, pool[measure > 0])
     estimate.value = min(float(measure[measure > 0] @ is_event), 1.0)
     too_much, too_little = estimate.uncertain_mass()
     low, high = max(estimate.value - too_much, 0), min(estimate.value + too_little, 1)
@@ -196,8 +218,8 @@ def probability_in_pool(
 
 
 def probability_in_space(
-    own: ProcessMargin,
-    models: list[Margin],
+    own: Sequence[ProcessMargin],
+    rivals: Rivals,
     space: Space,
     inside: Callable[[Array], Array],
     start: Array,
@@ -213,53 +235,53 @@ def probability_in_space(
 
         return score
 
-    possible = subset_simulation(
-        within_domain(own.highest), Subset(special.ndtri(start[:PARTICLES])), rng
-    )
-    likely = subset_simulation(within_domain(own.mean), possible, rng)
-    density = ImportanceDensity.around((1, possible.particles), (1, likely.particles))
+    everywhere = Subset(special.ndtri(start[:PARTICLES]))
+    possible, clouds = [], []
+    for margin in own:  # one at a time, as a steep margin would hide a gentle one
+        possible.append(subset_simulation(within_domain(margin.highest), everywhere, rng))
+        likely = subset_simulation(within_domain(margin.mean), possible[-1], rng)
+        clouds += [(1 / len(own), each.particles) for each in (possible[-1], likely)]
+    density = ImportanceDensity.around(*clouds)
     normal, weights = density.sample(FINAL_SAMPLE if evidence.is_final else SAMPLE, rng)
     points = space.from_normal(normal)
     rows = np.flatnonzero(inside(points))
-    estimate = Probability.by_best_model(models, points[rows], weights[rows], rows)
-    if (mass := estimate.weights * (estimate.scores > 0)).any():
+    estimate = Probability.by_best_models(rivals, points[rows], weights[rows], rows)
+    if (mass := estimate.weights * (estimate.verdict.scores > 0)).any():
         found = normal[rng.choice(rows, 4 * PARTICLES, p=mass / mass.sum())]
-        density = ImportanceDensity.around(
-            (1, possible.particles), (1, likely.particles), (5, found)
-        )
+        density = ImportanceDensity.around(*clouds, (5, found))
     too_much, too_little = estimate.uncertain_mass()
-    margin = within_domain(estimate.margin.mean)
-    value, error = _integrate(margin, density, too_much + too_little, evidence)
+    is_event = within_domain(partial(happens, estimate.margins))
+    value, error = _integrate(is_event, density, too_much + too_little, evidence)
     domain = 1.0  # the probability of meeting the constraint
     if len(rows) < len(points):
         domain = inside(space.points(sobol(DOMAIN_SAMPLE, space.n_features, rng))).mean()
         error = np.hypot(error, value * np.sqrt((1 - domain) / (domain * DOMAIN_SAMPLE)))
     low = value * (1 - too_much / (mass.sum() or 1.0)) - SAMPLING_DEVIATIONS * error
     high = value + too_little + SAMPLING_DEVIATIONS * error
-    high = max(high, domain * (possible.unseen if value else possible.probability))
+    high = max(high, domain * max(each.unseen if value else each.probability for each in possible))
     figures = np.clip(np.array([value, low, high]) / domain, 0, 1)
     estimate.value, estimate.low, estimate.high = figures.tolist()
     return estimate
 
 
 def _integrate(
-    margin: Callable[[Array], Array],
+    is_event: Callable[[Array], Array],
     density: ImportanceDensity,
     uncertain: float,
     evidence: Evidence,
 ) -> tuple[float, float]:
     """Return the probability and its standard error, with points enough to make that small."""
-    size, precision, most = FIRST_SIZE, PRECISION, MOST_SIZE
+    size, precision, of_doubt, most = FIRST_SIZE, PRECISION, OF_DOUBT, MOST_SIZE
     if evidence.is_final:
-        precision, most = FINAL_PRECISION, MOST_FINAL_SIZE
+        precision, of_doubt, most = FINAL_PRECISION, FINAL_OF_DOUBT, MOST_FINAL_SIZE
     if evidence.target_error:
         precision = min(precision, evidence.target_error / (4 * SAMPLING_DEVIATIONS))
         most = MOST_FINAL_SIZE
     while True:
         samples = (density.sample(size, evidence.rng) for _ in range(REPLICATES))
-        estimates = [weights @ (margin(normal) > 0) for normal, weights in samples]
+        estimates = [weights @ (is_event(normal) > 0) for normal, weights in samples]
         value, error = float(np.mean(estimates)), float(stats.sem(estimates))
-        if size >= most or error <= max(precision * value, uncertain / 50):
+        if size >= most or error <= max(precision * value, of_doubt * uncertain):
             # Stopping when the scatter is low favours a scatter that is low by luck.
             return value, max(error, precision * value)
         size *= 4
