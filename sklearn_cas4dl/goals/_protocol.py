@@ -54,6 +54,8 @@ class Evidence:
         The round in which each result came.
     in_domain : ndarray of shape (n_runs,) or None
         Marks the runs that lie within the pool's ranges and levels.
+    dy : ndarray of shape (n_runs, n_outputs, n_features) or None
+        The results' derivatives by the inputs, with NaN where one is unknown.
     """
 
     X: Array
@@ -72,10 +74,11 @@ class Evidence:
     forecast_std: Array | None = None
     rounds: Array | None = None
     in_domain: Array | None = None
+    dy: Array | None = None
 
     def of_runs(self, rows: Array) -> "Evidence":
         """Return the evidence of some of the runs."""
-        by_run = "X", "Y", "forecast_mean", "forecast_std", "rounds", "in_domain"
+        by_run = "X", "Y", "forecast_mean", "forecast_std", "rounds", "in_domain", "dy"
         known = [name for name in by_run if getattr(self, name) is not None]
         return replace(self, **{name: getattr(self, name)[rows] for name in known})
 
