@@ -17,7 +17,7 @@ def read_run(answer: Any) -> tuple[Array, Outputs]:
 
     The message of a ValueError is a clause that names the cause, such as "it is complex".
     """
-    if (named := _named_parts(answer)) is not None:
+    if (named := named_parts(answer)) is not None:
         values, outputs = join_named({name: to_floats(part)[None] for name, part in named.items()})
     else:
         values = to_floats(answer)
@@ -54,7 +54,7 @@ def read_outputs(
     if isinstance(y, Results):
         return y.values, y.outputs
     y, X = collected(y), collected(X)
-    n_rows = X.shape[0] if hasattr(X, "shape") else _length(X)
+    n_rows = count_rows(X)
     try:
         values, outputs = _read_batch(y, X, n_rows, derived)
         if not values.size:
@@ -64,13 +64,15 @@ def read_outputs(
     return values, outputs
 
 
-def _length(X: Any) -> int:
+def count_rows(X: Any) -> int:
+    if hasattr(X, "shape"):
+        return int(X.shape[0])
     if isinstance(X, Mapping):
         return np.size(next(iter(X.values())))
     return len(X) if hasattr(X, "__len__") else len(np.asarray(X))
 
 
-def _named_parts(answer: Any) -> Mapping[Any, Any] | None:
+def named_parts(answer: Any) -> Mapping[Any, Any] | None:
     if isinstance(answer, Mapping):
         return answer
     if hasattr(answer, "_asdict"):
@@ -88,7 +90,7 @@ def _read_batch(y: Any, X: Any, n_rows: int, derived: bool) -> tuple[Array, Outp
         return _read_dict(y._asdict(), X, n_rows, derived)
     y = y.T if is_transposed(y, X) else y
     rows = match_rows(y, X, derived)
-    if rows is None and n_rows == 1 and _named_parts(y) and len(y) > 1:
+    if rows is None and n_rows == 1 and named_parts(y) and len(y) > 1:
         return _read_runs([y])
     values, outputs = _read_in_order(y, X)
     if rows is not None:
@@ -107,7 +109,7 @@ def _read_in_order(y: Any, X: Any) -> tuple[Array, Outputs]:
         columns = [c for c in as_frame(y).iter_columns() if not (c.name in inputs and _is_text(c))]
         return join_named({column.name: to_floats(column.to_numpy()) for column in columns})
     if isinstance(y, list | tuple) or (hasattr(y, "to_list") and np.asarray(y).dtype.kind == "O"):
-        if any(_named_parts(run) is not None for run in y):
+        if any(named_parts(run) is not None for run in y):
             return _read_runs(list(y))
     elif isinstance(y, np.ndarray) and y.dtype.names:
         return join_named({field: to_floats(y[field]) for field in y.dtype.names})
