@@ -1,6 +1,7 @@
 """Surrogate, and reading one from a model file."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,19 @@ import numpy as np
 from .._core.files import replacing
 from .._core.rows import in_chunks
 from .._core.typing import Array
-from ..storage import ARRAYS, Archive, Decoder, ModelFileError, Record, instance, open_archive, text
+from ..storage import (
+    ARRAYS,
+    Archive,
+    Decoder,
+    Field,
+    ModelFileError,
+    Record,
+    floats,
+    instance,
+    open_archive,
+    optional,
+    text,
+)
 from ..tables import Columns, Outputs
 from ._c import c_source
 from ._piece import Piece, check_extent
@@ -36,6 +49,8 @@ class Surrogate:
         The inputs' ``names``, ``kinds`` and ``levels``.
     outputs : Outputs
         The ``shape`` and ``names`` of one run's outputs.
+    seen : ndarray of shape (n_points, n_features), optional
+        Encoded rows that span the inputs. Their least and greatest values are kept, as ``extent``.
 
     Examples
     --------
@@ -47,11 +62,18 @@ class Surrogate:
     array([[0.2, 0.5]])
     """
 
-    def __init__(self, piece: Piece, columns: Columns, outputs: Outputs) -> None:
+    extent: Array | None = None  # which an older pickle lacks
+
+    def __init__(
+        self, piece: Piece, columns: Columns, outputs: Outputs, seen: Array | None = None
+    ) -> None:
         check_extent(piece)
         if (width := piece.width(columns.n_features)) != outputs.size:
             raise ValueError(f"The piece gives {width} columns for {outputs.size} outputs.")
         self.piece, self.columns, self.outputs = piece, columns, outputs
+        if seen is not None and seen.shape[1] != columns.n_features:
+            raise ValueError(f"seen has {seen.shape[1]} columns for {columns.n_features} inputs.")
+        self.extent = None if seen is None else np.array([seen.min(0), seen.max(0)])
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Surrogate":
@@ -135,6 +157,33 @@ class Surrogate:
         with replacing(path) as file:
             file.write(source.encode())
 
+    def to_fmu(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        units: Mapping[str, str] | None = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        """Write an FMI 2.0 unit for model exchange and co-simulation, as for Simulink or Modelica.
+
+        It holds its C source, and a binary for this platform. Without a C compiler it holds only
+        the source, and a warning says so.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, such as ``"wing.fmu"``. The unit is named after it.
+        units : dict, optional
+            The units of inputs and outputs, by name.
+        ranges : dict, optional
+            ``(low, high)`` of numeric inputs, by name. By default, what the model has seen,
+            rounded outwards.
+        """
+        from ._fmu import write_fmu
+
+        function = self.piece, self.columns, self.outputs
+        write_fmu(path, *function, self.extent, ranges or {}, units or {})
+
     def to_torch(self) -> "torch.nn.Module":
         """Export a float64 module on the CPU, which can be traced, exported or moved to a GPU.
 
@@ -164,8 +213,13 @@ SURROGATE_RECORDS = [
     Record(
         "surrogate",
         Surrogate,
-        {"piece": instance(Piece), "columns": instance(Columns), "outputs": instance(Outputs)},
-        build=lambda attributes: Surrogate(**attributes),
+        {
+            "piece": instance(Piece),
+            "columns": instance(Columns),
+            "outputs": instance(Outputs),
+            "extent": Field(optional(floats(2, None)), default=None),
+        },
+        build=lambda attributes: Surrogate(seen=attributes.pop("extent"), **attributes),
     ),
     Record("no_surrogate", NoSurrogate, {"reason": text}),
     *PART_RECORDS,
