@@ -15,8 +15,9 @@ from ._core.devices import evaluate, resolve_device
 from ._core.rows import CHUNK_ROWS, in_chunks, merge_rows
 from ._core.typing import Array
 from ._core.validation import check_weights
+from ._core.wrappers import refuse_untransformed_gradients
 from .surrogate import Piece, Surrogate, as_module
-from .tables import Columns, Encoded, Outputs, collected, read_outputs
+from .tables import Columns, Encoded, Outputs, collected, read_gradients, read_outputs
 
 SAMPLE_ROWS = 16  # kept, for loading to check the model on
 
@@ -129,6 +130,15 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
     def _check_training_set(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, reset: bool
     ) -> tuple[Array, Array, Array, Outputs]:
+        return self._read_training_set(X, y, sample_weight, reset, None)[:4]
+
+    def _read_training_set(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, reset: bool, dy: Any
+    ) -> tuple[Array, Array, Array, Outputs, Array | None]:
+        """Return the distinct rows, their results, weights and outputs, and their gradients.
+
+        Those have shape (n_rows, n_outputs, n_features), or are None if none is known.
+        """
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -139,7 +149,12 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         if not np.isfinite(values).all():
             row = np.isfinite(values).all(1).argmin()
             raise ValueError(f"Input y contains NaN or infinity, in row {row}. Drop failed runs.")
-        return *merge_rows(points, values, check_weights(sample_weight, len(points))), outputs
+        weights, slopes = check_weights(sample_weight, len(points)), None
+        if dy is not None:
+            slopes = read_gradients(dy, X, self._columns, outputs, y=y)
+            refuse_untransformed_gradients(self)
+            slopes = _merge_gradients(np.hstack([points, values]), slopes, weights)
+        return *merge_rows(points, values, weights), outputs, slopes
 
     def _publish(self, points: Array, outputs: Outputs) -> None:
         """End a fit on these encoded rows."""
@@ -165,3 +180,16 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _merge_gradients(table: Array, dy: Array, weights: Array) -> Array | None:
+    """Average what is known at equal rows of ``table``, in the order that `merge_rows` gives."""
+    table, dy, weights = table[weights > 0], dy[weights > 0], weights[weights > 0]
+    if np.isnan(dy).all():
+        return None
+    distinct, rows = np.unique(table, axis=0, return_inverse=True)
+    shares = weights[:, None, None] * ~np.isnan(dy)
+    sums, totals = np.zeros((2, len(distinct), *dy.shape[1:]))
+    np.add.at(sums, rows.ravel(), shares * np.nan_to_num(dy))
+    np.add.at(totals, rows.ravel(), shares)
+    return np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)

@@ -108,7 +108,7 @@ def execute(path, statement):
     [
         (lambda path: path.write_text("x,y\n1,2\n"), "not a sklearn_cas4dl journal"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "not a sklearn_cas4dl journal"),
-        (lambda path: execute(path, "PRAGMA user_version = 3"), "newer"),
+        (lambda path: execute(path, "PRAGMA user_version = 4"), "newer"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
     ],
 )

@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import quote
 
 APPLICATION_ID = int.from_bytes(b"CAS4")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOCK_SECONDS = 600  # that a study waits for another's write
 BUSY_SECONDS = 0.2  # of them at a time inside SQLite, where Ctrl-C goes unnoticed
 

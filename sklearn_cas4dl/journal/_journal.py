@@ -20,10 +20,10 @@ FIELDS = "uid, x, position, asked_as, finished, superseded, cause, seconds, outp
 NEXT_ARRIVAL = "SELECT coalesce(max(arrival), 0) + 1 FROM runs"
 # These never overwrite a result. A run can only be finished once, and then superseded.
 ENTER = (
-    f"INSERT INTO runs ({FIELDS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (uid) DO UPDATE"
-    " SET (x, asked_as, finished, cause, seconds, outputs, y) = (excluded.x, excluded.asked_as,"
-    " excluded.finished, excluded.cause, excluded.seconds, excluded.outputs, excluded.y)"
-    " WHERE runs.finished IS NULL"
+    f"INSERT INTO runs ({FIELDS}, dy) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (uid)"
+    " DO UPDATE SET (x, asked_as, finished, cause, seconds, outputs, y, dy) = (excluded.x,"
+    " excluded.asked_as, excluded.finished, excluded.cause, excluded.seconds, excluded.outputs,"
+    " excluded.y, excluded.dy) WHERE runs.finished IS NULL"
 )
 MARK = (
     "UPDATE runs SET superseded = coalesce(superseded, ?), arrival = CASE WHEN finished IS NOT NULL"
@@ -53,7 +53,7 @@ class Journal(Database):
 
     @property
     def has_seen_pool(self) -> bool:
-        if self.version < FORMAT_VERSION:
+        if self.version == 1:
             return True
         return bool(self.execute("SELECT 1 FROM runs WHERE position >= 0 LIMIT 1"))
 
@@ -113,15 +113,16 @@ class Journal(Database):
         with self.locked():
             stored = None
             for run in runs:
-                y, own = run.y, _as_text(run.outputs)
+                y, dy, own = run.y, run.dy, _as_text(run.outputs)
                 if y is not None and outputs is not None and run.succeeded:
                     stored = stored or self._store_outputs(outputs)
                     y = stored.conform(y[None], outputs)
+                    dy = None if dy is None else stored.conform_gradient(dy, outputs)
                 (x,) = self.blobs(run.point[None])
                 is_rounded = run.asked_as is not None and run.oracle_x is None
                 asked_as = self.blobs(run.site[None])[0] if is_rounded else None
                 state = run.finished, run.withdrawn, run.cause, run.seconds
-                result = own, None if y is None else to_blob(y)
+                result = own, _as_blob(y), _as_blob(dy)
                 self.execute(ENTER, run.uid, x, run.position, asked_as, *state, *result)
                 self.execute(MARK, run.withdrawn, run.uid)
 
@@ -139,8 +140,8 @@ class Journal(Database):
                 self.set("output_shape", outputs and outputs.shape)
                 self.set("output_names", outputs and outputs.names)
             for run in runs:
-                result = run.cause, _as_text(run.outputs), None if run.y is None else to_blob(run.y)
-                update = "UPDATE runs SET (cause, outputs, y) = (?, ?, ?) WHERE uid = ?"
+                result = run.cause, _as_text(run.outputs), _as_blob(run.y), _as_blob(run.dy)
+                update = "UPDATE runs SET (cause, outputs, y, dy) = (?, ?, ?, ?) WHERE uid = ?"
                 self.execute(update, *result, run.uid)
 
     def _store_outputs(self, outputs: Outputs) -> Outputs:
@@ -177,11 +178,16 @@ class Journal(Database):
         return self._select("finished IS NOT NULL ORDER BY arrival", None)
 
     def _select(self, where: str, outputs: Outputs | None, *values: Any) -> list[Run]:
-        runs, rows = [], self.execute(f"SELECT {FIELDS} FROM runs WHERE {where}", *values)
+        gradients = "dy" if self.version >= 3 else "NULL"  # format 2 may be read as it is
+        runs, rows = (
+            [],
+            self.execute(f"SELECT {FIELDS}, {gradients} FROM runs WHERE {where}", *values),
+        )
         stored = self.outputs if rows and outputs else None
-        for uid, x, position, asked_as, finished, withdrawn, cause, seconds, own, y in rows:
+        for uid, x, position, asked_as, finished, withdrawn, cause, seconds, own, y, dy in rows:
             run = Run(self.points(x)[0], position, None, cause, seconds, finished, withdrawn)
             run.uid, run.y = uid, None if y is None else from_blob(y)
+            run.dy = None if dy is None else from_blob(dy).reshape(-1, len(run.x))
             if asked_as is not None:
                 run.asked_as = self.points(asked_as)[0]
             if own is not None:
@@ -189,6 +195,7 @@ class Journal(Database):
                 run.outputs = Outputs(tuple(shape), names)
             if run.y is not None and run.succeeded and stored and outputs:
                 run.y = outputs.conform(run.y[None], stored)[0]
+                run.dy = None if run.dy is None else outputs.conform_gradient(run.dy, stored)
             runs.append(run)
         return runs
 
@@ -199,6 +206,10 @@ class Journal(Database):
         text = text[:REJECTED_CHARACTERS].encode(errors="backslashreplace").decode()
         insert = "INSERT INTO rejected (points, flaw, answer, finished) VALUES (?, ?, ?, ?)"
         self.execute(insert, b"".join(self.blobs(points)), flaw, text, time.time())
+
+
+def _as_blob(values: Array | None) -> bytes | None:
+    return None if values is None else to_blob(values)
 
 
 def _as_text(outputs: Outputs | None) -> str | None:

@@ -42,6 +42,9 @@ class Run:
     forecast: Array | None = None  # the mean and standard deviation predicted before that
     is_wild: bool = False
 
+    # The journal holds this too: a success's derivatives by `point`, (n_outputs, n_features).
+    dy: Array | None = None  # NaN where unknown, and None if all are
+
     @property
     def pending(self) -> bool:
         return self.finished is None
@@ -62,22 +65,32 @@ class Run:
 
     def settle(self, outcome: Any, outputs: Outputs | None) -> None:
         """Take an oracle's outcome. A success is put in the order of the study's ``outputs``."""
+        self.dy = None
         if outcome.cause is None:
             assert outputs is not None
             self.y = outcome.flat(outputs)
+            if outcome.dy is not None and not np.isnan(outcome.dy).all():
+                self.dy = outputs.conform_gradient(outcome.dy, outcome.outputs or outputs)
         elif outcome.value is not None:
             self.y, self.outputs = outcome.value.ravel(), outcome.outputs
         self.cause, self.seconds, self.finished = outcome.cause, outcome.seconds, time.time()
 
     def take_result_of(self, other: "Run") -> None:
         self.y, self.cause, self.outputs = other.y, other.cause, other.outputs
-        self.seconds, self.finished = other.seconds, other.finished
+        self.dy, self.seconds, self.finished = other.dy, other.seconds, other.finished
         if self.oracle_x is None and other.asked_as is not None:
             self.x, self.asked_as = other.x, other.asked_as
 
     def has_result_of(self, other: "Run") -> bool:
-        if (self.pending, self.succeeded) != (other.pending, other.succeeded):
-            return False
-        if self.y is None or other.y is None:
-            return self.y is other.y
-        return np.array_equal(self.y, other.y, equal_nan=True)
+        return self.has_values_of(other) and _are_equal(self.dy, other.dy)
+
+    def has_values_of(self, other: "Run") -> bool:
+        """Whether the results are the same, gradients aside."""
+        is_alike = (self.pending, self.succeeded) == (other.pending, other.succeeded)
+        return is_alike and _are_equal(self.y, other.y)
+
+
+def _are_equal(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second, equal_nan=True)

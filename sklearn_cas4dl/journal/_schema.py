@@ -1,4 +1,4 @@
-"""The journal's tables, and the way to them from format 1. See docs/journal_format.rst."""
+"""The journal's tables, and the way to them from formats 1 and 2. See docs/journal_format.rst."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ TABLES = (
     "CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE runs (id INTEGER PRIMARY KEY, uid TEXT NOT NULL UNIQUE, x BLOB NOT NULL,"
     " position INTEGER NOT NULL, asked_as BLOB, finished REAL, arrival INTEGER, superseded TEXT,"
-    " cause TEXT, seconds REAL NOT NULL, outputs TEXT, y BLOB)",
+    " cause TEXT, seconds REAL NOT NULL, outputs TEXT, y BLOB, dy BLOB)",
     "CREATE INDEX runs_by_point ON runs (x)",
     "CREATE INDEX runs_by_asked_point ON runs (asked_as)",
     "CREATE INDEX runs_by_arrival ON runs (arrival)",
@@ -40,9 +40,13 @@ def create_tables(file: Database) -> None:
 
 
 def upgrade(file: Database) -> None:
-    """Turn format 1 into format 2, in one transaction."""
+    """Bring an older format up to date, in one transaction."""
     with file.locked():
         if file.version == FORMAT_VERSION:  # another process was quicker
+            return
+        if file.version == 2:  # a study that has it open names its columns, so it can go on
+            file.execute("ALTER TABLE runs ADD COLUMN dy BLOB")
+            file.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             return
         if not file.is_copy and claimed_points(file.path):
             raise JournalError(

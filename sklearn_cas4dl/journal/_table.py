@@ -8,7 +8,6 @@ import numpy as np
 
 from .._core.typing import Array
 from ..tables import Columns, Outputs
-from ._database import FORMAT_VERSION
 from ._journal import Journal
 from ._run import Run
 from ._schema import upgrade
@@ -30,7 +29,9 @@ class Listing(dict[str, Array]):
         return name
 
 
-def read_journal(path: str | os.PathLike[str], *, superseded: bool = False) -> dict[str, Array]:
+def read_journal(
+    path: str | os.PathLike[str], *, superseded: bool = False, gradients: bool = False
+) -> dict[str, Array]:
     """Read a journal's runs as a table. The file is left as it is.
 
     Parameters
@@ -40,6 +41,9 @@ def read_journal(path: str | os.PathLike[str], *, superseded: bool = False) -> d
     superseded : bool, default=False
         Also list the results that were withdrawn. A column ``superseded`` then says why:
         ``"replaced"``, ``"forgotten"``, ``"retried"``, or None for a result in force.
+    gradients : bool, default=False
+        Add ``dy`` last, of shape (n_runs, ..., n_features) and NaN where unknown, as ``dy_init``
+        takes it. Remove it before making a ``DataFrame``.
 
     Returns
     -------
@@ -53,7 +57,7 @@ def read_journal(path: str | os.PathLike[str], *, superseded: bool = False) -> d
     with closing(Journal(path)) as journal:
         if journal.is_new:
             return {}
-        if journal.version < FORMAT_VERSION:
+        if journal.version == 1:
             journal.go_on_in_a_copy()
             upgrade(journal)
         with journal.locked(to_write=False):
@@ -61,7 +65,10 @@ def read_journal(path: str | os.PathLike[str], *, superseded: bool = False) -> d
             assert columns is not None
             journal.columns = Columns.of_floats(columns.n_features)  # keeps the file's own codes
             runs = [run for run in journal.all_runs() if superseded or not run.withdrawn]
-    return _list_runs(runs, columns, outputs, superseded)
+    table = _list_runs(runs, columns, outputs, superseded)
+    if gradients:
+        table.add("dy", _list_gradients(runs, columns, outputs or Outputs(())))
+    return table
 
 
 def _list_runs(
@@ -83,6 +90,15 @@ def _list_runs(
     if with_withdrawn:
         table.add("superseded", np.array([run.withdrawn for run in runs], dtype=object))
     return table
+
+
+def _list_gradients(runs: list[Run], columns: Columns, outputs: Outputs) -> Array:
+    dy = np.full((len(runs), outputs.size, columns.n_features), np.nan)
+    for row, run in enumerate(runs):
+        if run.dy is not None:
+            with suppress(ValueError):  # withdrawn before the outputs changed
+                dy[row] = outputs.conform_gradient(run.dy, run.outputs or outputs)
+    return dy.reshape(len(runs), *outputs.shape, columns.n_features)
 
 
 def _row(run: Run, outputs: Outputs) -> Array:

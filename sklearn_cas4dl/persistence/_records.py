@@ -175,6 +175,7 @@ def _verify_dataset(dataset: Dataset) -> None:
     size = dataset.outputs.size if dataset.outputs else None
     for run in dataset.runs:
         fits = run.y is None or run.cause is not None or run.y.size == size
+        fits &= run.dy is None or run.dy.shape == (size, len(run.point))
         if not fits or len(run.x) != dataset.columns.n_features:
             raise ValueError("ledger: a run does not fit the study's inputs and outputs")
 
@@ -206,6 +207,7 @@ STUDY_RECORDS = [
             "round": integer,
             "forecast": optional(floats(2, None)),
             "is_wild": flag,
+            "dy": Field(optional(floats(None, None)), default=None),
         },
         verify=_verify_run,
     ),

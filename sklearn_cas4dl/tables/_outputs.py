@@ -59,6 +59,15 @@ class Outputs:
             raise ValueError(f"a run has shape {found.shape}, where others have shape {self.shape}")
         return values
 
+    def conform_gradient(self, dy: Array, found: "Outputs") -> Array:
+        """Do the same for one run's derivatives, a row an output."""
+        return np.ascontiguousarray(self.conform(dy.T, found).T)
+
+    def named_as(self, other: "Outputs | None") -> "Outputs":
+        """Return ``other`` if only that has names for these outputs."""
+        has_names = other is not None and other.names and other.size == self.size
+        return other if other and has_names and not self.names else self
+
     def _by_name(self, values: Array, names: list[str]) -> Array:
         assert self.names is not None
         columns = dict(zip(names, values.T, strict=True))
