@@ -1,7 +1,8 @@
 """Run the real simulators, to make the tables that `real` and `cheaper_model` read.
 
 NAME.npz holds X and Y in physical units. Its first n_pool rows are a scrambled Sobol pool, and the
-rest are random test rows. Without names, every table that FOLDER lacks is made.
+rest are random test rows. A field is flat, with its y_shape beside it, and dY holds any gradients.
+Without names, every table that FOLDER lacks is made.
 """
 
 import argparse
@@ -48,6 +49,10 @@ def make_table(simulator):
     }
     if hasattr(simulator, "GRID"):
         table["y_grid"] = simulator.GRID
+    if hasattr(simulator, "SHAPE"):
+        table["y_shape"] = simulator.SHAPE
+    if hasattr(simulator, "simulate_with_gradients"):
+        table["dY"] = [simulator.simulate_with_gradients(x)[1] for x in X]
     if hasattr(simulator, "simulate_cheaply"):
         table["Y_low"], cheap_seconds = run_all(simulator.simulate_cheaply, X)
         table["cost_ratio"] = seconds / cheap_seconds
