@@ -1,6 +1,7 @@
 """Fitted functions as plain arrays, and their values in NumPy, torch and C."""
 
 from ._combinations import Chain, Join, Sum
+from ._hermite import HermiteExpansion, declines
 from ._kernel import KernelExpansion, correlation
 from ._layer import Layer
 from ._map import Map

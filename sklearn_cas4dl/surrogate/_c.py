@@ -12,6 +12,7 @@ from typing import Any
 from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Sum
+from ._hermite import HermiteExpansion
 from ._kernel import MOST_DECAY, RATES, KernelExpansion
 from ._layer import Layer
 from ._map import Map
@@ -73,6 +74,7 @@ PROFILES = {
     "gaussian": "exp(-r)",
     "matern": "(1 + r + r * r / 3) * exp(-r)",
 }
+DECLINES = {"gaussian": "exp(-r)", "matern": "5 * (1 + r) / 3 * exp(-r)"}
 
 
 @cache
@@ -253,6 +255,20 @@ def _kernel(piece: KernelExpansion, program: Program, a: int, b: int) -> list[st
     return _combine_terms(piece.coefficients, program, *term)
 
 
+def _hermite(piece: HermiteExpansion, program: Program, a: int, b: int) -> list[str]:
+    gap = f"const double gap = x[j] - {program.array(piece.centers)}[i * {a} + j];"
+    lead = f"lead += gap * {program.array(piece.slopes)}[i * {a} + j];"
+    rate, coefficient = RATES[piece.profile], f"{program.array(piece.coefficients)}[i]"
+    term = [
+        "double r = 0, lead = 0;",
+        _loop("j", a, gap, "r += gap * gap;", lead),
+        f"r *= {rate};" if piece.profile == "gaussian" else f"r = sqrt({rate} * r);",
+        f"if (r > {MOST_DECAY}) r = {MOST_DECAY};",
+        f"y[0] += {coefficient} * {PROFILES[piece.profile]} + lead * {DECLINES[piece.profile]};",
+    ]
+    return ["y[0] = 0;", _loop("i", len(piece.centers), *term)]
+
+
 def _polynomial(piece: Polynomial, program: Program, a: int, b: int) -> list[str]:
     top, w = max(piece.top_degree, 1), len(piece.factors)
     recurrence = f"p[{a}] = ((2 * n + 1) * x[j] * p[0] - n * p[-{a}]) / (n + 1);"
@@ -314,6 +330,7 @@ BODIES: dict[type, Callable[[Any, Program, int, int], list[str]]] = {
     Layer: _layer,
     Map: _map,
     KernelExpansion: _kernel,
+    HermiteExpansion: _hermite,
     Polynomial: _polynomial,
     Chain: _chain,
     Sum: _sum,

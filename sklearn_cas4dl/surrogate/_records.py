@@ -15,6 +15,7 @@ from ..storage import (
 )
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Sum
+from ._hermite import HermiteExpansion
 from ._kernel import KernelExpansion
 from ._layer import Layer
 from ._map import Map
@@ -76,6 +77,16 @@ PART_RECORDS = [
             "coefficients": floats("m", "b"),
             "profile": text,
             "shares": optional(floats("a")),
+        },
+    ),
+    Record(
+        "hermite_expansion",
+        HermiteExpansion,
+        {
+            "centers": floats("m", "a"),
+            "slopes": floats("m", "a"),
+            "coefficients": floats("m"),
+            "profile": text,
         },
     ),
     Record(

@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Sum
+from ._hermite import HermiteExpansion
 from ._kernel import MOST_DECAY, RATES, KernelExpansion
 from ._layer import Layer
 from ._map import Map
@@ -118,6 +119,33 @@ class KernelModule(nn.Module):
         return (self._profile(total) if self.shares is None else total) @ self.coefficients
 
 
+class HermiteModule(nn.Module):
+    centers: Tensor
+    slopes: Tensor
+    coefficients: Tensor
+
+    def __init__(self, piece: HermiteExpansion) -> None:
+        super().__init__()
+        self.profile, self.n_inputs = piece.profile, piece.centers.shape[1]
+        coefficients = piece.coefficients
+        _holding(self, centers=piece.centers.T, slopes=piece.slopes.T, coefficients=coefficients)
+
+    def forward(self, X: Tensor) -> Tensor:
+        squared: Any = 0.0
+        leads: Any = 0.0
+        for j in range(self.n_inputs):
+            gaps = X[..., j, None] - self.centers[j]
+            squared, leads = squared + gaps.square(), leads + gaps * self.slopes[j]
+        s = squared * RATES[self.profile]
+        if self.profile == "gaussian":
+            terms = torch.exp(-s.clamp(max=MOST_DECAY)) * (self.coefficients + leads)
+        else:
+            r = s.clamp(LEAST_SQUARE, MOST_DECAY**2).sqrt()
+            terms = self.coefficients * (1 + r + r * r / 3) + leads * 5 * (1 + r) / 3
+            terms = terms * torch.exp(-r)
+        return terms.sum(-1, keepdim=True)
+
+
 class PolynomialModule(nn.Module):
     factors: Tensor
     coefficients: Tensor
@@ -180,6 +208,7 @@ MODULES: dict[type, Callable[..., nn.Module]] = {
     Layer: LayerModule,
     Map: MapModule,
     KernelExpansion: KernelModule,
+    HermiteExpansion: HermiteModule,
     Polynomial: PolynomialModule,
     Chain: lambda piece, *parts: nn.Sequential(*parts),
     Sum: SumModule,

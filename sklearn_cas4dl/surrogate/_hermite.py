@@ -1,0 +1,75 @@
+"""A weighted sum of correlation functions and of their derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._core.rows import in_chunks
+from .._core.typing import Array
+from ._expansion import rows_in_cache
+from ._kernel import MOST_DECAY, RATES
+from ._piece import Piece, frozen
+
+
+def declines(U: Array, V: Array, profile: str) -> tuple[Array, Array, Array]:
+    """Return the correlations, and their first two derivatives by minus half the squared gap."""
+    if profile == "gaussian":
+        K = np.exp(-np.minimum(cdist(U, V, "sqeuclidean") / 2, MOST_DECAY))
+        return K, K, K
+    r = np.minimum(cdist(U, V) * 5**0.5, MOST_DECAY)
+    decay = np.exp(-r)
+    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay, 25 / 3 * decay
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HermiteExpansion(Piece):
+    """One output: the sum over the centres c of ``coefficient * k(x, c) + slope . dk(x, c) / dc``.
+
+    Parameters
+    ----------
+    centers, slopes : array of shape (m, a)
+    coefficients : array of shape (m,)
+    profile : {"gaussian", "matern"}
+        The correlation k, as in `KernelExpansion`.
+    """
+
+    centers: Array
+    slopes: Array
+    coefficients: Array
+    profile: str
+
+    def __post_init__(self) -> None:
+        centers, slopes = frozen(self.centers), frozen(self.slopes)
+        self._keep(centers=centers, slopes=slopes, coefficients=frozen(self.coefficients))
+        fits = centers.ndim == 2 and slopes.shape == centers.shape
+        fits = fits and self.coefficients.shape == centers.shape[:1]
+        self._require(fits, "centers and slopes of shape (m, a), and coefficients of shape (m,)")
+        self._require_among(self.profile, RATES)
+
+    def _leads(self, X: Array) -> Array:
+        """Return slope . (x - c), for each point and centre."""
+        origin = self.centers[0]
+        return (X - origin) @ self.slopes.T - ((self.centers - origin) * self.slopes).sum(1)
+
+    def _block_values(self, X: Array) -> Array:
+        K, first, _ = declines(X, self.centers, self.profile)
+        return (K @ self.coefficients + np.einsum("ij,ij->i", first, self._leads(X)))[:, None]
+
+    def _block_gradients(self, X: Array) -> Array:
+        _, first, second = declines(X, self.centers, self.profile)
+        pulls, origin = first * self.coefficients + second * self._leads(X), self.centers[0]
+        towards = pulls @ (self.centers - origin) - pulls.sum(1, keepdims=True) * (X - origin)
+        return towards + first @ self.slopes
+
+    def __call__(self, X: Array) -> Array:
+        return in_chunks(self._block_values, X, rows_in_cache(len(self.centers)))
+
+    def differentiate(self, X: Array, tangents: Array) -> tuple[Array, Array]:
+        gradients = in_chunks(self._block_gradients, X, rows_in_cache(len(self.centers)))
+        return self(X), tangents @ gradients[:, :, None]
+
+    def width(self, n_inputs: int) -> int:
+        self._require(self.centers.size, "a centre and an input")
+        self._require_inputs(self.centers.shape[1], n_inputs)
+        return 1
