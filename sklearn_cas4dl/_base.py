@@ -19,7 +19,7 @@ from ._core.wrappers import refuse_untransformed_gradients
 from .surrogate import Piece, Surrogate, as_module
 from .tables import Columns, Encoded, Outputs, collected, read_gradients, read_outputs
 
-SAMPLE_ROWS = 16  # kept, for loading to check the model on
+SAMPLE_ROWS = 16  # kept with the extreme ones, to check a loaded model on and to give its ranges
 
 
 class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
@@ -38,7 +38,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
             It predicts, differentiates and exports without torch or scikit-learn.
         """
         check_is_fitted(self)
-        return Surrogate(self._piece, self._columns, self._outputs)
+        return Surrogate(self._piece, self._columns, self._outputs, self._sample)
 
     def to_torch(self) -> torch.nn.Module:
         """Export the fitted function.
@@ -158,7 +158,9 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
 
     def _publish(self, points: Array, outputs: Outputs) -> None:
         """End a fit on these encoded rows."""
-        self._outputs, self._sample = outputs, points[:: -(-len(points) // SAMPLE_ROWS)].copy()
+        spread_out = np.arange(0, len(points), -(-len(points) // SAMPLE_ROWS))
+        extremes = [*points.argmin(0), *points.argmax(0)]
+        self._outputs, self._sample = outputs, points[np.union1d(spread_out, extremes)]
         self._clear_cache()
 
     def _get_ready(self) -> None:

@@ -219,7 +219,7 @@ def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
         raise TypeError("Only a CommitteeRegressor or a DNNRegressor can be frozen or exported.")
     inner = learner.final.freeze()
     if not (learner.head or learner.one_hot):
-        return Surrogate(inner.piece, learner.columns, outputs)
+        return Surrogate(inner.piece, learner.columns, outputs, points)
     before, columns = _with_blends(points, learner.columns), learner.columns
     values, pieces = learner.head_input(before), []
     for step in learner.head[:-1]:
@@ -231,7 +231,7 @@ def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
     last = learner.head[-1] if learner.head else None
     after = inner.columns.encode(_dense(values if last is None else last.transform(values)))
     pieces.append(_fold(before, after, columns, last))
-    return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs)
+    return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs, points)
 
 
 def _dense(values: Any) -> Any:
