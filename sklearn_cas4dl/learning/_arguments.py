@@ -11,7 +11,9 @@ from .._core.norms import check_inner_product
 from .._core.typing import Array
 from .._core.validation import check_option, check_positive
 from ..goals import Goal
-from ..tables import Columns, Outputs, read_outputs
+from ..oracles import CommandOracle
+from ..oracles._outcome import Outcome
+from ..tables import Columns, Outputs, read_gradients, read_outputs
 
 
 @dataclass
@@ -22,6 +24,11 @@ class KnownResults:
     values: Array
     outputs: Outputs
     weights: Array | None = None
+    dy: Array | None = None  # (n_points, n_outputs, n_features), if any is known
+
+    def outcome(self, row: int) -> Outcome:
+        dy = None if self.dy is None else self.dy[row]
+        return Outcome.of_row(self.values[row], self.outputs, dy=dy)
 
 
 def check_settings(model: Any) -> None:
@@ -32,6 +39,11 @@ def check_settings(model: Any) -> None:
             )
     check_option(model.sampling, "sampling", ("auto", "tangent", "christoffel", "uniform"))
     check_option(model.on_error, "on_error", ("record", "raise"))
+    if not isinstance(model.jac, bool | np.bool_):
+        raise TypeError(
+            f"jac must be True or False; got {model.jac!r:.80}. Have the oracle return (y, dy), "
+            "and set jac=True."
+        )
     if model.target_error is not None:
         check_positive(model.target_error, "target_error")
     if not isinstance(model.journal, str | os.PathLike | None):
@@ -42,6 +54,25 @@ def check_settings(model: Any) -> None:
         raise TypeError(
             f"goal must be one of sklearn_cas4dl.goals, such as Optimum(); got {model.goal!r}."
         )
+
+
+def oracle_gives_gradients(oracle: Any, jac: bool) -> bool:
+    """An oracle that reads a solver's files knows that itself."""
+    declared = _declared_jac(oracle)
+    if jac and declared is False:
+        raise ValueError(
+            "jac=True, but none of the oracle's outputs has a `gradient` key to say where the "
+            "solver writes its derivatives."
+        )
+    return oracle is not None and bool(jac or declared)
+
+
+def oracle_returns_pairs(oracle: Any, jac: bool) -> bool:
+    return oracle is not None and bool(jac) and _declared_jac(oracle) is None
+
+
+def _declared_jac(oracle: Any) -> bool | None:
+    return bool(getattr(oracle, "jac", False)) if isinstance(oracle, CommandOracle) else None
 
 
 def check_schedule(n_samples: Any, has_prior_runs: bool) -> list[int]:
@@ -63,6 +94,18 @@ def _read_results(y: Any, X: Any, points: Array, name: str) -> KnownResults:
     if not np.isfinite(values).any():
         raise ValueError(f"Input {name} contains only NaN or infinity; it holds no answer.")
     return KnownResults(points, values, outputs)
+
+
+def with_gradients(
+    known: KnownResults | None, dy: Any, X: Any, y: Any, columns: Columns, suffix: str = ""
+) -> KnownResults | None:
+    """Add ``dy`` or ``dy_init`` to the results that it belongs to."""
+    if dy is None:
+        return known
+    if known is None:
+        raise ValueError(f"dy{suffix} needs the results y{suffix} that it is the gradient of.")
+    slopes = read_gradients(dy, X, columns, known.outputs, y=y, name=f"dy{suffix}")
+    return known if np.isnan(slopes).all() else replace(known, dy=slopes)
 
 
 def check_table(y: Any, X: Any, points: Array, required: bool) -> KnownResults | None:

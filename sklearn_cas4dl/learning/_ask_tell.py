@@ -142,7 +142,7 @@ def receive(
     """Enter results. Return the runs that got one, and the rows whose point is in doubt.
 
     Equal rows of one call are replicates. A result that the dataset holds already, as often as
-    the call has it, changes nothing.
+    the call has it, changes nothing, unless it brings more of its gradient.
     """
     matches, doubtful = _match(dataset, points, dataset.in_force if replace else dataset.pending)
     told = [Run(point.copy(), prior=prior) for point in points]
@@ -185,27 +185,50 @@ def _enter_at_site(told: list[Run], earlier: list[Run], replace: bool) -> dict[R
     # A failure that a retry has overtaken is no news either, when its call is repeated.
     standing = (None,) if replace else (None, "retried")
     unnamed = [run for run in earlier if not run.pending and run.withdrawn in standing]
-    news = []
+    news, completions = [], []
     for run in told:
-        if (twin := next((old for old in unnamed if _tells_of(run, old)), None)) is None:
+        if (twin := next((old for old in unnamed if _tells_of(run, old, replace)), None)) is None:
             news.append(run)
         else:
             unnamed.remove(twin)
+    for run in news:
+        if twin := next((old for old in unnamed if _completes(run, old) and not replace), None):
+            run.dy = _joined(run.dy, twin.dy)
+            run.prior, run.seconds, twin.withdrawn = twin.prior, twin.seconds, "replaced"
+            unnamed.remove(twin)
+            completions.append(run)
     unnamed = [run for run in unnamed if not run.withdrawn]
     if replace:
         for run in unnamed:
             run.withdrawn = "replaced"
     failures, became = [run for run in unnamed if run.cause and not replace], {}
     for run in news:
-        became[run] = pending.pop(0) if pending else run
+        became[run] = pending.pop(0) if pending and run not in completions else run
         became[run].take_result_of(run)
-        if run.succeeded and failures:
+        if run.succeeded and failures and run not in completions:
             failures.pop(0).withdrawn = "retried"
     return became
 
 
-def _tells_of(run: Run, old: Run) -> bool:
-    return run.has_result_of(old) or (run.y is None and old.cause is not None)
+def _tells_of(run: Run, old: Run, replace: bool) -> bool:
+    """A result may be told again without its gradient, unless it is to replace that."""
+    if run.has_result_of(old) or (run.y is None and old.cause is not None):
+        return True
+    return not replace and _completes(old, run) and not _completes(run, old)
+
+
+def _completes(run: Run, other: Run) -> bool:
+    """Whether it is the same result, with derivatives that agree with the other's and add some."""
+    if run.dy is None or not run.has_values_of(other):
+        return False
+    if other.dy is None:
+        return True
+    is_new = np.isnan(other.dy) & ~np.isnan(run.dy)
+    return bool(is_new.any() and not (np.abs(run.dy - other.dy) > 0).any())
+
+
+def _joined(dy: Array | None, earlier: Array | None) -> Array | None:
+    return dy if dy is None or earlier is None else np.where(np.isnan(dy), earlier, dy)
 
 
 def _withdraw(dataset: Dataset, points: Array) -> None:

@@ -2,6 +2,8 @@
 
 An estimator needs ``fit`` and ``predict``. These are optional:
 
+``fit(X, y, dy=...)``
+    Learns from derivatives too, of shape (n, ..., n_features) with NaN for the unknown.
 ``dictionary(X)``
     Functions that span its fit; enables Christoffel sampling.
 ``posterior()``
@@ -29,6 +31,7 @@ from sklearn.utils.validation import has_fit_parameter
 from .._core.norms import check_inner_product
 from .._core.rows import with_columns
 from .._core.typing import Array, Posterior
+from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
 from ..gp import SumPosterior
 from ..network import DNNRegressor
@@ -39,10 +42,13 @@ OWN = (CommitteeRegressor, DNNRegressor)
 MEASURES = ("l2", "spread", "relative")
 EXACT = 1e-9  # of a feature's spread: the most by which a fold may differ from its transformer
 BLENDS = 256  # points between the known ones, so that a few runs cannot agree by chance
+FLAT = 1e-7  # a feature's slope, in spreads of both, below which it does not follow an input
 FORMS: list[dict[str, Any]] = [
     {"function": function} for function in ("identity", "log", "sqrt", "square", "exp", "asinh")
 ]
 FORMS.append({"function": "log", "center": -1.0})
+CHECKED_ROWS = 256  # of a pool, at which transformers are tried with gradients
+WITHOUT_HEAD = "Leave the transformers out: this package's regressors scale their inputs."
 
 
 def _split_pipeline(estimator: Any) -> tuple[list[Any], Any]:
@@ -172,15 +178,57 @@ class Learner:
             self.final.focus(self.features(points), measure)
         return True
 
-    def train(self, X: Array, Y: Array, weights: Array, outputs: Outputs) -> None:
+    def train(
+        self, X: Array, Y: Array, weights: Array, outputs: Outputs, dy: Array | None = None
+    ) -> None:
         y: Any = outputs.shaped(Y) if len(outputs.shape) < 2 else Y
         if not self.head_is_fitted:
             self._fit_head(X, y)
-        if self.is_own:
-            y = Results(Y, outputs)
-        weighted = has_fit_parameter(self.final, "sample_weight")
-        self.final.fit(self.features(X), y, **({"sample_weight": weights} if weighted else {}))
+        options = (
+            {"sample_weight": weights} if has_fit_parameter(self.final, "sample_weight") else {}
+        )
+        if dy is not None:
+            try:
+                dy = self._by_features(X, dy)
+            except TypeError as error:  # they come from a journal, or from before a change
+                warn_user(f"The runs' gradients are kept, but not learned from. {error}")
+            else:
+                shape = outputs.shape if self.is_own else y.shape[1:]
+                options["dy"] = dy.reshape(len(X), *shape, -1)
+        self.final.fit(self.features(X), Results(Y, outputs) if self.is_own else y, **options)
         self.is_trained = True
+
+    def check_takes_gradients(self, points: Array) -> None:
+        """Raise a TypeError if not. Transformers that are not fitted yet are fitted to these."""
+        points = points[:: -(-len(points) // CHECKED_ROWS)]
+        if not self.head_is_fitted:
+            try:
+                self._fit_head(points, None)
+            except (TypeError, ValueError) as error:
+                raise TypeError(
+                    f"Gradients need transformers that can be fitted to the inputs alone, but the "
+                    f"Pipeline's cannot ({error}). {WITHOUT_HEAD}"
+                ) from error
+        self._by_features(points, np.empty((len(points), 0, points.shape[1])))
+
+    def _by_features(self, X: Array, dy: Array) -> Array:
+        """Turn derivatives by the inputs into those by what the regressor gets."""
+        if not has_fit_parameter(self.final, "dy"):
+            raise TypeError(
+                f"{type(self.final).__name__}.fit takes no dy, so it cannot learn from gradients. "
+                "Use a CommitteeRegressor or a DNNRegressor, or leave the gradients out."
+            )
+        if not (self.head or self.one_hot):
+            return dy
+        try:
+            return _chain_rule(Chain(_fold_head(self, X)), X, self.columns, dy)
+        except TypeError as error:
+            names = ", ".join(type(step).__name__ for step in self.head)
+            raise TypeError(
+                f"Gradients cannot be carried through the Pipeline's {names}. Its steps must keep "
+                "one feature for each numeric input, and only shift, scale or rotate them, or "
+                f"take logarithms, roots or squares. {WITHOUT_HEAD}"
+            ) from error
 
     def predict(self, X: Array, **options: Any) -> Any:
         return self.final.predict(self.features(X), **options)
@@ -220,6 +268,12 @@ def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
     inner = learner.final.freeze()
     if not (learner.head or learner.one_hot):
         return Surrogate(inner.piece, learner.columns, outputs, points)
+    pieces = _fold_head(learner, points, inner.columns)
+    return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs, points)
+
+
+def _fold_head(learner: Learner, points: Array, features: Columns | None = None) -> list[Piece]:
+    """Return the pieces from encoded inputs to the regressor's ``features``."""
     before, columns = _with_blends(points, learner.columns), learner.columns
     values, pieces = learner.head_input(before), []
     for step in learner.head[:-1]:
@@ -229,9 +283,33 @@ def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
             pieces.append(_fold(before, after, columns, step))
             before, columns = after, Columns.of_floats(after.shape[1])
     last = learner.head[-1] if learner.head else None
-    after = inner.columns.encode(_dense(values if last is None else last.transform(values)))
-    pieces.append(_fold(before, after, columns, last))
-    return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs, points)
+    values = _dense(values if last is None else last.transform(values))
+    after = (features or Columns.of(values)).encode(values)
+    return [*pieces, _fold(before, after, columns, last)]
+
+
+def _chain_rule(head: Piece, X: Array, columns: Columns, dy: Array) -> Array:
+    """Solve for the derivatives by the features, which must match the numeric inputs one to one.
+
+    An input that no feature follows is left out, and a feature that follows none gets NaN.
+    """
+    spread = np.ptp(X, axis=0)
+    spread[columns.categories] = 0
+    features, slopes = head.differentiate(X, np.tile(np.diag(spread), (len(X), 1, 1)))
+    feature_spread = np.ptp(features, axis=0)
+    slopes = np.nan_to_num(slopes / np.where(feature_spread > 0, feature_spread, np.inf), posinf=0)
+    follows = (np.abs(slopes) > FLAT).any(0)
+    inputs, moving = np.flatnonzero(follows.any(1)), np.flatnonzero(follows.any(0))
+    if len(inputs) != len(moving):
+        raise TypeError(f"{len(inputs)} inputs become {len(moving)} features")
+    converted = np.full((*dy.shape[:2], features.shape[1]), np.nan)
+    for row, jacobian in enumerate(slopes[:, inputs][:, :, moving]):
+        if len(inputs) and np.linalg.cond(jacobian) < 1 / FLAT:  # a square has no inverse at 0
+            inverse, known = np.linalg.inv(jacobian).T, dy[row][:, inputs] * spread[inputs]
+            is_unknown = np.isnan(known) @ (np.abs(inverse) > FLAT * np.abs(inverse).max(0))
+            by_feature = np.nan_to_num(known) @ inverse / feature_spread[moving]
+            converted[row][:, moving] = np.where(is_unknown, np.nan, by_feature)
+    return converted
 
 
 def _dense(values: Any) -> Any:

@@ -66,6 +66,20 @@ class Dataset:
         size = self.outputs.size if self.outputs else 1
         return np.array([run.y for run in runs], dtype=np.float64).reshape(len(runs), size)
 
+    def gradients(self, runs: list[Run]) -> Array | None:
+        """Return their derivatives, (n_runs, n_outputs, n_features); None if none is known.
+
+        Those by an oracle's own units, which a shared journal may bring, count as unknown.
+        """
+        known = {row: run.dy for row, run in enumerate(runs) if run.oracle_x is None}
+        if self.outputs is None or all(dy is None for dy in known.values()):
+            return None
+        table = np.full((len(runs), self.outputs.size, self.columns.n_features), np.nan)
+        for row, dy in known.items():
+            table[row] = np.nan if dy is None else dy
+        table[..., self.columns.categories] = np.nan  # a journal may have had them as numbers
+        return table
+
     def by_key(self) -> dict[int, Run]:
         """Index the runs in force by their points, as asked for and as told."""
         runs = self.in_force
@@ -220,6 +234,13 @@ class Study:
             self._focus(grid.points, grid.measure, n_planned)
         self.dictionary(pool.points[:2])  # fails now if it is going to
 
+    def check_takes_gradients(self, points: Array) -> None:
+        """Refuse a learner that could not use derivatives, before they are paid for."""
+        learner = self.learner
+        if not learner.head_is_fitted:
+            learner = Learner.of(learner.estimator, self.dataset.columns, self.seed)
+        learner.check_takes_gradients(points)
+
     def _focus(self, points: Array, measure: Array, n_samples: int) -> None:
         digest = zlib.crc32(measure.tobytes(), zlib.crc32(np.ascontiguousarray(points).data))
         if digest != self.focus_digest and self.learner.see_pool(points, measure, n_samples):
@@ -299,7 +320,7 @@ class Study:
             self._focus(self.support.points, self.measure(), len(runs))
         self.sampler_is_current = False
         Y = _without_overflow(dataset.results(runs))
-        learner.train(dataset.inputs(runs), Y, weights, dataset.outputs)
+        learner.train(dataset.inputs(runs), Y, weights, dataset.outputs, dataset.gradients(runs))
         for run, weight in zip(runs, weights.tolist(), strict=True):
             run.weight = weight
 
