@@ -316,6 +316,7 @@ class Loop:
             forecast_std=std,
             rounds=forecasts["round"],
             in_domain=study.in_domain(runs),
+            dy=dataset.gradients(runs),
         )
 
     # Stopping

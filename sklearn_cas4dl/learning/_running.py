@@ -11,7 +11,7 @@ import numpy as np
 from .._core.typing import Array
 from .._core.validation import warn_user
 from ..journal import Claim, JournalError, Run, claimed_points
-from ..oracles import OracleError, OracleShapeError, OracleWarning
+from ..oracles import OracleError, OracleShapeError, OracleWarning, PointwiseOracle
 from ..oracles._outcome import Outcome, as_numbers
 from ..oracles._runner import Runner
 from ._arguments import KnownResults
@@ -34,6 +34,8 @@ class BatchRunner:
     retry_failed: bool
     raise_errors: bool
     rejected: list[tuple[Any, Any]]  # receives the points and answers that could not be used
+    jac: bool = False  # whether the oracle's function returns (y, dy)
+    has_read_answer: bool = False  # whether a call of the oracle has had a success
     on_result: Callable[[], object] = lambda: None
     errors: dict[Run, BaseException | None] = field(default_factory=dict)
 
@@ -48,19 +50,25 @@ class BatchRunner:
             while check_outputs is not None and dataset.outputs is None and waiting:
                 self._settle([waiting.pop(0)])
                 check_outputs()
+            while self._doubts_gradients() and waiting:
+                self._settle([waiting.pop(0)])
             self._settle(waiting)
         finally:
             dataset.drop([run for run in runs if run.pending])
         self._raise_for_failures(runs)
         self._compare_with_table([run for run in runs if run.succeeded and run.position >= 0])
 
+    def _doubts_gradients(self) -> bool:
+        """A batch oracle cannot be stopped halfway, so it shows their form on one point first."""
+        if not self.jac or self.has_read_answer or isinstance(self.oracle, PointwiseOracle):
+            return False
+        return all(run.dy is None or run.prior for run in self.sync.dataset.runs)
+
     def _settle(self, runs: list[Run]) -> None:
         if self.oracle is None:
             assert self.table is not None
             for run in runs:
-                self._deliver(
-                    run, Outcome.of_row(self.table.values[run.position], self.table.outputs)
-                )
+                self._deliver(run, self.table.outcome(run.position))
             return
         while runs:
             with self._claiming(runs) as mine:
@@ -72,6 +80,7 @@ class BatchRunner:
     def _deliver(self, run: Run, outcome: Outcome) -> None:
         self.sync.dataset.settle(run, outcome)
         self.errors[run] = outcome.error
+        self.has_read_answer |= run.succeeded
         self.on_result()
 
     @contextmanager
@@ -105,7 +114,8 @@ class BatchRunner:
             runs = sorted(runs, key=lambda run: run.position)
         points = np.array([run.point for run in runs])
         X = self.pool.for_oracle(points, np.array([run.position for run in runs]))
-        runner, problems = Runner(oracle, self.sync.dataset.outputs), []
+        columns, problems = self.pool.oracle_columns, []
+        runner = Runner(oracle, self.sync.dataset.outputs, columns=columns, jac=self.jac)
         try:
             with closing(runner.arrivals(X)) as arrivals:  # ends the runs on Ctrl-C too
                 for arrived in arrivals:

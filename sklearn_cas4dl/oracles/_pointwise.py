@@ -28,7 +28,7 @@ class PointwiseOracle:
     func : callable
         Takes one point, each input in its own type: a 1-D array, a Series for a pandas pool, or
         an array that also takes names for a polars one. Returns a number, an array or tensor of
-        any shape, a dict or a Series.
+        any shape, a dict or a Series; or, for a study with ``jac=True``, that and its gradient.
     n_jobs : int, optional
         Runs at a time, through joblib; ``joblib.parallel_config`` chooses the backend.
     executor : concurrent.futures.Executor, optional
@@ -103,15 +103,16 @@ class PointwiseOracle:
         return layout.shaped(rows)
 
     def stream(
-        self, X: Any, halt: threading.Event | None = None
+        self, X: Any, halt: threading.Event | None = None, *, jac: bool = False
     ) -> Generator[tuple[int, Outcome], None, None]:
         """Yield the position and outcome of each row as soon as its run ends.
 
         Once ``halt`` is set no new run starts, and those under way are still yielded. Closing the
         generator kills them. A fault of the machinery is no outcome: it raises `OracleError`,
-        after the runs that did finish.
+        after the runs that did finish. With ``jac``, ``func`` returns a result and its gradient.
         """
         points, task, faults = dict(enumerate(split_rows(X))), self._task(X), []
+        task.jac = jac
         is_serial = self.executor is None and count_jobs(self.n_jobs) == 1
         is_here = is_serial and task.attempt is attempt_here
         if not (is_here or (isinstance(self.executor, ThreadPoolExecutor) and not self.timeout)):

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..tables import Outputs, read_outputs, take_rows
-from ._outcome import OracleError, OracleShapeError, Outcome, as_numbers
+from ..tables import Columns, Outputs, read_gradients, read_outputs, take_rows
+from ._outcome import NO_PAIR, OracleError, OracleShapeError, Outcome, Pair, as_numbers
 from ._pointwise import PointwiseOracle
 
 # Dask's errors for a cluster that has gone; named, as Dask need not be installed.
 LOST_CLUSTER = ("CommClosedError", "ClosedClientError", "FutureCancelledError")
 KEPT = "The answer is kept in this error's `answer` and the estimator's `rejected_answers_`."
+RESULT_KEPT = "The result itself is in the study, without a gradient, and will not be run again."
+PAIR_HINT = " If the oracle returns a result and its gradient, set jac=True."
 
 Arrivals = list[tuple[int, Outcome]]
 
@@ -34,6 +36,30 @@ def split_answer(
         if flaw := outcome.flaw_against(outputs):
             raise _wrong_form(X, answer, outputs, f"Cannot use the answer: {flaw}.")
     return outcomes
+
+
+def add_gradients(
+    outcomes: list[Outcome],
+    X: Any,
+    answer: Pair,
+    columns: Columns,
+    known: Outputs | None,
+    derived: bool = False,
+) -> None:
+    """Give the successes of a batch their rows of its gradients, or raise a ValueError."""
+    if (found := next((o.outputs for o in outcomes if o.cause is None), None)) is None:
+        return
+    if not answer.is_whole:
+        raise ValueError(f"Cannot use dy: {NO_PAIR}.")
+    if answer.dy is not None:
+        outputs = found.named_as(known)
+        rows = read_gradients(answer.dy, X, columns, outputs, y=answer.y, derived=derived)
+        for outcome, dy in zip(outcomes, rows, strict=True):
+            outcome.dy = dy
+
+
+def _hint(answer: Any) -> str:
+    return PAIR_HINT if isinstance(answer, tuple) and len(answer) == 2 else ""
 
 
 def _wrong_form(X: Any, answer: Any, outputs: Outputs | None, flaw: str) -> OracleShapeError:
@@ -62,6 +88,8 @@ class Runner:
     outputs: Outputs | None  # what the runs so far returned
     rejected: list[tuple[list[int], OracleShapeError]] = field(default_factory=list)  # with rows
     halt: threading.Event = field(default_factory=threading.Event)
+    columns: Columns | None = None  # of the points; without them gradients are not read
+    jac: bool = False  # whether the oracle's function returns (y, dy)
 
     def arrivals(self, X: Any) -> Generator[Arrivals, None, None]:
         """Yield the rows and outcomes in the groups in which they arrive."""
@@ -69,17 +97,26 @@ class Runner:
             if arrived := self._call_whole(X):
                 yield arrived
             return
-        with closing(self.oracle.stream(X, self.halt)) as stream:
+        options = {"jac": True} if self.jac else {}  # a subclass's stream need not take it
+        with closing(self.oracle.stream(X, self.halt, **options)) as stream:
             for row, outcome in stream:
-                if flaw := outcome.flaw_against(self.outputs):
-                    message = f"Cannot use a run's answer: {flaw}. {KEPT}"
-                    self._reject(
-                        [row], OracleShapeError(message, take_rows(X, [row]), outcome.value)
-                    )
-                    continue
-                if outcome.cause is None:
-                    self.outputs = self.outputs or outcome.outputs
-                yield [(row, outcome)]
+                if self.accepts(X, row, outcome):
+                    yield [(row, outcome)]
+
+    def accepts(self, X: Any, row: int, outcome: Outcome) -> bool:
+        """Check one run's answer, and read its gradient. A bad gradient leaves the result good."""
+        if flaw := outcome.flaw_against(self.outputs):
+            hint = "" if self.jac else _hint(outcome.value)
+            message = f"Cannot use a run's answer: {flaw}.{hint} {KEPT}"
+            self._reject([row], OracleShapeError(message, take_rows(X, [row]), outcome.value))
+            return False
+        if outcome.cause is None:
+            self.outputs = self.outputs or outcome.outputs
+        if self.columns and (flaw := outcome.read_gradient(self.columns, X, self.outputs)):
+            message = f"Cannot use a run's gradient: {flaw}. {RESULT_KEPT} {KEPT}"
+            answer = outcome.value, outcome.gradient
+            self._reject([row], OracleShapeError(message, take_rows(X, [row]), answer))
+        return True
 
     def _call_whole(self, X: Any) -> Arrivals:
         start, rows = time.perf_counter(), list(range(len(X)))
@@ -93,11 +130,18 @@ class Runner:
                 raise
             failure = Outcome.of_error(error, (time.perf_counter() - start) / len(X))
             return [(row, failure) for row in rows]
+        pair = Pair.of(answer) if self.jac else Pair(answer, None)
         try:
-            outcomes = split_answer(X, answer, self.outputs, time.perf_counter() - start, True)
+            outcomes = split_answer(X, pair.y, self.outputs, time.perf_counter() - start, True)
         except OracleShapeError as error:
-            self._reject(rows, error)
+            hint = "" if self.jac else _hint(answer)
+            self._reject(rows, OracleShapeError(f"{error}{hint}", X, answer))
             return []
+        try:
+            if self.columns:
+                add_gradients(outcomes, X, pair, self.columns, self.outputs, derived=True)
+        except ValueError as error:
+            self._reject(rows, OracleShapeError(f"{error} {RESULT_KEPT} {KEPT}", X, answer))
         return list(enumerate(outcomes))
 
     def _reject(self, rows: list[int], error: OracleShapeError) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._core.workers import IdleWorkers, Worker, WorkerError
 from ._batch import Batch, die_with
-from ._outcome import MachineryError, Outcome, attempt
+from ._outcome import MachineryError, Outcome, WithGradient, attempt
 from ._stale_code import is_version, loaded_code, version_of
 
 Attempt = Callable[[Any, Any, float | None, Batch], Outcome]
@@ -65,6 +65,7 @@ class Task:
     timeout: float | None
     retries: int
     batch: Batch = field(default_factory=Batch)
+    jac: bool = False  # whether ``func`` returns (y, dy)
 
     def __post_init__(self) -> None:
         self.version = version_of(self.func)
@@ -86,12 +87,13 @@ class Task:
             return position, task._run(point)
 
     def _run(self, point: Any) -> Outcome | None:
+        func = WithGradient(self.func) if self.jac else self.func
         outcome, seconds = None, 0.0
         for _ in range(1 + self.retries):
             if self.batch.is_halted:
                 return None
             try:
-                outcome = self.attempt(self.func, point, self.timeout, self.batch)
+                outcome = self.attempt(func, point, self.timeout, self.batch)
             except KeyboardInterrupt:  # a terminal sends it to the workers too
                 self.batch.halt()
                 raise
