@@ -69,6 +69,7 @@ class Committee(Caching):
     blocks: list[Block]
     run_order: RunOrder
     importances: Array  # turn each block's squared error into its share of the whole
+    gradient_warning: str | None = None
 
     @cached_property
     def _order(self) -> Array:

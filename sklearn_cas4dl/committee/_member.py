@@ -9,9 +9,9 @@ import numpy as np
 
 from .._core.caching import Caching
 from .._core.typing import Array, Posterior
-from ..gp import ScaledPosterior, SumPosterior, Trained
+from ..gp import Derivatives, ScaledPosterior, SumPosterior, Trained
 from ..storage import Record
-from ..surrogate import Chain, Map, Piece, Sum
+from ..surrogate import Chain, Join, Layer, Map, Piece, Sum
 from ._baseline import Correction
 from ._inputs import Views
 from ._training_set import TrainingSet
@@ -19,6 +19,7 @@ from ._training_set import TrainingSet
 TINY = 1e-200
 FEWEST_KEPT = 20  # held-out rows on record; beyond that, half as many as there are runs
 MOST_HEADROOM = 10.0  # of a log member above its largest run, so that it cannot overflow
+MOST_DIRECTIONS = 4  # along which the gradients are largest; members get them as further inputs
 
 Subject = Literal["number", "mode", "field"]  # a single output, one mode of a field, a whole field
 
@@ -35,6 +36,7 @@ class Model(Caching):
     needs_hybrid: ClassVar[bool] = True  # whether ``hybrid=False`` leaves it out
     can_leap: ClassVar[bool] = False  # from far behind to the lead, within one round
     has_ensembles: ClassVar[bool] = False  # then it trains in the main process, and has a trainer
+    uses_derivatives: ClassVar[bool] = False  # else its training set has none
 
     @classmethod
     def standing(cls, task: "LearningTask") -> list["Member"]:
@@ -121,7 +123,7 @@ class Member(Caching):
 
     name: str
     model: Model
-    view: Piece  # from the features to the model's inputs
+    view: Piece  # from the features to the model's inputs, but for the `directions`
     sign: float = 0.0
     correction: Correction | None = None
     held_out: HeldOut | None = None
@@ -132,6 +134,7 @@ class Member(Caching):
     ceiling: float = 0.0  # of the logarithm
     typical_square: float = 1.0  # converts the noise of log y to that of y
     claimed: float = np.inf  # its own idea of its mean squared error over the inputs
+    directions: Array | None = None  # the gradients' leading ones, as columns, in the main features
 
     @property
     def label(self) -> str:
@@ -142,8 +145,17 @@ class Member(Caching):
         return self.left_out is not None
 
     @cached_property
+    def inputs(self) -> Piece:
+        """From the features to the model's inputs."""
+        if self.directions is None:
+            return self.view
+        n_main, count = self.directions.shape
+        along = Chain([Map(columns=np.arange(n_main)), Layer(self.directions, np.zeros(count))])
+        return Join([self.view, along])
+
+    @cached_property
     def piece(self) -> Piece:
-        steps = [self.view, self.model.piece]
+        steps = [self.inputs, self.model.piece]
         if self.sign:
             steps.append(Map("exp", high=self.ceiling, scale=self.sign))
         if self.correction is None or not self.correction.subtracts:
@@ -152,7 +164,7 @@ class Member(Caching):
 
     def run_variance(self, X: Array, mean: Array) -> Array:
         """Return the variance of a new run about the member's ``mean``, noise included."""
-        variance = self.model.run_variance(self.view(X)) * self.scale
+        variance = self.model.run_variance(self.inputs(X)) * self.scale
         if self.sign:
             variance *= mean**2
         if self.correction is not None:
@@ -161,7 +173,7 @@ class Member(Caching):
 
     def posterior(self) -> Posterior:
         """Return the uncertainty of all outputs together, in their own units."""
-        inner = SumPosterior([(self.total_scale, self.model.posterior)], self.view)
+        inner = SumPosterior([(self.total_scale, self.model.posterior)], self.inputs)
         if not self.sign:
             return inner
         noise = inner.noise * self.typical_square
@@ -194,15 +206,20 @@ class Member(Caching):
         return replace(new, claimed=float(data.measure @ claims @ data.metric) + TINY)
 
     def _fitted(self, data: TrainingSet, effort: float) -> "Member":
-        new, target = self, data.Y
+        new, target, seen = self, data.Y, data.derivatives
         if self.correction is not None:
             new = replace(new, correction=(correction := self.correction.fitted(data)))
             target = correction.remainder(data)
+            if seen and correction.subtracts:
+                explained = correction.factor * seen.along(correction.values, data.X)
+                seen = seen.with_slopes(seen.slopes - explained)
         if self.sign:
+            seen = seen and seen.with_slopes(seen.slopes / target[seen.rows])
             target = np.log(self.sign * target)
             ceiling = float(target.max() + min(np.ptp(target) / 2, MOST_HEADROOM))
             new = replace(new, ceiling=ceiling, typical_square=float(np.exp(2 * target.mean())))
-        model, residuals, variances = self.model.fitted(data.through(self.view, target), effort)
+        new = new._with_directions(seen, data.n_main)
+        model, residuals, variances = self.model.fitted(new._set_for(data, target, seen), effort)
         if variances.shape[1] == 1:
             scale = np.mean(residuals**2 / (variances + TINY), axis=0)
             total_scale = float(data.metric @ scale)
@@ -222,6 +239,24 @@ class Member(Caching):
             scale=scale,
             total_scale=total_scale,
         )
+
+    def _with_directions(self, seen: Derivatives | None, n_main: int) -> "Member":
+        """A warm start needs as many inputs as before, and directions of the same sign."""
+        is_settled = self.is_trained and self.directions is None
+        if not seen or n_main < 2 or is_settled or self.model.has_ensembles:
+            return self
+        directions = seen.leading_directions(n_main, min(MOST_DIRECTIONS, n_main // 2))
+        if self.directions is not None:
+            directions *= np.copysign(1, (directions * self.directions).sum(0))
+        return replace(self, directions=directions)
+
+    def _set_for(self, data: TrainingSet, Y: Array, seen: Derivatives | None) -> TrainingSet:
+        """Return the training set as the model sees it."""
+        own = data.through(self.inputs, Y, seen if self.model.uses_derivatives else None)
+        if self.directions is not None:  # these reach furthest in other corners of the box
+            corners = data.box[:, : data.n_main, None] * self.directions
+            own.box[:, -corners.shape[2] :] = np.sort(corners, axis=0).sum(1)
+        return own
 
 
 class Tier(IntEnum):

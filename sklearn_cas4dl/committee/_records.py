@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..gp import GaussianProcess, Kernel
+from ..gp import Derivatives, GaussianProcess, Kernel
 from ..storage import (
     Field,
     Record,
@@ -50,6 +50,16 @@ RECORDS = [
         ),
     ),
     Record(
+        "member.derivatives",
+        Derivatives,
+        dict(
+            rows=integers("derivatives"),
+            axes=integers("derivatives"),
+            directions=floats("derivatives", None),
+            slopes=floats("derivatives", None),
+        ),
+    ),
+    Record(
         "committee.correction",
         Correction,
         dict(inputs=piece, values=piece, stds=piece, subtracts=flag, factor=number),
@@ -80,6 +90,7 @@ RECORDS = [
             ceiling=number,
             typical_square=number,
             claimed=number,
+            directions=Field(optional(floats(None, None)), default=None),
         ),
     ),
     Record(
@@ -163,6 +174,7 @@ RECORDS = [
             blocks=list_of(instance(Block), "blocks"),
             arrivals=Field(instance(RunOrder), "run_order"),
             importances=floats("blocks"),
+            gradient_warning=Field(optional(text), default=None),
         ),
     ),
 ]

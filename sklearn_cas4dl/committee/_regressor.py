@@ -1,6 +1,7 @@
 """CommitteeRegressor."""
 
 import copy
+import warnings
 from functools import cached_property
 from typing import Any, Self
 
@@ -86,6 +87,8 @@ class CommitteeRegressor(PieceRegressor):
         The same for each curve or field as a whole. Its modes together are one member.
     n_modes_ : int
         Scalar functions learned.
+    gradient_warning_ : str or None
+        Which gradients the last fit found wrong, if any.
     device_ : str
         The device in use.
     n_features_in_ : int
@@ -168,7 +171,9 @@ class CommitteeRegressor(PieceRegressor):
         features = source.features  # type: ignore[union-attr]
         return features.piece(self._encode(X))[:, : features.n_main]
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, dy: Any = None
+    ) -> Self:
         """Train the members and weigh them.
 
         Parameters
@@ -179,13 +184,16 @@ class CommitteeRegressor(PieceRegressor):
             Outputs. Replicates are further rows at the same point.
         sample_weight : array-like of shape (n_points,), optional
             A weight of k counts as k copies of the row.
+        dy : array-like of shape (n_points, ..., n_features), DataFrame or dict, optional
+            The outputs' gradients, in the units of ``X`` and ``y``; NaN is unknown. Those that
+            the values contradict draw a warning, and get no weight.
 
         Returns
         -------
         self
         """
         warm = self.warm_start and hasattr(self, "_committee")
-        points, Y, weights, outputs = self._check_training_set(X, y, sample_weight, not warm)
+        points, Y, weights, outputs, dY = self._read_training_set(X, y, sample_weight, not warm, dy)
         settings = self._check_settings(outputs.size)
         if not warm:
             self._start()
@@ -198,12 +206,14 @@ class CommitteeRegressor(PieceRegressor):
         pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
         step = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
         with one_blas_thread():
-            committee, estimates = step.train(previous, points, Y, weights)
+            committee, estimates = step.train(previous, points, Y, weights, dY)
         self._committee, self._trained_baseline = committee, self.baseline
         self.error_estimate_, self.spread_error_estimate_ = estimates
         self._publish(points, outputs)
         self._baseline = baseline
         self._get_ready()
+        if committee.gradient_warning:
+            warnings.warn(committee.gradient_warning, UserWarning, stacklevel=2)
         return self
 
     def dictionary(self, X: ArrayLike) -> Array:
@@ -212,7 +222,7 @@ class CommitteeRegressor(PieceRegressor):
             features = self.warp(X)
             return np.column_stack([np.ones(len(features)), features])
         rows, ensemble = self._features(self._encode(X)), self._fitted.scalar_ensembles[0]
-        offered = (member.model.dictionary(member.view(rows)) for member in ensemble.ranked)
+        offered = (member.model.dictionary(member.inputs(rows)) for member in ensemble.ranked)
         hidden = next((values for values in offered if values is not None), rows[:, :0])
         members = [in_chunks(member.piece, rows) for member in ensemble.active]
         return np.column_stack([hidden, np.ones(len(rows)), *members])
@@ -238,6 +248,10 @@ class CommitteeRegressor(PieceRegressor):
     @property
     def n_modes_(self) -> int:
         return len(self._fitted.scalar_ensembles)
+
+    @property
+    def gradient_warning_(self) -> str | None:
+        return self._fitted.gradient_warning
 
     @property
     def _fitted(self) -> Committee:

@@ -11,6 +11,7 @@ from ..tables import Columns, Outputs
 from ._baseline import Baseline
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
+from ._gradients import Gradients, distrust_warning
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
 from ._outputs import Layout, Targets, coordinates_of, split_outputs, with_saturation
 from ._training import Settings, Trainer
@@ -30,7 +31,12 @@ class TrainingRound:
     seed: int
 
     def train(
-        self, previous: Committee | None, points: Array, Y: Array, weights: Array
+        self,
+        previous: Committee | None,
+        points: Array,
+        Y: Array,
+        weights: Array,
+        dY: Array | None = None,
     ) -> tuple[Committee, tuple[float, float]]:
         """Return the next committee, with its estimated error and its error over the spread."""
         # 1. Choose the features, and see whether the last committee can be continued.
@@ -66,6 +72,10 @@ class TrainingRound:
         else:
             blocks = [Block.new(*part, whole, features, targets) for part in layout]
         sets = [self._set_of(block, whole) for block in blocks]
+        warning = None
+        if dY is not None:
+            gradients = Gradients.of(points, Y, dY, features, targets, self.baseline)
+            sets, warning = self._with_derivatives(blocks, sets, gradients)
 
         # 3. Test the members on the rows that they have not seen, and select who goes on.
         mode_views = Views(blocks[0].views.main, blocks[0].views.both)
@@ -88,7 +98,7 @@ class TrainingRound:
         over_spread = _error_shares(blocks, sets, self.settings, "spread")
         importances = own / [block.ensemble.squared_error or np.inf for block in blocks]
         estimates = float(np.sqrt(own.sum())), float(np.sqrt(over_spread.sum()))
-        return Committee(features, targets, blocks, order, importances), estimates
+        return Committee(features, targets, blocks, order, importances, warning), estimates
 
     def _layout(self) -> Layout:
         gram, coordinates = self.settings.gram, self.settings.coordinates
@@ -117,6 +127,20 @@ class TrainingRound:
         coordinates = coordinates_of(block.positions, self.outputs, self.settings.coordinates)
         gram = block.gram_for(Y, whole.weights, self.settings.gram, self.settings.is_relative)
         return replace(whole, Y=Y, gram=gram, coordinates=coordinates)
+
+    def _with_derivatives(
+        self, blocks: list[Block], sets: list[TrainingSet], gradients: Gradients
+    ) -> tuple[list[TrainingSet], str | None]:
+        """Add the derivatives that the values bear out, and say which they do not."""
+        names = self.columns.names or [f"x{j}" for j in range(self.columns.n_features)]
+        labels, new, distrusted = self.outputs.labels, [], {}
+        for block, data in zip(blocks, sets, strict=True):
+            derivatives, wrong = gradients.of_block(block.positions, block.unit, data)
+            new.append(replace(data, derivatives=derivatives))
+            first, last = (labels[k] for k in block.positions[[0, -1]])
+            label = first if first == last else f"{first} to {last}"
+            distrusted[label] = [names[j] for j in np.flatnonzero(wrong)]
+        return new, distrust_warning(distrusted)
 
     def _box(self, rows: Array, features: FeatureMap) -> Array:
         """Return the least and the greatest of each feature, and of the baseline's columns."""

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from .._core.rows import among
 from .._core.typing import Array
-from ..gp import Observations
+from ..gp import Derivatives, Observations
 from ..surrogate import Piece
 
 HELD_OUT_SHARE = 0.25  # of the distinct points, unless the last batch was larger
@@ -36,6 +36,7 @@ class TrainingSet:
     coordinates: Array | None = None  # where the outputs lie, if they may be a curve
     device: str = "cpu"
     trainer: Any = None  # the round's `Trainer`, for a model that has ensembles of its own
+    derivatives: Derivatives | None = None  # of Y, along directions among the features
     metric: Array = field(init=False)  # the diagonal of the inner product
 
     def __post_init__(self) -> None:
@@ -72,17 +73,27 @@ class TrainingSet:
             ranks=self.ranks[kept],
             n_earlier=count_earlier(self.n_earlier, 0),
             measure=measure / measure.sum(),
+            derivatives=self.derivatives and self.derivatives.of_rows(kept),
         )
 
-    def through(self, view: Piece, Y: Array) -> "TrainingSet":
-        """Look at the features through ``view``, and learn ``Y``."""
+    def through(
+        self, view: Piece, Y: Array, derivatives: Derivatives | None = None
+    ) -> "TrainingSet":
+        """Look at the features through ``view``, and learn ``Y``, which has these derivatives."""
         X = view(self.X)
         reference = view(self.reference) if len(self.reference) else X[:0]
         box = np.sort(view(self.box), axis=0)
-        return replace(self, X=X, Y=Y, reference=reference, box=box)
+        derivatives = derivatives and derivatives.through(view, self.X)
+        return replace(self, X=X, Y=Y, reference=reference, box=box, derivatives=derivatives)
 
-    def of_scalar(self, y: Array) -> "TrainingSet":
-        return replace(self, Y=y.reshape(-1, 1).copy(), gram=None, coordinates=None, trainer=None)
+    def of_scalar(self, y: Array, dual: Array | None = None) -> "TrainingSet":
+        """Learn ``y``. If it is ``Y @ dual`` plus a constant, the derivatives carry over."""
+        Y, derivatives = y.reshape(-1, 1).copy(), None
+        if self.derivatives and dual is not None:
+            derivatives = self.derivatives.with_slopes(self.derivatives.slopes @ dual[:, None])
+        return replace(
+            self, Y=Y, gram=None, coordinates=None, trainer=None, derivatives=derivatives
+        )
 
 
 def count_earlier(n_points: int, n_new: int) -> int:

@@ -4,6 +4,9 @@
 ask whether a row is a value or a derivative: that is for the kernel that fills the matrix.
 """
 
+from ._consistency import wrong_inputs
+from ._derivatives import Derivatives
+from ._hermite import HermiteKernel, noise_shapes
 from ._intervals import IntervalProcess
 from ._kernels import Kernel, radial
 from ._light import LightProcess

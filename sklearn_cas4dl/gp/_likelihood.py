@@ -38,7 +38,7 @@ class Likelihood:
         return inverse(self.factor)
 
     @cached_property
-    def _sensitivity(self) -> Array:
+    def sensitivity(self) -> Array:
         """Twice the derivative by each entry of the covariance."""
         sensitivity = np.dot(self.alpha * (-self.counts / self.amplitudes), self.alpha.T)
         sensitivity += self.counts.sum() * self._precision
@@ -46,15 +46,15 @@ class Likelihood:
 
     def by_covariance(self, change: Array) -> float:
         """Differentiate along this change of K."""
-        return float(np.vdot(self._sensitivity, change)) / 2
+        return float(np.vdot(self.sensitivity, change)) / 2
 
     def by_noise(self, change: Array) -> float:
         """Differentiate along this change of the noise."""
-        return float(self._sensitivity.diagonal() @ change) / 2
+        return float(self.sensitivity.diagonal() @ change) / 2
 
     def by_points(self, U: Array, slope: Array) -> Array:
         """Differentiate by the points that K correlates, given its slope as `radial` has it."""
-        weighted = slope * self._sensitivity
+        weighted = slope * self.sensitivity
         return weighted @ U - weighted.sum(1)[:, None] * U
 
     def curvature(self, images: Array) -> Array:

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import solve, sure_cholesky, whiten, whitener
+from .._core.linalg import inverse, solve, sure_cholesky, whiten, whitener
 from .._core.norms import squared_norms
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 
 CHUNK_ROWS = 256  # their kernel values stay in a core's cache
+LEAST_SLACK = 1e-6  # of 1 less a row's leverage
 
 
 @dataclass
@@ -63,6 +64,20 @@ class KernelPosterior:
         variances = 1 / squared_norms(self._whitener.T)[:, None]
         return solve(self.factor, targets) * variances, variances
 
+    def leave_runs_out(self, targets: Array, runs: Array, n_values: int) -> tuple[Array, Array]:
+        """Do so for the first ``n_values`` rows, leaving out all rows of a run together."""
+        alpha = solve(self.factor, targets)
+        residuals, variances = np.empty((n_values, targets.shape[1])), np.empty((n_values, 1))
+        for run in np.unique(runs):
+            rows = np.flatnonzero(runs == run)
+            root, values = self._whitener[:, rows], rows[rows < n_values]
+            covariance = inverse(sure_cholesky(root.T @ root, 0.0))[: len(values)]
+            residuals[values], variances[values, 0] = (
+                covariance @ alpha[rows],
+                covariance.diagonal(),
+            )
+        return residuals, variances
+
 
 @dataclass
 class FeaturePosterior:
@@ -92,12 +107,25 @@ class FeaturePosterior:
         root = self._root(X)
         return root @ root.T
 
+    def leave_runs_out(
+        self, features_of: Callable[[Array], Array], residuals: Array, runs: Array, n_values: int
+    ) -> tuple[Array, Array]:
+        """As `KernelPosterior.leave_runs_out`, from training rows' weighted features and misses."""
+        left_out, variances = np.empty((n_values, residuals.shape[1])), np.empty((n_values, 1))
+        for run in np.unique(runs):
+            rows = np.flatnonzero(runs == run)
+            root, values = whiten(self.inverse_factor, features_of(rows)), rows[rows < n_values]
+            slack, vectors = np.linalg.eigh(np.eye(len(rows)) - root @ root.T)
+            gain = (vectors[: len(values)] / slack.clip(min=LEAST_SLACK)) @ vectors.T
+            left_out[values], variances[values, 0] = gain @ residuals[rows], gain.diagonal()
+        return left_out, variances * self.noise
+
 
 def left_out_by_leverage(
     residuals: Array, variances: Array, row_noise: Array
 ) -> tuple[Array, Array]:
     """Turn training residuals into leave-one-out residuals, with their variances."""
-    slack = (1 - variances / row_noise).clip(min=1e-6)
+    slack = (1 - variances / row_noise).clip(min=LEAST_SLACK)
     return residuals / slack, row_noise / slack
 
 

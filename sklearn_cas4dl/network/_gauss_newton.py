@@ -6,6 +6,7 @@ from typing import Any
 
 from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_cholesky
 from ._layers import forward
+from ._slopes import Measurements, SlopeTangent
 from ._tangent import Tangent, by_layer, flatten, repeat_rows, unflatten
 
 BLOCK_ROWS = 2048  # of the Jacobian that the primal form holds at a time
@@ -19,6 +20,8 @@ REOPENED_PRIOR = 1e-4  # of the starting prior, at a warm start
 # Small hidden weights and large last ones give nearly the same function. Uncapped, the priors
 # drift that way without end, and the fit gets worse.
 LAST_PRIOR_CAP = 30.0
+FIRST_SLOPE_WEIGHT = 0.1  # the values' noise over that of the derivatives
+SLOPE_WEIGHT_RANGE = (1e-3, 1e3)
 
 
 def prior_groups(layers: list[Any]) -> tuple[Any, Any]:
@@ -50,18 +53,36 @@ class GaussNewton:
         self.tol = tol
         self.variances: Any = None
         self.noise = noise
+        self.slope_weight = FIRST_SLOPE_WEIGHT
 
     def state_dict(self) -> dict[str, Any]:
-        return {"variances": self.variances, "noise": self.noise}
+        state = {"variances": self.variances, "noise": self.noise}
+        is_learned = self.slope_weight != FIRST_SLOPE_WEIGHT
+        return state | {"slope_weight": self.slope_weight} if is_learned else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.variances, self.noise = state["variances"], state["noise"]
+        self.slope_weight = state.get("slope_weight", FIRST_SLOPE_WEIGHT)
 
-    def start(self, layers: list[Any], activation: str, X: Any, y: Any, weights: Any) -> None:
-        """Take up a training set; with priors in hand, this is a warm start."""
+    def start(
+        self,
+        layers: list[Any],
+        activation: str,
+        X: Any,
+        y: Any,
+        weights: Any,
+        measurements: Measurements | None = None,
+    ) -> None:
+        """Take up a training set; with priors in hand, this is a warm start.
+
+        ``measurements`` list the same values, and then derivatives, whose noise is learned apart.
+        """
         self.activation, self.shapes = activation, [tuple(layer.shape) for layer in layers]
         self.X, self.y, self.theta = X, y.reshape(-1), flatten(layers)
         self.row_scale = repeat_rows(weights**0.5, y.shape[1])
+        self.measurements, self.n_values = measurements, len(self.y)
+        if measurements is not None:
+            self.y, self.row_scale = measurements.targets, measurements.row_scale(self.slope_weight)
         groups, start = prior_groups(layers)
         self.same_group = like(groups[:, None] == groups, X)
         self.residual = self._residual(self.theta)
@@ -81,7 +102,9 @@ class GaussNewton:
 
     def step(self) -> Any:
         """Take one step, and return the weighted mean squared residual."""
-        tangent = Tangent(self.layers, self.activation, self.X, self.row_scale)
+        tangent = tangent_of(
+            self.layers, self.activation, self.X, self.row_scale, self.measurements
+        )
         system = ridge_system(tangent, by_layer(self.variances, self.layers))
         self.floor = NOISE_FLOOR * float(system.matrix.diagonal().sum()) / len(self.y)
         self.noise = max(self.noise, self.floor)
@@ -92,10 +115,12 @@ class GaussNewton:
         return (self.residual**2).mean()
 
     def predictions(self) -> Any:
-        return (self.y - self.residual / self.row_scale).reshape(len(self.X), -1)
+        fitted = self.y - self.residual / self.row_scale
+        return fitted[: self.n_values].reshape(len(self.X), -1)
 
     def _residual(self, theta: Any) -> Any:
-        outputs = forward(unflatten(theta, self.shapes), self.activation, self.X)
+        predict = forward if self.measurements is None else self.measurements.predicted
+        outputs = predict(unflatten(theta, self.shapes), self.activation, self.X)
         return (self.y - outputs.reshape(-1)) * self.row_scale
 
     def _objective(self, theta: Any, residual: Any, prior: Any) -> float:
@@ -148,18 +173,40 @@ class GaussNewton:
         self.variances = new.clip(old / 2, old * 2).clip(min=PRIOR_FLOOR)
         last_layer = slice(-self.shapes[-1][0], None)
         self.variances[last_layer] = self.variances[last_layer].clip(max=LAST_PRIOR_CAP)
-        noise = float(self.residual @ self.residual) / max(left_over, 1e-12)
-        self.noise = max(min(max(noise, self.noise / 3), self.noise * 3), self.floor)
+        if self.measurements is None:
+            self.noise = self._noise_of(self.residual, left_over)
+            return
+        in_values = system.left_over(self.noise, self.n_values)
+        of_values = self._noise_of(self.residual[: self.n_values], in_values)
+        of_slopes = self._noise_of(self.residual[self.n_values :], left_over - in_values)
+        slope_noise, (least, most) = of_slopes / self.slope_weight, SLOPE_WEIGHT_RANGE
+        self.noise = max(of_values, least * slope_noise)
+        self.slope_weight = min(self.noise / slope_noise, most)
+        self.row_scale = self.measurements.row_scale(self.slope_weight)
+        self.residual = self._residual(self.theta)
+
+    def _noise_of(self, residual: Any, left_over: float) -> float:
+        noise = float(residual @ residual) / max(left_over, 1e-12)
+        return max(min(max(noise, self.noise / 3), self.noise * 3), self.floor)
 
     def _track_evidence(self, system: "DualSystem", factor: Any) -> None:
         """Stop once the log evidence a row has stalled; it tracks the log of the test error."""
         n_rows = len(self.y)
         volume = 2 * float(namespace(factor).log(factor.diagonal()).sum())
         volume += (n_rows - len(factor)) * math.log(self.noise)
+        volume -= (n_rows - self.n_values) * math.log(self.slope_weight)
         misfit = self._objective(self.theta, self.residual, system.prior)
         self.evidence.append(-(volume + misfit) / (2 * n_rows))
         earlier, recent = self.evidence[:-PATIENCE], self.evidence[-PATIENCE:]
         self.converged = bool(earlier) and max(recent) < max(earlier) + self.tol
+
+
+def tangent_of(
+    layers: list[Any], activation: str, X: Any, row_scale: Any, measurements: Measurements | None
+) -> Tangent | SlopeTangent:
+    if measurements is None:
+        return Tangent(layers, activation, X, row_scale)
+    return SlopeTangent(layers, activation, X, measurements, row_scale)
 
 
 # The ridge problem inside a step, in its dual and its primal form
@@ -168,14 +215,14 @@ class GaussNewton:
 class DualSystem:
     """Works with J S J', which is the smaller matrix while rows are fewer than parameters."""
 
-    def __init__(self, tangent: Tangent, variances: Sequence[Any]) -> None:
+    def __init__(self, tangent: Tangent | SlopeTangent, variances: Sequence[Any]) -> None:
         self.tangent, self.variances = tangent, variances
         pairs = zip(variances, tangent.shapes, strict=True)
         self.prior = flatten([repeat_rows(variance, shape[1]) for variance, shape in pairs])
         self.matrix = self._matrix()
 
     def _matrix(self) -> Any:
-        return self.tangent.kernel(self.tangent, self.variances)
+        return self.tangent.gram(self.variances)
 
     def solve(self, factor: Any, target: Any) -> Any:
         """Compute S J' (J S J' + shift)^-1 target, given the factor of ``matrix + shift``."""
@@ -183,12 +230,13 @@ class DualSystem:
 
     def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
         """Count the parameters that the data fix in each layer row, and the rows left over."""
-        precision, counts = inverse(factor), []
-        for (a, d), variance in zip(self.tangent.blocks, self.variances, strict=True):
-            weighted = d @ (d + 0).T
-            weighted *= precision
-            counts.append(variance * ((weighted @ a) * a).sum(0))
-        return flatten(counts), shift * float(precision.diagonal().sum())
+        self.precision = inverse(factor)
+        counts = self.tangent.determined(self.precision, self.variances)
+        return counts, shift * float(self.precision.diagonal().sum())
+
+    def left_over(self, shift: float, n_first: int) -> float:
+        """Count those left over among the first rows, after `determined`."""
+        return shift * float(self.precision.diagonal()[:n_first].sum())
 
 
 class PrimalSystem(DualSystem):
@@ -206,12 +254,21 @@ class PrimalSystem(DualSystem):
         return root * solve(factor, root * self.tangent.transpose_times(target))
 
     def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
-        each = 1 - shift * inverse(factor).diagonal()
+        self.precision = inverse(factor)
+        each = 1 - shift * self.precision.diagonal()
         counts = flatten([layer.sum(1) for layer in unflatten(each, self.tangent.shapes)])
         return counts, self.tangent.n_rows - float(each.sum())
 
+    def left_over(self, shift: float, n_first: int) -> float:
+        leverage = 0.0
+        for start in range(0, n_first, BLOCK_ROWS):
+            block = slice(start, min(start + BLOCK_ROWS, n_first))
+            rows = self.tangent.features(self.variances, block)
+            leverage += float(((rows @ self.precision) * rows).sum())
+        return n_first - leverage
 
-def ridge_system(tangent: Tangent, variances: Sequence[Any]) -> DualSystem:
+
+def ridge_system(tangent: Tangent | SlopeTangent, variances: Sequence[Any]) -> DualSystem:
     n_parameters = sum(n_rows * n_columns for n_rows, n_columns in tangent.shapes)
     form = DualSystem if tangent.n_rows <= n_parameters else PrimalSystem
     return form(tangent, variances)

@@ -43,6 +43,25 @@ ACTIVATIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] =
 }
 
 
+def _silu_curvature(z: Any, value: Any) -> Any:
+    gate = _sigmoid(z)
+    return gate * (1 - gate) * (2 + z * (1 - 2 * gate))
+
+
+def _gelu_curvature(z: Any, value: Any) -> Any:
+    return (2 - z * z) * namespace(z).exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+
+
+# Second derivatives, in the same terms.
+CURVATURES: dict[str, Callable[[Any, Any], Any]] = {
+    "relu": lambda z, value: 0 * z,
+    "tanh": lambda z, value: -2 * value * (1 - value * value),
+    "elu": lambda z, value: (value + 1) * (z < 0),
+    "silu": _silu_curvature,
+    "gelu": _gelu_curvature,
+}
+
+
 def layer_shapes(sizes: Sequence[int], output_bias: bool) -> list[tuple[int, int]]:
     """Shape of each layer as one matrix: a row an input, then a row of biases if it has them."""
     shapes = [(fan_in + 1, fan_out) for fan_in, fan_out in pairwise(sizes)]

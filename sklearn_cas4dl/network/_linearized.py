@@ -10,8 +10,9 @@ from .._core.linalg import sure_cholesky, whitener
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 from ..gp import FeaturePosterior, KernelPosterior, left_out_by_leverage
-from ._gauss_newton import PrimalSystem, ridge_system
+from ._gauss_newton import PrimalSystem, ridge_system, tangent_of
 from ._layers import forward, hidden_values
+from ._slopes import Measurements
 from ._tangent import Tangent, by_layer, flatten
 
 
@@ -30,7 +31,10 @@ class Linearized:
         weights: Array,
         noise: float,
         priors: Array | None,
+        measurements: Measurements | None = None,
+        slope_weight: float = 1.0,
     ) -> None:
+        self.measurements, self.slope_weight = measurements, slope_weight
         self.layers, self.activation, self.X, self.weights = layers, activation, X, weights
         self.tangent_based = priors is not None
         self.base: KernelPosterior | FeaturePosterior
@@ -49,14 +53,18 @@ class Linearized:
 
     def _tangent_posterior(self, noise: float) -> KernelPosterior | FeaturePosterior:
         self.row_scale = np.sqrt(self.weights).repeat(self.layers[-1].shape[1])
-        self.seen = Tangent(self.layers, self.activation, self.X, self.row_scale)
+        if self.measurements is not None:
+            self.row_scale = self.measurements.row_scale(self.slope_weight)
+        self.seen = tangent_of(
+            self.layers, self.activation, self.X, self.row_scale, self.measurements
+        )
         system = ridge_system(self.seen, self.variances)
         factor = sure_cholesky(system.matrix, noise)
         if isinstance(system, PrimalSystem):
             return FeaturePosterior(self._features, whitener(factor), noise)
         return KernelPosterior(
             self._tangent,
-            lambda points: points.kernel(self.seen, self.variances),
+            lambda points: self.seen.seen_from(points, self.variances),
             lambda points: points.kernel(points, self.variances),
             lambda points: points.diagonal(self.variances),
             factor,
@@ -81,9 +89,24 @@ class Linearized:
         """Approximate each training value's residual, and its variance, had it been left out."""
         residuals = Y - in_chunks(partial(forward, self.layers, self.activation), self.X)
         weights = self.weights[:, None]
+        if self.measurements is not None and self.tangent_based:
+            residuals, variances = (part.reshape(Y.shape) for part in self._leave_runs_out())
+            return residuals / np.sqrt(weights), variances / weights
         if isinstance(self.base, FeaturePosterior):
             variances = self.variances_at(self.X)
             return left_out_by_leverage(residuals, variances, self.base.noise / weights)
         targets = self.row_scale * residuals.ravel() + self.seen.times(flatten(self.layers))
         residuals, variances = self.base.leave_one_out(targets[:, None])
         return residuals.reshape(Y.shape) / np.sqrt(weights), variances.reshape(Y.shape) / weights
+
+    def _leave_runs_out(self) -> tuple[Array, Array]:
+        """A run's derivatives would give its value away, so they are left out with it."""
+        rows = self.measurements
+        assert rows is not None
+        misses = rows.targets - rows.predicted(self.layers, self.activation, self.X)
+        misses = (self.row_scale * misses)[:, None]
+        if isinstance(self.base, FeaturePosterior):
+            features = partial(self.seen.features, self.variances)
+            return self.base.leave_runs_out(features, misses, rows.points, rows.n_values)
+        targets = misses + self.seen.times(flatten(self.layers))[:, None]
+        return self.base.leave_runs_out(targets, rows.points, rows.n_values)

@@ -39,42 +39,17 @@ def repeat_rows(array: Any, count: int) -> Any:
     return array.repeat_interleave(count, 0)
 
 
-class Tangent:
-    """The Jacobian J of the outputs at ``X``: a row for each point and output (or one ``output``).
+class Factored:
+    """A Jacobian J in which a layer's block of a row is an outer product.
 
-    A layer's block of a row is the outer product of that row of ``inputs`` (what the layer
-    receives, and a 1 for its bias) and of ``slopes`` (the output's derivative by the layer's
-    pre-activations). ``variances`` below hold a prior variance for each row of each layer.
+    Its factors are that row of the layer's ``inputs`` and of its ``slopes``. ``variances`` below
+    hold a prior variance for each row of each layer.
     """
 
-    def __init__(
-        self,
-        layers: Sequence[Any],
-        activation: str,
-        X: Any,
-        row_scale: Any = None,
-        output: int | None = None,
-    ) -> None:
-        function, derivative = ACTIVATIONS[activation]
-        self.xp = xp = namespace(X)
-        self.shapes = [tuple(layer.shape) for layer in layers]
-        ones, inputs, gates = xp.ones_like(X[:, :1]), [], []
-        for layer in layers[:-1]:
-            inputs.append(xp.concatenate([X, ones], 1))
-            z = inputs[-1] @ layer
-            X = function(z)
-            gates.append(derivative(z, X))
-        inputs.append(xp.concatenate([X, ones], 1)[:, : len(layers[-1])])
-        unit = xp.eye(layers[-1].shape[1], dtype=X.dtype, device=X.device)
-        if output is not None:
-            unit = unit[output : output + 1]
-        slope = (ones[:, :, None] * unit).reshape(-1, unit.shape[1])
-        self.n_rows = len(slope)
-        slopes = [slope if row_scale is None else slope * row_scale[:, None]]
-        for layer, gate in zip(layers[:0:-1], gates[::-1], strict=True):
-            slopes.insert(0, slopes[0] @ layer[: gate.shape[1]].T)
-            slopes[0] *= repeat_rows(gate, len(unit))
-        self.blocks = [(repeat_rows(a, len(unit)), d) for a, d in zip(inputs, slopes, strict=True)]
+    def __init__(self, inputs: Sequence[Any], slopes: Sequence[Any]) -> None:
+        self.blocks = list(zip(inputs, slopes, strict=True))
+        self.xp, self.n_rows = namespace(inputs[0]), len(inputs[0])
+        self.shapes = [(a.shape[1], d.shape[1]) for a, d in self.blocks]
 
     def times(self, vector: Any) -> Any:
         """Compute J v."""
@@ -86,7 +61,7 @@ class Tangent:
         column = vector[:, None]
         return flatten([a.T @ (d * column) for a, d in self.blocks])
 
-    def kernel(self, other: "Tangent", variances: Sequence[Any]) -> Any:
+    def kernel(self, other: "Factored", variances: Sequence[Any]) -> Any:
         """Compute the tangent kernel J S J_other'."""
         total = None
         for (a, d), (b, e), variance in zip(self.blocks, other.blocks, variances, strict=True):
@@ -100,6 +75,21 @@ class Tangent:
             total = term
         return total
 
+    def gram(self, variances: Sequence[Any]) -> Any:
+        return self.kernel(self, variances)
+
+    def seen_from(self, points: "Factored", variances: Sequence[Any]) -> Any:
+        return points.kernel(self, variances)
+
+    def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
+        """Sum the diagonal of S J' ``precision`` J over each row of each layer."""
+        counts = []
+        for (a, d), variance in zip(self.blocks, variances, strict=True):
+            weighted = d @ (d + 0).T
+            weighted *= precision
+            counts.append(variance * ((weighted @ a) * a).sum(0))
+        return flatten(counts)
+
     def diagonal(self, variances: Sequence[Any]) -> Any:
         pairs = zip(self.blocks, variances, strict=True)
         return sum(((a * a) @ s) * self.xp.einsum("ij,ij->i", d, d) for (a, d), s in pairs)
@@ -109,3 +99,38 @@ class Tangent:
         pairs = zip(self.blocks, variances, strict=True)
         outer = [(a[rows] * s**0.5)[:, :, None] * d[rows, None, :] for (a, d), s in pairs]
         return self.xp.concatenate([block.reshape(len(block), -1) for block in outer], 1)
+
+
+class Tangent(Factored):
+    """The Jacobian of the outputs at ``X``: a row for each point and output (or one ``output``).
+
+    A layer's inputs end with a 1 for its bias, and its slopes are the output's derivatives by its
+    pre-activations.
+    """
+
+    def __init__(
+        self,
+        layers: Sequence[Any],
+        activation: str,
+        X: Any,
+        row_scale: Any = None,
+        output: int | None = None,
+    ) -> None:
+        function, derivative = ACTIVATIONS[activation]
+        xp = namespace(X)
+        ones, inputs, gates = xp.ones_like(X[:, :1]), [], []
+        for layer in layers[:-1]:
+            inputs.append(xp.concatenate([X, ones], 1))
+            z = inputs[-1] @ layer
+            X = function(z)
+            gates.append(derivative(z, X))
+        inputs.append(xp.concatenate([X, ones], 1)[:, : len(layers[-1])])
+        unit = xp.eye(layers[-1].shape[1], dtype=X.dtype, device=X.device)
+        if output is not None:
+            unit = unit[output : output + 1]
+        slope = (ones[:, :, None] * unit).reshape(-1, unit.shape[1])
+        slopes = [slope if row_scale is None else slope * row_scale[:, None]]
+        for layer, gate in zip(layers[:0:-1], gates[::-1], strict=True):
+            slopes.insert(0, slopes[0] @ layer[: gate.shape[1]].T)
+            slopes[0] *= repeat_rows(gate, len(unit))
+        super().__init__([repeat_rows(a, len(unit)) for a in inputs], slopes)

@@ -7,16 +7,28 @@ from typing import Any
 import numpy as np
 
 from ..._core.typing import Array, Posterior
-from ...gp import SumPosterior, Trained
+from ...gp import Derivatives, SumPosterior, Trained
 from ...network import (
     GaussNewton,
     Linearized,
+    Measurements,
     as_piece,
     hidden_values,
     random_layers,
     rescale_layers,
 )
-from ...storage import Record, floats, instance, integer, list_of, number, optional, text
+from ...storage import (
+    Check,
+    Field,
+    Record,
+    floats,
+    instance,
+    integer,
+    list_of,
+    number,
+    optional,
+    text,
+)
 from ...surrogate import INPUT_STD, Piece, Scaling
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
@@ -27,6 +39,7 @@ STALLED = 0.02  # the gain in log evidence a row that ends training
 ACTIVATIONS = ("silu", "tanh")
 MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 0}
 FIRST_NOISE = 0.01  # a fresh network's guess, over the variance
+MOST_DERIVATIVES = 800
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,15 @@ class NetworkState:
     outputs: Scaling
     X: Array
     weights: Array
+    Y: Array | None = None  # kept only with the derivatives
+    derivatives: Derivatives | None = None
+    slope_weight: float = 1.0
+
+    @property
+    def measurements(self) -> Measurements | None:
+        if self.Y is None:
+            return None
+        return Measurements.of(self.Y, self.weights, [self.derivatives])
 
 
 @dataclass(frozen=True)
@@ -52,6 +74,7 @@ class Network(Model):
     cost = 3.0
     needs_hybrid = False
     can_leap = True
+    uses_derivatives = True
     handicap = 0.3
 
     @classmethod
@@ -86,14 +109,23 @@ class Network(Model):
         else:
             layers = rescale_layers(old.layers, (old.inputs, old.outputs), (inputs, outputs))
             solver.variances, steps = old.priors, WARM_STEPS
+            if old.derivatives:
+                solver.slope_weight = old.slope_weight
+        state, rows = NetworkState(layers, None, inputs, outputs, X, data.weights), None
+        if data.derivatives:
+            seen = data.derivatives.thinned(MOST_DERIVATIVES).through(inputs.apply_piece(), data.X)
+            seen = seen.with_slopes(seen.slopes * outputs.factor)
+            state = replace(state, Y=Y, derivatives=seen)
+            rows = Measurements.of(Y, data.weights, [seen])
+            rows = rows.converted(lambda part: _on(data.device, part)[0])
         *layers, X_there, Y_there, weights = _on(data.device, *layers, X, Y, data.weights)
-        solver.start(layers, self.activation, X_there, Y_there, weights)
+        solver.start(layers, self.activation, X_there, Y_there, weights, rows)
         for _ in range(round(steps * effort)):
             solver.step()
             if solver.converged:
                 break
         *layers, priors = (_as_array(part) for part in (*solver.layers, solver.variances))
-        state = NetworkState(layers, priors, inputs, outputs, X, data.weights)
+        state = replace(state, layers=layers, priors=priors, slope_weight=solver.slope_weight)
         new = replace(self, noise=solver.noise, state=state)
         residuals, variances = new._linearized.leave_one_out(Y)
         return Trained(new, residuals * outputs.spread, variances * outputs.spread**2)
@@ -102,8 +134,8 @@ class Network(Model):
     def _linearized(self) -> Linearized:
         state = self.state
         assert state is not None
-        rows = state.X, state.weights
-        return Linearized(state.layers, self.activation, *rows, self.noise, state.priors)
+        rows, slopes = (state.X, state.weights), (state.measurements, state.slope_weight)
+        return Linearized(state.layers, self.activation, *rows, self.noise, state.priors, *slopes)
 
     @cached_property
     def piece(self) -> Piece:
@@ -123,13 +155,16 @@ class Network(Model):
 
     @classmethod
     def records(cls) -> list[Record]:
-        state = dict(
+        state: dict[str, Field | Check] = dict(
             layers=list_of(floats(None, None)),
             priors=optional(floats(None)),
             inputs=instance(Scaling),
             outputs=instance(Scaling),
             X=floats("rows", None),
             weights=floats("rows"),
+            Y=Field(optional(floats("rows", 1)), default=None),
+            derivatives=Field(optional(instance(Derivatives)), default=None),
+            slope_weight=Field(number, default=1.0),
         )
         own = dict(
             activation=text, seed=integer, noise=number, state=optional(instance(NetworkState))

@@ -1,0 +1,111 @@
+"""From the user's gradients to the derivatives that members learn from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.typing import Array
+from ..gp import Derivatives, wrong_inputs
+from ._baseline import Baseline
+from ._inputs import FeatureMap
+from ._modes import decompose
+from ._outputs import Targets
+from ._training_set import TrainingSet
+
+MOST_TANGENT_NUMBERS = 2**22  # runs times inputs times features; further runs lose their gradients
+BASELINE_STEP = 1e-4  # in features that span about 2
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """The gradients at some training rows, of what is learned, by each input's main feature."""
+
+    rows: Array
+    dY: Array  # (rows, outputs, inputs)
+    tangents: Array  # (rows, inputs, features): how all features move with that one
+
+    @classmethod
+    def of(
+        cls,
+        points: Array,
+        Y: Array,
+        dY: Array,
+        features: FeatureMap,
+        targets: Targets,
+        baseline: Baseline | None,
+    ) -> "Gradients":
+        n_inputs, n_columns = points.shape[1], features.n_all + 2 * Y.shape[1] * bool(baseline)
+        rows = np.flatnonzero(np.isfinite(dY).any((1, 2)))
+        most = max(1, MOST_TANGENT_NUMBERS // (n_inputs * n_columns))
+        rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
+        tangents, steps = unit_tangents(features, points[rows])
+        dY = np.where(steps[:, None] != 0, dY[rows], np.nan) * steps[:, None]
+        if targets.signs is not None:
+            dY = dY / Y[rows, :, None]
+        if baseline is not None:
+            wanted = np.isfinite(dY).any(1)
+            slopes = _baseline_slopes(baseline, points, rows, steps * wanted)
+            tangents = np.concatenate([tangents, slopes, 0 * slopes], axis=2)
+        return cls(rows, dY, tangents)
+
+    def of_block(
+        self, positions: Array, unit: float, data: TrainingSet
+    ) -> tuple[Derivatives | None, Array]:
+        """Return a block's derivatives that its values bear out, and mark the other inputs."""
+        dY = self.dY[:, positions] / unit
+        dY[:, np.ptp(data.Y, axis=0) == 0] = 0  # such as a curve's start, which may have none
+        dY = np.where(np.isfinite(self.dY[:, positions]).any(1, keepdims=True), dY, np.nan)
+        wrong = self._wrong_inputs(dY, data)
+        seen = Derivatives.of(np.where(wrong, np.nan, dY), self.tangents)
+        if seen is None or not seen.slopes.any():
+            return None, wrong
+        return replace(seen, rows=self.rows[seen.rows]), wrong
+
+    def _wrong_inputs(self, dY: Array, data: TrainingSet) -> Array:
+        """Check a number, or the leading mode of several."""
+        y, gradients = data.Y[:, 0], dY[:, 0]
+        if data.Y.shape[1] > 1:
+            dual = decompose(data.Y, data.weights, data.gram, 1e-3, None).duals[:, 0]
+            y, gradients = data.Y @ dual, dual @ dY
+        inputs, columns = np.nonzero(self.tangents[:, :, : data.n_main].any(0))
+        by_feature = np.full((len(self.rows), data.n_main), np.nan)
+        by_feature[:, columns] = gradients[:, inputs]
+        wrong = np.zeros(dY.shape[2], dtype=bool)
+        X = data.X[self.rows, : data.n_main]
+        wrong[inputs] = wrong_inputs(X, y[self.rows], by_feature)[columns]
+        return wrong
+
+
+def unit_tangents(features: FeatureMap, points: Array) -> tuple[Array, Array]:
+    """Return how the features move with each input, and the steps in the inputs that do that.
+
+    A step moves the input's main feature by 1. Categories and constant inputs have step 0.
+    """
+    units = np.broadcast_to(np.eye(points.shape[1]), (*points.shape, points.shape[1]))
+    tangents = features.piece.differentiate(points, units)[1]
+    rates = tangents[:, :, : features.n_main].sum(2)
+    steps = 1 / np.where(rates != 0, rates, np.inf)
+    return tangents * steps[:, :, None], steps
+
+
+def _baseline_slopes(baseline: Baseline, points: Array, rows: Array, steps: Array) -> Array:
+    """It may be any code, so take central differences, which stay within the runs' box."""
+    runs, inputs = np.nonzero(steps)
+    moves = np.eye(points.shape[1])[inputs] * steps[runs] * BASELINE_STEP
+    low, high = points.min(0), points.max(0)
+    ahead, behind = ((points[rows[runs]] + move).clip(low, high) for move in (moves, -moves))
+    spans = (ahead - behind).sum(1) / steps[runs, inputs]
+    rises = np.subtract(*np.split(baseline.values(np.vstack([ahead, behind])), 2))
+    slopes = np.zeros((*steps.shape, rises.shape[1]))
+    slopes[runs, inputs] = rises / np.where(spans != 0, spans, np.inf)[:, None]
+    return slopes
+
+
+def distrust_warning(wrong: dict[str, list[str]]) -> str | None:
+    """``wrong`` lists, for each output, the inputs whose derivatives its values contradict."""
+    if not (parts := [f"of {k} by {', '.join(names)}" for k, names in wrong.items() if names]):
+        return None
+    return (
+        f"The gradients {', and '.join(parts)} do not fit the differences between the runs' "
+        "values, so they get no weight. Check their sign, their units and the order of the inputs."
+    )
