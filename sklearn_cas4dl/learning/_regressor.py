@@ -16,13 +16,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed, warn_user
+from .._core.wrappers import refuse_untransformed_gradients
 from ..committee import CommitteeRegressor
 from ..committee._regressor import predict_under_goal
 from ..goals import Goal
 from ..journal import Choice, Journal, Run
 from ..oracles import OracleShapeError
-from ..oracles._outcome import Outcome
-from ..oracles._runner import split_answer
+from ..oracles._outcome import Pair
+from ..oracles._runner import add_gradients, split_answer
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import Columns, Outputs, collected, is_frame
@@ -35,6 +36,9 @@ from ._arguments import (
     check_table,
     check_validation_set,
     merge_columns,
+    oracle_gives_gradients,
+    oracle_returns_pairs,
+    with_gradients,
 )
 from ._ask_tell import AskTell, columns_of_told, receive
 from ._history import forecast_table
@@ -91,6 +95,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         Show a progress bar; by default, only on a terminal or in a notebook.
     random_state : int, Generator or RandomState, optional
         Seeds the sampling, and the estimator unless that has a seed of its own.
+    jac : bool, default=False
+        The oracle returns ``(y, dy)``: the results and their derivatives, of shape
+        (n_points, ..., n_features) or labelled, in your units. NaN is unknown. A
+        `PointwiseOracle`'s function returns one run's pair. See :ref:`gradients`.
 
     Attributes
     ----------
@@ -100,6 +108,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         Fitted to the last dictionary, over the pool (or 131,072 random rows of a larger one).
     X_, y_ : ndarray
         The successful runs, prior ones first. With categories, ``X_`` is the pool's kind of table.
+    dy_ : ndarray of shape (n_runs, ..., n_features) or None
+        Their derivatives, NaN where unknown; None if no run has any.
     output_names_ : list of str or None
         A name for each number of one run's answer, if it had any.
     answer_ : object
@@ -164,6 +174,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         warm_start: bool = False,
         verbose: bool | None = None,
         random_state: Seed = None,
+        jac: bool = False,
     ) -> None:
         self.estimator = estimator
         self.oracle = oracle
@@ -180,6 +191,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self.warm_start = warm_start
         self.verbose = verbose
         self.random_state = random_state
+        self.jac = jac
 
     def fit(
         self,
@@ -193,6 +205,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         X_val: ArrayLike | None = None,
         y_val: ArrayLike | None = None,
         sample_weight_val: ArrayLike | None = None,
+        dy: Any = None,
+        dy_init: Any = None,
     ) -> Self:
         """Run the study. If Ctrl-C or an error ends it, the runs made stay on the estimator.
 
@@ -211,6 +225,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         X_val, y_val, sample_weight_val : array-like, optional
             A test set or quadrature rule, for ``"validation_error"`` in ``history_``. It
             influences nothing.
+        dy, dy_init : array-like of shape (n_rows, ..., n_features), optional
+            The derivatives of ``y``, read at the chosen rows, and of ``y_init``. NaN is unknown.
 
         Returns
         -------
@@ -226,8 +242,12 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         pool = Pool(X, columns, sample_weight, oracle_X, self.oracle)
         table = check_table(y, X, pool.points, required=self.oracle is None)
         prior = check_labelled(X_init, y_init, "init", columns)
+        table = with_gradients(table, dy, X, y, columns)
+        prior = with_gradients(prior, dy_init, X_init, y_init, columns, "_init")
         validation = check_validation_set(X_val, y_val, sample_weight_val, columns)
         study = earlier or self._new_study(columns)
+        if self._expects_gradients(pool, table) or (prior and prior.dy is not None):
+            study.check_takes_gradients(pool.points)
         with _open_journal(None if self.oracle is None else self.journal) as journal:
             # Everything that can be refused is refused before anything changes.
             given = [table if self.oracle is None else None, prior, validation]
@@ -264,6 +284,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                     retry_failed=self.retry_failed,
                     raise_errors=self.on_error == "raise",
                     rejected=self.rejected_answers_,
+                    jac=oracle_returns_pairs(self.oracle, self.jac),
                 )
                 reason = loop.run(schedule, runner, self.verbose)
         self._stop(reason)
@@ -310,7 +331,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         pool, batch = self._propose(X, n_samples, sample_weight, may_leave_pool=True)
         return pool.for_oracle(batch.points, batch.positions)
 
-    def tell(self, X: ArrayLike, y: ArrayLike, *, replace: bool = False) -> Self:
+    def tell(self, X: ArrayLike, y: ArrayLike, *, replace: bool = False, dy: Any = None) -> Self:
         """Give results and train on them. Repeating a whole call changes nothing.
 
         Parameters
@@ -322,6 +343,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             Their results, in any form that an oracle may return. NaN marks a failed run.
         replace : bool, default=False
             Make these the only results at their points. The journal keeps the old ones, marked.
+        dy : array-like of shape (n_runs, ..., n_features), optional
+            The results' derivatives; NaN is unknown. They may follow in a later call, with the
+            same ``X`` and ``y``.
 
         Returns
         -------
@@ -330,11 +354,16 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         X = collected(X)
         with self._ask_tell_at(X) as (steps, points):
             outputs, journal = steps.sync.dataset.outputs, steps.sync.journal
+            outputs = outputs or (journal.outputs if journal else None)
             try:
-                outcomes = split_answer(X, y, outputs or (journal.outputs if journal else None))
+                outcomes = split_answer(X, y, outputs)
             except OracleShapeError as error:
                 self.rejected_answers_.append((error.X, error.answer))
                 raise
+            study = steps.loop.study
+            add_gradients(outcomes, X, Pair(y, dy), study.dataset.columns, outputs)
+            if any(o.dy is not None and not np.isnan(o.dy).all() for o in outcomes):
+                study.check_takes_gradients(study.support.points if study.support else points)
             steps.tell(points, outcomes, replace)
         self._stop("target_error" if steps.loop.meets_target() else None)
         warn_of_answer(steps.loop.warnings)
@@ -436,6 +465,25 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             warn_user(message.format(type(self).__name__))
         return columns.encode(X)
 
+    def _expects_gradients(self, pool: Pool, table: KnownResults | None) -> bool:
+        """Whether the runs will bring any. Those that could be misapplied are refused."""
+        if table is not None and table.dy is not None:
+            if self.oracle is not None:
+                raise ValueError(
+                    "With an oracle, dy would go unused. Have the oracle return (y, dy) and set "
+                    "jac=True; runs already made go in X_init, y_init and dy_init."
+                )
+            refuse_untransformed_gradients(self)
+        elif not oracle_gives_gradients(self.oracle, self.jac):
+            return False
+        if pool.has_own_units:
+            raise ValueError(
+                "Gradients cannot go with oracle_X, as they would be by its inputs and not by "
+                "those of X. Pass the oracle's inputs as X, and move any transformer into "
+                "`estimator`, where the gradients are converted."
+            )
+        return True
+
     def _columns_of_pool(self, X: ArrayLike, study: Study | None) -> Columns:
         columns = Columns.of(X)
         return columns if study is None else merge_columns(study.dataset.columns, columns)
@@ -469,6 +517,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             _open_journal(self.journal) as journal,
             self._ask_tell(pool.columns, journal, may_leave_pool) as steps,
         ):
+            if self.jac:
+                steps.loop.study.check_takes_gradients(pool.points)
             return pool, steps.propose(pool, n_samples)
 
     @contextmanager
@@ -546,7 +596,7 @@ def _enter_given_runs(
     study.set_columns(pool.columns)
     dataset.expect(outputs)
     if prior is not None:
-        outcomes = [Outcome.of_row(row, prior.outputs) for row in prior.values]
+        outcomes = [prior.outcome(row) for row in range(len(prior.points))]
         receive(dataset, prior.points, outcomes, prior=True)
 
 
@@ -554,11 +604,13 @@ def fitted_attributes(study: Study) -> dict[str, Any]:
     """Derive the estimator's fitted attributes from its study."""
     dataset, runs = study.dataset, study.dataset.successes
     outputs = dataset.outputs or Outputs(())
+    dy = dataset.gradients(runs)
     attributes = {
         "estimator_": study.learner.estimator,
         "sampler_": study.sampler,
         "X_": _table(dataset, runs),
         "y_": outputs.shaped(dataset.results(runs)),
+        "dy_": None if dy is None else dy.reshape(len(runs), *outputs.shape, -1),
         "output_names_": outputs.names,
         "answer_": study.answer,
         "forecasts_": forecast_table(runs, outputs.size),
