@@ -241,7 +241,7 @@ def test_telling_completing_replacing_and_forgetting(tmp_path):
     equal(told(X, y, dy=-dy, replace=True).dy_, -dy)
     assert np.isnan(told(X[:1], y[:1], replace=True).dy_[0]).all()
     model = told(X[1:2], y[1:2] + 1, dy=dy[1:2])  # a replicate
-    equal(model.dy_[(model.X_ == X[1]).all(1)].prod(0), -(dy[1] ** 2))
+    equal(model.dy_[(X[1] == model.X_).all(1)].prod(0), -(dy[1] ** 2))
     equal(model.forget(X[:2]).estimator_.dy_, -dy[2:])
     with pytest.raises(ValueError, match=r"must have shape \(4, 3\)"):
         told(POOL[:4], y, dy=dy.T)
