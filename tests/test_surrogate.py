@@ -21,7 +21,9 @@ from sklearn_cas4dl.surrogate import (
     Layer,
     Map,
     Polynomial,
+    Product,
     Resample,
+    Shift,
     Sum,
     correlation,
     legendre_basis,
@@ -58,6 +60,11 @@ def every_piece():
     pieces["sum"] = Sum([two, other, two], [0.3, -2, 1])
     pieces["resample"] = Chain([Layer(draw(3, 7), draw(7)), Resample([-0.5, 0, 0.1, 0.8])])
     pieces["short resample"] = Resample([-0.5, 0.5])
+    pieces["product"] = Product([Map(columns=[1]), two, other])
+    field = Layer(draw(3, 24), draw(24))
+    for axis, length in enumerate([4, 2, 4]):
+        shifted = Join([field, Map(columns=[0], scale=7.0)])
+        pieces[f"shift {axis}"] = Chain([shifted, Shift((2, 3, 4), axis, length)])
     return pieces
 
 
@@ -109,6 +116,16 @@ def test_resampling_is_numpys_interpolation(X):
     positions = np.hstack([X[:, ::-1], np.tile(grid, (len(X), 1))])
     expected = [np.interp(at, grid, x) for x, at in zip(X, positions, strict=True)]
     assert_allclose(Resample(grid)(np.hstack([X, positions])), expected, atol=1e-15)
+
+
+def test_a_shift_is_exact_for_a_quadratic_and_level_beyond_the_ends():
+    def field(rows, columns):
+        return (1 + rows[:, None]) * (columns - 2.5) ** 2
+
+    rows, offsets = np.arange(2.0), [1.3, 2.0, -50.0]
+    X = np.array([[*field(rows, np.arange(8.0)).ravel(), offset] for offset in offsets])
+    expected = [field(rows, np.maximum(np.arange(3) + offset, 0)).ravel() for offset in offsets]
+    assert_allclose(Shift((2, 8), 1, 3)(X), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", PIECES)
@@ -219,6 +236,9 @@ def test_the_module_stays_on_its_device(whole, X):
         lambda: Sum([Map(), Map(columns=[0])], [1, 1]),
         lambda: Chain([]),
         lambda: Resample([1, 0]),
+        lambda: Shift((2,), 1, 2),
+        lambda: Shift((3,), 0, 2),
+        lambda: Product([Map(), Map(columns=[0, 1])]),
     ],
 )
 def test_pieces_that_do_not_fit_are_refused(make):

@@ -11,7 +11,7 @@ from typing import Any
 
 from .._core.typing import Array
 from ..tables import Columns, Outputs
-from ._combinations import Chain, Join, Sum
+from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
 from ._kernel import MOST_DECAY, RATES, KernelExpansion
 from ._layer import Layer
@@ -19,6 +19,7 @@ from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial
 from ._resample import Resample
+from ._shift import CUBIC, N_NEIGHBOURS, Shift
 
 _KEYWORDS = (
     "alignas alignof asm auto bool break case char const constexpr continue default do double else "
@@ -301,6 +302,14 @@ def _sum(piece: Sum, program: Program, a: int, b: int) -> list[str]:
     return lines
 
 
+def _product(piece: Product, program: Program, a: int, b: int) -> list[str]:
+    lines = [f"double part[{b}];", _loop("k", b, "y[k] = 1;")]
+    for part in piece.pieces:
+        lines.append(f"{program.function(part, a)}(x, part);")
+        lines.append(_loop("k", b, f"y[k] *= part[{'k' if part.width(a) == b else 0}];"))
+    return lines
+
+
 def _join(piece: Join, program: Program, a: int, b: int) -> list[str]:
     lines, start = [], 0
     for part in piece.pieces:
@@ -325,6 +334,31 @@ def _resample(piece: Resample, program: Program, a: int, b: int) -> list[str]:
     return [f"const double *grid = {program.array(piece.grid)};", _loop("k", b, *interpolate)]
 
 
+def _shift(piece: Shift, program: Program, a: int, b: int) -> list[str]:
+    (_, size, after), (low, high), n = piece.blocks, piece.offset_range, N_NEIGHBOURS
+    add_neighbour = [
+        f"int cell = first + k / {after} % {piece.length} + j;",
+        f"cell = cell < 0 ? 0 : cell < {size} ? cell : {size - 1};",
+        f"cell += k / {piece.length * after} * {size};",
+        f"y[k] += weights[j] * x[cell * {after} + k % {after}];",
+    ]
+    return [
+        f"const double *cubic = {program.array(CUBIC.T)};",
+        f"double z = x[{a - 1}], weights[{n}];",
+        MAP_STEPS["low"].format(low),
+        MAP_STEPS["high"].format(high),
+        "const int first = isnan(z) ? 0 : (int) floor(z) - 1;",
+        "const double t = z - floor(z);",
+        _loop(
+            "j",
+            n,
+            f"const double *c = cubic + {n} * j;",
+            "weights[j] = c[0] + t * (c[1] + t * (c[2] + t * c[3]));",
+        ),
+        _loop("k", b, "y[k] = 0;", _loop("j", n, *add_neighbour)),
+    ]
+
+
 # Each takes the piece, the program, and the numbers of inputs and outputs.
 BODIES: dict[type, Callable[[Any, Program, int, int], list[str]]] = {
     Layer: _layer,
@@ -334,6 +368,8 @@ BODIES: dict[type, Callable[[Any, Program, int, int], list[str]]] = {
     Polynomial: _polynomial,
     Chain: _chain,
     Sum: _sum,
+    Product: _product,
     Join: _join,
+    Shift: _shift,
     Resample: _resample,
 }

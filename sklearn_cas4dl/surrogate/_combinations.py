@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +78,26 @@ class Sum(Combination):
         widths = {piece.width(n_inputs) for piece in self.pieces}
         self._require(len(widths) == 1, "results of one width")
         return widths.pop()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Combination):
+    """The results of ``pieces``, multiplied. One of a single column multiplies every column."""
+
+    def __call__(self, X: Array) -> Array:
+        return reduce(np.multiply, (piece(X) for piece in self.pieces))
+
+    def differentiate(self, X: Array, tangents: Array) -> tuple[Array, Array]:
+        total, slopes = self.pieces[0].differentiate(X, tangents)
+        for piece in self.pieces[1:]:
+            values, derivatives = piece.differentiate(X, tangents)
+            total, slopes = total * values, slopes * values[:, None] + total[:, None] * derivatives
+        return total, slopes
+
+    def width(self, n_inputs: int) -> int:
+        widths = {piece.width(n_inputs) for piece in self.pieces}
+        self._require(len(widths - {1}) <= 1, "results of one width, or of one column")
+        return max(widths)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ from ..storage import (
     text,
 )
 from ..tables import Columns, Outputs
-from ._combinations import Chain, Join, Sum
+from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
 from ._kernel import KernelExpansion
 from ._layer import Layer
@@ -22,6 +22,7 @@ from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial
 from ._resample import Resample
+from ._shift import Shift
 
 
 def _without_idle_steps(piece: Map) -> dict[str, Array]:
@@ -94,6 +95,8 @@ PART_RECORDS = [
     ),
     Record("chain", Chain, {"pieces": _PIECES}),
     Record("sum", Sum, {"pieces": _PIECES, "weights": floats("pieces")}),
+    Record("product", Product, {"pieces": _PIECES}),
+    Record("shift", Shift, {"shape": list_of(integer), "axis": integer, "length": integer}),
     Record("join", Join, {"pieces": _PIECES}),
     Record("resample", Resample, {"grid": floats("g")}),
 ]

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..tables import Columns, Outputs
-from ._combinations import Chain, Join, Sum
+from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
 from ._kernel import MOST_DECAY, RATES, KernelExpansion
 from ._layer import Layer
@@ -22,6 +22,7 @@ from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial
 from ._resample import Resample
+from ._shift import CUBIC, N_NEIGHBOURS, Shift
 
 FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "identity": lambda z: z,
@@ -179,6 +180,18 @@ class SumModule(nn.Module):
         return torch.stack([part(X) for part in self.parts], -1) @ self.weights
 
 
+class ProductModule(nn.Module):
+    def __init__(self, piece: Product, *parts: nn.Module) -> None:
+        super().__init__()
+        self.parts = nn.ModuleList(parts)
+
+    def forward(self, X: Tensor) -> Tensor:
+        total: Any = 1.0
+        for part in self.parts:
+            total = total * part(X)
+        return total
+
+
 class JoinModule(nn.Module):
     def __init__(self, piece: Join, *parts: nn.Module) -> None:
         super().__init__()
@@ -204,6 +217,29 @@ class ResampleModule(nn.Module):
         return left + ((positions - starts) / (ends - starts)).clamp(0, 1) * (right - left)
 
 
+class ShiftModule(nn.Module):
+    cubic: Tensor
+    cells: Tensor
+    starts: Tensor
+
+    def __init__(self, piece: Shift) -> None:
+        super().__init__()
+        (before, self.size, self.stride), self.offset_range = piece.blocks, piece.offset_range
+        lines, cells, within = np.indices((before, piece.length, self.stride)).reshape(3, -1)
+        _holding(self, cubic=CUBIC, cells=cells, starts=lines * self.size * self.stride + within)
+
+    def forward(self, X: Tensor) -> Tensor:
+        offsets = X[..., -1:].clamp(*self.offset_range)
+        whole = offsets.detach().nan_to_num().floor()
+        t, first = offsets - whole, whole.long() - 1 + self.cells
+        weights = torch.cat([torch.ones_like(t), t, t * t, t * t * t], -1) @ self.cubic
+        total: Any = 0.0
+        for k in range(N_NEIGHBOURS):
+            places = self.starts + (first + k).clamp(0, self.size - 1) * self.stride
+            total = total + weights[..., k, None] * X.gather(-1, places)
+        return total
+
+
 MODULES: dict[type, Callable[..., nn.Module]] = {
     Layer: LayerModule,
     Map: MapModule,
@@ -212,7 +248,9 @@ MODULES: dict[type, Callable[..., nn.Module]] = {
     Polynomial: PolynomialModule,
     Chain: lambda piece, *parts: nn.Sequential(*parts),
     Sum: SumModule,
+    Product: ProductModule,
     Join: JoinModule,
+    Shift: ShiftModule,
     Resample: ResampleModule,
 }
 
