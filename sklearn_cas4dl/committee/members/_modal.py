@@ -31,6 +31,7 @@ class Modal(Model):
     cost = 10.0
     needs_hybrid = False
     has_ensembles = True
+    uses_derivatives = True
 
     @classmethod
     def standing(cls, task: LearningTask) -> list[Member]:
@@ -48,7 +49,7 @@ class Modal(Model):
         modes = decompose(
             data.Y, data.weights, data.gram, data.trainer.settings.pod_tol, self.modes
         )
-        sets = [data.of_scalar(column) for column in modes.coefficients(data.Y).T]
+        sets = list(map(data.of_scalar, modes.coefficients(data.Y).T, modes.duals.T))
         ensembles = _train_modes(data.trainer, tested, sets, modes.sizes, effort)
         modes = modes.leading(len(ensembles))
         missed = modes.missed(data.Y)
