@@ -58,7 +58,9 @@ class Shift(Piece):
         cells = whole.astype(np.intp)[:, None] + np.arange(-1, self.length + N_NEIGHBOURS - 2)
         lines = fields.reshape(len(fields), -1, size, after)
         window = lines[np.arange(len(fields))[:, None], :, cells.clip(0, size - 1)]
-        total = sum(weights[:, k, None, None, None] * window[:, k : k + self.length] for k in powers)
+        total = sum(
+            weights[:, k, None, None, None] * window[:, k : k + self.length] for k in powers
+        )
         return np.swapaxes(total, 1, 2).reshape(*fields.shape[:-1], -1)
 
     def __call__(self, X: Array) -> Array:

@@ -1,6 +1,6 @@
 """A sparse Legendre expansion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,8 @@ MOST_TERMS = 400
 TERMS_A_POINT = 0.7
 SEARCH_ROWS = 4096
 LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went astray
-OVERHANG = 1.05  # high degrees explode outside the box, so they are held constant beyond this
+OVERHANG = 1.05  # of the box; every polynomial goes on this far
+MOST_REACH = 1e3  # likewise; none goes further
 PATIENCE = 20  # terms that may be added without a gain
 
 
@@ -27,7 +28,7 @@ PATIENCE = 20  # terms that may be added without a gain
 class PolynomialState:
     """A fitted polynomial of a standardised output, with the rows that it rests on."""
 
-    to_box: Piece
+    to_box: Map
     polynomial: Polynomial
     outputs: Scaling
     noise: float
@@ -67,10 +68,26 @@ class SparsePolynomial(Model):
         residuals = Y - basis @ coefficients
         noise = float(weights @ residuals[:, 0] ** 2) / max(len(X) - len(degrees), 1) + 1e-32
         polynomial = Polynomial(degrees, coefficients)
-        new = SparsePolynomial(PolynomialState(to_box, polynomial, outputs, noise, X, weights))
-        variances = new.posterior.variance(X)[:, None]
+        state = PolynomialState(to_box, polynomial, outputs, noise, X, weights)
+        variances = SparsePolynomial(state).posterior.variance(X)[:, None]
         residuals, variances = left_out_by_leverage(residuals, variances, noise / weights[:, None])
-        return Trained(new, residuals * outputs.spread, variances)
+        limits = _reach(degrees, float(np.sqrt(np.mean(residuals**2))))
+        state = replace(state, to_box=replace(to_box, low=-limits, high=limits))
+        return Trained(SparsePolynomial(state), residuals * outputs.spread, variances)
+
+    def run_variance(self, X: Array) -> Array:
+        """Beyond the box, add what the next degree could do, and what being held constant costs."""
+        state = self.state
+        assert state is not None
+        variance = super().run_variance(X)
+        free = np.abs((X - state.to_box.center) * state.to_box.factor)
+        beyond = (free > OVERHANG).any(1)
+        free, degrees = free[beyond], _first_missing(state.polynomial.degrees)
+        held = np.minimum(free, state.to_box.high)
+        growth = np.cosh(degrees * np.arccosh(held.clip(min=OVERHANG)))
+        growth -= np.cosh(degrees * np.arccosh(OVERHANG))
+        variance[beyond, 0] += (state.noise * growth**2 + (free - held) ** 2).sum(1)
+        return variance
 
     @property
     def n_terms(self) -> int:
@@ -92,7 +109,7 @@ class SparsePolynomial(Model):
     @classmethod
     def records(cls) -> list[Record]:
         state = dict(
-            to_box=instance(Piece),
+            to_box=instance(Map),
             polynomial=instance(Polynomial),
             outputs=instance(Scaling),
             noise=number,
@@ -109,6 +126,21 @@ def unit_box(box: Array) -> Map:
     low, high = box
     factor = 2 / np.maximum(high - low, 1e-12)
     return Map(center=(low + high) / 2, factor=factor, low=-OVERHANG, high=OVERHANG)
+
+
+def _first_missing(degrees: Array) -> Array:
+    """Return, for each input, the degree above its highest."""
+    return degrees.max(0) + 1
+
+
+def _reach(degrees: Array, error: float) -> Array:
+    """Say how far each input may leave the box before it is held constant.
+
+    An error of degree k grows no faster than the Chebyshev polynomial cosh(k arccosh t). The reach
+    is where the leave-one-out ``error`` would have grown to the output's spread.
+    """
+    headroom = np.arccosh(1 / np.clip(error, 1e-16, 1))
+    return np.cosh(headroom / _first_missing(degrees)).clip(OVERHANG, MOST_REACH)
 
 
 def _neighbours(degrees: Array, limit: int) -> Array:
