@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import Ridge
@@ -26,7 +26,14 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
-from sklearn_cas4dl import CAS4DLRegressor, PointwiseOracle, load, read_journal, save
+from sklearn_cas4dl import (
+    CAS4DLRegressor,
+    CommitteeRegressor,
+    PointwiseOracle,
+    load,
+    read_journal,
+    save,
+)
 from sklearn_cas4dl.goals import Optimum
 from sklearn_cas4dl.journal import Journal
 from sklearn_cas4dl.oracles import OracleShapeError, OracleWarning
@@ -90,6 +97,19 @@ def test_gradients_reach_the_learner_the_journal_and_the_file(wrap, tmp_path):
     equal(study(lambda X: 1 / 0, journal=tmp_path / "runs").fit(POOL).dy_, model.dy_)
     save(model, tmp_path / "model")
     equal(load(tmp_path / "model", trusted=[Recorder]).dy_, model.dy_)
+
+
+def test_the_default_learner_takes_them_and_refuses_those_past_a_transformer():
+    X, rows = FRAME.assign(kind=["oak", "ash"] * 30), slice(12)
+    dy = pd.DataFrame(slope(POOL), FRAME.index, FRAME.columns)
+    model = CAS4DLRegressor(n_samples=[10], random_state=0).fit(X, value(POOL), dy=dy)
+    assert model.score(X, value(POOL)) > 0.99
+    outer = make_pipeline(StandardScaler(), make_pipeline(CommitteeRegressor()))
+    with pytest.raises(ValueError, match="transforms X but not dy"):
+        outer.fit(POOL[rows], value(POOL[rows]), pipeline__committeeregressor__dy=dy[rows].values)
+    outer = TransformedTargetRegressor(CommitteeRegressor(), func=np.log, inverse_func=np.exp)
+    with pytest.raises(ValueError, match="transforms y but not dy"):
+        outer.fit(POOL[rows], value(POOL[rows]), dy=slope(POOL[rows]))
 
 
 def test_without_gradients_nothing_changes():
@@ -318,3 +338,13 @@ def test_an_old_journal_takes_gradients(old, tmp_path, monkeypatch):
     assert np.nanmin(after["dy"][-1]) == 7
     for name, column in before.items():
         np.testing.assert_array_equal(after[name][:-1], column)
+
+
+def test_a_journal_of_format_3_opens():
+    assert version(FIXTURES / "v3.journal") == 3
+    runs = read_journal(FIXTURES / "v3.journal", gradients=True)
+    load, gap, unknown = runs["load"], runs["gap"], np.full(10, np.nan)
+    rows = [[2 * load / gap, unknown, -((load / gap) ** 2)], [unknown, unknown, -np.sin(gap)]]
+    expected = np.moveaxis(rows, 2, 0)
+    expected[load > 1.85] = np.nan  # these failed
+    equal(runs["dy"], expected)

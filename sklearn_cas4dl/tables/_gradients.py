@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.typing import Array
 from ._answers import count_rows, named_parts
-from ._columns import Columns
+from ._columns import Columns, Encoded
 from ._frames import as_frame, collected, column_names, is_frame
 from ._labels import find_rows, is_transposed, match_rows, row_labels
 from ._numbers import MAX_DEPTH, is_blank, is_missing, to_floats
@@ -52,7 +52,7 @@ def read_gradients(
         A float64 copy in the order of ``columns``. What is missing or infinite is NaN, and so is
         the derivative by a category.
     """
-    X = collected(X)
+    X = X.points if isinstance(X, Encoded) else collected(X)
     block = _Block.whole(count_rows(X), columns, outputs, X)
     rows = None if y is None else match_rows(collected(y), X, derived)
     is_shuffled = rows is not None and not np.array_equal(rows, np.arange(len(block.target)))
