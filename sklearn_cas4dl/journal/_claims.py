@@ -23,13 +23,17 @@ class Claim:
         self.connection = sqlite3.connect(self.path, isolation_level=None)
         try:
             self.connection.executescript("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE")
-            _list_of(self.path).write_text("\n".join(point.hex() for point in points))
+            self.hold(points)
         except BaseException:
             self.close()
             raise
         for path in (self.path, _list_of(self.path)):
             with suppress(OSError):  # whoever may read the journal must see the claim
                 path.chmod(journal.stat().st_mode & 0o666 | 0o644)
+
+    def hold(self, points: Iterable[bytes]) -> None:
+        """Claim these in place of the earlier ones, again under the journal's write lock."""
+        _list_of(self.path).write_text("\n".join(point.hex() for point in points))
 
     def close(self) -> None:
         self.connection.close()

@@ -2,12 +2,15 @@
 
 import json
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from .._core.typing import Array
 from ._journal import Journal
+
+NO_ROUND = -1  # the start of runs that n_parallel started as workers fell free
 
 
 @dataclass
@@ -16,7 +19,7 @@ class Choice:
 
     points: Array
     positions: Array  # in the pool; -1 for a point from outside it
-    start: int = 0  # the budget spent before it
+    start: int = 0  # the budget spent before it, or NO_ROUND
     goal: str | None = None  # the signature of the goal that chose it
 
     def __len__(self) -> int:
@@ -38,7 +41,10 @@ class Plan:
     @property
     def size(self) -> int:
         """Roughly the budget that its batches come to."""
-        return max((batch.start + len(batch) for batch in self.batches), default=0)
+        size = 0
+        for batch in self.batches:
+            size = max(size, len(batch) + (size if batch.start == NO_ROUND else batch.start))
+        return size
 
 
 def read_plans(journal: Journal) -> list[Plan]:
@@ -48,11 +54,29 @@ def read_plans(journal: Journal) -> list[Plan]:
 
 
 def read_batches(journal: Journal, name: str) -> list[Choice]:
-    query = "SELECT points, positions, start, goal FROM batches WHERE study = ? ORDER BY id"
-    return [
-        Choice(journal.points(points), np.array(json.loads(positions), dtype=int), start, goal)
-        for points, positions, start, goal in journal.execute(query, name)
-    ]
+    """Runs that were started one after another, in no round and for one goal, make one batch."""
+    query = "SELECT id, start, goal, points, positions FROM batches WHERE study = ? ORDER BY id"
+
+    def batch_of(row: Any) -> tuple[int | None, int, str | None]:
+        number, start, goal = row[:3]
+        return None if start == NO_ROUND else number, start, goal
+
+    batches = []
+    for (_, start, goal), rows in groupby(journal.execute(query, name), batch_of):
+        blobs, lists = zip(*(row[3:] for row in rows), strict=True)
+        positions = np.array([k for text in lists for k in json.loads(text)], dtype=int)
+        batches.append(Choice(journal.points(b"".join(blobs)), positions, start, goal))
+    return batches
+
+
+def forgotten_points(journal: Journal) -> Array:
+    rows = journal.execute("SELECT coalesce(asked_as, x) FROM runs WHERE superseded = 'forgotten'")
+    return journal.points(b"".join(x for (x,) in rows))
+
+
+def rename_goal(journal: Journal, plan: Plan, old: str | None, new: str | None) -> None:
+    update = "UPDATE batches SET goal = ? WHERE study = ? AND goal = ?"
+    journal.execute(update, new, plan.name, old)
 
 
 def write_plan(journal: Journal, plan: Plan, batches: list[Choice]) -> None:

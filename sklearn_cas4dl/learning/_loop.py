@@ -1,14 +1,16 @@
 """The loop: choose a batch from the model so far, run it, and train again.
 
-`Loop.run` takes those steps in turn for ``fit``. ``ask`` and ``tell`` take them one at a time.
+`Loop.run` takes those steps in turn for ``fit``. ``ask`` and ``tell`` take them one at a time,
+and so does _parallel.py, beside the runs.
 """
 
-import threading
 import time
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._core.rows import find_keys, priority_sample, row_keys
 from .._core.typing import Array, Posterior
@@ -27,6 +29,7 @@ from ._history import (
 )
 from ._plausibility import can_estimate_error, flag_wild_results, hint_at_relative_error
 from ._pool import Pool, warn_of_small_pool
+from ._progress import Progress
 from ._running import BatchRunner
 from ._study import Study
 
@@ -60,35 +63,25 @@ class Loop:
     _evidence: Evidence = field(init=False)  # that the goal took its aim from
 
     def run(self, schedule: Schedule, runner: BatchRunner, verbose: bool | None) -> str:
-        """Spend the budget, and return the reason for stopping."""
-        study, pool, replay = self.study, runner.pool, runner.replay
-        budget, is_met = schedule.totals[-1], False
-        if study.is_behind and not budget:  # the prior runs make the only round
-            self.end_round(0.0, is_final=True)
-        elif study.is_behind:  # on prior runs, or on another process's
-            self.train()
-        hidden = None if verbose is None else not verbose
-        with _Bar(total=budget, initial=self.spent, unit="run", disable=hidden, miniters=1) as bar:
-            runner.on_result = bar.update
-            while self.spent < budget and not is_met:
-                # Follow the journal where it has this round: other hardware might choose otherwise.
-                batch = replay.next_batch(budget - self.spent) if replay else None
-                if batch is None:
-                    batch = self.choose(self._batch_size(schedule), pool)
-                    if not len(batch):
-                        break
-                    if replay:
-                        replay.note(batch, self.spent)
+        """Spend the budget in rounds, and return the reason for stopping."""
+        rounds = partial(self._run_rounds, schedule, runner)
+        return self.run_with(rounds, runner.count_workers(), schedule, runner, verbose)
 
-                start = time.perf_counter()
-                runs = study.dataset.draw(batch.points, batch.positions)
-                runner.run(runs, check_outputs=None if self.goal is None else self.check_goal)
-
-                self.end_round(time.perf_counter() - start, is_final=self.spent >= budget)
-                is_met = not (replay and replay.has_more_old_results) and self.meets_target()
-                runner.sync.save_warnings(self.warnings)
-                bar.update(self.spent - bar.n)
-                bar.set_postfix_str(describe_round(study.history[-1]))
+    def run_with(
+        self,
+        spend: Callable[[], bool],
+        n_workers: int,
+        schedule: Schedule,
+        runner: BatchRunner,
+        verbose: bool | None,
+    ) -> str:
+        """``spend`` spends the budget, and says whether the target is met."""
+        progress = Progress(
+            schedule.totals[-1], self.spent, n_workers, verbose, runner.count_queued
+        )
+        with closing(progress):
+            runner.progress = progress
+            is_met = spend()
         self.finish()
         runner.sync.save_warnings(self.warnings)
         if is_met:
@@ -96,6 +89,38 @@ class Loop:
         if self.has_converged:
             return "converged"
         return "budget" if self.spent >= schedule.wanted else "pool_exhausted"
+
+    def _run_rounds(self, schedule: Schedule, runner: BatchRunner) -> bool:
+        study, pool, replay, progress = self.study, runner.pool, runner.replay, runner.progress
+        budget, is_met = schedule.totals[-1], False
+        self.catch_up(budget)
+        while self.spent < budget and not is_met:
+            progress.n_workers = runner.count_workers()  # a cluster may grow
+            # Follow the journal where it has this round: other hardware might choose otherwise.
+            batch = replay.next_batch(budget - self.spent) if replay else None
+            if batch is None:
+                batch = self.choose(self.batch_size(schedule, progress.n_workers), pool)
+                if not len(batch):
+                    break
+                if replay:
+                    replay.note(batch, self.spent)
+
+            start = time.perf_counter()
+            runs = study.dataset.draw(batch.points, batch.positions)
+            runner.run(runs, check_outputs=None if self.goal is None else self.check_goal)
+
+            self.end_round(time.perf_counter() - start, is_final=self.spent >= budget)
+            is_met = not (replay and replay.has_more_old_results) and self.meets_target()
+            runner.sync.save_warnings(self.warnings)
+            progress.end_round(describe_round(study.history[-1]), self.spent)
+        return is_met
+
+    def catch_up(self, budget: int) -> None:
+        """Train on prior runs, or on another process's."""
+        if self.study.is_behind and not budget:  # they make the only round
+            self.end_round(0.0, is_final=True)
+        elif self.study.is_behind:
+            self.train()
 
     @property
     def spent(self) -> int:
@@ -118,8 +143,11 @@ class Loop:
             totals = automatic_schedule(budget, dataset.columns.n_features, n_prior)
         return Schedule([total for total in totals if total < budget] + [budget], wanted, is_given)
 
-    def _batch_size(self, schedule: Schedule) -> int:
-        """A goal sizes its own rounds, with room to adapt, unless the user gave their totals."""
+    def batch_size(self, schedule: Schedule, n_workers: int) -> int:
+        """A goal sizes its own rounds, unless the user gave their totals.
+
+        They leave room to adapt, but no worker without a run.
+        """
         dataset = self.study.dataset
         size = next(total for total in schedule.totals if total > self.spent) - self.spent
         if self.goal is None or schedule.is_given:
@@ -127,7 +155,7 @@ class Loop:
         wanted = self.goal.batch_size(len(dataset.in_force), dataset.columns.n_features)
         budget = schedule.totals[-1]
         most = max(budget // FEWEST_GOAL_ROUNDS, min(SMALL_BATCH, budget // 2))
-        return max(1, min(size, int(wanted), most))
+        return min(size, max(n_workers, min(int(wanted), most)))
 
     # Choosing
 
@@ -352,12 +380,3 @@ def automatic_schedule(budget: int, n_features: int, n_prior: int) -> list[int]:
     n_rounds = 1 + max(0, round(np.log(total / first) / np.log(GROWTH)))
     totals = np.geomspace(total, first, n_rounds).round().astype(int) - n_prior
     return sorted({int(m) for m in totals if 0 < m <= budget})
-
-
-class _Bar(tqdm):
-    """Forked processes share tqdm's own lock, so one killed holding it would hang the rest."""
-
-    monitor_interval = 0  # nor does it leave a thread behind
-
-
-_Bar.set_lock(threading.RLock())

@@ -4,6 +4,7 @@ A study is known by its pool, to rounding, its prior runs, its seed and its way 
 learner is no part of that: a better one should be given the runs that are paid for.
 """
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable, Iterator
@@ -19,8 +20,16 @@ from .._core.typing import Array
 from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
 from ..goals import Goal
-from ..journal import Choice, Journal, Plan
-from ..journal._plans import read_batches, read_old_batches, read_plans, write_plan
+from ..journal import Choice, Journal, Plan, Run
+from ..journal._plans import (
+    NO_ROUND,
+    forgotten_points,
+    read_batches,
+    read_old_batches,
+    read_plans,
+    rename_goal,
+    write_plan,
+)
 from ..oracles import OracleWarning
 from ..tables import Outputs
 from ._arguments import KnownResults
@@ -29,6 +38,8 @@ from ._study import Dataset
 
 PROBES = 16  # rows by which a pool is recognised, along with its mean
 CONSTRAINT_PROBES = 4096  # an edit that moves a thousandth of the domain is noticed
+REPLAY_GROWTH = 1.5  # of the runs in a round, where a study that had no rounds is resumed in them
+FIRST_REPLAY = 20
 
 # Format 1 named a study by a hash of its settings. Which of them it took may never change.
 INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
@@ -167,14 +178,19 @@ class Replay:
     goal: Goal | None
     unsaved: list[Choice] = field(init=False)
     may_warn: bool = field(init=False)
-    latest: Choice | None = field(default=None, init=False)
+    question: str | None = field(init=False)
+    knows_outputs: bool = field(init=False)  # which are part of some questions
 
     def __post_init__(self) -> None:
-        batches = self.plan.batches
-        self.unsaved, self.may_warn = list(batches), not batches
-        paid = row_keys(self.journal.paid_points())
+        batches, outputs = self.plan.batches, self.journal.outputs
+        self.unsaved = [batch for batch in batches if batch.start != NO_ROUND]
+        paid, forgotten = map(
+            row_keys, (self.journal.paid_points(), forgotten_points(self.journal))
+        )
+        self.may_warn = not any(among(row_keys(batch.points), paid).any() for batch in batches)
         self._waiting: list[tuple[Choice, Array]] = []
-        question = _question(self.goal, self.pool, self.journal.outputs)
+        self.question = question = _question(self.goal, self.pool, outputs)
+        self.knows_outputs = outputs is not None
         for batch in batches:
             is_paid = among(row_keys(batch.points), paid)
             positions = self.pool.find_oracle_points(batch.points)
@@ -182,7 +198,8 @@ class Replay:
             may_run &= (positions < 0) | (self.pool.measure[positions] > 0)
             # Unpaid points are left out if the study went on without them, or has a new question.
             is_open = batch is batches[-1] and _asks([batch], question, self.goal, self.pool)
-            kept = may_run & (is_paid | is_open)
+            is_dropped = among(row_keys(batch.points), forgotten) & (batch.start == NO_ROUND)
+            kept = may_run & (is_paid | (is_open & ~is_dropped))
             points = batch.points
             if self.pool.has_own_units:
                 points = self.pool.points[positions]
@@ -192,7 +209,11 @@ class Replay:
     def next_batch(self, most: int) -> Choice | None:
         """Return the next batch that costs anything, cut to a cost of ``most``."""
         while self._waiting:
-            batch, _ = self._waiting.pop(0)
+            batch, is_paid = self._waiting.pop(0)
+            size = max(FIRST_REPLAY, int((REPLAY_GROWTH - 1) * self.dataset.spent()))
+            if batch.start == NO_ROUND and len(batch) > size:
+                self._waiting.insert(0, (batch[size:], is_paid[size:]))
+                batch = batch[:size]
             keys = row_keys(batch.points)
             is_new = np.zeros(len(batch), dtype=bool)
             is_new[np.unique(keys, return_index=True)[1]] = True
@@ -205,6 +226,16 @@ class Replay:
                 return batch[cost <= most]
         return None
 
+    def all_batches(self) -> Choice:
+        """Return at once every point of the plan that the study does not hold."""
+        batches = [Choice(self.pool.points[:0], np.arange(0)), *(b for b, _ in self._waiting)]
+        self._waiting = []
+        points = np.vstack([batch.points for batch in batches])
+        keys = row_keys(points)
+        rows = np.sort(np.unique(keys, return_index=True)[1])
+        rows = rows[self.dataset.unused(keys)[rows]]
+        return Choice(points, np.concatenate([batch.positions for batch in batches]))[rows]
+
     @property
     def has_more_old_results(self) -> bool:
         """Whether a format-1 study has more runs: its learner met a target later than today's."""
@@ -214,27 +245,44 @@ class Replay:
         )
 
     def note(self, batch: Choice, start: int) -> None:
-        """Add a fresh choice. It is written with its first result, as nothing is paid before."""
-        if self.may_warn:
-            self._warn_of_unused_runs()
-        self.may_warn, points = False, batch.points
+        """Add a fresh choice. It is written before its runs start, which may outlive us."""
+        self.warn_of_unused_runs()
+        points = batch.points
         if self.pool.has_own_units:
             points = self.pool.oracle_points[batch.positions]
-        self.latest = Choice(points, batch.positions, start)
-        self.unsaved.append(self.latest)
+        self.unsaved.append(Choice(points, batch.positions, start, self.question))
+
+    def note_started(self, runs: list[Run]) -> None:
+        """Add runs that belong to no round."""
+        points, positions = np.array([r.point for r in runs]), np.array([r.position for r in runs])
+        self.unsaved.append(Choice(points, positions, NO_ROUND, self.question))
+
+    def through(self, journal: Journal, dataset: Dataset) -> "Replay":
+        """Return a copy that writes for another thread."""
+        other = copy.copy(self)
+        other.journal, other.dataset, other.unsaved = journal, dataset, list(self.unsaved)
+        return other
 
     @contextmanager
     def saving(self) -> Iterator[None]:
         """Commit the choices made so far together with what the block writes."""
-        if self.latest is not None:  # only now are the first batch's outputs known
-            self.latest.goal = _question(self.goal, self.pool, self.dataset.outputs)
+        question, outputs = self.question, self.dataset.outputs
+        if outputs is not None and not self.knows_outputs:
+            question = _question(self.goal, self.pool, outputs)
         with self.journal.locked():
             if self.unsaved:
                 write_plan(self.journal, self.plan, self.unsaved)
+            if question != self.question:
+                rename_goal(self.journal, self.plan, self.question, question)
             yield
-        self.unsaved, self.latest = [], None
+        self.unsaved, self.question = [], question
+        self.knows_outputs |= outputs is not None
 
-    def _warn_of_unused_runs(self) -> None:
+    def warn_of_unused_runs(self) -> None:
+        """Warn before a new study's first choice is run."""
+        may_warn, self.may_warn = self.may_warn, False
+        if not may_warn:
+            return
         paid, runs = self.journal.paid_points(), self.dataset.in_force
         own = [run.point for run in runs] + [run.site for run in runs]
         own = [point for point in own if len(point) == paid.shape[1]]

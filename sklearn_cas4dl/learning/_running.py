@@ -17,6 +17,7 @@ from ..oracles._runner import Runner
 from ._arguments import KnownResults
 from ._journal_sync import JournalSync
 from ._pool import Pool
+from ._progress import Progress
 from ._resume import Replay
 
 WAIT_SECONDS = 0.2  # between looks at a run that another study is making
@@ -36,16 +37,31 @@ class BatchRunner:
     rejected: list[tuple[Any, Any]]  # receives the points and answers that could not be used
     jac: bool = False  # whether the oracle's function returns (y, dy)
     has_read_answer: bool = False  # whether a call of the oracle has had a success
-    on_result: Callable[[], object] = lambda: None
+    progress: Progress = field(default_factory=lambda: Progress(0, 0, 1, verbose=False))
     errors: dict[Run, BaseException | None] = field(default_factory=dict)
+    n_unsettled: int = 0  # of the batch
 
-    def run(self, runs: list[Run], check_outputs: Callable[[], None] | None) -> None:
-        """Settle the runs. With ``check_outputs``, go one by one until the outputs are known."""
-        dataset, waiting = self.sync.dataset, list(runs)
-        self.errors.clear()
+    def count_workers(self) -> int:
+        return self.oracle._count_workers() if isinstance(self.oracle, PointwiseOracle) else 1
+
+    def count_queued(self) -> int:
+        return self.oracle._count_queued() if isinstance(self.oracle, PointwiseOracle) else 0
+
+    def in_oracle_units(self, runs: list[Run]) -> list[Run]:
         if self.pool.has_own_units:
             for run in runs:
                 run.oracle_x = self.pool.oracle_points[run.position].copy()
+        return runs
+
+    def new_reader(self, oracle: Callable[[Any], Any]) -> Runner:
+        columns = self.pool.oracle_columns
+        return Runner(oracle, self.sync.dataset.outputs, columns=columns, jac=self.jac)
+
+    def run(self, runs: list[Run], check_outputs: Callable[[], None] | None) -> None:
+        """Settle the runs. With ``check_outputs``, go one by one until the outputs are known."""
+        dataset, waiting = self.sync.dataset, list(self.in_oracle_units(runs))
+        self.errors.clear()
+        self.n_unsettled = len(runs)
         try:
             while check_outputs is not None and dataset.outputs is None and waiting:
                 self._settle([waiting.pop(0)])
@@ -55,8 +71,8 @@ class BatchRunner:
             self._settle(waiting)
         finally:
             dataset.drop([run for run in runs if run.pending])
-        self._raise_for_failures(runs)
-        self._compare_with_table([run for run in runs if run.succeeded and run.position >= 0])
+        self.raise_for_failures(runs)
+        self.compare_with_table(runs)
 
     def _doubts_gradients(self) -> bool:
         """A batch oracle cannot be stopped halfway, so it shows their form on one point first."""
@@ -68,7 +84,8 @@ class BatchRunner:
         if self.oracle is None:
             assert self.table is not None
             for run in runs:
-                self._deliver(run, self.table.outcome(run.position))
+                self.settle(run, self.table.outcome(run.position))
+            self._count(0, made=len(runs))
             return
         while runs:
             with self._claiming(runs) as mine:
@@ -77,11 +94,31 @@ class BatchRunner:
             if runs := [run for run in runs if run.pending]:
                 time.sleep(WAIT_SECONDS)
 
-    def _deliver(self, run: Run, outcome: Outcome) -> None:
+    def settle(self, run: Run, outcome: Outcome) -> None:
         self.sync.dataset.settle(run, outcome)
         self.errors[run] = outcome.error
         self.has_read_answer |= run.succeeded
-        self.on_result()
+
+    def _count(self, n_called: int, made: int = 0, recalled: int = 0) -> None:
+        """Tell the progress bar. A batch oracle has all the runs of its call under way."""
+        self.n_unsettled -= made + recalled
+        is_pointwise = isinstance(self.oracle, PointwiseOracle)
+        held = min(n_called, self.progress.n_workers) if is_pointwise else n_called
+        self.progress.count(self.n_unsettled - held, held, made, recalled)
+
+    @property
+    def retries_failures(self) -> bool:
+        """Failures before any success are a broken set-up, not a fact about those points."""
+        has_no_success = self.sync.journal is not None and self.sync.journal.outputs is None
+        return self.retry_failed or self.raise_errors or has_no_success
+
+    def recall_or_find_free(self, runs: list[Run], retry: bool) -> list[Run]:
+        """Under the journal's lock, take its results. Return what no other study is running."""
+        journal = self.sync.journal
+        assert journal is not None
+        unpaid = [run for run in runs if not self.sync.recall(run, retry)]
+        busy = claimed_points(journal.path, clear_dead=True)
+        return [run for run in unpaid if journal.blobs(run.point[None])[0] not in busy]
 
     @contextmanager
     def _claiming(self, runs: list[Run]) -> Iterator[list[Run]]:
@@ -92,19 +129,14 @@ class BatchRunner:
         refusal = journal.write_refusal()
         with ExitStack() as claims:
             with journal.locked():
-                # Failures before any success are a broken set-up, not a fact about those points.
-                retry = self.retry_failed or self.raise_errors or journal.outputs is None
-                recalled = [run for run in runs if self.sync.recall(run, retry)]
-                busy = claimed_points(journal.path, clear_dead=True)
-                blobs = {run: journal.blobs(run.point[None])[0] for run in runs if run.pending}
-                if mine := [run for run, blob in blobs.items() if blob not in busy]:
+                if mine := self.recall_or_find_free(runs, self.retries_failures):
                     if refusal is not None:
                         raise refusal
-                    claims.enter_context(closing(Claim(journal.path, [blobs[run] for run in mine])))
-            if recalled and refusal is None:
-                self._save([])
-            for _ in recalled:
-                self.on_result()
+                    blobs = journal.blobs(np.array([run.point for run in mine]))
+                    claims.enter_context(closing(Claim(journal.path, blobs)))
+            if refusal is None:
+                self.save([])  # the choice
+            self._count(0, recalled=sum(not run.pending for run in runs))
             yield mine
 
     def _call_oracle(self, oracle: Callable[[Any], Any], runs: list[Run]) -> None:
@@ -114,29 +146,31 @@ class BatchRunner:
             runs = sorted(runs, key=lambda run: run.position)
         points = np.array([run.point for run in runs])
         X = self.pool.for_oracle(points, np.array([run.position for run in runs]))
-        columns, problems = self.pool.oracle_columns, []
-        runner = Runner(oracle, self.sync.dataset.outputs, columns=columns, jac=self.jac)
+        runner, problems, n_called = self.new_reader(oracle), [], len(runs)
+        self._count(n_called)
         try:
             with closing(runner.arrivals(X)) as arrivals:  # ends the runs on Ctrl-C too
                 for arrived in arrivals:
                     for row, outcome in arrived:
-                        self._deliver(runs[row], outcome)
+                        self.settle(runs[row], outcome)
+                    n_called -= len(arrived)
+                    self._count(n_called, made=len(arrived))
                     try:
-                        self._save([runs[row] for row, _ in arrived])
+                        self.save([runs[row] for row, _ in arrived])
                     except (OSError, JournalError) as error:
                         problems.append(error)
                         runner.halt.set()
         finally:
             for rows, rejection in runner.rejected:
-                self._keep(rejection, points[rows])
+                self.keep(rejection, points[rows])
         for problem in [*(rejection for _, rejection in runner.rejected), *problems]:
             raise problem
 
-    def _save(self, runs: list[Run]) -> None:
+    def save(self, runs: list[Run]) -> None:
         with self.replay.saving() if self.replay else nullcontext():
             self.sync.save(runs)
 
-    def _keep(self, rejection: OracleShapeError, points: Array) -> None:
+    def keep(self, rejection: OracleShapeError, points: Array) -> None:
         self.rejected.append((rejection.X, rejection.answer))
         # An array of another shape is likelier another simulator's, whose journal this is not.
         journal = self.sync.journal
@@ -146,7 +180,7 @@ class BatchRunner:
             with suppress(OSError):
                 journal.keep_rejected(points, str(rejection), rejection.answer)
 
-    def _raise_for_failures(self, runs: list[Run]) -> None:
+    def raise_for_failures(self, runs: list[Run]) -> None:
         if not (failed := [run for run in runs if run.cause]):
             return
         first, error = failed[0], self.errors.get(failed[0])
@@ -159,7 +193,8 @@ class BatchRunner:
                 f"The first cause: {first.cause}"
             ) from error
 
-    def _compare_with_table(self, runs: list[Run]) -> None:
+    def compare_with_table(self, runs: list[Run]) -> None:
+        runs = [run for run in runs if run.succeeded and run.position >= 0]
         if self.oracle is None or self.table is None or not runs:
             return
         dataset, table = self.sync.dataset, self.table.values

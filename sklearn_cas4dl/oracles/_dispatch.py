@@ -75,11 +75,24 @@ def _joblib_pass(
         yield from parallel(calls)
 
 
-def dask_behind_joblib() -> Executor | None:
+def joblib_uses_threads(**settings: Any) -> bool:
+    """Whether joblib would run jobs in threads, or else in processes. Refuse any other backend."""
+    from joblib.parallel import get_active_backend
+
+    backend, _ = get_active_backend(**settings)
+    if not type(backend).__module__.startswith("joblib."):
+        raise ValueError(
+            f"joblib's {type(backend).__name__} cannot take runs one by one, as n_parallel needs. "
+            "Give the oracle a concurrent.futures executor instead."
+        )
+    return bool(getattr(backend, "uses_threads", False))
+
+
+def dask_behind_joblib(**settings: Any) -> Executor | None:
     """Return the executor of joblib's Dask backend, which itself hangs at a cluster's restart."""
     from joblib.parallel import get_active_backend
 
-    backend, _ = get_active_backend()
+    backend, _ = get_active_backend(**settings)
     with suppress(AttributeError, TypeError):  # another backend, or options that only it takes
         return backend.client.get_executor(**(backend.submit_kwargs | {"pure": False}))
     return None
@@ -101,6 +114,11 @@ class DaskCluster:
         names = "generation", "scheduler_comm", "status"
         return [getattr(self.client, name, None) for name in names]
 
+    def count_threads(self) -> int:
+        with suppress(Exception):  # not Dask, or its scheduler is gone
+            return int(sum(self.client.nthreads().values()))
+        return 0
+
     def has_no_workers(self) -> bool:
         with suppress(Exception):  # not Dask; or its scheduler is gone, which `connection` shows
             return not self.client.nthreads()
@@ -115,10 +133,10 @@ class Submissions:
     """The runs that an executor holds. One that comes back without a result is sent again."""
 
     def __init__(self, executor: Executor, task: Task, points: dict[int, Any]) -> None:
-        self.executor, self.task, self.points = executor, task, points
+        self.executor, self.task, self.points = executor, task, dict(points)
         self.cluster = DaskCluster(executor)
         self.held: dict[Future[Result], tuple[int, object]] = {}
-        self.ended: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()
+        self.ended: queue.SimpleQueue[Future[Result] | None] = queue.SimpleQueue()
         self.due: dict[int, tuple[float, Task]] = {}  # when to send a lost run again
         self.counts: Counter[int] = Counter()
         self.faults: list[BaseException] = []
@@ -130,19 +148,43 @@ class Submissions:
             for position in self.points:
                 self._submit(position, self.task)
             while self.held or self.due:
-                self._submit_due()
-                try:
-                    future = self.ended.get(timeout=LOOK_SECONDS)
-                except queue.Empty:
-                    self._recover_forgotten()
-                    self._count_workers()
-                else:
-                    yield from self._collect(future)
+                yield from self.look()
         except BaseException:
-            self.task.batch.halt()
-            for future in self.held:
-                future.cancel()
+            self.cancel()
             raise
+        self.raise_faults()
+
+    def add(self, position: int, point: Any) -> None:
+        self.points[position] = point
+        self._submit(position, self.task)
+
+    @property
+    def unfinished(self) -> set[int]:
+        return {position for position, _ in self.held.values()} | set(self.due)
+
+    def look(self, wait: bool = True) -> Iterator[Result]:
+        """Yield the results that have come, after a short wait for one, or until `wake`."""
+        self._submit_due()
+        try:
+            future = self.ended.get(timeout=LOOK_SECONDS * wait)
+        except queue.Empty:
+            if wait and (self.held or self.due):
+                self._recover_forgotten()
+                self._count_workers()
+            return
+        yield from self._collect(future)
+        while not self.ended.empty():
+            yield from self._collect(self.ended.get())
+
+    def wake(self) -> None:
+        self.ended.put(None)
+
+    def cancel(self) -> None:
+        self.task.batch.halt()
+        for future in list(self.held):
+            future.cancel()
+
+    def raise_faults(self) -> None:
         for error in self.faults:
             if isinstance(error, BrokenExecutor):
                 raise error
@@ -166,8 +208,8 @@ class Submissions:
                 del self.due[position]
                 self._submit(position, task)
 
-    def _collect(self, future: "Future[Result]") -> Iterator[Result]:
-        if future not in self.held:
+    def _collect(self, future: "Future[Result] | None") -> Iterator[Result]:
+        if future is None or future not in self.held:
             return
         position, _ = self.held.pop(future)
         try:

@@ -9,10 +9,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.typing import Array
 from .._core.validation import check_count, check_positive
 from ..tables import Outputs, split_rows
-from ._dispatch import Submissions, count_jobs, dask_behind_joblib, through_joblib
+from ._dispatch import DaskCluster, Submissions, count_jobs, dask_behind_joblib, through_joblib
 from ._outcome import MachineryError, OracleShapeError, OracleWarning, Outcome
 from ._stale_code import changed_settings
 from ._task import Result, Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
@@ -30,7 +29,8 @@ class PointwiseOracle:
         an array that also takes names for a polars one. Returns a number, an array or tensor of
         any shape, a dict or a Series; or, for a study with ``jac=True``, that and its gradient.
     n_jobs : int, optional
-        Runs at a time, through joblib; ``joblib.parallel_config`` chooses the backend.
+        Runs at a time, through joblib; ``joblib.parallel_config`` chooses the backend. A study
+        with ``n_parallel`` needs none, and refuses a lower one.
     executor : concurrent.futures.Executor, optional
         Run through this instead, for instance Dask's ``client.get_executor()``. Clones share
         it; a pickled copy loses it. A run that it cancels or loses is submitted again.
@@ -86,12 +86,15 @@ class PointwiseOracle:
         self.n_jobs, self.executor = n_jobs, executor
         self.timeout, self.retries = timeout, retries
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: Any) -> Any:
         """Run every row. Failed runs give NaN, and one warning."""
         outcomes = [outcome for _, outcome in sorted(self.stream(X), key=lambda pair: pair[0])]
+        return self._answer(X, outcomes)
+
+    def _answer(self, X: Any, outcomes: list[Outcome]) -> Any:
         if causes := [o.cause for o in outcomes if o.cause is not None]:
             message = f"{len(causes)} of {len(outcomes)} runs failed; the first: {causes[0]}"
-            warnings.warn(message, OracleWarning, stacklevel=2)
+            warnings.warn(message, OracleWarning, stacklevel=3)
         layout = next((o.outputs for o in outcomes if o.cause is None and o.outputs), Outputs(()))
         rows = np.full((len(outcomes), layout.size), np.nan)
         for row, outcome in zip(rows, outcomes, strict=True):
@@ -116,7 +119,7 @@ class PointwiseOracle:
         is_serial = self.executor is None and count_jobs(self.n_jobs) == 1
         is_here = is_serial and task.attempt is attempt_here
         if not (is_here or (isinstance(self.executor, ThreadPoolExecutor) and not self.timeout)):
-            _warn_of_changed_settings(task.func)
+            warn_of_changed_settings(task.func)
         try:
             with (
                 task.batch.guarded(WARDEN_DELAY if is_here else 0),
@@ -127,13 +130,28 @@ class PointwiseOracle:
                         faults.append(outcome)
                     else:
                         yield position, outcome
+                        if halt is None or not halt.is_set():  # else it may have been refused
+                            self._recorded(outcome)
                     if faults or (halt is not None and halt.is_set()):
                         task.batch.halt()
         finally:
             idle_children.dismiss()
         if faults:
-            cause = str(faults[0].cause).removeprefix("MachineryError: ").rstrip(".: ")
-            raise MachineryError(f"{cause}. No point is recorded as failed for this.")
+            raise machinery_error(faults[0])
+
+    def _count_workers(self) -> int:
+        """Return how many runs it makes at a time, or 1 if its executor does not say."""
+        if self.executor is None:
+            return count_jobs(self.n_jobs)
+        n_workers = getattr(self.executor, "_max_workers", None)
+        return n_workers or DaskCluster(self.executor).count_threads() or 1
+
+    def _count_queued(self) -> int:
+        """Return how many of the calls under way still wait in a cluster's queue."""
+        return 0
+
+    def _recorded(self, outcome: Outcome) -> None:
+        """Hear that a run's outcome is safe with the study, so that its files may go."""
 
     def _task(self, X: Any) -> Task:
         attempt = attempt_here if self.timeout is None else attempt_isolated
@@ -167,7 +185,7 @@ class PointwiseOracle:
     ) -> Generator[Result, None, None]:
         if is_serial:
             return (task(position, point) for position, point in points.items())
-        executor = dask_behind_joblib() if self.executor is None else self.executor
+        executor = self.executor or dask_behind_joblib(**self._joblib_settings)
         if executor is not None:
             return Submissions(executor, task, points).results()
         return through_joblib(task, points, self.n_jobs, **self._joblib_settings)
@@ -189,7 +207,12 @@ class PointwiseOracle:
         return f"PointwiseOracle({getattr(self.func, '__name__', self.func)}{''.join(options)})"
 
 
-def _warn_of_changed_settings(func: Any) -> None:
+def machinery_error(fault: Outcome) -> MachineryError:
+    cause = str(fault.cause).removeprefix("MachineryError: ").rstrip(".: ")
+    return MachineryError(f"{cause}. No point is recorded as failed for this.")
+
+
+def warn_of_changed_settings(func: Any) -> None:
     if changed := changed_settings(func):
         message = (
             f"{changed[0]}. A run in another process imports the file, and does not see the "

@@ -25,8 +25,14 @@ def attempt_here(func: Any, point: Any, timeout: float | None, batch: Batch) -> 
         return attempt(func, point.copy())
 
 
-def attempt_isolated(func: Any, point: Any, timeout: float | None, batch: Batch) -> Outcome:
-    job, environment = pack(func, point), {batch.mark: "1"}
+def attempt_isolated(
+    func: Any,
+    point: Any,
+    timeout: float | None,
+    batch: Batch,
+    variables: dict[str, str] | None = None,
+) -> Outcome:
+    job, environment = pack(func, point), {batch.mark: "1", **(variables or {})}
     start, child, reply = time.perf_counter(), None, None
     try:
         child = idle_children.take(environment) or Worker(environment)

@@ -1,0 +1,329 @@
+"""The thread that keeps the workers busy while the study's own thread trains and chooses.
+
+It starts the next queued run as soon as one ends. A point is in the journal before its run starts,
+and a result before the study sees it. It never touches the study: a `Run` is the dispatcher's from
+when it is queued until `hand_over`, and it has a connection of its own to the journal.
+"""
+
+import itertools
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.rows import row_keys
+from .._core.validation import warn_user
+from ..journal import Claim, Journal, JournalError, Run
+from ..oracles import OracleWarning, PointwiseOracle
+from ..oracles._outcome import Outcome
+from ..oracles._workers import Workers
+from ..tables import Outputs, split_rows
+from ._running import BatchRunner
+from ._study import Dataset
+
+LOOK_SECONDS = 0.5  # of one wait, which on Windows is deaf to Ctrl-C
+CLOSING_SECONDS = 5.0  # for the last results to be written after Ctrl-C
+SIGNAL_SECONDS = 5.0  # that Ctrl-C may take to get through to a thread that is computing
+
+
+class Dispatcher:
+    """Takes up to ``room`` runs off its queue. ``check_outputs`` sees the first success's."""
+
+    def __init__(
+        self,
+        runner: BatchRunner,
+        n_parallel: int,
+        room: int,
+        check_outputs: Callable[[Outputs | None], None],
+    ) -> None:
+        assert isinstance(runner.oracle, PointwiseOracle)
+        self.oracle, self.n_parallel, self.room = runner.oracle, n_parallel, room
+        self.check_outputs, self.progress = check_outputs, runner.progress
+        self.retries_failures, self._study_dataset = runner.retries_failures, runner.sync.dataset
+        self._dataset = Dataset(self._study_dataset.columns, self._study_dataset.outputs)
+        self._runner = replace(runner, sync=replace(runner.sync, dataset=self._dataset))
+        self._reader = runner.new_reader(self.oracle)
+        sample = runner.pool.for_oracle(runner.pool.points[:1], np.arange(1))
+        task = self.oracle._task(sample)
+        task.jac = runner.jac
+        self._workers = Workers(self.oracle, task, n_parallel)
+        self._thread = threading.Thread(target=self._serve, daemon=True, name="cas4dl dispatcher")
+
+        self._changed = threading.Condition()  # guards these, which both threads use
+        self._firm: deque[Run] = deque()  # go first, and outlast a renewal of the queue
+        self._queue: deque[Run] = deque()
+        self._taken: list[Run] = []  # off the queue, and not yet finished
+        self._finished: list[Run] = []
+        self.is_halted = False
+        self._problems: list[BaseException] = []
+        self._is_closing = self._is_closed = self._was_interrupted = False
+
+        self._running: dict[int, tuple[Run, Any]] = {}  # with the table of its one point
+        self._awaited: list[Run] = []  # another study is making these
+        self._numbers = itertools.count()
+        self._claim: Claim | None = None
+
+    # What the study's thread calls
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """Ctrl-C ends the runs under way. After an error they are paid for, so they may finish."""
+        with self._workers.guarded():
+            try:
+                self._thread.start()
+                try:
+                    yield
+                except Exception as error:
+                    self._let_runs_finish(error)
+                    raise
+            except KeyboardInterrupt:
+                self._was_interrupted = True
+                raise
+            finally:
+                self._close()
+
+    def insist(self, runs: list[Run]) -> None:
+        """Queue runs that no renewal may replace."""
+        with self._changed:
+            self._firm += runs
+        self._workers.wake()
+
+    def commit_to(self, n_queued: int) -> list[Run]:
+        """Make the queue's head firm. Return all the runs that the study is sure to get."""
+        with self._changed:
+            while self._queue and len(self._firm) < min(n_queued, self.room):
+                self._firm.append(self._queue.popleft())
+            return self._certain()
+
+    def renew(self, runs: list[Run]) -> None:
+        """Replace the queue. Points that started while these were chosen are left out."""
+        with self._changed:
+            inputs = self._dataset.inputs
+            is_new = ~np.isin(row_keys(inputs(runs)), row_keys(inputs(self._certain())))
+            self._queue = deque(itertools.compress(runs, is_new))
+        self._workers.wake()
+
+    def _certain(self) -> list[Run]:
+        return [*self._finished, *self._taken, *self._firm]
+
+    @property
+    def n_finished(self) -> int:
+        return len(self._finished)
+
+    @property
+    def n_free_workers(self) -> int:
+        with self._changed:
+            return max(self.n_parallel - len(self._taken) - len(self._firm), 0)
+
+    def wait(self, n_results: float = np.inf, patience: float = 0.0) -> None:
+        """Wait for results to choose from: that many, or any once a worker has waited a while.
+
+        With nothing left to choose, wait for all.
+        """
+
+        def is_ready() -> bool:
+            return self._is_idle or (self._wants_runs and len(self._finished) >= n_results)
+
+        def is_starved() -> bool:
+            has_none = self._wants_runs and not self._has_queued and self.n_free_workers > 0
+            return has_none and bool(self._finished) and n_results < np.inf
+
+        with self._changed:
+            while not self._changed.wait_for(lambda: is_ready() or is_starved(), LOOK_SECONDS):
+                pass
+            self._changed.wait_for(is_ready, patience)
+
+    @property
+    def _wants_runs(self) -> bool:
+        return self.room > len(self._firm) and not self.is_halted
+
+    @property
+    def _has_queued(self) -> bool:
+        return bool(self._firm or self._queue) and self.room > 0 and not self.is_halted
+
+    @property
+    def _is_idle(self) -> bool:
+        return self._is_closed or not (self._taken or self._has_queued)
+
+    def hand_over(self) -> list[Run]:
+        """Enter the finished runs in the study's dataset, in the order in which they came."""
+        dataset = self._study_dataset
+        with self._changed:
+            dataset.expect(self._dataset.outputs)
+            known = set(dataset.runs)  # Ctrl-C may have cut the last call short
+            arrived = [run for run in self._finished if run not in known]
+            dataset.runs += arrived
+            self._finished = []
+        return arrived
+
+    def raise_problems(self) -> None:
+        for problem in self._problems:
+            raise problem
+        self._workers.raise_faults()
+
+    def _let_runs_finish(self, error: Exception) -> None:
+        self._halt()
+        if not self._is_idle:
+            with suppress(Warning):
+                warn_user(
+                    f"The study stops, but first waits for the {len(self._taken)} runs under way; "
+                    f"Ctrl-C ends them. The cause: {type(error).__name__}: {error}",
+                    OracleWarning,
+                )
+        self.wait()
+
+    def _close(self) -> None:
+        try:
+            self._is_closing = True
+            self._workers.wake()
+            if self._thread.is_alive():
+                self._thread.join(CLOSING_SECONDS)
+        finally:
+            with self._changed:  # a thread that waits for the journal's lock may hold results
+                self._pass_on([run for run in self._taken if not run.pending])
+                self.hand_over()
+
+    # The dispatcher's thread
+
+    def _serve(self) -> None:
+        try:
+            with ExitStack() as resources:
+                self._open_journal(resources)
+                while not self._is_closing:
+                    self._start_queued(resources)
+                    self._receive(self._workers.collect())
+                self._receive(self._workers.collect(wait=False))
+                if self._was_interrupted and self._workers.may_share_terminal:
+                    self._withdraw_late_failures()
+        except BaseException as error:
+            self._problems.insert(0, error)
+        finally:
+            with self._changed:
+                self._is_closed = self.is_halted = True
+                self._changed.notify_all()
+
+    def _open_journal(self, resources: ExitStack) -> None:
+        """SQLite's connections belong to one thread."""
+        sync, replay = self._runner.sync, self._runner.replay
+        if sync.journal is not None and replay is not None:
+            journal = resources.enter_context(closing(Journal(sync.journal.path)))
+            journal.columns = sync.journal.columns
+            sync.journal, self._runner.replay = journal, replay.through(journal, self._dataset)
+
+    def _start_queued(self, resources: ExitStack) -> None:
+        with self._changed:
+            new: list[Run] = []
+            while self._has_queued and len(self._running) + len(new) < self.n_parallel:
+                new.append((self._firm or self._queue).popleft())
+                self.room -= 1
+            self._taken += new
+        wanted, self._awaited = self._awaited + new, []
+        if wanted and not self.is_halted:
+            try:
+                free = self._reserve(new, wanted, resources)
+            except (OSError, JournalError) as error:
+                self._halt(error)
+            else:
+                self._awaited = [run for run in wanted if run.pending and run not in free]
+                for run in free:
+                    self._start(run)
+        recalled = [run for run in wanted if not run.pending]
+        self._pass_on(recalled, n_made=0)
+        if recalled:
+            self._workers.wake()  # their workers are still free
+
+    def _reserve(self, new: list[Run], wanted: list[Run], resources: ExitStack) -> list[Run]:
+        """Write the choice down, recall what the journal has, and claim what is free."""
+        runner, journal = self._runner, self._runner.sync.journal
+        if journal is None or runner.replay is None:
+            return wanted
+        if new:
+            runner.replay.note_started(new)
+        with runner.replay.saving():
+            free = runner.recall_or_find_free(wanted, self.retries_failures)
+            held = [run for run, _ in self._running.values()] + free
+            points = journal.blobs(np.array([run.point for run in held])) if held else []
+            if self._claim is None:
+                self._claim = resources.enter_context(closing(Claim(journal.path, [])))
+            self._claim.hold(points)
+        return free
+
+    def _start(self, run: Run) -> None:
+        X = self._runner.pool.for_oracle(run.point[None], np.array([run.position]))
+        self._running[number := next(self._numbers)] = run, X
+        self._workers.start(number, split_rows(X)[0])
+
+    def _receive(self, ended: list[tuple[int, Outcome]]) -> None:
+        runner, had_outputs = self._runner, self._dataset.outputs is not None
+        settled: dict[Run, Outcome] = {}
+        for number, outcome in ended:
+            run, X = self._running[number]
+            if self._reader.accepts(X, 0, outcome):
+                runner.settle(run, outcome)
+                settled[run] = outcome
+            while self._reader.rejected:
+                _, rejection = self._reader.rejected.pop()
+                self._halt(rejection)
+                runner.keep(rejection, run.point[None])
+        self._running = {k: v for k, v in self._running.items() if k in self._workers.under_way}
+        if settled:
+            self._save(settled)
+        if self._workers.has_faults or (runner.raise_errors and any(r.cause for r in settled)):
+            self._halt()
+        if not had_outputs and self._dataset.outputs is not None:
+            try:
+                self.check_outputs(self._dataset.outputs)
+            except Exception as error:
+                self._halt(error)
+        self._pass_on(list(settled), n_made=len(settled))
+
+    def _save(self, settled: dict[Run, Outcome]) -> None:
+        try:
+            self._runner.save(list(settled))
+            if self._claim is not None and any(run.cause for run in settled):
+                self._release_failed()
+        except (OSError, JournalError) as error:
+            self._halt(error)
+        else:
+            for outcome in settled.values():
+                self.oracle._recorded(outcome)
+
+    def _release_failed(self) -> None:
+        """Another study may be waiting to try them again. A success it simply recalls."""
+        journal = self._runner.sync.journal
+        assert self._claim is not None and journal is not None
+        with journal.locked():
+            self._claim.hold(journal.blobs(run.point[None])[0] for run, _ in self._running.values())
+
+    def _pass_on(self, runs: list[Run], n_made: int = 0) -> None:
+        """Offer finished runs to the study, and forget those that came to nothing."""
+        with self._changed:
+            runs = [run for run in runs if run in self._taken]
+            replicates, self._dataset.runs = self._dataset.runs, []  # that came with recalled runs
+            self._finished += runs + replicates
+            self._taken = [run for run, _ in self._running.values() if run.pending] + self._awaited
+            n_queued = min(len(self._firm) + len(self._queue), self.room) * self._has_queued
+            self._changed.notify_all()
+        self.progress.count(n_queued, len(self._running), n_made, max(len(runs) - n_made, 0))
+
+    def _halt(self, problem: BaseException | None = None) -> None:
+        """Start no further run."""
+        with self._changed:
+            self._problems += [] if problem is None else [problem]
+            self.is_halted = True
+        self._workers.halt()
+
+    def _withdraw_late_failures(self) -> None:
+        """A terminal's Ctrl-C also ends the solvers, whose runs may fail before it is noticed."""
+        with self._changed:
+            since = time.time() - SIGNAL_SECONDS
+            late = [run for run in self._finished if run.cause and (run.finished or 0) > since]
+            for run in late:
+                run.withdrawn = "retried"
+        if late and (journal := self._runner.sync.journal) is not None:
+            journal.write(late, None)
