@@ -9,7 +9,6 @@ BENCHMARKS = (
     "design",
     "bracket",
     "exceedance",
-    "output_function",
     "paper",
     "cost",
     "speed",
