@@ -45,6 +45,7 @@ from ._history import forecast_table
 from ._journal_sync import JournalSync
 from ._learner import Learner, freeze
 from ._loop import Loop
+from ._parallel import check_parallel, run_in_parallel
 from ._plausibility import warn_if_target_is_too_easy, warn_of_answer, warn_of_failures
 from ._pool import Pool
 from ._resume import Replay, bind_journal, find_plan
@@ -99,6 +100,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         The oracle returns ``(y, dy)``: the results and their derivatives, of shape
         (n_points, ..., n_features) or labelled, in your units. NaN is unknown. A
         `PointwiseOracle`'s function returns one run's pair. See :ref:`gradients`.
+    n_parallel : int, optional
+        Keep this many runs of a `PointwiseOracle` or `CommandOracle` under way, and train beside
+        them. The order of the results then shapes the study. By default it works in rounds. See
+        :ref:`n_parallel`.
 
     Attributes
     ----------
@@ -175,6 +180,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         verbose: bool | None = None,
         random_state: Seed = None,
         jac: bool = False,
+        n_parallel: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.oracle = oracle
@@ -192,6 +198,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
         self.jac = jac
+        self.n_parallel = n_parallel
 
     def fit(
         self,
@@ -233,6 +240,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self
         """
         check_settings(self)
+        check_parallel(self)
         X, oracle_X, X_init, X_val = map(collected, (X, oracle_X, X_init, X_val))
         totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
@@ -286,7 +294,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                     rejected=self.rejected_answers_,
                     jac=oracle_returns_pairs(self.oracle, self.jac),
                 )
-                reason = loop.run(schedule, runner, self.verbose)
+                if self.n_parallel is None:
+                    reason = loop.run(schedule, runner, self.verbose)
+                else:
+                    reason = run_in_parallel(loop, schedule, runner, self.n_parallel, self.verbose)
         self._stop(reason)
         warn_of_answer(loop.warnings)
         warn_of_failures([run for run in study.dataset.failures if not run.prior])
