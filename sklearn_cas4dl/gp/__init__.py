@@ -10,6 +10,7 @@ from ._hermite import HermiteKernel, noise_shapes
 from ._intervals import IntervalProcess
 from ._kernels import Kernel, radial
 from ._light import LightProcess
+from ._light_derivatives import light_process
 from ._likelihood import Likelihood
 from ._posterior import (
     FeaturePosterior,

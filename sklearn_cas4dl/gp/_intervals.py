@@ -34,6 +34,7 @@ class IntervalProcess(LightProcess):
         self.spread = np.array([middle.std() or 1.0])
         self.Y, self._slack, self._vague = (middle - self.center) / self.spread, slack, low < high
         self._ends = (np.array([low, high])[:, self._vague] - self.center) / self.spread
+        self.counts = np.ones(len(X))
         self._sites = np.zeros(len(X))  # their variances; their means are in Y
         self._sites[self._vague] = np.minimum(np.ptp(self._ends, axis=0) ** 2 / 12, 1)
 
@@ -48,7 +49,7 @@ class IntervalProcess(LightProcess):
         exact = np.mean(~self._vague)
         self.loss = (self._loss(theta)[0] + excess) / len(X) + exact * np.log(self.spread[0])
         self.kernel, amplitude = TrendKernel(theta[1:], "matern"), np.exp(theta[0])
-        self._condition(slack, self._sites / amplitude)
+        self._condition(self._among(self.U), self.Y, slack, self._sites / amplitude)
         self.amplitudes = amplitude * self.spread**2
 
     def _loss(self, theta: Array) -> tuple[float, Array]:

@@ -57,14 +57,20 @@ def tuning_loss(
     K, slope = radial(scaled, profile)
     if (likelihood := likelihood_of(K + 1 + linear, nugget + weight * slack)) is None:
         return 1e6, -np.eye(len(theta))[-2]  # points towards a larger nugget
-    oddness = (theta[:-3] - np.log(U.shape[1]) / 2) / LENGTH_PRIOR_STD
-    by_length = oddness / LENGTH_PRIOR_STD - (likelihood.by_points(scaled, slope) * scaled).sum(0)
+    penalty, by_length = length_prior(theta[:-3])
+    by_length -= (likelihood.by_points(scaled, slope) * scaled).sum(0)
     by_rest = [
         likelihood.by_covariance(linear),
         likelihood.by_noise(np.full(len(U), nugget)),
         likelihood.by_noise(weight * slack),
     ]
-    return likelihood.loss + oddness @ oddness / 2, np.append(by_length, by_rest)
+    return likelihood.loss + penalty, np.append(by_length, by_rest)
+
+
+def length_prior(log_lengths: Array) -> tuple[float, Array]:
+    """Return the negative log prior and its gradient."""
+    oddness = (log_lengths - np.log(len(log_lengths)) / 2) / LENGTH_PRIOR_STD
+    return oddness @ oddness / 2, oddness / LENGTH_PRIOR_STD
 
 
 def start_and_bounds(n_features: int) -> tuple[Array, Array]:
@@ -100,25 +106,33 @@ class LightProcess:
         profiles: Sequence[str] = PROFILES,
     ) -> None:
         slack = np.zeros(len(X)) if slack is None else slack
-        self.embed, self.U, self.center = embed, embed(X), Y.mean(0)
-        self.spread = np.where(np.ptp(Y, axis=0) > 0, Y.std(0), np.maximum(abs(self.center), 1))
-        self.Y = (Y - self.center) / self.spread
+        self._standardise(embed, X, Y)
         few = np.unique(np.linspace(0, len(X) - 1, TUNING_ROWS).round().astype(int))
         self.kernel, loss = _tune(self.U[few], self.Y[few], slack[few], profiles)
         self.loss = loss / len(few) + np.log(self.spread).mean()  # a row, in the units of Y
-        self._condition(slack)
+        self.counts: Array = np.ones(len(X))  # of each run's rows: its value, and any derivatives
+        self._condition(self._among(self.U), self.Y, slack)
+        self._find_amplitudes()
+
+    def _standardise(self, embed: Callable[[Array], Array], X: Array, Y: Array) -> None:
+        self.embed, self.U, self.center = embed, embed(X), Y.mean(0)
+        self.spread = np.where(np.ptp(Y, axis=0) > 0, Y.std(0), np.maximum(abs(self.center), 1))
+        self.Y = (Y - self.center) / self.spread
+
+    def _find_amplitudes(self) -> None:
         # Equal results say nothing of the amplitude; they must not read as certainty.
         self.amplitudes = np.where(self.Y.any(0), np.mean(self._white_Y**2, 0), 1) * self.spread**2
 
-    def _condition(self, slack: Array, known_noise: Array | float = 0.0) -> None:
-        K = self._among(self.U)
+    def _condition(
+        self, K: Array, targets: Array, slack: Array, known_noise: Array | float = 0.0
+    ) -> None:
         while (factor := cholesky(K, self.kernel.noise(slack) + known_noise)) is None:
             self.kernel.theta[-2] += 1
         self.noise = float(np.exp(self.kernel.theta[-2]))
         self._posterior = KernelPosterior(
             self.embed, self._with_seen, self._among, self.kernel.diagonal, factor, self.noise
         )
-        self._alpha, self._white_Y = solve(factor, self.Y), self._posterior.whitened(self.Y)
+        self._alpha, self._white_Y = solve(factor, targets), self._posterior.whitened(targets)
 
     @property
     def leading(self) -> "LightProcess":
@@ -148,14 +162,17 @@ class LightProcess:
         values = in_chunks(lambda U: self._with_seen(U) @ self._alpha, self.embed(X), CHUNK_ROWS)
         return self.center + self.spread * values
 
+    def _leave_one_out(self) -> tuple[Array, Array]:
+        return self._posterior.leave_one_out(self.Y)
+
     def left_out(self) -> tuple[Array, Array]:
         """Return each training row's mean and variance, noise included, had it been left out."""
-        residuals, variances = self._posterior.leave_one_out(self.Y)
+        residuals, variances = self._leave_one_out()
         return self.center + self.spread * (self.Y - residuals), variances * self.amplitudes
 
     def widen_to_fit(self, rows: Array) -> None:
         """Raise the amplitudes until the error bars hold these rows' leave-one-out errors."""
-        residuals, variances = self._posterior.leave_one_out(self.Y)
+        residuals, variances = self._leave_one_out()
         squared_scores = (residuals**2 / variances)[rows].mean(0)
         self.amplitudes = np.maximum(self.amplitudes, squared_scores * self.spread**2)
 
