@@ -13,7 +13,14 @@ from ._committee import Block, Committee
 from ._ensemble import Ensemble
 from ._gradients import Gradients, distrust_warning
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
-from ._outputs import Layout, Targets, coordinates_of, split_outputs, with_saturation
+from ._outputs import (
+    SEPARATE_OUTPUTS,
+    Layout,
+    Targets,
+    coordinates_of,
+    split_outputs,
+    with_saturation,
+)
 from ._training import Settings, Trainer
 from ._training_set import RunOrder, TrainingSet, count_earlier
 from .members import KINDS
@@ -126,7 +133,9 @@ class TrainingRound:
         Y = whole.Y[:, block.positions] / block.unit
         coordinates = coordinates_of(block.positions, self.outputs, self.settings.coordinates)
         gram = block.gram_for(Y, whole.weights, self.settings.gram, self.settings.is_relative)
-        return replace(whole, Y=Y, gram=gram, coordinates=coordinates)
+        is_few = whole.Y.shape[1] <= SEPARATE_OUTPUTS
+        companions = np.delete(whole.Y, block.positions, axis=1) if is_few else None
+        return replace(whole, Y=Y, gram=gram, coordinates=coordinates, companions=companions)
 
     def _with_derivatives(
         self, blocks: list[Block], sets: list[TrainingSet], gradients: Gradients

@@ -37,6 +37,7 @@ class TrainingSet:
     device: str = "cpu"
     trainer: Any = None  # the round's `Trainer`, for a model that has ensembles of its own
     derivatives: Derivatives | None = None  # of Y, along directions among the features
+    companions: Array | None = None  # the runs' other single outputs, which may jump along with Y
     metric: Array = field(init=False)  # the diagonal of the inner product
 
     def __post_init__(self) -> None:
@@ -74,6 +75,7 @@ class TrainingSet:
             n_earlier=count_earlier(self.n_earlier, 0),
             measure=measure / measure.sum(),
             derivatives=self.derivatives and self.derivatives.of_rows(kept),
+            companions=None if self.companions is None else self.companions[kept],
         )
 
     def through(
