@@ -309,28 +309,31 @@ def version(path):
         return file.execute("PRAGMA user_version").fetchone()[0]
 
 
+KILLED_IN_MIGRATION = """
+import os, sys
+from sklearn_cas4dl.journal import Journal
+class Dying(Journal):
+    def execute(self, statement, *values):
+        if statement == "COMMIT" and self.version == 3:
+            os._exit(9)
+        return super().execute(statement, *values)
+journal = Dying(sys.argv[1])
+journal.execute("PRAGMA cache_size = 1")  # so that half-made changes reach the file
+journal.bind(journal.stored_columns)
+"""
+
+
 @pytest.mark.parametrize("old", [1, 2])
-def test_an_old_journal_takes_gradients(old, tmp_path, monkeypatch):
+def test_an_old_journal_takes_gradients(old, tmp_path):
     path = shutil.copy(FIXTURES / f"v{old}.journal", tmp_path)
     before = read_journal(path, gradients=True)
     assert version(path) == old
     assert np.isnan(before["dy"]).all()
-    execute = Journal.execute
-
-    def interrupt(self, statement, *values):
-        rows = execute(self, statement, *values)
-        if statement == "PRAGMA user_version = 3":
-            raise KeyboardInterrupt
-        return rows
-
-    with closing(Journal(path)) as journal:
-        columns = journal.stored_columns
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Journal, "execute", interrupt)
-            journal.bind(columns)
-        point = np.where([kind == "category" for kind in columns.kinds], 0, 0.123)[None]
-        y = np.ones((1, *journal.outputs.shape))
+    assert subprocess.run([sys.executable, "-c", KILLED_IN_MIGRATION, path]).returncode == 9
     assert version(path) == old
+    with closing(Journal(path)) as journal:
+        columns, y = journal.stored_columns, np.ones((1, *journal.outputs.shape))
+    point = np.where([kind == "category" for kind in columns.kinds], 0, 0.123)[None]
     dy = np.full((*y.shape, columns.n_features), 7.0)
     study(None, journal=path).tell(columns.decode(point), y, dy=dy)
     after = read_journal(path, gradients=True)
