@@ -87,7 +87,7 @@ def equal(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-9, strict=True)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, PointwiseOracle])
+@pytest.mark.parametrize("wrap", [lambda f: f, PointwiseOracle, lambda f: lambda X: [*map(f, X)]])
 def test_gradients_reach_the_learner_the_journal_and_the_file(wrap, tmp_path):
     model = study(wrap(simulate), journal=tmp_path / "runs").fit(POOL)
     equal(model.dy_, slope(model.X_))

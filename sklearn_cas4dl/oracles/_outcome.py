@@ -49,9 +49,15 @@ class Pair(NamedTuple):
 
     @classmethod
     def of(cls, answer: Any) -> "Pair":
+        if isinstance(answer, list) and answer and all(_is_pair(run) for run in answer):
+            return cls(*map(list, zip(*answer, strict=True)))  # a batch, as a list of runs
         if isinstance(answer, tuple | list) and len(answer) == 2:
             return cls(*answer)
         return cls(answer, None, is_whole=False)
+
+
+def _is_pair(answer: Any) -> bool:
+    return type(answer) is tuple and len(answer) == 2
 
 
 @dataclass

@@ -167,7 +167,7 @@ class _Block:
         part += f" by {self.columns.label(self.by[0])}" * self.has_input
         raise ValueError(
             f"the derivatives{part} have shape {values.shape}, and must have shape {expected}"
-            + (f", which is {' by '.join(axes)}" if axes else "")
+            + (f" (axes: {', '.join(axes)})" if axes else "")
         )
 
 
