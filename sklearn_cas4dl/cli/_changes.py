@@ -19,8 +19,10 @@ from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
 from ..oracles.command import Case, ChangedError, Changes
 from ..oracles.command._files import RunRecord
+from ..oracles.command._tickets import TICKETS, open_tickets
 from ..tables import Outputs
 from ._console import ranges, say
+from ._jobs import cancel_jobs
 from ._status import in_force
 from ._study import StudyFile, Undecided
 
@@ -81,9 +83,14 @@ def bind(study: StudyFile, journal: Journal) -> None:
 
 def set_aside(study: StudyFile) -> None:
     """The runs' folders go too, or they might later be read as those of new runs."""
+    cancel_jobs(open_tickets(study.folder), "to start over")
     unfinished_commit = study.journal.with_name(f"{study.journal.name}-journal")
     files = [study.journal, unfinished_commit, study.model_file, study.page]
-    files += [study.folder / "trained.json", *study.folder.glob("cas4dl-run-*")]
+    files += [
+        study.folder / "trained.json",
+        study.folder / TICKETS,
+        *study.folder.glob("cas4dl-run-*"),
+    ]
     if existing := [path for path in files if path.exists()]:
         shelf = study.new_shelf()
         for path in existing:

@@ -1,7 +1,7 @@
 """``cas4dl check``: one trial run, with all that it wrote and read."""
 
 import shlex
-import time
+import sys
 import warnings
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..oracles import OracleError, OracleWarning
 from ..oracles.command import Case, Trial
+from ..oracles.command._slurm import as_words
 from ..tables import read_run
 from ._console import duration, say
 from ._inputs import Input
@@ -40,9 +41,11 @@ def check(study: StudyFile) -> None:
         _show_deck(name, case.template.decks[name][0], text)
     _show_job(case, written)
     _warn(long_numbers)
-    start = time.perf_counter()
+    if oracle.slurm is not None:
+        say(f"As a job of: {shlex.join(['sbatch', *as_words(oracle.slurm)])}")
+    sys.stdout.flush()  # the wait may be long
     trial = oracle.trial(case, values)
-    seconds = time.perf_counter() - start
+    seconds = trial.seconds
     _show_readings(study, trial)
     if trial.problems:
         for problem in trial.problems[1:]:
@@ -51,7 +54,8 @@ def check(study: StudyFile) -> None:
     study.goal(read_run({name: reading.value for name, reading in trial.readings.items()})[1])
     runs, jobs = study.settings["runs"], study.settings.get("jobs", 1)
     say(f"The run took {duration(seconds)}. It is no part of the study; see {trial.folder}")
-    say(f"{runs} runs, {jobs} at a time, need {duration(seconds * runs / jobs)} plus training.")
+    more = "training" if oracle.slurm is None else "training and their time in the queue"
+    say(f"{runs} runs, {jobs} at a time, need {duration(seconds * runs / jobs)} plus {more}.")
 
 
 def _typical_points(study: StudyFile) -> list[dict[str, Any]]:

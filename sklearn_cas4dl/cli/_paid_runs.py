@@ -15,6 +15,7 @@ from ..tables import Outputs
 from ._changes import bind, outcome_of, set_aside, settle_changes
 from ._console import ranges, say
 from ._csv import Contents, Sheet
+from ._jobs import refuse_open_jobs
 from ._status import in_force, numbered_runs, occupying
 from ._study import MAX_RUNS, StudyFile
 
@@ -33,6 +34,7 @@ def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bo
     with occupying(study):
         if start_over:
             set_aside(study)
+        refuse_open_jobs(study, "An import would change the plan: let `cas4dl run` end first.")
         if numbered_runs(study):
             settle_changes(study, oracle, keep_runs=False, may_spend=False)
         with closing(Journal(study.journal)) as journal:
@@ -163,6 +165,7 @@ def forget(study: StudyFile, numbers: list[str]) -> None:
             run.withdrawn = "forgotten"
         if chosen.keys() & list(runs)[: study.note("inherited").get("runs", 0)]:
             # With other prior runs, the loop cannot follow its old plan.
+            refuse_open_jobs(study, "This would change the plan: let `cas4dl run` end first.")
             study.write_note("inherited", {"runs": len(runs) - len(chosen)})
         journal.write(chosen.values(), None)
     if not chosen:

@@ -13,6 +13,7 @@ from ._changes import set_aside, settle_changes
 from ._console import ranges, say
 from ._goal import read_correlation
 from ._inputs import POOL_SIZE
+from ._jobs import leaving_no_job, settle_jobs
 from ._status import describe_failures, fingerprint, numbered_runs, occupying
 from ._study import StudyFile
 
@@ -27,12 +28,14 @@ class _OtherDesign(Exception):
 
 def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool) -> None:
     oracle = study.oracle(on_change="keep" if keep_runs else "raise")
-    with occupying(study):
+    with occupying(study), leaving_no_job(study):
         runs = {} if start_over else numbered_runs(study)
         retries = retry_failed and _has_failures_to_retry(study, runs)
         if runs:
             may_spend = retries or len(runs) < study.settings["runs"]
             settle_changes(study, oracle, keep_runs, may_spend)
+        if not start_over:
+            settle_jobs(study, oracle, runs, keep_runs)
         note = study.note("trained")
         if not runs or retries or note.get("state") != _state(study):
             lines = _train(study, oracle, retry_failed, keep_runs, start_over)
@@ -60,7 +63,7 @@ def _has_failures_to_retry(study: StudyFile, runs: dict[int, Run]) -> bool:
 
 def _state(study: StudyFile) -> str:
     """Digest the saved model and all that it depends on. `settle_changes` sees to the template."""
-    idle = "title", "jobs", "timeout", "retries", "keep", "output_limit"
+    idle = "title", "jobs", "rounds", "slurm", "timeout", "retries", "keep", "output_limit"
     settings = sorted(item for item in study.settings.items() if item[0] not in idle)
     runs = fingerprint(numbered_runs(study))
     state = __version__, settings, runs, study.note("inherited")

@@ -13,7 +13,8 @@ import psutil
 
 from ..journal import Journal, Run, read_journal
 from ..oracles._outcome import group_causes
-from ._console import csv_line, duration, ranges, say
+from ._activity import Activity
+from ._console import csv_line, ranges, say
 from ._study import StudyFile
 
 SHOWN_CAUSES = 5
@@ -29,11 +30,8 @@ def status(study: StudyFile, csv: bool) -> None:
     say(f"{len(runs)} of {budget} runs made: {len(runs) - n_failed} succeeded, {n_failed} failed.")
     for line in describe_failures(runs):
         say(line)
-    seconds = [run.seconds for run in runs.values() if run.seconds]  # imported ones may have none
-    if seconds and len(runs) < budget:
-        mean = sum(seconds) / len(seconds)
-        left = mean * (budget - len(runs)) / study.settings.get("jobs", 1)
-        say(f"A run takes {duration(mean)} on average; the rest need {duration(left)}.")
+    for line in _describe_activity(study, runs):
+        say(line)
     note, trained = study.note("running"), study.note("trained")
     if pid := running_process(study):
         say(f"It is running, as process {pid}.")
@@ -50,6 +48,22 @@ def status(study: StudyFile, csv: bool) -> None:
         with closing(Journal(study.journal)) as journal:
             for warning in journal.setting("answer_warnings") or ():
                 say(f"Of the goal's latest answer: {warning}")
+
+
+def _describe_activity(study: StudyFile, runs: dict[int, Run]) -> Iterator[str]:
+    note = study.note("running") if running_process(study) else {}
+    workers, busy = note.get("jobs") or study.settings.get("jobs", 1), None
+    activity = Activity.on_cluster(study)
+    if note and activity == Activity():
+        activity = Activity.on_this_machine(study, runs, note["started"])
+    if note or activity != Activity():
+        yield activity.describe()
+    if note and (busy := activity.busy_share(runs, workers, note["started"])) is not None:
+        who = "The worker has" if workers == 1 else f"The {workers} workers have"
+        yield f"{who} been busy {busy:.0%} of the time."
+    seconds = [run.seconds for run in runs.values() if run.seconds]  # imported ones may have none
+    if seconds and (n_left := study.settings["runs"] - len(runs)) > 0:
+        yield activity.describe_time_left(sum(seconds) / len(seconds), n_left, workers, busy)
 
 
 def _print_runs(study: StudyFile) -> None:
@@ -144,7 +158,8 @@ def occupying(study: StudyFile) -> Iterator[None]:
         raise ValueError(f"{study.path} is already running, as process {pid}. See cas4dl status.")
     study.folder.mkdir(exist_ok=True)
     process = {"pid": os.getpid(), "started": psutil.Process().create_time()}
-    study.write_note("running", {"host": socket.gethostname(), **process})
+    jobs = study.settings.get("jobs", 1)
+    study.write_note("running", {"host": socket.gethostname(), "jobs": jobs, **process})
     try:
         yield
     finally:

@@ -33,6 +33,7 @@ KEYS: dict[str, Any] = {
     "delimiters": list,
     "runs": int,
     "jobs": int,
+    "rounds": bool,
     "timeout": float,
     "retries": int,
     "keep": bool,
@@ -46,11 +47,12 @@ KEYS: dict[str, Any] = {
     "derived": dict,
     "outputs": dict,
     "goal": dict,
+    "slurm": dict,
 }
 REQUIRED = ("command", "runs", "inputs", "outputs")
 ORACLE_KEYS = (
     *("stdin", "env", "link", "fail_if", "derived"),
-    *("delimiters", "timeout", "retries", "keep", "output_limit"),
+    *("delimiters", "timeout", "retries", "keep", "output_limit", "slurm"),
 )
 MODEL_KEYS = (
     *("command", "template", "stdin", "env", "fail_if", "derived"),
@@ -260,6 +262,9 @@ def _check_settings(settings: dict[str, Any]) -> None:
             is_entry = isinstance(value, dict) or (table == "inputs" and isinstance(value, list))
             if key in KEYS and key not in settings and not is_entry:
                 raise ValueError(f"{table}.{key}: move this setting above the first [table].")
+    for key in settings.get("slurm", {}):
+        if key in KEYS and key != "constraint":  # which is an option of sbatch too
+            raise ValueError(f"slurm.{key}: move this setting above the first [table].")
     if "constraint" in settings.get("derived", {}):
         raise ValueError("derived.constraint: move this setting above the first [table].")
     for key in REQUIRED:

@@ -4,10 +4,9 @@ import math
 import shutil
 import time
 import uuid
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 
 from ...tables.text import is_number
 from .._batch import Batch
-from .._outcome import MachineryError, OracleWarning, Outcome
+from .._outcome import MachineryError, Outcome
 from ._arithmetic import Derived
 from ._files import RunFiles, RunRecord
 from ._placeholders import Placeholder, Syntax, as_held
@@ -118,7 +117,23 @@ class Case:
     def run(
         self, values: Mapping[str, Any], timeout: float | None, batch: Batch, is_trial: bool = False
     ) -> Trial:
-        written = self.written(values)
+        """Run on this machine."""
+        written, start = self.written(values), time.perf_counter()
+        with self.new_folder(written, is_trial) as (folder, record):
+            if record.is_unfinished:
+                job = self.filled_job(written)
+                record.trouble = run_job(job, folder, timeout, self.max_bytes, batch)
+        with suppress(OSError):  # a full disk must not lose the results
+            record.write(folder)
+        trial = self.read_with(folder, written, record)
+        trial.seconds = time.perf_counter() - start
+        return trial
+
+    @contextmanager
+    def new_folder(
+        self, written: Mapping[str, Any], is_trial: bool
+    ) -> Iterator[tuple[Path, RunRecord]]:
+        """Fill a folder, and remove it if the block raises. A run may fail before it starts."""
         folder = self.folder / f"{FOLDER_PREFIX}{uuid.uuid4().hex[:12]}"
         try:
             if not self.template.is_unchanged():
@@ -129,26 +144,27 @@ class Case:
             inputs = {name: written[name] for name in self.names}
             simulator = None if is_trial else self.simulator
             record = RunRecord(inputs, simulator, folder.stat().st_mtime_ns)
+            record.trouble = _undefined(written) or record.trouble
             record.write(folder)
-            record.trouble = _undefined(written)
-            if record.trouble is None:
+            if record.is_unfinished:
                 self.template.copy_to(folder, written)
-                job = self.filled_job(written)
-                record.trouble = run_job(job, folder, timeout, self.max_bytes, batch)
+            yield folder, record
         except BaseException as error:
             shutil.rmtree(folder, ignore_errors=True)
             if isinstance(error, OSError | UnicodeError):
                 raise MachineryError(f"Cannot set up a run in {self.folder}: {error}") from error
             raise
-        with suppress(OSError):  # a full disk must not lose the results
-            record.write(folder)
-        return self._read(folder, written, record)
+
+    def keeps(self, trial: Trial) -> bool:
+        return bool(trial.problems or trial.warnings or self.keep)
 
     def read(self, folder: Path, values: Mapping[str, Any]) -> Trial:
         """Read a kept folder by today's rules. Nothing is run."""
-        return self._read(folder, self.written(values), RunRecord.read(folder))
+        return self.read_with(folder, self.written(values), RunRecord.read(folder))
 
-    def _read(self, folder: Path, written: Mapping[str, Any], record: RunRecord | None) -> Trial:
+    def read_with(
+        self, folder: Path, written: Mapping[str, Any], record: RunRecord | None
+    ) -> Trial:
         if record and record.trouble:
             return Trial(folder, list(self.results.readers), problems=[record.trouble])
         is_copy = partial(self.template.is_copy, folder, record.started if record else 0)
@@ -201,14 +217,12 @@ def _undefined(written: Mapping[str, Any]) -> str | None:
 
 
 def attempt_case(case: Case, point: Any, timeout: float | None, batch: Batch) -> Outcome:
-    start = time.perf_counter()
     try:
         trial = case.run(dict(zip(case.names, point, strict=True)), timeout, batch)
     except MachineryError as error:
         return Outcome.of_error(error)
-    outcome = trial.outcome(time.perf_counter() - start)
-    for warning in trial.warnings:
-        warnings.warn(f"{warning} (kept in {trial.folder})", OracleWarning, stacklevel=2)
-    if not (trial.problems or trial.warnings or case.keep):
+    trial.warn()
+    outcome = trial.outcome(trial.seconds)
+    if not case.keeps(trial):
         shutil.rmtree(trial.folder, ignore_errors=True)
     return outcome

@@ -8,10 +8,16 @@ from dataclasses import asdict, dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from ..._core.files import replacing
 from ...tables.text import decode, is_number, to_number
 
 LOGS = {"stdout": "cas4dl-stdout.txt", "stderr": "cas4dl-stderr.txt"}
 RECORD = "cas4dl-run.json"
+JOB_FILES = (
+    *("cas4dl-job.sh", "cas4dl-steps.sh"),
+    *("cas4dl-started.txt", "cas4dl-ended.txt", "cas4dl-slurm.txt"),
+)
+OWN_FILES = {RECORD, *LOGS.values(), *JOB_FILES}
 UNFINISHED = "the run was interrupted"
 # 0.15 is one number, and 1.2.10 is three.
 NUMBER_IN_A_NAME = re.compile(r"((?<![\d.])\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\.?\d)|\d+)")
@@ -26,12 +32,17 @@ class RunRecord:
     started: int  # in nanoseconds, by the file system's clock
     trouble: str | None = UNFINISHED
 
+    @property
+    def is_unfinished(self) -> bool:
+        return self.trouble == UNFINISHED
+
     def write(self, folder: Path) -> None:
-        (folder / RECORD).write_text(json.dumps(asdict(self), default=str))
+        with replacing(folder / RECORD) as file:
+            file.write(json.dumps(asdict(self), default=str).encode())
 
     @classmethod
     def read(cls, folder: Path) -> "RunRecord | None":
-        """Return None for a folder that has no record, as those of the first releases."""
+        """Return None for a folder that has no record, as an older study's."""
         try:
             return cls(**json.loads((folder / RECORD).read_bytes()))
         except FileNotFoundError:
@@ -73,7 +84,7 @@ class RunFiles:
             return [name]
         paths = self.folder.glob(name) if is_pattern(name) else ()
         names = {path.relative_to(self.folder).as_posix() for path in paths if path.is_file()}
-        written = [each for each in names - {RECORD, *LOGS.values()} if not self.is_copy(each)]
+        written = [each for each in names - OWN_FILES if not self.is_copy(each)]
         return sorted(sorted(written), key=natural_order)
 
     def text(self, name: str) -> str:

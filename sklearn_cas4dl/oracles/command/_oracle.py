@@ -1,6 +1,7 @@
 """CommandOracle."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -15,17 +16,20 @@ from ..._core.typing import Array
 from ..._core.validation import check_option, check_positive
 from ...tables import Columns
 from .._batch import Batch
-from .._outcome import OracleError
+from .._outcome import OracleError, Outcome
 from .._pointwise import PointwiseOracle
 from .._task import Task
 from ._arithmetic import Derived
 from ._case import Case, attempt_case
-from ._files import LOGS, RECORD, inside_the_run
+from ._cluster import ClusterBatch, JobOutcome, attempt_job, run_as_job
+from ._files import OWN_FILES, inside_the_run
 from ._identity import ChangedError, Changes, compare, digest, how_it_is_read, script_digests
 from ._placeholders import Syntax
 from ._results import ResultRules, Trial
+from ._slurm import sbatch_options
 from ._solver import Job
 from ._template import Template
+from ._tickets import Ticket
 
 Words = Sequence[str | os.PathLike[str]]
 
@@ -76,6 +80,10 @@ class CommandOracle(PointwiseOracle):
         What to do if a journal's runs came from another template, command or way of reading.
     n_jobs, executor, timeout, retries
         As for `PointwiseOracle`.
+    slurm : dict, optional
+        Make each run a batch job, with these long options of sbatch, such as ``{"time":
+        "2:00:00"}``. ``n_jobs`` are submitted at a time, and the nodes must see ``folder``. Jobs
+        outlive this process, and a later one takes them up. See :doc:`/clusters`.
 
     Examples
     --------
@@ -110,10 +118,12 @@ class CommandOracle(PointwiseOracle):
         executor: Executor | None = None,
         timeout: float | None = None,
         retries: int = 0,
+        slurm: Mapping[str, str | int | bool] | None = None,
     ) -> None:
         self._set_workers(n_jobs, executor, timeout, retries)
         check_positive(output_limit, "output_limit")
         check_option(on_change, "on_change", ("raise", "keep"))
+        self.slurm = None if slurm is None else sbatch_options(slurm)
         steps = _steps(command)
         if not (_is_words(delimiters) and len(delimiters) == 2 and all(delimiters)):
             raise ValueError(f'delimiters must be a pair such as ["<<", ">>"]; got {delimiters!r}.')
@@ -133,10 +143,22 @@ class CommandOracle(PointwiseOracle):
                 "inside it."
             )
         self._job = Job(steps, self._checked_stdin(stdin), _environment(env))
+        self._queued: set[Ticket] = set()
+        if self.slurm is not None:
+            self._check_cluster(folder)
+            self._joblib_settings = {"require": "sharedmem"}  # type: ignore[misc]
         found = [[self._find_program(step[0], k > 0), *step[1:]] for k, step in enumerate(steps)]
         self._job = replace(self._job, steps=found)
         self._case: Case | None = None
         self._signed: dict[str, str] | None = None  # the template that a journal was bound to
+
+    def _check_cluster(self, folder: Any) -> None:
+        if self.executor is not None:
+            raise ValueError("Give either slurm or an executor, not both.")
+        if folder is None:
+            raise ValueError("With slurm, give a `folder` that the cluster's nodes see too.")
+        if odd := [name for name in self._job.env if not re.fullmatch(r"(?a)(?!\d)\w+", name)]:
+            raise ValueError(f"env.{odd[0]}: a job script takes only letters, digits and _ here.")
 
     def _checked_stdin(self, stdin: Any) -> str | None:
         if stdin is None:
@@ -154,6 +176,8 @@ class CommandOracle(PointwiseOracle):
         if found := shutil.which(os.path.expanduser(program), path=self._job.env.get("PATH")):
             return os.path.abspath(found)
         if self.executor is not None:  # its workers may have programs that this machine lacks
+            return program
+        if self.slurm is not None and not (inside and inside.is_file()):  # and so may the nodes
             return program
         if is_later_step and program.startswith(("./", ".\\")):  # an earlier step may build it
             return program
@@ -188,7 +212,7 @@ class CommandOracle(PointwiseOracle):
         return self._case
 
     def _read_template(self, names: Sequence[str]) -> Template:
-        results = self._rules.file_names() | {RECORD, *LOGS.values()}
+        results = self._rules.file_names() | OWN_FILES
         return Template(self.template, Syntax(self.delimiters, names), results, self.link)
 
     def _what_is_run(self, template: Template) -> dict[str, Any]:
@@ -230,9 +254,11 @@ class CommandOracle(PointwiseOracle):
         return compare(stored, current) if stored else Changes()
 
     def trial(self, case: Case, values: Mapping[str, Any]) -> Trial:
-        """Make one run here, and keep its folder."""
-        batch = Batch()
+        """Make one run that no study will use, and keep its folder."""
+        batch = self._new_batch()
         with batch.guarded(delay=0):
+            if isinstance(batch, ClusterBatch):
+                return run_as_job(case, values, self.timeout, batch, is_trial=True)[0]
             return case.run(values, self.timeout, batch, is_trial=True)
 
     def _task(self, X: Any) -> Task:
@@ -243,7 +269,22 @@ class CommandOracle(PointwiseOracle):
         case = self.case(columns)
         if self._signed not in (None, case.template.digests) or not case.template.is_unchanged():
             raise OracleError(f"The template {self.template} changed during the study.")
-        return Task(case, attempt_case, self.timeout, self.retries)
+        attempt = attempt_case if self.slurm is None else attempt_job
+        return Task(case, attempt, self.timeout, self.retries, self._new_batch())
+
+    def _new_batch(self) -> Batch:
+        if self.slurm is None:
+            return Batch()
+        if not shutil.which("sbatch"):
+            raise OracleError("sbatch is not on the PATH. Run on a login node, or without slurm.")
+        return ClusterBatch(options=self.slurm, queued=self._queued)
+
+    def _recorded(self, outcome: Outcome) -> None:
+        if isinstance(outcome, JobOutcome) and outcome.ticket is not None:
+            outcome.ticket.close(outcome.keeps_folder)
+
+    def _count_queued(self) -> int:
+        return len(self._queued)
 
     def __repr__(self) -> str:
         template = "" if self.template is None else f", {str(self.template)!r}"

@@ -1,6 +1,7 @@
 """What a finished run comes to: whether it says that it failed, its outputs and its formulas."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._outcome import Outcome
+from .._outcome import OracleWarning, Outcome
 from ._arithmetic import in_order
 from ._files import LOGS, RunFiles, inside_the_run, is_pattern
 from ._readers import Reader
@@ -29,6 +30,7 @@ class Trial:
     readings: dict[str, Reading] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     unwritten: list[str] = field(default_factory=list)  # files that fail_if could not look in
+    seconds: float = 0.0
 
     @property
     def cause(self) -> str:
@@ -41,6 +43,10 @@ class Trial:
             for name, reading in self.readings.items()
             for warning in reading.warnings
         ]
+
+    def warn(self) -> None:
+        for warning in self.warnings:
+            warnings.warn(f"{warning} (kept in {self.folder})", OracleWarning, stacklevel=2)
 
     def outcome(self, seconds: float = 0.0) -> Outcome:
         answer = {name: reading.value for name, reading in self.readings.items()}

@@ -78,17 +78,26 @@ def run_job(
                 break
         has_flooded = is_flood()
     if has_flooded:
-        for log in logs:
-            log.write_bytes(_end_of(log, KEPT_OF_A_FLOOD))
-        return f"printed more than the output_limit of {max_bytes / 1e6:g} MB"
+        return cut_flood(logs, max_bytes)
     return f"{trouble} in {Path(step[0]).name}" if trouble and len(job.steps) > 1 else trouble
+
+
+def cut_flood(logs: list[Path], max_bytes: float) -> str:
+    """Keep only the logs' ends, and return the run's trouble."""
+    for log in logs:
+        log.write_bytes(end_of(log, KEPT_OF_A_FLOOD))
+    return f"printed more than the output_limit of {max_bytes / 1e6:g} MB"
+
+
+def find_program(program: str, folder: Path) -> str:
+    return shutil.which(str(folder / program)) or program
 
 
 def _start(
     step: list[str], folder: Path, environment: dict[str, str], *streams: IO[Any]
 ) -> "subprocess.Popen[bytes]":
     stdin, stdout, stderr = streams
-    program = shutil.which(folder / step[0]) or step[0]
+    program = find_program(step[0], folder)
     try:
         return subprocess.Popen(
             [program, *step[1:]],
@@ -117,7 +126,7 @@ def _describe_exit(code: int) -> str | None:
     return f"exit code {code}" if code else None
 
 
-def _end_of(path: Path, n_bytes: int) -> bytes:
+def end_of(path: Path, n_bytes: int) -> bytes:
     with suppress(OSError), path.open("rb") as file:
         file.seek(max(path.stat().st_size - n_bytes, 0))
         return file.read()
@@ -127,7 +136,7 @@ def _end_of(path: Path, n_bytes: int) -> bytes:
 def last_words(folder: Path) -> str:
     """The end of stderr on one line; that of stdout if the solver wrote nothing there."""
     for stream in "stderr", "stdout":
-        lines = decode(_end_of(folder / LOGS[stream], 8 * LAST_WORDS)).split("\n")
+        lines = decode(end_of(folder / LOGS[stream], 8 * LAST_WORDS)).split("\n")
         lines = [" ".join(line.split()) for line in lines if line.strip()]
         if words := " | ".join(lines[-LAST_LINES:])[-LAST_WORDS:]:
             printable = "".join(c if c.isprintable() else "?" for c in words)
