@@ -28,6 +28,7 @@ VERBS = {
     "status": ("_status", "status"),
     "report": ("_report", "report"),
     "predict": ("_predict", "predict"),
+    "export": ("_export", "export"),
     "import": ("_paid_runs", "import_runs"),
     "forget": ("_paid_runs", "forget"),
 }
@@ -74,6 +75,9 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", "print the predictions at the points of a CSV file")
     predict.add_argument("points", help="a CSV file with a column for each input; - for stdin")
     predict.add_argument("-o", "--output", type=Path, help="write to this file instead")
+    export = command("export", "write the surrogate as C source, or as an FMU")
+    export.add_argument("file", nargs="?", type=Path, help="its suffix, .c or .fmu, says which")
+    export.add_argument("-o", "--output", type=Path, help="the same, as an option")
     enter = command("import", "enter runs that were made elsewhere, from a CSV file")
     enter.add_argument("runs", help="a CSV file with a column for each input and output")
     enter.add_argument("--start-over", action="store_true", help="set the study's runs aside first")
