@@ -145,9 +145,9 @@ class Case:
             simulator = None if is_trial else self.simulator
             record = RunRecord(inputs, simulator, folder.stat().st_mtime_ns)
             record.trouble = _undefined(written) or record.trouble
-            record.write(folder)
             if record.is_unfinished:
                 self.template.copy_to(folder, written)
+            record.write(folder)
             yield folder, record
         except BaseException as error:
             shutil.rmtree(folder, ignore_errors=True)

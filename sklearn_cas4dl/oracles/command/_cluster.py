@@ -18,7 +18,7 @@ from .._batch import Batch
 from .._outcome import MachineryError, OracleWarning, Outcome
 from . import _slurm
 from ._case import FOLDER_PREFIX, Case
-from ._files import LOGS, RunRecord
+from ._files import LOGS, RECORD, RunRecord
 from ._job_script import SCRIPT, SLURM_LOG, JobFiles, slurm_log, write_scripts
 from ._results import Trial
 from ._slurm import QueueEntry, SlurmBusyError, sbatch, shared_queue
@@ -145,10 +145,12 @@ def _set_up(
 def _collect(
     case: Case, written: Mapping[str, Any], ticket: Ticket, batch: ClusterBatch, is_new: bool
 ) -> Trial:
-    if (record := RunRecord.read(ticket.folder)) is None or not record.inputs:
+    if (record := RunRecord.read(ticket.folder)) is None:
         with suppress(MachineryError):
             _slurm.scancel({ticket.name})
-        raise JobLostError("its folder was deleted or damaged")
+        raise JobLostError("its folder was deleted")
+    if not record.inputs:
+        raise MachineryError(f"Cannot read {ticket.folder / RECORD}. Run again, or delete it")
     if record.is_unfinished:
         files, state = _wait(ticket, batch, case.max_bytes, is_new)
         record.trouble = _judge(case, ticket, files, state)
