@@ -45,11 +45,11 @@ def settle_changes(
             raise ChangedError(str(changes))
         runs, outputs = in_force(journal), journal.outputs
         revised: dict[int, Run] = {}
-        if changes.outputs or changes.fail_if or changes.released:
+        if changes.outputs or changes.fail_if or changes.released or changes.gradients:
             try:
                 revised, outputs = _Rereading(study, oracle, journal, changes).revise(keep_runs)
             except Undecided as doubt:
-                if may_spend or changes.run or changes.outputs or changes.fail_if:
+                if may_spend or replace(changes, released=[]):
                     raise
                 # No new value will join the old ones, so the question waits until one would.
                 oracle.signature = lambda _: stored  # type: ignore[method-assign, assignment]
@@ -110,6 +110,7 @@ class _Rereading:
         self.stored_names = journal.outputs.labels if journal.outputs else []
         stored, current = journal.setting("oracle"), oracle.signature(None)
         before, now = stored["outputs"], current["outputs"]
+        self.gradient_rules = stored.get("gradients", {}), current.get("gradients", {})
         earlier_texts = stored.get("fail_if", [])
         self.is_stricter = any(text not in earlier_texts for text in current.get("fail_if", []))
         self.sources: dict[str, str] = {}  # the name under which each output's values are stored
@@ -146,20 +147,50 @@ class _Rereading:
                 lacking += [number] if needs_folders else []
                 if not self.added:
                     outcomes[number] = self._from_stored(run, points[number])
+                    gradients = self._stored_gradients(run, keep_runs)
+                    is_due = self.changes.gradients or self._lacks_gradients(gradients)
+                    if folder is not None and is_due and self.gradient_rules[1]:
+                        trials.append(self.case.read(folder, points[number]))
+                        gradients |= trials[-1].dy
+                    outcomes[number].gradient = gradients or None
         if lacking and (self.added or not keep_runs):
             raise Undecided(self._describe_lacking(lacking))
         self._refuse_losses(outcomes, keep_runs)
         outputs = _common_outputs(outcomes)
+        if flaw := next(filter(None, (trial.gradient_flaw for trial in trials)), None):
+            raise ValueError(f"{flaw}. Nothing has been changed or spent.")
         revised = {}
         for number, outcome in outcomes.items():
+            outcome.read_gradient(self.columns)
             run = revised[number] = replace(self.runs[number], y=None, outputs=None)
             run.settle(outcome, outputs)
         if trials:
             say(f"The kept folders of {len(trials)} runs were read again, with no new run.")
         for trial in trials:
             for remark in trial.warnings:
-                warnings.warn(f"{remark} (kept in {trial.folder})", stacklevel=2)
+                if remark not in trial.missing_gradients:
+                    warnings.warn(f"{remark} (kept in {trial.folder})", stacklevel=2)
+        successes = {number: each for number, each in outcomes.items() if each.cause is None}
+        if bare := [n for n, each in successes.items() if self._lacks_gradients(each.gradient)]:
+            missing = (why for trial in trials for why in trial.missing_gradients)
+            why = next(missing, "no folder was kept, or none of today's command")
+            say(f"The study goes on without a gradient of {ranges(bare)} ({why}).")
         return revised, outputs
+
+    def _lacks_gradients(self, found: dict[str, Any] | None) -> bool:
+        return any(name not in (found or {}) for name in self.gradient_rules[1])
+
+    def _stored_gradients(self, run: Run, keep_runs: bool) -> dict[str, Any]:
+        """One that another rule read is dropped, unless the user says that it holds."""
+        before, now = self.gradient_rules
+        found = {}
+        for name, rule in now.items():
+            source = self.sources.get(name, name)
+            is_redefined = source == name and name in self.changes.outputs
+            is_same = before.get(source) == rule and not is_redefined
+            if run.dy is not None and source in before and (is_same or keep_runs):
+                found[name] = run.dy[self.positions[source]]
+        return {name: rows for name, rows in found.items() if not np.isnan(rows).all()}
 
     def _match_by_results(
         self, folders: dict[int, Path | None], points: dict[int, dict[str, Any]]

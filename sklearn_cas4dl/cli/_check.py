@@ -12,6 +12,7 @@ from ..oracles.command import Case, Trial
 from ..oracles.command._slurm import as_words
 from ..tables import read_run
 from ._console import duration, say
+from ._differences import compare_with_differences, plan_steps
 from ._inputs import Input
 from ._study import StudyFile
 
@@ -22,7 +23,7 @@ SHOWN_LINES = 200
 SHOWN_COLUMNS = 300
 
 
-def check(study: StudyFile) -> None:
+def check(study: StudyFile, gradient: bool = False) -> None:
     oracle = study.oracle()
     study.goal()
     case = oracle.case(study.columns())
@@ -31,6 +32,14 @@ def check(study: StudyFile) -> None:
         long_numbers = case.long_numbers(points)
         values, where = _trial_point(study, case, points)
         written = case.written(values)
+    centre = {name: written[name] for name in case.names}
+    steps = plan_steps(study, case, centre) if oracle.jac else {}
+    n_steps = sum(map(len, steps.values()))
+    if gradient and not n_steps:
+        lack = "no input can take a small step" if oracle.jac else "no output has a `gradient`"
+        raise ValueError(f"--gradient has nothing to compare, as {lack}.")
+    if gradient:
+        say(f"This takes {1 + n_steps} runs: the trial, and {n_steps} for finite differences.")
     say(f"Inputs, from {where}:")
     for name, value in written.items():
         derived = case.derived.expressions.get(name)
@@ -44,18 +53,24 @@ def check(study: StudyFile) -> None:
     if oracle.slurm is not None:
         say(f"As a job of: {shlex.join(['sbatch', *as_words(oracle.slurm)])}")
     sys.stdout.flush()  # the wait may be long
-    trial = oracle.trial(case, values)
+    (trial,) = oracle.trials(case, [values])
     seconds = trial.seconds
     _show_readings(study, trial)
     if trial.problems:
         for problem in trial.problems[1:]:
             say(f"Also: {problem}")
         raise OracleError(f"The trial run failed: {trial.cause}")
+    if fault := trial.gradient_flaw or next(iter(trial.missing_gradients), None):
+        raise OracleError(f"The trial run gave no gradient. {fault}")
     study.goal(read_run({name: reading.value for name, reading in trial.readings.items()})[1])
     runs, jobs = study.settings["runs"], study.settings.get("jobs", 1)
     say(f"The run took {duration(seconds)}. It is no part of the study; see {trial.folder}")
     more = "training" if oracle.slurm is None else "training and their time in the queue"
     say(f"{runs} runs, {jobs} at a time, need {duration(seconds * runs / jobs)} plus {more}.")
+    if gradient:
+        compare_with_differences(study, oracle, centre, trial, steps)
+    elif n_steps:
+        say(f"check --gradient compares with finite differences, for {n_steps} runs more.")
 
 
 def _typical_points(study: StudyFile) -> list[dict[str, Any]]:
@@ -120,10 +135,17 @@ def _show_readings(study: StudyFile, trial: Trial) -> None:
         say(f"{name} = {_brief(reading.value)}{_unit(study, name)}, from {reading.file}")
         for line in reading.evidence:
             say(f"  {line}")
+        if gradient := trial.gradients.get(name):
+            say(f"Its gradient, from {gradient.file}")
+            for line in gradient.evidence:
+                say(f"  {line}")
+            for j, each in enumerate(study.inputs):
+                if not each.words:
+                    say(f"  by {each.name}: {_brief(gradient.value[..., j].tolist())}")
     say()
     for name in trial.unwritten:
         say(f"fail_if: this run wrote no {name}, so nothing was looked for there.")
-    _warn(trial.warnings)
+    _warn([each for each in trial.warnings if each not in trial.missing_gradients])
 
 
 def _show_deck(name: str, template: str, filled: str) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from ._study import StudyFile, Undecided
 EPILOG = """exit codes: 0 done; 1 the solver or the machine failed; 2 a mistake in the arguments,
 the study file or a CSV; 3 the study changed since its earlier runs, which needs a decision;
 130 interrupted. Set CAS4DL_TRACEBACK=1 to see where an error came from."""
+GRADIENT_FLAW = re.compile(r"outputs\..*\.gradient, in .*cas4dl-run-\w+\)")
 
 # A verb's module is imported only when asked for, so that only `run` and `report` load torch.
 VERBS = {
@@ -58,7 +60,12 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("study", type=Path, help="the study file, in TOML")
         return added
 
-    command("check", "make one trial run, and show the filled deck and what was read")
+    check = command("check", "make one trial run, and show the filled deck and what was read")
+    check.add_argument(
+        "--gradient",
+        action="store_true",
+        help="compare the gradients with finite differences, for two more runs an input",
+    )
     run = command("run", "make the runs that are still missing, and save the model")
     run.add_argument("--retry-failed", action="store_true", help="make the failed runs again")
     decision = run.add_mutually_exclusive_group()
@@ -102,6 +109,8 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
             f"{error.changes} changed since the earlier runs. Run with --keep-runs if they still "
             "hold, or with --start-over to set them aside."
         )
+    if isinstance(error, OracleShapeError) and (flaw := GRADIENT_FLAW.search(str(error))):
+        return Exit.FAILED, f"{flaw[0]}. Mend the rule, and `run` reads that folder again."
     if isinstance(error, OracleShapeError):
         return Exit.FAILED, (
             f"{str(error).split('. ')[0].rstrip('.')}. Give a curve whose length varies an `x` "

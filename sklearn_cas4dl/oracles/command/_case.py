@@ -156,7 +156,7 @@ class Case:
             raise
 
     def keeps(self, trial: Trial) -> bool:
-        return bool(trial.problems or trial.warnings or self.keep)
+        return bool(trial.problems or trial.warnings or trial.gradient_flaw or self.keep)
 
     def read(self, folder: Path, values: Mapping[str, Any]) -> Trial:
         """Read a kept folder by today's rules. Nothing is run."""
@@ -168,7 +168,11 @@ class Case:
         if record and record.trouble:
             return Trial(folder, list(self.results.readers), problems=[record.trouble])
         is_copy = partial(self.template.is_copy, folder, record.started if record else 0)
-        return self.results.read(RunFiles(folder, self.max_bytes, is_copy), written)
+        files = RunFiles(folder, self.max_bytes, is_copy)
+        trial = self.results.read(files, written)
+        if not trial.problems:
+            self.results.read_gradients(trial, files, {name: written[name] for name in self.names})
+        return trial
 
     def with_formulas(self, values: Mapping[str, Any], read: Mapping[str, Any]) -> dict[str, Any]:
         """Return the outputs that were read, and those that formulas make of them."""

@@ -25,12 +25,15 @@ class Changes:
     outputs: list[str] = field(default_factory=list)  # added, removed or with another rule
     fail_if: bool = False
     released: list[str] = field(default_factory=list)  # read by the first reader of tables
+    gradients: list[str] = field(default_factory=list)  # added, removed or with another rule
 
     def __bool__(self) -> bool:
-        return bool(self.run or self.outputs or self.fail_if or self.released)
+        return bool(self.run or self.outputs or self.fail_if or self.released or self.gradients)
 
     def __str__(self) -> str:
         phrases = [*self.run, *["the outputs"] * bool(self.outputs), *["fail_if"] * self.fail_if]
+        if self.gradients:
+            phrases.append(f"the gradient of {', '.join(self.gradients[:5])}")
         if self.released:
             phrases.append(f"the way that tables are read (for {', '.join(self.released[:5])})")
         text = " and ".join(phrases)
@@ -62,6 +65,8 @@ def script_digests(words: Iterable[str]) -> dict[str, str]:
 def how_it_is_read(results: ResultRules) -> dict[str, Any]:
     """A key that is not in use is left out, so that an older journal compares equal."""
     identity: dict[str, Any] = {"outputs": {n: each.rule() for n, each in results.readers.items()}}
+    if results.gradients:
+        identity["gradients"] = {name: each.rule() for name, each in results.gradients.items()}
     if results.fail_if:
         identity["fail_if"] = [[each.file, each.text] for each in results.fail_if]
     if any(each.column or each.shape for each in results.readers.values()):
@@ -73,7 +78,9 @@ def compare(stored: Mapping[str, Any], current: Mapping[str, Any]) -> Changes:
     run = [phrase for key, phrase in WHAT_IS_RUN.items() if stored.get(key) != current.get(key)]
     old_rules, rules = stored.get("outputs", {}), current["outputs"]
     # An old result that lies in the template is no part of it while an output names that file.
-    results = {rule.get("file") for rule in [*old_rules.values(), *rules.values()]}
+    old_gradients, gradients = stored.get("gradients", {}), current.get("gradients", {})
+    tables = old_rules, rules, old_gradients, gradients
+    results = {rule.get("file") for table in tables for rule in table.values()}
     if edited := [
         n for n in _differing(stored.get("files", {}), current["files"]) if n not in results
     ]:
@@ -84,6 +91,7 @@ def compare(stored: Mapping[str, Any], current: Mapping[str, Any]) -> Changes:
         _differing(old_rules, rules),
         stored.get("fail_if") != current.get("fail_if"),
         [name for name in rules if is_older and "column" in old_rules.get(name, {})],
+        _differing(old_gradients, gradients),
     )
 
 

@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,6 +16,7 @@ from ..._core.typing import Array
 from ..._core.validation import check_option, check_positive
 from ...tables import Columns
 from .._batch import Batch
+from .._dispatch import count_jobs
 from .._outcome import OracleError, Outcome
 from .._pointwise import PointwiseOracle
 from .._task import Task
@@ -57,6 +58,8 @@ class CommandOracle(PointwiseOracle):
         of a curve; ``x`` and ``grid=[start, stop, count]`` interpolate it; with ``length``, a
         curve of another length fails its run. The manual has the other keys: ``number``,
         ``occurrence``, ``rows``, ``reduce``, ``shape``, ``formula`` and ``unit``.
+        ``gradient`` is a dict of the same kind, which says where the output's derivatives are, a
+        row an input. With any, the oracle returns ``(y, dy)``, and a study learns from both.
     stdin : str, optional
         A file of the template, which the last step reads, filled in, as its standard input.
     env : dict, optional
@@ -131,7 +134,7 @@ class CommandOracle(PointwiseOracle):
         self.delimiters, self.link = list(delimiters), _patterns(link)
         self._derived = Derived({} if derived is None else derived)
         self._rules = ResultRules(outputs, fail_if)
-        self.readers = self._rules.readers
+        self.readers, self.jac = self._rules.readers, bool(self._rules.gradients)
         self.template = None if template is None else Path(template).expanduser().resolve()
         self.folder = Path(folder or tempfile.gettempdir()).expanduser().resolve()
         self.keep, self.output_limit, self.on_change = keep, output_limit, on_change
@@ -244,8 +247,10 @@ class CommandOracle(PointwiseOracle):
         template = self._read_template([])
         self._case, self._signed = None, template.digests
         current = self._what_is_run(template) | how_it_is_read(self._rules)
-        if stored and self.on_change == "raise" and (changes := compare(stored, current)):
-            raise ChangedError(changes)
+        if stored and self.on_change == "raise":
+            gradients = current.get("gradients", {}) | stored.get("gradients", {})  # may be added
+            if changes := compare({**stored, "gradients": gradients}, current):
+                raise ChangedError(changes)
         return current
 
     def changes(self, stored: Mapping[str, Any] | None) -> Changes:
@@ -253,13 +258,20 @@ class CommandOracle(PointwiseOracle):
         current = self._what_is_run(self._read_template([])) | how_it_is_read(self._rules)
         return compare(stored, current) if stored else Changes()
 
-    def trial(self, case: Case, values: Mapping[str, Any]) -> Trial:
-        """Make one run that no study will use, and keep its folder."""
+    def trials(self, case: Case, points: Sequence[Mapping[str, Any]]) -> list[Trial]:
+        """Make runs that no study will use, and keep their folders."""
         batch = self._new_batch()
-        with batch.guarded(delay=0):
+
+        def run(values: Mapping[str, Any]) -> Trial:
             if isinstance(batch, ClusterBatch):
                 return run_as_job(case, values, self.timeout, batch, is_trial=True)[0]
             return case.run(values, self.timeout, batch, is_trial=True)
+
+        if len(points) == 1:
+            with batch.guarded(delay=0):
+                return [run(points[0])]
+        with ThreadPoolExecutor(count_jobs(self.n_jobs)) as threads, batch.guarded(delay=0):
+            return list(threads.map(run, points))
 
     def _task(self, X: Any) -> Task:
         if self._signed is None and self._case and not self._case.template.is_unchanged():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from math import prod
 from pathlib import PurePosixPath
 from typing import Any
@@ -27,7 +27,9 @@ TYPES: dict[str, Any] = {
     **dict.fromkeys(("row", "length", "number", "occurrence"), int),
     **dict.fromkeys(("column", "x"), str | int),
     **dict.fromkeys(("grid", "rows", "shape"), list | tuple),
+    "gradient": Mapping,
 }
+NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "reduce", "unit")
 CANNOT_GO_WITH = {
     "formula": ("file", "after", "pattern", "key", "column", "number", "occurrence", "x"),
     "key": ("after", "pattern", "column", "number", "occurrence"),
@@ -58,6 +60,7 @@ class Reader:
     shape: list[int] | None = None
     formula: str | None = None
     unit: str | None = None
+    gradient: Mapping[str, Any] | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Reader":
@@ -68,6 +71,21 @@ class Reader:
             reader._settle(name)
         except ValueError as error:
             raise ValueError(f"outputs.{name}: {error}.") from None
+        return reader
+
+    def of_gradient(self, name: str) -> "Reader":
+        """The gradient's own rule. It is in the output's file unless it names another."""
+        given = {"file": self.file, **(self.gradient or {})}
+        if odd := [key for key in NOT_FOR_GRADIENTS if key in given]:
+            raise ValueError(f"outputs.{name}.gradient: {odd[0]} has no place in a gradient.")
+        reader = Reader.of(f"{name}.gradient", given)
+        if "key" not in given and reader.key is not None:  # in JSON, the output's name by default
+            reader.key = name
+        if reader.rule() == self.rule() or not self.gradient:
+            raise ValueError(
+                f'outputs.{name}.gradient: say where it is, as in {{ file = "adjoint.csv", '
+                "column = 2 }."
+            )
         return reader
 
     def _settle(self, name: str) -> None:
@@ -101,7 +119,8 @@ class Reader:
 
     def rule(self) -> dict[str, Any]:
         """All that decides the value, as a journal stores it."""
-        return {k: value for k, value in asdict(self).items() if value is not None and k != "unit"}
+        rule = vars(self) | {"unit": None, "gradient": None}
+        return {key: value for key, value in rule.items() if value is not None}
 
     def read(self, text: str) -> Reading:
         if self.column is not None:

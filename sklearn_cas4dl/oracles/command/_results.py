@@ -31,6 +31,9 @@ class Trial:
     problems: list[str] = field(default_factory=list)
     unwritten: list[str] = field(default_factory=list)  # files that fail_if could not look in
     seconds: float = 0.0
+    gradients: dict[str, Reading] = field(default_factory=dict)  # each (*its shape, n_inputs)
+    missing_gradients: list[str] = field(default_factory=list)  # why; the run still succeeds
+    gradient_flaw: str | None = None  # a wrong shape, which is the rule's fault and stops the study
 
     @property
     def cause(self) -> str:
@@ -38,11 +41,16 @@ class Trial:
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        doubts = [
             f"outputs.{name}, in {reading.file}: {warning}"
-            for name, reading in self.readings.items()
+            for name, reading in [*self.readings.items(), *self.gradients.items()]
             for warning in reading.warnings
         ]
+        return doubts + self.missing_gradients
+
+    @property
+    def dy(self) -> dict[str, Any]:
+        return {name: reading.value for name, reading in self.gradients.items()}
 
     def warn(self) -> None:
         for warning in self.warnings:
@@ -51,7 +59,8 @@ class Trial:
     def outcome(self, seconds: float = 0.0) -> Outcome:
         answer = {name: reading.value for name, reading in self.readings.items()}
         if not self.problems:
-            return Outcome.of_value(answer, seconds)
+            outcome = Outcome.of_value(answer, seconds, gradient=self.dy or None)
+            return replace(outcome, gradient_flaw=self.gradient_flaw)
         failure = Outcome.of_error(SolverError(self.cause), seconds)
         if not answer:
             return failure
@@ -90,6 +99,11 @@ class ResultRules:
         if not (isinstance(outputs, Mapping) and outputs):
             raise ValueError("outputs must name at least one result, and say where it is.")
         self.readers = {name: Reader.of(name, given) for name, given in outputs.items()}
+        self.gradients = {
+            name: each.of_gradient(name)
+            for name, each in self.readers.items()
+            if each.gradient is not None
+        }
         listed = fail_if if isinstance(fail_if, list | tuple) else [fail_if] if fail_if else []
         self.fail_if = [FailIf.of(given) for given in listed]
         self.formulas = in_order(
@@ -98,7 +112,8 @@ class ResultRules:
 
     def file_names(self) -> set[str]:
         """The files that a run must write itself, as an old copy would be taken for a result."""
-        names = {each.file for each in self.readers.values()} | {f.file for f in self.fail_if}
+        rules = *self.readers.values(), *self.gradients.values()
+        names = {each.file for each in rules} | {each.file for each in self.fail_if}
         return {name for name in names if name and name not in LOGS}
 
     def read(self, files: RunFiles, values: Mapping[str, Any]) -> Trial:
@@ -121,6 +136,23 @@ class ResultRules:
                 trial.problems.append(f"exit code 0, but no {name} from its formula: {error}")
         trial.readings = {n: trial.readings[n] for n in self.readers if n in trial.readings}
         return trial
+
+    def read_gradients(self, trial: Trial, files: RunFiles, inputs: Mapping[str, Any]) -> None:
+        """An adjoint that did not converge must not cost the run its values."""
+        for name, reader in self.gradients.items():
+            place = f"outputs.{name}.gradient, in {reader.file}"
+            try:
+                reading = _read(reader, files)
+                if not np.isfinite(reading.value).any():
+                    raise ValueError("it is NaN or infinite")
+            except ValueError as error:
+                trial.missing_gradients.append(f"{place}: {error}")
+                continue
+            try:
+                reading.value = _by_input(reading.value, trial.readings[name].value, inputs)
+                trial.gradients[name] = reading
+            except ValueError as error:
+                trial.gradient_flaw = f"{place}: {error} (kept in {trial.folder})"
 
     def work_out(self, name: str, values: Mapping[str, Any]) -> Reading:
         formula = self.formulas[name]
@@ -147,6 +179,22 @@ def _read(reader: Reader, files: RunFiles) -> Reading:
     if len(names) > 1:
         reading.evidence.insert(0, f"{len(names):,} files match, and the last one counts.")
     return reading
+
+
+def _by_input(rows: Any, value: Any, inputs: Mapping[str, Any]) -> Any:
+    """Turn a row an input, with or without those that are no numbers, into a last axis."""
+    rows, size = np.atleast_1d(rows), np.size(value)
+    numeric = [j for j, each in enumerate(inputs.values()) if not isinstance(each, str | bool)]
+    if size == 1 or len(numeric) == 1 == rows.ndim:
+        rows = rows.reshape(-1, size) if rows.size % size == 0 and rows.size in rows.shape else rows
+    if len(rows) not in (len(inputs), len(numeric)) or rows.size != len(rows) * size:
+        needed = f"{len(numeric)} numbers" if size == 1 else f"shape = [{len(numeric)}, {size}]"
+        raise ValueError(
+            f"it has the shape {list(rows.shape)}, and needs {needed}: a row for each input"
+        )
+    gradient = np.full((size, len(inputs)), np.nan)
+    gradient[:, numeric] = (rows[numeric] if len(rows) > len(numeric) else rows).reshape(-1, size).T
+    return gradient.reshape(*np.shape(value), len(inputs))
 
 
 def _finite(reading: Reading) -> Reading:
