@@ -53,7 +53,7 @@ def check(study: StudyFile, gradient: bool = False) -> None:
     if oracle.slurm is not None:
         say(f"As a job of: {shlex.join(['sbatch', *as_words(oracle.slurm)])}")
     sys.stdout.flush()  # the wait may be long
-    (trial,) = oracle.trials(case, [values])
+    trial = oracle.trial(case, values)
     seconds = trial.seconds
     _show_readings(study, trial)
     if trial.problems:

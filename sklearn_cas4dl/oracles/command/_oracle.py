@@ -258,8 +258,11 @@ class CommandOracle(PointwiseOracle):
         current = self._what_is_run(self._read_template([])) | how_it_is_read(self._rules)
         return compare(stored, current) if stored else Changes()
 
+    def trial(self, case: Case, values: Mapping[str, Any]) -> Trial:
+        """Make one run that no study will use, and keep its folder."""
+        return self.trials(case, [values])[0]
+
     def trials(self, case: Case, points: Sequence[Mapping[str, Any]]) -> list[Trial]:
-        """Make runs that no study will use, and keep their folders."""
         batch = self._new_batch()
 
         def run(values: Mapping[str, Any]) -> Trial:
@@ -267,10 +270,8 @@ class CommandOracle(PointwiseOracle):
                 return run_as_job(case, values, self.timeout, batch, is_trial=True)[0]
             return case.run(values, self.timeout, batch, is_trial=True)
 
-        if len(points) == 1:
-            with batch.guarded(delay=0):
-                return [run(points[0])]
-        with ThreadPoolExecutor(count_jobs(self.n_jobs)) as threads, batch.guarded(delay=0):
+        n_threads = count_jobs(self.n_jobs) if len(points) > 1 else 1  # joblib is slow to import
+        with ThreadPoolExecutor(n_threads) as threads, batch.guarded(delay=0):
             return list(threads.map(run, points))
 
     def _task(self, X: Any) -> Task:
