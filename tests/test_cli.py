@@ -18,7 +18,9 @@ from numpy.testing import assert_allclose
 
 from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import main
+from sklearn_cas4dl.cli._activity import Activity
 from sklearn_cas4dl.cli._study import StudyFile
+from sklearn_cas4dl.journal import Run
 from sklearn_cas4dl.pools import Domain
 
 pytestmark = [
@@ -98,6 +100,41 @@ def test_check_shows_the_deck_and_the_match(cas4dl, study):
     assert not list(study.parent.rglob("ran"))
 
 
+@pytest.mark.parametrize(
+    ("settings", "n_parallel"), [("", None), ("jobs = 3", 3), ("jobs = 3\nrounds = true", None)]
+)
+def test_several_jobs_work_without_rounds(cas4dl, study, monkeypatch, settings, n_parallel):
+    def fit(model, pool):
+        raise ValueError(f"n_parallel is {model.n_parallel}")
+
+    monkeypatch.setattr("sklearn_cas4dl.CAS4DLRegressor.fit", fit)
+    edit(study, "runs = 14", f"runs = 14\n{settings}")
+    assert f"n_parallel is {n_parallel}" in cas4dl("run", study, code=2)[1]
+
+
+def test_status_counts_the_runs_under_way_and_queued(cas4dl, study):
+    """The third run asks, in a round of eight, and then stops the study by editing the template."""
+    edit(study, "runs = 14", "runs = 16")
+    asking = f"""if [ $(wc -l < ../../calls) = 3 ]; then
+        '{sys.executable}' -m sklearn_cas4dl status ../../study.toml > ../../status
+        echo >> ../../case/solve.sh
+    fi\nawk"""
+    edit(study.parent / "case/solve.sh", "awk", asking)
+    cas4dl("run", study, code=1)
+    made, now, *rest = study.with_name("status").read_text().splitlines()
+    assert made.startswith("2 of 16 runs made")
+    assert "1 under way, 5 queued." in [now, *rest]
+    assert re.search(r"busy \d+% of the time.*the rest need.*It is running", " ".join(rest))
+
+
+def test_the_busy_share_and_the_time_left(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 1100.0)
+    earlier, later = Run(None, seconds=50, finished=500), Run(None, seconds=30, finished=1030)
+    activity = Activity(under_way=[70.0])
+    assert activity.busy_share({1: earlier, 2: later}, workers=2, began=990) == 0.5
+    assert activity.describe_time_left(20, n_left=5, workers=2, busy=0.5).endswith("need 90 s.")
+
+
 def test_check_reports_a_failed_run(cas4dl, study):
     edit(study, "[1, 5]", "[4.5, 5]")
     assert "exit code 9; stderr ends: =1+1" in cas4dl("check", study, code=1)[1]
@@ -117,6 +154,8 @@ def test_check_reports_a_failed_run(cas4dl, study):
         ("load =", "lod =", "case/solve.sh, line 2: the placeholder 'load'"),
         ("[outputs]", "idle = [0, 1]\n[outputs]", "line 7: inputs.idle: unused"),
         ("[outputs]", "[outputs]\njobs = 2", "above the first [table]"),
+        ("[outputs]", "[slurm]\njobs = 2\n[outputs]", "line 8: slurm.jobs: move this"),
+        ("[outputs]", "[slurm]\ntime = 12:00:00\n[outputs]", "line 8: slurm.time: must be"),
         ("after =", "afetr =", "line 8: outputs."),
         ("./solve.sh", "no-such-solver", "line 1: command: the executable 'no-such-solver'"),
         ('"case"', '"."', "line 2: template must be a folder of its own"),

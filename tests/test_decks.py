@@ -9,8 +9,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_cas4dl import CommandOracle, read_journal
+from sklearn_cas4dl import CommandOracle, make_pool, read_journal
 from sklearn_cas4dl.cli import main
+from sklearn_cas4dl.cli._study import StudyFile
+
+from .slurm import why_unavailable
 
 EXAMPLES, PRINTED = Path(__file__).parent.parent / "examples", Path(__file__).parent / "printed"
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell commands")
@@ -56,21 +59,32 @@ def test_lammps(tmp_path):
     assert_allclose(replayed("melt", 'cat "$0/lammps.txt"', tmp_path).value, 5.4249425)
 
 
-@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX: apt install calculix-ccx")
-def test_calculix_from_check_to_report(tmp_path, capsys):
-    study = shutil.copytree(EXAMPLES / "bracket", tmp_path / "bracket") / "study.toml"
-    study.write_text(study.read_text().replace("runs = 30", "runs = 6"))
-    assert main(["check", str(study)]) == 0
+@pytest.fixture
+def bracket(tmp_path):
+    if not shutil.which("ccx"):
+        pytest.skip("needs CalculiX: apt install calculix-ccx")
+    return shutil.copytree(EXAMPLES / "bracket", tmp_path / "bracket") / "study.toml"
+
+
+def test_calculix(bracket, capsys):
+    assert main(["check", str(bracket)]) == 0
     shown = capsys.readouterr()
     assert "tip = -0.001078342 m" in shown.out
     assert "stress = 55207130.0 Pa" in shown.out
     assert not shown.err
-    assert main(["run", str(study)]) == main(["report", str(study)]) == 0
-    runs = pd.DataFrame(dict(read_journal(study.with_suffix(".sqlite"))))
+    study = StudyFile.read(bracket)
+    runs = make_pool(study.pool_inputs(), 8, random_state=0)
+    tip = study.oracle()(runs)[:, -2]
     # A cantilever's deflection by Euler and Bernoulli, of a beam that bends across its height
     inertia = runs.width * runs.height**3 / 12
-    assert len(runs) == 6
-    assert_allclose(runs.tip, -runs.load * runs.length**3 / (3 * 2.1e11 * inertia), rtol=0.1)
+    assert_allclose(tip, -runs.load * runs.length**3 / (3 * 2.1e11 * inertia), rtol=0.1)
+
+
+@pytest.mark.skipif(not why_unavailable(), reason="test_slurm.py takes the bracket this way")
+def test_calculix_from_run_to_report(bracket):
+    bracket.write_text(bracket.read_text().replace("runs = 30", "runs = 6"))
+    assert main(["run", str(bracket)]) == main(["report", str(bracket)]) == 0
+    assert len(read_journal(bracket.with_suffix(".sqlite"))["tip"]) == 6
 
 
 @pytest.fixture

@@ -114,6 +114,8 @@ def test_folders_of_the_release_are_told_by_their_results_if_not_by_a_deck(cas4d
 
 
 def test_a_slip_in_a_rule_changes_nothing(cas4dl, trainings):
+    cas4dl("run")  # which brings the journal's format up to date
+    trainings.clear()
     before = JOURNAL.read_bytes()
     edit('"peak stress ="', '"peek stress ="')
     for flags in [], ["--keep-runs"]:

@@ -253,7 +253,8 @@ def test_the_bracket_from_check_to_report_through_every_mishap(slurm, capsys):
         Path("gate").write_text(str(job))
 
     def wait_for_starts(count):
-        wait_until(lambda: len(lines("started")) >= count, 200)
+        wait_until(lambda: len(lines("started")) >= count or process.poll() is not None, 200)
+        assert process.poll() is None
         return sorted(map(int, slurm.jobs("RUNNING")))
 
     def n_made():
@@ -272,7 +273,7 @@ def test_the_bracket_from_check_to_report_through_every_mishap(slurm, capsys):
     wait_until(lambda: not slurm.active_jobs())
     earlier = slurm.jobs()
 
-    with running():
+    with running() as process:
         first = wait_for_starts(3)
         assert re.search(r"3 under way, 0 queued.\n.*3 workers have been busy", cas4dl("status"))
     let_pass(first[1])
@@ -282,7 +283,7 @@ def test_the_bracket_from_check_to_report_through_every_mishap(slurm, capsys):
     assert "Put [slurm] back" in cas4dl("run", code=3)
     study.write_text(f'{text}\n[slurm]\ntime = "20:00"\n')
 
-    with running():
+    with running() as process:
         slurm.call("scancel", str(wait_for_starts(5)[-1]))
         under_way = wait_for_starts(6)
         slurm.stop("slurmctld")

@@ -51,7 +51,7 @@ class Activity:
             if record and record.is_unfinished and record.simulator:
                 start = record.started / 1e9
                 activity.under_way += [time.time() - start] if start > began else []
-        if waiting := claimed_points(study.journal):
+        if waiting := claimed_points(study.journal.resolve()):
             with closing(Journal(study.journal)) as journal:
                 journal.columns = journal.stored_columns or study.columns()
                 waiting -= {journal.blobs(run.x[None])[0] for run in runs.values()}

@@ -2,7 +2,10 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from .. import __version__
 from .._core.validation import import_extra
@@ -19,6 +22,7 @@ from ._study import StudyFile
 
 LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
 LEARNER_KEYS = ("error",)
+WRONG_GRADIENTS = "The gradients"
 UNUSED_RUNS = r"The journal .* holds \d+ runs, but no study"
 
 
@@ -118,6 +122,18 @@ def _make_pool(study: StudyFile) -> Any:
             raise ValueError(f"constraint: {found}. Loosen it, or narrow the inputs.") from None
 
 
+def _noting_gradients(study: StudyFile, show: Callable[..., None]) -> Callable[..., None]:
+    """Leave the learner's warning where `status` finds it while there is no model yet."""
+    study.write_note("gradients", {})
+
+    def note_and_show(message: Warning | str, *place: Any) -> None:
+        if str(message).startswith(WRONG_GRADIENTS):
+            study.write_note("gradients", {"warning": str(message)})
+        show(message, *place)
+
+    return note_and_show
+
+
 def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any]) -> Any:
     """The journal's first ``n_inherited`` runs were imported, or kept from an earlier design."""
     from ..committee import CommitteeRegressor
@@ -126,21 +142,27 @@ def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any
     settings, prior = study.settings, {}
     study.write_note("inherited", {"runs": n_inherited})
     if n_inherited:
-        table = import_extra("pandas", "command").DataFrame(dict(read_journal(study.journal)))
-        runs = table[:n_inherited]
+        table = dict(read_journal(study.journal, gradients=True))
+        dy = table.popitem()[1][:n_inherited]
+        runs = import_extra("pandas", "command").DataFrame(table)[:n_inherited]
         results, causes = runs.iloc[:, pool.shape[1] : -2], runs.iloc[:, -2]
         prior = {"X_init": runs[list(pool)], "y_init": results.where(causes.isna(), axis=0)}
+        if not np.isnan(dy).all():
+            prior["dy_init"] = dy.reshape(len(dy), -1, pool.shape[1])
+    jobs = settings.get("jobs", 1)
     model = CAS4DLRegressor(
         CommitteeRegressor(**{key: settings[key] for key in LEARNER_KEYS if key in settings}),
         n_samples=max(settings["runs"] - n_inherited, 0),
         target_error=settings.get("target_error"),
         journal=study.journal,
+        n_parallel=jobs if jobs > 1 and not settings.get("rounds") else None,
         random_state=settings.get("seed", 0),
         **arguments,
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("error", UNUSED_RUNS, OracleWarning)
         warnings.filterwarnings("ignore", r"\d+ runs? failed", OracleWarning)  # the verdict says so
+        warnings.showwarning = _noting_gradients(study, warnings.showwarning)
         try:
             return model.fit(pool, **prior)
         except OracleWarning as warning:

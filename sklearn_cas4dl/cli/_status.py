@@ -44,6 +44,8 @@ def status(study: StudyFile, csv: bool) -> None:
         return
     else:
         say(f"It is stopped. `cas4dl run` {'resumes' if runs else 'starts'} it.")
+    if runs and (warning := study.note("gradients").get("warning")):
+        say(f"The learner has warned: {warning}")
     if runs and "goal" in study.settings:
         with closing(Journal(study.journal)) as journal:
             for warning in journal.setting("answer_warnings") or ():

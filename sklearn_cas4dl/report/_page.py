@@ -28,6 +28,7 @@ from ._verdict import (
     describe_progress,
     describe_runs,
     goal_report,
+    learner_warnings,
     percent,
     quantity,
     worst,
@@ -112,6 +113,8 @@ def _opening(
         if answer.figures:
             yield table([], answer.figures)
     yield tag("p", describe_runs(model))
+    for warning in learner_warnings(model):
+        yield tag("p", tag("strong", "Warning: "), warning, class_="box warning")
     if answer is None:
         yield tag("p", "Accuracy:", *_tally(findings))
 

@@ -108,6 +108,11 @@ def goal_report(model: Any, units: Mapping[str, str] | None) -> GoalReport | Non
     return model.goal.report(model, dict(units or {}))
 
 
+def learner_warnings(model: Any) -> list[str]:
+    learner = model.estimator_[-1] if hasattr(model.estimator_, "steps") else model.estimator_
+    return [warning] if (warning := getattr(learner, "gradient_warning_", None)) else []
+
+
 def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
     """Say in a few sentences how far a fitted `CAS4DLRegressor` can be trusted.
 
@@ -130,6 +135,7 @@ def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
         lines += [f"  {label}: {value}" for label, value in answer.figures]
         lines += [f"Warning: {warning}" for warning in answer.warnings]
     lines.append(describe_runs(model))
+    lines += [f"Warning: {warning}" for warning in learner_warnings(model)]
     shown = worst(findings, SHOWN_OUTPUTS)
     lines += [f"{f.name}: {describe_error(f)} {describe_bars(f)}" for f in shown]
     if n_others := len(findings) - len(shown):

@@ -249,7 +249,7 @@ def _note_job(ticket: Ticket, job: QueueEntry, batch: ClusterBatch) -> None:
             _stop_if_ended(batch)
             ticket.job_id = job.id
             ticket.write()
-    if job.state == "PENDING" and any(word in job.reason for word in LASTING_REASONS):
+    if job.state != "RUNNING" and any(word in job.reason for word in LASTING_REASONS):
         message = f"SLURM may never start job {job.id}, for this reason: {job.reason}."
         batch.warn_once(job.reason, f"{message} The study waits.")
 
@@ -271,7 +271,8 @@ def _judge(case: Case, ticket: Ticket, files: JobFiles, state: str | None) -> st
     if limit := LIMITS.get(state or "") or LIMITS.get(files.notice or ""):
         return limit
     if files.code is None or state not in OWN_ENDS:
-        raise JobLostError(state or "unknown to SLURM")
+        is_preempted = files.notice == "PREEMPTED"  # its state may say only CANCELLED
+        raise JobLostError("PREEMPTED" if is_preempted else state or "unknown to SLURM")
     trouble = f"exit code {files.code}"
     if files.has_timed_out(ticket.timeout):
         trouble = f"timed out after {ticket.timeout:g} s"

@@ -17,7 +17,7 @@ from ..._core.validation import check_option, check_positive
 from ...tables import Columns
 from .._batch import Batch
 from .._dispatch import count_jobs
-from .._outcome import OracleError, Outcome
+from .._outcome import OracleError, OracleShapeError, Outcome
 from .._pointwise import PointwiseOracle
 from .._task import Task
 from ._arithmetic import Derived
@@ -284,6 +284,19 @@ class CommandOracle(PointwiseOracle):
             raise OracleError(f"The template {self.template} changed during the study.")
         attempt = attempt_case if self.slurm is None else attempt_job
         return Task(case, attempt, self.timeout, self.retries, self._new_batch())
+
+    def _answer(self, X: Any, outcomes: list[Outcome]) -> Any:
+        y = super()._answer(X, outcomes)
+        if not self.jac:
+            return y
+        columns = Columns.of(X)
+        dy = np.full((*y.shape, columns.n_features), np.nan)
+        for row, outcome in zip(dy, outcomes, strict=True):
+            if flaw := outcome.read_gradient(columns):
+                raise OracleShapeError(f"Cannot use the gradients: {flaw}.", X, y)
+            if outcome.dy is not None:
+                row[...] = outcome.dy.reshape(row.shape)
+        return y, dy
 
     def _new_batch(self) -> Batch:
         if self.slurm is None:
