@@ -57,7 +57,10 @@ def _check_keys(given: dict[str, Any], cls: Any, outputs: Collection[str]) -> No
     parameters = inspect.signature(cls).parameters.values()
     if missing := [p.name for p in parameters if p.default is p.empty and p.name not in given]:
         raise ValueError(f"goal: {cls.__name__.lower()} needs {' and '.join(missing)}.")
-    names = [(key, name) for key in cls.output_keys for name in _names_in(given.get(key))]
+    # Text is a name only under a key that takes text; ``noise = "unknown"`` is none.
+    words = [k for k, value in given.items() if isinstance(value, str) and not cls.study_keys[k]]
+    keys = [key for key in cls.output_keys if key not in words]
+    names = [(key, name) for key in keys for name in _names_in(given.get(key))]
     for key, name in names:
         if name not in outputs and name.rpartition("[")[0] not in outputs:
             raise ValueError(f"goal.{key}: there is no output {name!r}. {suggest(name, outputs)}")
