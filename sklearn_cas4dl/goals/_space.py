@@ -89,6 +89,11 @@ class Space:
         normal = normal if self.root is None else normal @ self.root.T
         return normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
 
+    def _independent(self, normal: Array) -> Array:
+        if self.root is not None:
+            normal = linalg.solve_triangular(self.root, normal.T, lower=True).T
+        return normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+
     def points(self, unit: Array) -> Array:
         """Map the open unit cube, its axes in the order of the study's columns."""
         if self.root is not None:
@@ -111,6 +116,16 @@ class Space:
                 points[:, j] = np.interp(points[:, j], NORMAL_GRID, table)
         return points
 
+    def to_normal(self, points: Array) -> Array:
+        """Invert `from_normal`, more quickly and less exactly than `unit_of` would."""
+        normal = np.empty(points.shape)
+        for j, table in enumerate(self._tables):
+            if table is None:
+                normal[:, j] = special.ndtri(self._unit_of(j, points[:, j]))
+            else:
+                normal[:, j] = np.interp(points[:, j], table, NORMAL_GRID)
+        return self._independent(normal)
+
     @cached_property
     def box(self) -> Array:
         """The least and greatest unit coordinates worth searching, which reach every bound."""
@@ -128,10 +143,7 @@ class Space:
     def unit_of(self, points: Array) -> Array:
         """Invert `points`; a point that the inputs cannot take gets the place of one near it."""
         unit = np.column_stack([self._unit_of(j, column) for j, column in enumerate(points.T)])
-        if self.root is None:
-            return unit
-        normal = linalg.solve_triangular(self.root, special.ndtri(unit).T, lower=True).T
-        return special.ndtr(normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
+        return unit if self.root is None else special.ndtr(self._independent(special.ndtri(unit)))
 
     def _unit_of(self, j: int, values: Array) -> Array:
         """A level gets the middle of its share of the axis."""

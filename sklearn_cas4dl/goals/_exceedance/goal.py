@@ -242,7 +242,7 @@ class Exceedance(InputGoal):
         normal = draw_probes(radius, space.n_features, evidence.rng)
         probes = space.from_normal(normal)
         kept = self._is_runnable(probes, evidence) & ~happens(estimate.margins, probes)
-        safe = special.ndtri(space.unit_of(safe_runs))
+        safe = space.to_normal(safe_runs)
         return probes[kept], untested(normal[kept], safe, radius, evidence.rng)
 
 
