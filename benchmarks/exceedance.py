@@ -29,10 +29,9 @@ def measure(seed):
     goal = Exceedance(study.threshold, below=study.below, **laws)
     model = CAS4DLRegressor(oracle=oracle, goal=goal, n_samples=study.budget, verbose=False)
     pool, start = make_pool(**laws, random_state=seed), time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         answer = model.set_params(random_state=seed).fit(pool).answer_
-    said = sorted({str(each.message) for each in caught if issubclass(each.category, UserWarning)})
     return {
         "kind": study.kind,
         "shape": study.shape,
@@ -42,8 +41,8 @@ def measure(seed):
         "value": float(answer.value),
         "low": float(answer.low),
         "high": float(answer.high),
-        "warned": bool(said),
-        "warnings": said,
+        "warned": bool(answer.warnings),
+        "warnings": answer.warnings,
         "seconds": round(time.process_time() - start, 2),
     }
 

@@ -31,7 +31,8 @@ FIRST_RUNS = 8
 LEAST_RUNS_TO_STOP = 16  # beyond two an input; earlier bounds rest on too little
 SURPRISING = 3  # standard deviations, as the root mean square over the latest runs
 FAR_OFF = 1.5  # the upper bound over the estimate, from which a surprise matters
-UNSETTLED = 100  # the same ratio, from which the estimate means little
+DENIED = 1e4  # the same ratio, from which the mean all but denies that runs passed the threshold
+UNSETTLED = 5  # the upper bound over the lower, from which the estimate may be off by half
 
 
 @dataclass
@@ -188,7 +189,7 @@ class Exceedance(InputGoal):
             aim.measure = aim.measure * evidence.will_run(aim.candidates)
         answer = ExceedanceAnswer(estimate.value, estimate.low, estimate.high)
         aim.answer, aim.posterior = answer, own[estimate.leading].process.leading
-        _check_against_runs(aim, estimate, is_event)
+        _check_against_runs(aim, estimate, is_event, in_pool=space is None)
         aim.summary = str(answer)
         n_runs, n_features = evidence.X.shape
         if answer.value and not aim.warnings and n_runs >= 2 * n_features + LEAST_RUNS_TO_STOP:
@@ -257,7 +258,7 @@ def _rivals(own: ProcessMargin, event: Event, evidence: Evidence) -> list[Margin
     return [own]
 
 
-def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array) -> None:
+def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool: bool) -> None:
     """Widen the bounds, and warn, where the runs do not bear the answer out."""
     answer, n_runs = aim.answer, len(is_event)
     if not is_event.any():
@@ -272,13 +273,15 @@ def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array) -> Non
             f"All {n_runs} runs passed the threshold, so the probability and its lower bound are "
             "extrapolated. Check the threshold and its side, or spend more runs."
         )
-    elif answer.high > UNSETTLED * answer.value:
-        if answer.high > UNSETTLED**2 * answer.value:  # the mean all but denies what was seen
+    elif answer.high > UNSETTLED * answer.low:
+        if answer.high > DENIED * answer.value:
             expected = float(estimate.weights @ special.ndtr(estimate.verdict.scores))
             answer.value = min(max(expected, answer.value), answer.high)
         aim.warn(
-            f"{is_event.sum()} of the {n_runs} runs passed the threshold, but they do not show "
-            "how far the event reaches. Go by the upper bound, or spend more runs."
+            f"{is_event.sum()} of the {n_runs} runs passed the threshold, but the bounds are over "
+            f"{UNSETTLED} times apart, so the estimate may be far off. Go by the upper bound, or "
+            "spend more runs"
+            + (", and give the goal inputs= or a larger pool." if in_pool else ".")
         )
     surprise = max(margin.surprise for margin in estimate.margins)
     if surprise > SURPRISING and answer.high > FAR_OFF * answer.value:
