@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.rows import in_chunks
 from .._core.typing import Array
-from ..gp import LightProcess
+from ..gp import LightProcess, light_process
 from ..tables import Outputs
 from ._base import outputs_of, subset_of_runs, typical_size
 
@@ -17,6 +17,7 @@ MOST_MODES = 16
 MODE_CUTS = (1, 3, 7)  # into groups that share a kernel: leading modes are the smoother
 NEGLIGIBLE_MODE = 1e-7  # of the first one's size
 CELLS_AT_A_TIME = 2**20
+STEP = 1e-6  # of a finite difference, over the size of the output that moves most
 
 # Takes outputs of shape (n, n_outputs) and the encoded points that they belong to.
 Formula = Callable[[Array, Array], Array]
@@ -66,8 +67,30 @@ class Quantity:
             )
         return np.where(np.isfinite(values), values, np.nan).ravel()
 
+    def gradients(self, Y: Array, dY: Array | None) -> Array | None:
+        """Return its derivatives, a row a run and a column an input, given all outputs' ``dY``."""
+        if dY is None or self.position is not None:
+            return None if dY is None else dY[:, self.position]
+        sizes = np.nan_to_num(abs(Y)).max(0)
+        gradients = np.empty((len(Y), dY.shape[2]))
+        for j, moves in enumerate(dY.transpose(2, 0, 1)):
+            rates = np.nan_to_num(abs(moves)) / np.where(sizes > 0, sizes, np.inf)
+            steps = STEP / np.where(rates.any(1), rates.max(1), 1.0)
+            ahead, behind = (
+                self.of(Y + side * steps[:, None] * np.nan_to_num(moves)) for side in (1, -1)
+            )
+            gradients[:, j] = (ahead - behind) / (2 * steps)
+        is_used = _used_outputs(lambda Y, points: self.of(Y), Y, Y)
+        return np.where(np.isnan(dY[:, is_used]).any(1), np.nan, gradients)
+
     def composed(
-        self, embed: Callable[[Array], Array], X: Array, Y: Array, level: float, sign: int
+        self,
+        embed: Callable[[Array], Array],
+        X: Array,
+        Y: Array,
+        level: float,
+        sign: int,
+        dY: Array | None = None,
     ) -> "ComposedProcess | None":
         """Model ``sign * (quantity - level)`` through the outputs, if that is the better way.
 
@@ -79,13 +102,17 @@ class Quantity:
         values = sign * (self.of(Y) - level)
         rows = subset_of_runs(np.argsort(abs(values), kind="stable"))
         knee = typical_size(values, X.shape[1])
-        X, Y, values = X[rows], _only_used(formula, Y[rows], X[rows]), values[rows]
+        X, Y, values, dY = X[rows], Y[rows], values[rows], None if dY is None else dY[rows]
+        gradients = self.gradients(Y, dY)
+        Y = np.where(_used_outputs(formula, Y, X), Y, Y[0])  # constants are not modelled
         if not (np.isfinite(Y).all(0) & (np.ptp(Y, axis=0) > 0)).any():
             return None
         process = ComposedProcess(
-            lambda Y, points: sign * (formula(Y, points) - level), embed, X, Y, values
+            lambda Y, points: sign * (formula(Y, points) - level), embed, X, Y, values, dY
         )
-        direct = _direct_errors(embed, X, values, knee)
+        direct = _direct_errors(
+            embed, X, values, knee, None if gradients is None else sign * gradients
+        )
         errors = process.left_out()[0][:, 0] - values
         return process if _loss(errors) < min(map(_loss, direct)) else None
 
@@ -112,16 +139,22 @@ def output_position(output: Any, outputs: Outputs | None) -> int:
     raise ValueError(f"The goal's output {output!r} is unknown: a run has {known}.{hint}")
 
 
-def _only_used(formula: Formula, Y: Array, X: Array) -> Array:
-    """Hold the outputs constant that the formula ignores, so that they are not modelled."""
-    if (size := Y.shape[1]) ** 2 > CELLS_AT_A_TIME:
-        return Y
+def _used_outputs(formula: Formula, Y: Array, X: Array) -> Array:
+    """Mark the outputs, but for those that the formula is seen to ignore."""
+    every = np.ones(size := Y.shape[1], dtype=bool)
+    if size**2 > CELLS_AT_A_TIME:
+        return every
     try:
         is_used = np.isnan(formula(np.where(np.eye(size), np.nan, Y[0]), X[[0] * size]))
     except ValueError:  # it refuses NaN
-        return Y
+        return every
     held = np.where(is_used, Y, Y[0])
-    return held if np.array_equal(formula(held, X), formula(Y, X)) else Y
+    return is_used if np.array_equal(formula(held, X), formula(Y, X)) else every
+
+
+def chained(gradients: Array | None, slopes: Array) -> Array | None:
+    """Return a process's ``dY`` for a map of one number, which has these ``slopes`` at the runs."""
+    return None if gradients is None else (gradients * slopes[:, None])[:, None]
 
 
 def _slack(values: Array) -> Array:
@@ -129,12 +162,15 @@ def _slack(values: Array) -> Array:
 
 
 def _direct_errors(
-    embed: Callable[[Array], Array], X: Array, values: Array, knee: float
+    embed: Callable[[Array], Array], X: Array, values: Array, knee: float, gradients: Array | None
 ) -> list[Array]:
     """Return the leave-one-out errors of learning the values, as they are and compressed."""
+    forms = (values, np.ones(len(values))), (np.arcsinh(values / knee), 1 / np.hypot(values, knee))
     plain, compressed = (
-        LightProcess(embed, X, form[:, None], _slack(form)).left_out()[0][:, 0]
-        for form in (values, np.arcsinh(values / knee))
+        light_process(
+            embed, X, form[:, None], _slack(form), dY=chained(gradients, slopes)
+        ).left_out()[0][:, 0]
+        for form, slopes in forms
     )
     return [plain - values, knee * np.sinh(compressed.clip(-100, 100)) - values]
 
@@ -152,13 +188,26 @@ class ComposedProcess:
     """
 
     def __init__(
-        self, function: Formula, embed: Callable[[Array], Array], X: Array, Y: Array, values: Array
+        self,
+        function: Formula,
+        embed: Callable[[Array], Array],
+        X: Array,
+        Y: Array,
+        values: Array,
+        dY: Array | None = None,
     ) -> None:
         self.function, self.typical, self.spread = function, np.median(values), values.std()
         self.center, self.modes, coefficients, cuts = _reduced(Y)
-        self.processes = [
-            LightProcess(embed, X, part, _slack(values))
-            for part in np.split(coefficients, cuts, axis=1)
+        slopes = None if dY is None else _of_modes(dY, self.modes, Y.std(0))
+        self.processes: list[LightProcess] = [
+            light_process(
+                embed,
+                X,
+                coefficients[:, part],
+                _slack(values),
+                dY=None if slopes is None else slopes[:, part],
+            )
+            for part in np.split(np.arange(len(self.modes)), cuts)
             if part.size
         ]
         # Fixed draws whose mean and covariance are exact, so that a linear function's are too.
@@ -230,3 +279,10 @@ def _reduced(Y: Array) -> tuple[Array, Array, Array, Any]:
     modes = np.zeros((len(axes), Y.shape[1]))
     modes[:, varies] = axes * spreads
     return center, modes, scaled @ axes.T, cuts
+
+
+def _of_modes(dY: Array, modes: Array, spreads: Array) -> Array:
+    """Return the derivatives of `_reduced`'s coefficients; NaN if a mode's outputs lack one."""
+    duals = modes / np.where(modes.any(0), spreads, 1) ** 2
+    is_unknown = (modes != 0) @ np.isnan(dY)
+    return np.where(is_unknown, np.nan, duals @ np.nan_to_num(dY))

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from ...gp import IntervalProcess, LightProcess
+from ...gp import IntervalProcess, LightProcess, light_process
 from .._base import subset_of_runs, typical_size
 from .._protocol import Evidence
-from .._quantity import ComposedProcess
+from .._quantity import ComposedProcess, chained
 from .._space import Coordinates
 from .events import Event
 from .readings import intervals, without_jump
@@ -46,6 +46,7 @@ class Form:
     high: Array
     log_slopes: Array  # of that scale, which make likelihoods comparable
     blur: float = 0.0  # how far from 0 the threshold may be
+    cost: float = 0.0  # in log likelihood, of taking this form at all
 
     @property
     def nearest(self) -> Array:
@@ -55,18 +56,26 @@ class Form:
     def slack(self) -> Array:
         return np.square(self.nearest / (np.sqrt(np.mean(self.nearest**2)) or 1.0))
 
-    def fit(self, embed: Coordinates, X: Array, **options: Any) -> LightProcess:
-        """Fit the first ``len(X)`` runs."""
-        rows = subset_of_runs(np.argsort(abs(self.nearest[: len(X)]), kind="stable"))
+    def rows(self, n_runs: int) -> Array:
+        """Rank the first runs by their nearness to the threshold."""
+        return subset_of_runs(np.argsort(abs(self.nearest[:n_runs]), kind="stable"))
+
+    def fit(
+        self, embed: Coordinates, X: Array, gradients: Array | None, **options: Any
+    ) -> LightProcess:
+        """Fit the first ``len(X)`` runs. ``gradients``, of the plain margins, need exact runs."""
+        rows = self.rows(len(X))
         X, low, high, slack = X[rows], self.low[rows], self.high[rows], self.slack[rows]
         if (low < high).any():
             return IntervalProcess(embed, X, low, high, slack)
-        process = LightProcess(embed, X, low[:, None], slack, **options)
+        dY = chained(None if gradients is None else gradients[rows], np.exp(self.log_slopes[rows]))
+        process = light_process(embed, X, low[:, None], slack, dY=dY, **options)
         process.widen_to_fit(np.arange(len(X)) <= len(X) / 2)
         return process
 
     def loss(self, process: LightProcess) -> float:
-        return process.loss - np.where(self.low == self.high, self.log_slopes, 0).mean()
+        log_slopes = np.where(self.low == self.high, self.log_slopes, 0)[self.rows(len(self.low))]
+        return process.loss + (self.cost - process.counts @ log_slopes) / process.counts.sum()
 
 
 def forms_of(low: Array, high: Array, level: float, n_features: int) -> Iterator[Form]:
@@ -83,7 +92,7 @@ def forms_of(low: Array, high: Array, level: float, n_features: int) -> Iterator
         logs = np.sign(level) * np.log1p(np.where(is_finite, ends, 0) / level)
         yield Form(*np.where(is_finite, logs, ends), -np.log(abs(level + margins)))
     if (low == high).all() and (closed := without_jump(margins)):
-        yield Form(closed[0], closed[0], np.full(len(low), -JUMP_EVIDENCE / len(low)), closed[1])
+        yield Form(closed[0], closed[0], plain.log_slopes, closed[1], JUMP_EVIDENCE)
 
 
 class ProcessMargin:
@@ -98,10 +107,13 @@ class ProcessMargin:
         X, Y, margins = evidence.X, evidence.Y, event.margins(evidence.Y)
         low, high = intervals(margins, X.shape[1])
         self.is_smooth = bool((low == high).all())
+        dY = evidence.dy
+        gradients = event.quantity.gradients(Y, dY)
+        gradients = None if gradients is None else event.sign * gradients
 
         def composed(n_runs: int) -> ComposedProcess | None:
             given = coordinates, X[:n_runs], Y[:n_runs], event.threshold, event.sign
-            return event.quantity.composed(*given)
+            return event.quantity.composed(*given, None if dY is None else dY[:n_runs])
 
         self.process: LightProcess | ComposedProcess
         refit: Callable[[int], LightProcess | ComposedProcess | None]
@@ -110,14 +122,16 @@ class ProcessMargin:
             self.process, self.scatter = process, 0.0
         else:
             first, *others = forms_of(low, high, event.sign * event.threshold, X.shape[1])
-            fits = [(first, first.fit(coordinates, X))]
+            fits = [(first, first.fit(coordinates, X, gradients))]
             profiles = [fits[0][1].kernel.profile]
-            fits += [(form, form.fit(coordinates, X, profiles=profiles)) for form in others]
+            fits += [
+                (form, form.fit(coordinates, X, gradients, profiles=profiles)) for form in others
+            ]
             form, best = min(fits, key=lambda fit: fit[0].loss(fit[1]))
             self.process, self.scatter = best, float(np.sqrt(best.noise * best.amplitudes[0]))
 
             def refit(n_runs: int) -> LightProcess:
-                return form.fit(coordinates, X[:n_runs], profiles=profiles)
+                return form.fit(coordinates, X[:n_runs], gradients, profiles=profiles)
 
         self.blur, self.surprise = form.blur, 0.0
         self.is_smooth &= not form.blur
