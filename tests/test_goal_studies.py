@@ -137,7 +137,7 @@ def test_a_signature_tells_goals_apart_but_not_their_copies():
         (Calibration("high", 1), "Cannot use observed"),
         (Calibration([1, 2], 0), "positive"),
         (Calibration([1, 2], [1, -1]), "positive"),
-        (Calibration([1, 2], None), "positive"),
+        (Calibration([1, 2], np.nan), "positive"),
         (Calibration([1, 2], [1, 1, 1]), "for 2 observations"),
         (Calibration([1, 2], [[1, 2], [2, 1]]), "positive definite"),
         (Calibration([1, 2], [[1, 0.5], [0, 1]]), "symmetric"),
