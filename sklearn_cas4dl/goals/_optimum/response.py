@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.typing import Array
-from ...gp import LightProcess
+from ...gp import LightProcess, light_process
 from .._base import subset_of_runs, typical_size
-from .._quantity import ComposedProcess
+from .._quantity import ComposedProcess, chained
 from .._space import Coordinates
 from .criteria import Criterion
 
@@ -103,11 +103,16 @@ class Observed:
     criterion: Criterion
     X: Array
     Y: Array
+    dY: Array | None = None
 
     def __post_init__(self) -> None:
         costs = self.criterion.cost(self.criterion.quantity.of(self.Y))
         self.is_limit = self.criterion.bound is not None
         self.costs = without_penalties(costs, 0.0 if self.is_limit else costs.min())
+        self.gradients = self.criterion.quantity.gradients(self.Y, self.dY)
+        if self.gradients is not None:  # a penalty that was brought down has none
+            signs = np.where(self.costs == costs, self.criterion.sign, np.nan)
+            self.gradients = signs[:, None] * self.gradients
         self.level = 0.0 if self.is_limit else self.costs.min()
         self.size = typical_size(self.costs - self.level, self.X.shape[1])
 
@@ -123,10 +128,11 @@ class Observed:
         fits = []
         for embed, warp in forms:
             warped = warp(self.costs[rows])
-            process = LightProcess(embed, self.X[rows], warped[:, None])
+            process = self._fit(embed, rows, warp)
             unit = min(1.0, self.size / warp.slope(warped[0]))
             response = Response(process, warp, unit, logs if embed is logs else None)
-            fits.append((process.loss + np.log(warp.slope(warped)).mean(), response))
+            log_slope = np.average(np.log(warp.slope(warped)), weights=process.counts)
+            fits.append((process.loss + log_slope, response))
         return min(fits, key=lambda fit: fit[0])[1]
 
     def near(self, best: int, rows: Array, coordinates: Embed, overall: Response) -> Response:
@@ -143,13 +149,19 @@ class Observed:
         warp = overall.warp if overall.log_coordinates or self.is_limit else CostWarp(0.0)
         if isinstance(overall.process, ComposedProcess):
             warp = CostWarp(0.0)
-        process = LightProcess(embed, self.X[rows], warp(self.costs[rows, None]))
-        return replace(overall, process=process, warp=warp)
+        return replace(overall, process=self._fit(embed, rows, warp), warp=warp)
+
+    def _fit(self, embed: Embed, rows: Array, warp: CostWarp) -> LightProcess:
+        warped = warp(self.costs[rows])
+        gradients = None if self.gradients is None else self.gradients[rows]
+        dY = chained(gradients, 1 / warp.slope(warped))
+        return light_process(embed, self.X[rows], warped[:, None], dY=dY)
 
     def _composed(self, embed: Embed, rows: Array, best: int) -> Response | None:
         criterion, level = self.criterion, 0.0 if self.is_limit else self.costs[best]
+        dY = None if self.dY is None else self.dY[rows]
         process = criterion.quantity.composed(
-            embed, self.X[rows], self.Y[rows], criterion.value(level), criterion.sign
+            embed, self.X[rows], self.Y[rows], criterion.value(level), criterion.sign, dY
         )
         return None if process is None else Response(process, CostWarp(level), self.size)
 

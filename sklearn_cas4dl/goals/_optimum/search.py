@@ -159,7 +159,7 @@ class Search(InputGoal):
         if not counts.any():
             return self._explore(evidence)
 
-        observed = [Observed(each, X, evidence.Y) for each in criteria]
+        observed = [Observed(each, X, evidence.Y, evidence.dy) for each in criteria]
         results = np.column_stack([each.costs for each in observed])
         standing = Standing(observed, results, np.zeros_like(results), counts)
         ends = evidence.pool if space is None else space.points(space.box)
