@@ -55,11 +55,22 @@ def test_particles_that_collapsed_still_move(n_distinct, n_parts, rng):
         assert len(np.unique(population.particles, axis=0)) > n_distinct
 
 
-def test_chains_stuck_in_different_modes_do_not_converge(rng):
+def test_chains_that_each_found_one_mode_give_both_their_shares(rng):
     def log_likelihood(normal):
-        return -np.square(abs(normal[:, 0]) - 2) / 1e-4
+        return -np.square(abs(normal[:, 0] - 0.2) - 2) / 1e-4
 
-    starts = [side + 0.01 * rng.normal(size=(64, 1)) for side in (-2, 2)]
+    starts = [side + 0.01 * rng.normal(size=(512, 1)) for side in (-1.8, 2.2)]
+    chains = [Population(log_likelihood, x, rng, power=1) for x in starts]
+    assert converge(chains)[0] < 1.05
+    for chain in chains:
+        assert np.mean(chain.particles < 0) == pytest.approx(special.expit(0.8), abs=0.07)
+
+
+def test_chains_stuck_in_different_modes_do_not_converge(rng):
+    def log_likelihood(normal):  # too narrow for any leap to hit
+        return -np.square(abs(normal[:, 0]) - 2) / 1e-18
+
+    starts = [side + 1e-9 * rng.normal(size=(64, 1)) for side in (-2, 2)]
     r_hat, n_effective = converge([Population(log_likelihood, x, rng, power=1) for x in starts])
     assert r_hat > 2
     assert n_effective < 2

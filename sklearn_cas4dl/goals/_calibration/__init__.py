@@ -1,3 +1,4 @@
-from .goal import Calibration, CalibrationAnswer
+from .answer import CalibrationAnswer
+from .goal import Calibration
 
 __all__ = ["Calibration", "CalibrationAnswer"]

@@ -9,6 +9,7 @@ from ..._core.drawing import Display, Levels, axes_for, label_axis, literal
 from ..._core.rows import input_names
 from ..._core.typing import Array
 from .._base import goal_of, outputs_of
+from .answer import estimate
 from .observations import ObservedData
 
 MOST_PANELS = 10  # inputs in a corner plot, unless more are asked for
@@ -36,13 +37,18 @@ class CalibrationDisplay(Display):
     def from_estimator(
         cls, model: Any, features: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> Self:
-        """Plot a study's draws, for the first ten inputs or those in ``features``."""
+        """Plot a study's draws, for ``features``, or the first ten inputs and noise levels."""
         goal_of(model, "Calibration")
         answer, names = model.answer_, input_names(model, model.n_features_in_)
+        noise = answer._noise_by_label()
+        draws, names = np.column_stack([answer.points, *noise.values()]), [*names, *noise]
+        all_levels = [*answer.columns.levels, *[None] * len(noise)]
+        for j, kind in enumerate(answer.columns.kinds):
+            all_levels[j] = [False, True] if kind == "boolean" else all_levels[j]
         chosen = range(min(len(names), MOST_PANELS)) if features is None else features
         shown = [names.index(f) if isinstance(f, str) else f for f in chosen]
-        levels = [answer.columns.levels[j] for j in shown]
-        return cls(answer.points[:, shown], [names[j] for j in shown], levels).plot(ax)
+        levels = [all_levels[j] for j in shown]
+        return cls(draws[:, shown], [names[j] for j in shown], levels).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a square array of axes, or on a new figure."""
@@ -67,7 +73,7 @@ class CalibrationDisplay(Display):
         ax.hist(values, bins=np.arange(len(levels) + 1) - 0.5 if levels else 30)
         ax.set_yticks([])
         if not levels:
-            ax.set_title(f"{values.mean():.4g} ± {values.std():.2g}", fontsize="medium")
+            ax.set_title(estimate(values), fontsize="medium")
 
 
 class CalibrationFitDisplay(Display):
@@ -101,6 +107,8 @@ class CalibrationFitDisplay(Display):
         """Predict at some of a study's draws, and plot the result."""
         goal, outputs, answer = goal_of(model, "Calibration"), outputs_of(model), model.answer_
         seen = ObservedData(goal.observed, goal.noise, outputs)
+        for level, (_, members) in enumerate(seen.unknown_levels()):
+            seen.stds[members] = np.median(answer.noise_points[:, level])
         points = answer.points[:: max(1, len(answer.points) // PREDICTED_DRAWS)]
         predicted = np.reshape(model.predict(answer.columns.decode(points)), (len(points), -1))
         names = outputs.names and [outputs.names[k] for k in seen.positions]

@@ -1,122 +1,44 @@
 """Calibration: the inputs that explain observations."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special, stats
-from sklearn.exceptions import ConvergenceWarning
+from scipy import special
 
+from ..._core.rows import row_keys
 from ..._core.typing import Array
-from ...storage import Record, floats, instance, number
+from ...storage import Field, Record, floats, instance, list_of, number, optional, text
 from ...tables import Columns, Outputs
-from .._base import InputGoal, by_input, input_labels, merged, with_unit
-from .._protocol import Aim, Answer, Evidence, GoalReport
+from .._base import InputGoal, merged, shares, with_unit
+from .._protocol import Aim, Evidence, GoalReport
 from .._space import Space, meets
+from .answer import N_CHAINS, CalibrationAnswer
+from .checks import (
+    Fit,
+    warn_of_misfit,
+    warn_of_patterned_noise,
+    warn_of_poor_draws,
+    warn_of_unknowable_noise,
+    warn_of_unmatched_labels,
+    warn_of_weak_support,
+)
 from .display import CalibrationDisplay, CalibrationFitDisplay
+from .likelihood import NoiseModel, ObservationLikelihood
 from .misfit import Misfit
-from .observations import ObservedData, as_plain
+from .observations import LabelledTable, ObservedData, as_plain
 from .smc import Population, converge, softened
 
-N_CHAINS = 4
-MOST_R_HAT = 1.05
-LEAST_EFFECTIVE_DRAWS = 100
-IMPLAUSIBLE = 1e-4  # the chance of a false alarm that nothing fits
-
-PILOT_PARTICLES, PARTICLES = (
-    256,
-    512,
-)  # to steer by, and in a chain of the answer
+PILOT_PARTICLES = 256  # to steer by
+PARTICLES = 512  # in a chain of the answer
 MOVES, FINAL_MOVES = 6, 12  # at each temperature
 NEGLIGIBLE_VARIANCE = 0.1  # of the noise's: too little to sample again for, before the end
 EXPLORING = 0.2  # the share of the measure for what might yet turn out to fit
+CHECKING = 0.3  # and that for the remote draws, however few they are
 MOSTLY = 0.9  # if this share of a posterior will run, its failures are taken for accidents
 LEAST_POOL_ROWS = 200  # the fewest effective rows that exploring spreads over
-
-
-@dataclass
-class CalibrationAnswer(Answer):
-    """Equally weighted draws from the posterior.
-
-    Attributes
-    ----------
-    points : ndarray of shape (n_draws, n_features)
-        The draws as floats, a category as its level's position. They are four chains, in order.
-    columns : Columns
-        The inputs' names and kinds.
-    r_hat : float
-        How far the chains disagree, in any input's mean or spread; 1 if they agree. It is NaN
-        during a study, when only one is run.
-    n_effective : float
-        The number of independent draws that they are worth, roughly.
-    chi_square : float
-        The least sum of squared residuals among the draws, in units of the noise. If the simulator
-        and the noise are right, it is near the number of observations, or lower.
-    error : float
-        The surrogate's error over the posterior: the norm over the observations, in units of the
-        noise. It widens the draws. Above 1, more runs would narrow them.
-    """
-
-    points: Array = field(repr=False)
-    columns: Columns = field(repr=False)
-    r_hat: float
-    n_effective: float
-    chi_square: float
-    error: float
-
-    @property
-    def draws(self) -> Any:
-        """The draws, as the pool's kind of table."""
-        return self.columns.decode(self.points.copy())
-
-    @property
-    def mean(self) -> Any:
-        """Each input's mean, NaN for a category; a Series if the pool is a pandas frame."""
-        return by_input(self._of_numbers(self.points.mean(0)), self.columns)
-
-    @property
-    def std(self) -> Any:
-        """Each input's standard deviation, in the same form."""
-        return by_input(self._of_numbers(self.points.std(0)), self.columns)
-
-    @property
-    def chains(self) -> dict[str, Array]:
-        """Each input's draws in shape (n_chains, n_draws), as ArviZ takes them."""
-        by_column = self.points.T.reshape(self.columns.n_features, N_CHAINS, -1).copy()
-        return dict(zip(input_labels(self.columns), by_column, strict=True))
-
-    @property
-    def converged(self) -> bool:
-        """Whether the draws can be trusted to follow the surrogate's posterior."""
-        return self.r_hat <= MOST_R_HAT and self.n_effective >= LEAST_EFFECTIVE_DRAWS
-
-    def _of_numbers(self, values: Array) -> Array:
-        values[self.columns.categories] = np.nan
-        return values
-
-    def __str__(self) -> str:
-        return ", ".join(f"{name} = {text}" for name, text in self._estimates().items())
-
-    def _estimates(self) -> dict[str, str]:
-        estimates = {}
-        for j, name in enumerate(input_labels(self.columns)):
-            column = self.points[:, j]
-            if (levels := self.columns.levels[j]) is None:
-                estimates[name] = f"{column.mean():.5g} +- {column.std():.2g}"
-            else:
-                counts = np.bincount(column.astype(int))
-                estimates[name] = f"{levels[counts.argmax()]} ({counts.max() / len(column):.0%})"
-        return estimates
-
-
-@dataclass
-class PosteriorFit:
-    """A calibration's answer, and the model's variance in each mode over its posterior."""
-
-    answer: CalibrationAnswer
-    variance: Array
+MOST_IN_HEADLINE = 6
 
 
 class Calibration(InputGoal):
@@ -128,12 +50,13 @@ class Calibration(InputGoal):
 
     Parameters
     ----------
-    observed : array-like, dict or Series
+    observed : array-like, dict, Series or DataFrame
         A value for each output, NaN where there is none. Named outputs may be given by name, and
         left out.
-    noise : float, array-like, dict or Series
+    noise : float, array-like, dict, Series or DataFrame, optional
         The normal noise of the observations: a standard deviation, one for each, or a covariance
-        matrix in their order.
+        matrix; by name, or else in their order. None infers a level for each named output. In a
+        dict, None or ``"unknown"`` does so for that output.
     inputs : sequence or dict, optional
         The priors, as for `make_pool`. With them, runs and draws may leave the pool.
         Without, the draws are pool rows, which suits only a posterior that is wide.
@@ -163,7 +86,7 @@ class Calibration(InputGoal):
     def __init__(
         self,
         observed: Any,
-        noise: Any,
+        noise: Any = None,
         *,
         inputs: Any = None,
         constraint: Callable[[Any], Any] | None = None,
@@ -180,9 +103,14 @@ class Calibration(InputGoal):
         """Declare how the goal and its answer are stored."""
         fields = {"points": floats(None, None), "columns": instance(Columns)}
         fields |= dict.fromkeys(["r_hat", "n_effective", "chi_square", "error"], number)
+        noise = {
+            "noise_points": Field(optional(floats(None, None)), default=None),
+            "noise_outputs": Field(list_of(list_of(text)), default=()),
+        }
         return [
             cls._record("calibration"),
-            CalibrationAnswer.record("calibration.answer", fields),
+            CalibrationAnswer.record("calibration.answer", fields | noise),
+            LabelledTable.record(),
         ]
 
     def _stored(self) -> dict[str, Any]:
@@ -192,9 +120,17 @@ class Calibration(InputGoal):
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give each input's posterior mean and standard deviation."""
         answer = model.answer_
-        headline = f"The best fit to the observations has a chi-square of {answer.chi_square:.4g}."
         estimates = answer._estimates().items()
-        figures = [(name, with_unit(text, units.get(name))) for name, text in estimates]
+        figures = [(name, with_unit(value, units.get(name))) for name, value in estimates]
+        first = [f"{name} = {value}" for name, value in figures[:MOST_IN_HEADLINE]]
+        more = f", and {len(figures) - len(first)} more" * (len(figures) > len(first))
+        headline = f"The observations give {', '.join(first)}{more}."
+        noise = zip(answer._noise_estimates().items(), answer.noise_outputs, strict=True)
+        for (label, value), outputs in noise:
+            figures.append((label, with_unit(value, units.get(outputs[0]) if outputs else None)))
+        if answer.noise_points is None:  # an unknown noise would adapt to any misfit
+            figures.append(("Chi-square of the best fit", f"{answer.chi_square:.4g}"))
+        figures.append(("Surrogate's error", f"{answer.error:.2g} times the noise"))
         displays = [CalibrationDisplay, CalibrationFitDisplay]
         return GoalReport(headline, figures, displays, answer.warnings)
 
@@ -212,27 +148,33 @@ class Calibration(InputGoal):
         observations = ObservedData(self.observed, self.noise, evidence.outputs)
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with(evidence.Y[:, observations.positions], coordinates, evidence)
+        evidence = self._runs_with(observations.of_use(evidence.Y), coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
-        residuals = observations.residuals(evidence.Y)
-        misfit = Misfit(coordinates, evidence.X, residuals, evidence.is_final)
+        n_runs, n_inputs = len(evidence.X), evidence.X.shape[1]
+        noise = NoiseModel(observations, evidence)
+        misfit = Misfit(coordinates, evidence.X, noise.residuals, noise.slopes)
         fit = (
-            self._fit_pool(misfit, evidence)
+            self._fit_pool(misfit, noise, evidence)
             if space is None
-            else self._fit(misfit, space, evidence)
+            else self._fit(misfit, noise, space, evidence)
         )
+        # Rounds ask in turn what might fit better than the best run, and what might fit as well.
+        plausibility = partial(misfit.log_plausibility, like_best=evidence.rng.random() < 0.5)
         if space is not None and evidence.may_leave_pool:
-            aim = self._among_draws(fit, misfit, space, evidence)
+            aim = self._among_draws(fit, plausibility, space, evidence)
         else:
-            aim = self._among_rows(fit, misfit, evidence)
-        error = fit.answer.error
-        aim.answer, aim.posterior = fit.answer, misfit.posterior()
-        aim.summary = f"chi-square {fit.answer.chi_square:.4g}, error {error:.2g} of the noise"
-        if len(evidence.X) >= 3 * evidence.X.shape[1] + 12:
-            aim.error = error
-        if evidence.is_final and len(evidence.X) >= 3 * evidence.X.shape[1] + 4:
-            warn_of_misfit(aim, residuals)
+            aim = self._among_rows(fit, plausibility, evidence)
+        aim.answer, aim.posterior, aim.summary = fit.answer, misfit.posterior(), fit.summary()
+        if n_runs >= 3 * n_inputs + 12:
+            aim.error = fit.error_to_stop_on()
+        if evidence.is_final:
+            warn_of_unmatched_labels(aim, observations)
+            warn_of_weak_support(aim, fit)
+            warn_of_unknowable_noise(aim, noise)
+        if evidence.is_final and n_runs >= 3 * n_inputs + 4:
+            warn_of_misfit(aim, fit)
+            warn_of_patterned_noise(aim, fit)
             warn_of_poor_draws(aim, has_inputs=space is not None)
         return aim
 
@@ -265,23 +207,21 @@ class Calibration(InputGoal):
         is_anywhere = evidence.will_run(prior).any()
         return run(partial(self._is_runnable, evidence=evidence)) if is_anywhere else population
 
-    def _fit(self, misfit: Misfit, space: Space, evidence: Evidence) -> PosteriorFit:
-        pilot = self._tempered(misfit.log_likelihood, PILOT_PARTICLES, MOVES, space, evidence)
-        variance = misfit.variance(space.from_normal(pilot.particles)).mean(0)
-        widened = partial(misfit.log_likelihood, variance=variance)
+    def _fit(self, misfit: Misfit, noise: NoiseModel, space: Space, evidence: Evidence) -> Fit:
+        likelihood = ObservationLikelihood(misfit, noise)
+        pilot = self._tempered(likelihood.log, PILOT_PARTICLES, MOVES, space, evidence)
+        likelihood.widen(space.from_normal(pilot.particles))
         if evidence.is_final:
-            chain = partial(self._tempered, widened, PARTICLES, FINAL_MOVES, space, evidence)
+            chain = partial(self._tempered, likelihood.log, PARTICLES, FINAL_MOVES, space, evidence)
             chains = [chain() for _ in range(N_CHAINS)]
-        elif variance.max() > NEGLIGIBLE_VARIANCE:
-            chains = [self._tempered(widened, PARTICLES, MOVES, space, evidence)]
+        elif likelihood.variance.max() > NEGLIGIBLE_VARIANCE:
+            chains = [self._tempered(likelihood.log, PARTICLES, MOVES, space, evidence)]
         else:
+            pilot.scores = pilot.log_likelihood(pilot.particles)  # which has just been widened
             chains = [pilot]
         r_hat, n_effective = converge(chains)
         points = space.from_normal(np.vstack([chain.particles for chain in chains]))
-        chi_square = float(misfit.chi_square(points).min())
-        error = float(np.sqrt(variance.sum()))
-        answer = CalibrationAnswer(points, evidence.columns, r_hat, n_effective, chi_square, error)
-        return PosteriorFit(answer, variance)
+        return Fit(likelihood, points, r_hat, n_effective, evidence)
 
     def _pool_prior(self, evidence: Evidence) -> tuple[Array, Array]:
         """Return the pool's rows that can explain anything, and the logs of their weights."""
@@ -291,72 +231,39 @@ class Calibration(InputGoal):
             measure = runnable if runnable.any() else measure
         return np.flatnonzero(measure), np.log(measure[measure > 0])
 
-    def _fit_pool(self, misfit: Misfit, evidence: Evidence) -> PosteriorFit:
+    def _fit_pool(self, misfit: Misfit, noise: NoiseModel, evidence: Evidence) -> Fit:
         rows, log_prior = self._pool_prior(evidence)
         points, rng = evidence.pool[rows], evidence.rng
-        pilot = rng.choice(
-            points, PILOT_PARTICLES, p=special.softmax(log_prior + misfit.log_likelihood(points))
-        )
-        variance = misfit.variance(pilot).mean(0)
-        weights = special.softmax(log_prior + misfit.log_likelihood(points, variance))
+        likelihood = ObservationLikelihood(misfit, noise)
+        weights = special.softmax(log_prior + likelihood.log(points))
+        likelihood.widen(rng.choice(points, PILOT_PARTICLES, p=weights))
+        weights = special.softmax(log_prior + likelihood.log(points))
         draws = rng.choice(points, N_CHAINS * PARTICLES, p=weights)
         n_effective = 1 / (float(weights @ weights) + 1 / len(draws))
-        chi_square = float(misfit.chi_square(draws).min())
-        error = float(np.sqrt(variance.sum()))
-        answer = CalibrationAnswer(draws, evidence.columns, 1.0, n_effective, chi_square, error)
-        return PosteriorFit(answer, variance)
+        return Fit(likelihood, draws, 1.0, n_effective, evidence)
 
     def _among_draws(
-        self, fit: PosteriorFit, misfit: Misfit, space: Space, evidence: Evidence
+        self, fit: Fit, plausibility: Callable[[Array], Array], space: Space, evidence: Evidence
     ) -> Aim:
-        pilot = self._tempered(misfit.log_plausibility, PILOT_PARTICLES, MOVES - 2, space, evidence)
+        pilot = self._tempered(plausibility, PILOT_PARTICLES, MOVES - 2, space, evidence)
         draws, others = fit.answer.points, space.from_normal(np.vstack(pilot.stages[-2:]))
-        spare = space.points(
-            self._sample(space, evidence.columns, evidence.rng)
-        )  # for a huge batch
-        points, sizes = np.vstack([draws, others]), [len(draws), len(others)]
-        mass = np.repeat(np.array([1 - EXPLORING, EXPLORING]) / sizes, sizes)
-        mass = np.append(mass / _scale(points, fit, misfit), np.zeros(len(spare)))
+        # For a huge batch.
+        spare = space.points(self._sample(space, evidence.columns, evidence.rng))
+        points = np.vstack([draws, others])
+        fitting = (1 - EXPLORING) / len(draws) + CHECKING * shares(fit.is_remote)
+        mass = np.append(fitting, np.full(len(others), EXPLORING / len(others)))
+        mass = np.append(mass / fit.scale(points), np.zeros(len(spare)))
         points, mass = merged(np.vstack([points, spare]), mass)
         return Aim(points, mass, allowed=meets(self.constraint, points, evidence.columns))
 
-    def _among_rows(self, fit: PosteriorFit, misfit: Misfit, evidence: Evidence) -> Aim:
+    def _among_rows(
+        self, fit: Fit, plausibility: Callable[[Array], Array], evidence: Evidence
+    ) -> Aim:
         rows, log_prior = self._pool_prior(evidence)
         points, measure = evidence.pool[rows], np.zeros(len(evidence.pool))
-        fitting = special.softmax(log_prior + misfit.log_likelihood(points, fit.variance))
-        plausible = softened(log_prior, misfit.log_plausibility(points), LEAST_POOL_ROWS)
+        fitting = special.softmax(log_prior + fit.likelihood.log(points))
+        plausible = softened(log_prior, plausibility(points), LEAST_POOL_ROWS)
         mass = (1 - EXPLORING) * fitting + EXPLORING * plausible
-        measure[rows] = mass / _scale(points, fit, misfit)
+        is_drawn = np.isin(row_keys(points), row_keys(fit.answer.points[fit.is_remote]))
+        measure[rows] = (mass + CHECKING * shares(is_drawn)) / fit.scale(points)
         return self._on_pool(Aim(evidence.pool, measure), evidence)
-
-
-def _scale(points: Array, fit: PosteriorFit, misfit: Misfit) -> Array:
-    """Return what to divide a measure by, so that the least known points do not take every run."""
-    return misfit.variance(points).sum(1) + fit.variance.sum() / 2
-
-
-def warn_of_misfit(aim: Aim, residuals: Array) -> None:
-    answer, n_observed = aim.answer, residuals.shape[1]
-    limit, best_run = stats.chi2.isf(IMPLAUSIBLE, n_observed), np.square(residuals).sum(1).min()
-    if best_run > limit and np.sqrt(answer.chi_square) - 2 * answer.error > np.sqrt(limit):
-        aim.warn(
-            f"No input was found that can explain the observations: the best fit has a chi-square "
-            f"of {answer.chi_square:.4g} for {n_observed} observations. The posterior is then far "
-            "too sure of itself. Check the units, the noise and the inputs' ranges."
-        )
-
-
-def warn_of_poor_draws(aim: Aim, has_inputs: bool) -> None:
-    if (answer := aim.answer).converged:
-        return
-    if has_inputs:
-        message = (
-            f"The posterior's chains have not converged (r_hat {answer.r_hat:.2f}), so its draws "
-            "are rough. Spend more runs, or fix the inputs that the observations cannot separate."
-        )
-    else:
-        message = (
-            f"The posterior rests on about {answer.n_effective:.0f} rows of the pool, so its draws "
-            "are rough. Give the goal inputs=, which lets it leave the pool."
-        )
-    aim.warn(message, ConvergenceWarning)

@@ -1,6 +1,7 @@
 """Reading a calibration's observations and their noise."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -8,17 +9,25 @@ import numpy as np
 from scipy import linalg
 
 from ..._core.typing import Array
-from ...tables import Outputs, is_frame, read_run
+from ...storage import Record, floats, list_of, text
+from ...tables import Outputs, collected, is_frame, read_run, to_floats
+
+UNKNOWN = "unknown"  # stands for None, which a study file cannot hold
+FIRST_RUNS = 8  # are spread over the inputs, so they show an output's usual size
+WILD_GAP = 30  # times as far from the observations as any ordinary result
+HUGE = 1e100  # times the usual size: wild however many there are, as squares would overflow
 
 
 class ObservedData:
     """The numbers that were observed, in the order given, and which outputs they are.
 
-    Without ``outputs``, the arguments are checked as far as they can be on their own.
+    ``stds`` is NaN where the noise is unknown. Without ``outputs``, the arguments are checked as
+    far as they can be on their own.
     """
 
     def __init__(self, observed: Any, noise: Any, outputs: Outputs | None) -> None:
-        values, own = _read(observed, "observed")
+        output_names = outputs.names if outputs else None
+        values, own = _read(observed, "observed", output_names)
         if np.isinf(values).any() or np.isnan(values).all():
             raise ValueError(
                 "observed must hold at least one number and no infinity; NaN marks an output that "
@@ -27,45 +36,171 @@ class ObservedData:
         is_seen = ~np.isnan(values)
         positions = np.arange(own.size) if outputs is None else _positions(own, outputs)
         self.values, self.positions = values[is_seen], positions[is_seen]
-        names = own.names or (outputs.labels if outputs else None)
-        sizes, found = _read(noise, "noise")
+        names = [output_names[k] for k in positions] if output_names else own.names
+        self.names = names and np.array(names)[is_seen].tolist()
+        self.unmatched_labels: Sequence[str] = ()  # of a table that was taken in order
+        if outputs and len(outputs.groups()) > 1 and not own.names:
+            self.unmatched_labels = _labels_of_values(as_plain(observed))
         self.root: Array | None = None
+        if (noise := _with_none(noise)) is None:
+            self.stds = np.full(len(self.values), np.nan)
+            return
+        sizes, found = _read(noise, "noise", names)
         if found.shape == (own.size, own.size):
-            _check_order(noise, names)
             self.root = _root_of(sizes.reshape(found.shape)[np.ix_(is_seen, is_seen)])
             self.stds = np.linalg.norm(self.root, axis=1)
         elif not found.names:
             self.stds = _checked(_one_each(sizes, found, own)[is_seen])
-        elif names:
-            self.stds = _checked(_by_name(sizes, found, np.array(names)[is_seen].tolist()))
+        elif names or outputs:
+            labels = names or (outputs.labels if outputs else [])
+            self.stds = _by_name(noise, sizes, found, np.array(labels)[is_seen].tolist())
         else:  # the names mean nothing until the outputs' are known
             self.stds = _checked(sizes[~np.isnan(sizes)])
 
-    def residuals(self, Y: Array) -> Array:
-        """Return the results less the observations, as independent errors of unit variance."""
-        differences = Y[:, self.positions] - self.values
+    def unknown_levels(self) -> list[tuple[list[str], Array]]:
+        """Return the outputs' names and the observations' positions, for each unknown noise level.
+
+        One value cannot tell a level, so the outputs that are single numbers share one.
+        """
+        unknown = np.flatnonzero(np.isnan(self.stds))
+        if not self.names or not len(unknown):
+            return [([], unknown)] if len(unknown) else []
+        groups = Outputs((len(unknown),), [self.names[k] for k in unknown]).groups()
+        single = [name for name in groups if name in self.names]
+        levels = [([name], unknown[at]) for name, at in groups.items() if name not in single]
+        if single:
+            levels.append((single, unknown[[groups[name][0] for name in single]]))
+        return levels
+
+    def differences(self, Y: Array) -> Array:
+        return Y[:, self.positions] - self.values
+
+    def usual_sizes(self, Y: Array) -> Array:
+        """Return a scale for each observation, which wild results do not sway."""
+        first = np.quantile(abs(self.differences(Y[:FIRST_RUNS])), 0.25, axis=0, method="lower")
+        sizes = np.fmax(np.maximum(first, abs(self.values)), self.stds)
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def of_use(self, Y: Array) -> Array:
+        """Return the observed outputs; NaN for a wild run, such as one that returned a penalty."""
+        results = Y[:, self.positions]
+        if len(rows := np.flatnonzero(np.isfinite(results).all(1))):
+            sizes = self.usual_sizes(Y[rows]).clip(max=HUGE)
+            far = (abs(self.differences(Y[rows])).clip(max=2 * HUGE * sizes) / sizes).max(1)
+            ranked = np.sort(far).clip(min=1)
+            ordinary = ranked[:-1][ranked[1:] > WILD_GAP * ranked[:-1]].min(initial=HUGE)
+            results[rows[far > ordinary]] = np.nan
+        return results
+
+    def whitened(self, differences: Array, stds: Array) -> Array:
+        """Return them as independent errors of unit variance, along the last axis."""
         if self.root is None:
-            return differences / self.stds
-        return linalg.solve_triangular(self.root, differences.T, lower=True).T
+            return differences / stds
+        columns = differences.reshape(-1, len(stds)).T
+        solved = linalg.solve_triangular(self.root, columns, lower=True, check_finite=False)
+        return solved.T.reshape(differences.shape)
+
+
+@dataclass(eq=False)
+class LabelledTable:
+    """A frame of any library. Its labels are empty unless they are all text."""
+
+    values: Array
+    column_labels: Sequence[str]
+    row_labels: Sequence[str]
+
+    @classmethod
+    def record(cls) -> Record:
+        labels = dict.fromkeys(["column_labels", "row_labels"], list_of(text))
+        return Record("calibration.table", cls, {"values": floats(None, None), **labels})
+
+    @classmethod
+    def of(cls, table: Any) -> "LabelledTable":
+        values = to_floats(np.asarray(table))
+        columns = getattr(table, "column_names", getattr(table, "columns", ()))
+        rows = table.index if hasattr(table, "iloc") else ()
+        return cls(values.reshape(len(values), -1), _as_text(columns), _as_text(rows))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.values, dtype)
+
+    def as_covariance(self, names: list[str]) -> Any:
+        """Return a covariance in the order of ``names``, and any other table as it is."""
+        columns, rows = list(self.column_labels), list(self.row_labels or self.column_labels)
+        is_square = len(self.values) == len(columns) and (len(columns) > 1 or self.row_labels)
+        if not is_square or set(rows) != set(columns) or not set(columns) & set(names):
+            return self
+        if missing := [name for name in names if columns.count(name) != 1]:
+            raise ValueError(f"as a covariance, it needs one row and column for each of {missing}")
+        return self.values[np.ix_(*([side.index(n) for n in names] for side in (rows, columns)))]
+
+    def by_name(self, names: list[str] | None) -> Any:
+        """Return a dict along the side whose labels name outputs, or else the bare numbers."""
+        known = {*names, *Outputs((len(names),), names).groups()} if names else set()
+        sides = [(self.column_labels, self.values.T), (self.row_labels, self.values)]
+        named = [side for side in sides if known & set(side[0])]
+        if not known:
+            named = [side for side in sides if 1 < len(set(side[0])) == self.values.size]
+        if not named:
+            return self.values
+        labels, parts = named[0]
+        if len(set(labels)) < len(labels):
+            raise ValueError("a label occurs twice; give a dict, with a list for each curve")
+        is_number = parts.shape[1] == 1
+        return dict(zip(labels, parts[:, 0] if is_number else parts, strict=True))
+
+
+def _labels_of_values(given: Any) -> Sequence[str]:
+    sides = (given.column_labels, given.row_labels) if isinstance(given, LabelledTable) else ()
+    return next((labels for labels in sides if len(labels) > 1), ())
+
+
+def _as_text(labels: Any) -> list[str]:
+    """Of a label in several levels, take the first that is text."""
+    parts = (label if isinstance(label, tuple) else (label,) for label in labels)
+    found = [str(next((p for p in each if isinstance(p, str)), "")) for each in parts]
+    return found if all(found) else []
 
 
 def as_plain(given: Any) -> Any:
-    """Turn Series, frames, tensors and masks into dicts and arrays that read the same."""
-    if isinstance(given, Real | None) or type(given) is np.ndarray:
+    """Turn Series, frames, tensors and masks into what reads the same, and can be stored."""
+    if isinstance(given, Real | str | LabelledTable | None):
         return given
     if isinstance(given, Mapping):
-        return {name: as_plain(part) for name, part in given.items()}
+        return {name: _as_part(part) for name, part in given.items()}
     if type(given) in (list, tuple):
-        return type(given)(map(as_plain, given))
-    values, outputs = read_run(np.asarray(given) if is_frame(given) else given)
+        return type(given)(map(_as_part, given))
+    if is_frame(given):
+        return LabelledTable.of(collected(given))
+    if fields := getattr(getattr(given, "dtype", None), "names", None):
+        return {name: to_floats(given[name]).squeeze() for name in fields}
+    if type(given) is np.ndarray:
+        return given
+    values, outputs = read_run(given)
     if outputs.names:
         return dict(zip(outputs.names, values.tolist(), strict=True))
+    if hasattr(given, "iloc") and _as_text(given.index):
+        return LabelledTable.of(given)
     return values.reshape(outputs.shape)
 
 
-def _read(given: Any, name: str) -> tuple[Array, Outputs]:
+def _as_part(part: Any) -> Any:
+    """The labels within one output are not those of outputs."""
+    return part if isinstance(part, Real | str | None) else to_floats(part)
+
+
+def _with_none(noise: Any) -> Any:
+    if isinstance(noise, Mapping):
+        return {name: _with_none(part) for name, part in noise.items()}
+    return None if isinstance(noise, str) and noise == UNKNOWN else noise
+
+
+def _read(given: Any, name: str, names: list[str] | None) -> tuple[Array, Outputs]:
     try:
-        return read_run(np.asarray(given) if hasattr(given, "columns") else given)
+        given = as_plain(given)
+        if isinstance(given, LabelledTable) and name == "noise" and names:
+            given = given.as_covariance(names)
+        return read_run(given.by_name(names) if isinstance(given, LabelledTable) else given)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Cannot use {name}: {error}.") from None
 
@@ -105,17 +240,20 @@ def _one_each(sizes: Array, found: Outputs, own: Outputs) -> Array:
     return np.broadcast_to(sizes, own.size)
 
 
-def _by_name(sizes: Array, found: Outputs, names: list[str]) -> Array:
+def _by_name(noise: Any, sizes: Array, found: Outputs, names: list[str]) -> Array:
     """One number may stand for a whole curve."""
     given, stds = dict(zip(found.labels, sizes, strict=True)), np.empty(len(names))
+    parts = noise.items() if isinstance(noise, Mapping) else ()
+    unknown = {str(name) for name, part in parts if part is None}
     for stem, members in Outputs((len(names),), names).groups().items():
         for k in members:
             if names[k] not in given and stem not in given:
                 raise ValueError(
                     f"noise has no value for the observed output {names[k]!r}; it names "
-                    f"{list(found.groups())}."
+                    f"{list(found.groups())}. Give it one, or {UNKNOWN!r}."
                 )
-            stds[k] = given[names[k] if names[k] in given else stem]
+            key = names[k] if names[k] in given else stem
+            stds[k] = np.nan if key in unknown else _checked(np.array([given[key]]))[0]
     return stds
 
 
@@ -123,12 +261,6 @@ def _checked(stds: Array) -> Array:
     if (bad := stds[~(np.isfinite(stds) & (stds > 0))]).size:
         raise ValueError(f"noise must be positive and finite for each observation; got {bad[0]}.")
     return stds
-
-
-def _check_order(covariance: Any, names: list[str] | None) -> None:
-    labels = list(getattr(covariance, "columns", ()))
-    if names and set(labels) == set(names) and labels != names:
-        raise ValueError(f"noise lists the outputs as {labels}; put them in the order {names}.")
 
 
 def _root_of(covariance: Array) -> Array:

@@ -11,7 +11,8 @@ from ..._core.typing import Array
 KEPT = 0.5  # the effective share of the particles after each rise in temperature
 MOST_STAGES = 100
 LEAST_LOG_POWER = -200
-SETTLING_MOVES, MOST_SETTLINGS = 40, 8
+SETTLING_MOVES, SETTLING_LEAPS, MOST_SETTLINGS = 32, 12, 8
+STEERING_MOVES = 10  # settle the one chain of a round that is not the last
 GOOD_R_HAT = 1.005
 ACCEPTANCE = 0.3
 JUMPS = 0.15  # the share of the differential moves at full length, which can change mode
@@ -69,6 +70,11 @@ class Population:
                 rate = self._try(*law.step(self.particles, self.turn, self.rng))
                 self.turn = float(np.clip(self.turn * np.exp(2 * (rate - ACCEPTANCE)), 1e-3, 1))
 
+    def leap(self, law: "StudentMixture", n_leaps: int) -> None:
+        """Propose fresh draws of ``law``, which may lie in a mode that these particles lost."""
+        for _ in range(n_leaps):
+            self._try(*law.replace(self.particles, self.rng))
+
     def _along_differences(self) -> Array:
         """Propose by differential evolution (ter Braak, 2006)."""
         size, n_features = self.particles.shape
@@ -108,12 +114,18 @@ def softened(log_prior: Array, scores: Array, n_effective: float) -> Array:
 
 
 def converge(chains: list[Population]) -> tuple[float, float]:
-    """Move independent populations until they agree. Return R-hat and the effective draws."""
+    """Move independent populations until they agree. Return R-hat and the effective draws.
+
+    Tempering leaves the shares of narrow modes to chance. Leaps to wherever any chain has been put
+    them right.
+    """
     if len(chains) == 1:
-        chains[0].move(SETTLING_MOVES // 4)
+        chains[0].move(STEERING_MOVES)
         return np.nan, np.nan
     for _ in range(MOST_SETTLINGS):
+        law = StudentMixture(np.vstack([chain.particles for chain in chains]), PARTS, chains[0].rng)
         for chain in chains:
+            chain.leap(law, SETTLING_LEAPS)
             chain.move(SETTLING_MOVES, PARTS)
         r_hat = _r_hat(np.array([chain.particles for chain in chains]))
         if r_hat <= GOOD_R_HAT:
@@ -173,6 +185,16 @@ class StudentMixture:
         old = self._whitened(points)[parts, np.arange(size)]
         scales = np.sqrt((TAIL + np.sum(old**2, 1)) / rng.chisquare(TAIL + n_features, size))
         new = np.sqrt(1 - turn**2) * old + turn * scales[:, None] * rng.normal(size=old.shape)
-        moved = self.centers[parts] + np.einsum("nij,nj->ni", self.roots[parts], new)
+        return self._proposal(parts, new, before)
+
+    def replace(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Propose independent draws of this law, in the same form."""
+        parts = rng.choice(len(self.shares), len(points), p=self.shares / self.shares.sum())
+        scales = np.sqrt(TAIL / rng.chisquare(TAIL, len(points)))
+        new = scales[:, None] * rng.normal(size=points.shape)
+        return self._proposal(parts, new, self._log_densities(points))
+
+    def _proposal(self, parts: Array, whitened: Array, before: Array) -> tuple[Array, Array]:
+        moved = self.centers[parts] + np.einsum("nij,nj->ni", self.roots[parts], whitened)
         after = self._log_densities(moved)
         return moved, np.logaddexp.reduce(before) - np.logaddexp.reduce(after)

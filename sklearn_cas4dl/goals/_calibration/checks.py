@@ -1,0 +1,166 @@
+"""A calibration's draws, set against the study's own runs."""
+
+import numpy as np
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._core.typing import Array
+from .._base import input_labels
+from .._protocol import Aim, Evidence
+from .answer import CalibrationAnswer, estimate, noise_label
+from .likelihood import NoiseModel, ObservationLikelihood, find_remote
+from .observations import ObservedData
+
+IMPLAUSIBLE = 1e-4  # the chance of a false alarm that nothing fits
+MOST_ERROR = 0.5  # of the surrogate, over the noise: a mean may be off by so many deviations
+MOST_SWAY = 0.2  # of a standard deviation: how far remote draws may move it, or a mean
+UNLIKE_SIZES = 30  # between outputs that share a noise level, to suggest different units
+
+
+class Fit:
+    """A calibration's answer, and the surrogate's variance at each of its draws."""
+
+    def __init__(
+        self,
+        likelihood: ObservationLikelihood,
+        points: Array,
+        r_hat: float,
+        n_effective: float,
+        evidence: Evidence,
+    ) -> None:
+        self.likelihood, noise = likelihood, likelihood.noise
+        self.variances = likelihood.variance_at(points).sum(1)
+        self.is_remote = find_remote(self.variances)
+        self.answer = CalibrationAnswer(
+            points,
+            evidence.columns,
+            r_hat,
+            n_effective,
+            chi_square=float(likelihood.chi_square(likelihood.misfit.mean(points)).min()),
+            error=float(np.sqrt(likelihood.variance.sum())),
+            noise_points=noise.draw(likelihood.widened_sums(points), evidence.rng),
+            noise_outputs=noise.outputs,
+        )
+
+    def sways(self) -> Array:
+        """Return how far the remote draws move each input's mean or spread, over that spread."""
+        points = self.answer.points
+        settled, std = points[~self.is_remote], points.std(0)
+        shift = np.maximum(abs(settled.mean(0) - points.mean(0)), abs(settled.std(0) - std))
+        return shift / np.where(np.ptp(points, axis=0) > 0, std, np.inf)
+
+    def summary(self) -> str:
+        answer, fit = self.answer, f"chi-square {self.answer.chi_square:.4g}"
+        if answer.noise_points is not None:
+            fit = "noise " + ", ".join(f"{s:.3g}" for s in np.median(answer.noise_points, 0)[:3])
+        return f"{fit}, error {answer.error:.2g} of the noise"
+
+    def error_to_stop_on(self) -> float:
+        """Count the remote draws too. However few, they bar a stop if they sway the answer."""
+        if self.sways().max() > MOST_SWAY:
+            return np.inf
+        remote = self.variances[self.is_remote].sum() / len(self.variances)
+        return float(np.sqrt(self.answer.error**2 + remote))
+
+    def scale(self, points: Array) -> Array:
+        """Return what to divide a measure by, so that the least known points take not every run."""
+        return self.likelihood.variance_at(points).sum(1) + self.answer.error**2 / 2
+
+
+def warn_of_weak_support(aim: Aim, fit: Fit) -> None:
+    answer = fit.answer
+    error = max(answer.error, np.sqrt(np.median(fit.variances)))
+    if error > MOST_ERROR:
+        cause = (
+            "The latest runs missed their predictions, so over"
+            if fit.likelihood.is_surprised
+            else "Over"
+        )
+        exact = " If the observations are exact, give a tolerance as their noise."
+        aim.warn(
+            f"{cause} the posterior the surrogate's error is {error:,.1f} times the noise. The "
+            "draws are widened for it, and are rough. Spend more runs, and check that the "
+            f"simulator's results vary smoothly.{exact * (answer.noise_points is not None)}"
+        )
+    if (sways := fit.sways()).max() > MOST_SWAY:
+        j = int(sways.argmax())
+        name, settled = input_labels(answer.columns)[j], answer.points[~fit.is_remote, j]
+        rest = "" if answer.columns.levels[j] else f" Without them it is {estimate(settled)}."
+        aim.warn(
+            f"{fit.is_remote.sum()} of the {len(fit.is_remote)} draws lie where no run has "
+            f"confirmed a fit, and they sway the estimate of {name}.{rest} Spend more runs: the "
+            "next ones go there."
+        )
+
+
+def warn_of_unknowable_noise(aim: Aim, noise: NoiseModel) -> None:
+    for outputs, members, is_vague in zip(
+        noise.outputs, noise.groups[1:], noise.is_vague, strict=True
+    ):
+        sizes = noise.sizes[members]
+        if is_vague:
+            aim.warn(
+                f"There are too few observations to tell the {noise_label(outputs)} as well as the "
+                "inputs, so the posterior's width is a guess. Give noise, or observe more."
+            )
+        elif len(outputs) > 1 and sizes.max() > UNLIKE_SIZES * sizes.min():
+            aim.warn(
+                f"The {noise_label(outputs)} is one level, as a single value cannot tell its own, "
+                "but their sizes differ widely. If their units differ, give noise for each. If "
+                "they are a curve, return it as one output."
+            )
+
+
+def warn_of_misfit(aim: Aim, fit: Fit) -> None:
+    answer, likelihood = fit.answer, fit.likelihood
+    misfit, noise = likelihood.misfit, likelihood.noise
+    n_observed, best_run = noise.residuals.shape[1], likelihood.chi_square(misfit.of_runs).min()
+    limit = stats.chi2.isf(IMPLAUSIBLE, n_observed)
+    if best_run > limit and np.sqrt(answer.chi_square) - 2 * answer.error > np.sqrt(limit):
+        aim.warn(
+            f"No input was found that can explain the observations: the best fit has a chi-square "
+            f"of {answer.chi_square:.4g} for {n_observed} observations. The posterior is then far "
+            "too sure of itself. Check the units, the noise and the inputs' ranges."
+        )
+
+
+def warn_of_patterned_noise(aim: Aim, fit: Fit) -> None:
+    """An unknown noise grows to cover any misfit, but then leaves a pattern in the residuals."""
+    answer, likelihood = fit.answer, fit.likelihood
+    misfit, noise = likelihood.misfit, likelihood.noise
+    if answer.error > MOST_ERROR:  # the pattern may be the surrogate's own
+        return
+    best = answer.points[[likelihood.log(answer.points).argmax()]]
+    residuals = misfit.mean(best)[0] @ misfit.modes + misfit.fixed
+    for outputs, members in zip(noise.outputs, noise.groups[1:], strict=True):
+        own = residuals[members]
+        if abs(own[1:] @ own[:-1]) > stats.norm.isf(IMPLAUSIBLE) * (own @ own) / np.sqrt(len(own)):
+            aim.warn(
+                f"What was taken for the {noise_label(outputs)} has a pattern: neighbouring "
+                "residuals go together. The posterior is then too sure of itself. Check the "
+                "simulator and the inputs' ranges, or give noise as a covariance."
+            )
+
+
+def warn_of_unmatched_labels(aim: Aim, observations: ObservedData) -> None:
+    if labels := observations.unmatched_labels:
+        aim.warn(
+            f"None of the labels of observed, such as {labels[0]!r}, names an output, so its "
+            "values were taken in the outputs' order. Give it the outputs' names, or an array."
+        )
+
+
+def warn_of_poor_draws(aim: Aim, has_inputs: bool) -> None:
+    if (answer := aim.answer).converged:
+        return
+    if has_inputs:
+        message = (
+            f"The posterior's chains have not converged (r_hat {answer.r_hat:.2f}), so its draws "
+            "are rough. Spend more runs, or fix the inputs that the observations cannot separate."
+        )
+    else:
+        message = (
+            f"The posterior rests on about {answer.n_effective:.0f} rows of the pool, so its draws "
+            "are rough. Give the goal inputs=, which lets it leave the pool."
+        )
+    aim.warn(message, ConvergenceWarning)
