@@ -2,10 +2,12 @@
 
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool
 from sklearn_cas4dl.goals import Calibration, Exceedance, Optimum
@@ -17,10 +19,14 @@ from .peers import goals as peers
 from .peers.gaussian_process import KERNELS
 from .problems import goals as problems
 from .problems.goals import LEAST_REGRET, reference
+from .problems.unknown_noise import OUTPUTS, unknown_noise
 from .store import frame
 
 TOLERANCE = 0.05
 TEST_POINTS = 256
+CALIBRATION_RUNS = 150
+BAD_MEAN, BAD_SPREAD = 0.3, 0.3  # of a posterior standard deviation
+HYMOD_SEEDS, HYMOD_RUNS = range(10), (30, CALIBRATION_RUNS)
 ROUNDING = 1e-10  # of the results' spread; smaller errors count as covered
 
 
@@ -94,12 +100,35 @@ def draws_by(model, task, seed):
 def calibration(problem, seed):
     task = problems.calibration(problem)
     goal = Calibration(task.observed, task.noise, inputs=task.inputs)
-    model, plain, record = with_and_without(task, goal, 150, seed)
+    model, plain, record = with_and_without(task, goal, CALIBRATION_RUNS, seed)
     answer, rough = model.answer_, draws_by(plain, task, seed)
     record |= {"mean": answer.mean.tolist(), "std": answer.std.tolist(), "r_hat": answer.r_hat}
     if problem == "two modes":
         record["first_mode"] = float(np.mean(answer.draws[:, 1] > problems.SENSOR_LINE))
     return record | {"global_mean": rough.mean(0).tolist(), "global_std": rough.std(0).tolist()}
+
+
+def posterior_of(oracle, goal, runs, seed):
+    """The draws do not come from the study's learner, so a cheap one stands in for it."""
+    model = CAS4DLRegressor(Ridge(), oracle=oracle, goal=goal, n_samples=runs, verbose=False)
+    with warnings.catch_warnings(action="ignore"):
+        model.set_params(random_state=seed).fit(make_pool(goal.inputs, random_state=seed))
+    answer = model.answer_
+    draws = np.column_stack([answer.draws, *(answer.noise or {}).values()])
+    moments = {"mean": draws.mean(0).tolist(), "std": draws.std(0).tolist()}
+    return moments | {"error": answer.error, "warnings": answer.warnings}
+
+
+def without_noise(problem, seed):
+    task = unknown_noise(problem)
+    goal = Calibration(task.named(task.known.observed), None, inputs=task.known.inputs)
+    return posterior_of(lambda X: task.named(task.known.function(X)), goal, CALIBRATION_RUNS, seed)
+
+
+def one_of_many_seeds(problem, seed, runs):
+    task = problems.calibration(problem)
+    goal = Calibration(task.observed, task.noise, inputs=task.inputs)
+    return posterior_of(task.function, goal, runs, seed)
 
 
 def runs_to_reach(runs, errors):
@@ -130,17 +159,18 @@ def exceedance_rows():
         }
 
 
-def misses(problem, means, stds):
+def misses(problem, means, stds, goal="calibration", columns=slice(None)):
     """Return the worst error of a mean, in posterior standard deviations, and of a spread."""
-    true = reference("calibration", problem)
-    by_mean = abs((np.vstack(means) - true["mean"]) / true["std"]).max(1)
-    return by_mean, abs(np.vstack(stds) / true["std"] - 1).max(1)
+    true = reference(goal, problem)
+    by_mean = abs((np.vstack(means) - true["mean"]) / true["std"])[:, columns].max(1)
+    return by_mean, abs(np.vstack(stds) / true["std"] - 1)[:, columns].max(1)
+
+
+def cell(errors, summary):
+    return f"{summary(errors[0]):.2f}, {summary(errors[1]):.0%}"
 
 
 def calibration_rows():
-    def cell(errors, summary):
-        return f"{summary(errors[0]):.2f}, {summary(errors[1]):.0%}"
-
     rivals = frame("goals_pyvbmc").groupby("problem")
     for problem, ours in frame("goals_calibration").groupby("problem", sort=False):
         own, peer = misses(problem, ours["mean"], ours["std"]), rivals.get_group(problem)
@@ -152,6 +182,31 @@ def calibration_rows():
             "Global, median": cell(misses(problem, ours.global_mean, ours.global_std), np.median),
             "PyVBMC": cell(misses(problem, peer["mean"], peer["std"]), np.median),
             "Its runs": as_runs(peer.runs.median()),
+        }
+
+
+def unknown_noise_rows():
+    for problem, ours in frame("goals_unknown_noise").groupby("problem", sort=False):
+        n_levels, row = len(OUTPUTS[problem]), {"Problem": problem}
+        row["Noise levels"] = n_levels
+        for label, columns in ("Inputs", slice(-n_levels)), ("Noise", slice(-n_levels, None)):
+            errors = misses(problem, ours["mean"], ours["std"], "unknown-noise", columns)
+            row[f"{label}, median"] = cell(errors, np.median)
+            row[f"{label}, worst"] = cell(errors, np.max)
+        yield row | {"Warned": count(ours.warnings.astype(bool))}
+
+
+def hymod_rows():
+    for runs, ours in frame("goals_hymod_seeds").groupby("runs"):
+        errors, warned = misses("hymod", ours["mean"], ours["std"]), ours.warnings.astype(bool)
+        is_bad = (errors[0] > BAD_MEAN) | (errors[1] > BAD_SPREAD)
+        yield {
+            "Runs": runs,
+            "Median": cell(errors, np.median),
+            "Worst": cell(errors, np.max),
+            "Bad": count(is_bad),
+            "Warned": count(warned),
+            "Bad, with no warning": count(is_bad & ~warned),
         }
 
 
@@ -187,6 +242,8 @@ def cost_rows():
 TABLES = {
     "goals_exceedance": lambda: pd.DataFrame(exceedance_rows()),
     "goals_calibration": lambda: pd.DataFrame(calibration_rows()),
+    "goals_unknown_noise": lambda: pd.DataFrame(unknown_noise_rows()),
+    "goals_hymod_seeds": lambda: pd.DataFrame(hymod_rows()),
     "goals_optimum": lambda: pd.DataFrame(optimum_rows()),
     "goals_cost": lambda: pd.DataFrame(cost_rows()),
 }
@@ -195,6 +252,8 @@ METHODS = {
     "exceedance": (problems.NAMES["exceedance"], "goals_exceedance", exceedance),
     "optimum": (problems.OPTIMUM, "goals_optimum", optimum),
     "calibration": (problems.CALIBRATION, "goals_calibration", calibration),
+    "unknown-noise": (OUTPUTS, "goals_unknown_noise", without_noise),
+    "hymod-seeds": (["hymod"], "goals_hymod_seeds", one_of_many_seeds),
     "ak-mcs": (problems.EXCEEDANCE, "goals_ak_mcs", peers.ak_mcs),
     "optuna": (problems.OPTIMUM, "goals_optuna", peers.optuna_gp),
     "botorch": (problems.OPTIMUM, "goals_optimum_botorch", peers.botorch),
@@ -220,4 +279,9 @@ def main():
         cases = [{"problem": name, "seed": seed} for seed in args.seeds for name in names]
         if method == "ak-mcs":
             cases = [case | {"kernel": kernel} for case in cases for kernel in KERNELS]
+        if method == "hymod-seeds":  # always all ten
+            cases = [
+                {"problem": name, "seed": seed, "runs": runs}
+                for name, runs, seed in product(names, HYMOD_RUNS, HYMOD_SEEDS)
+            ]
         store.run_missing(file, cases, measure, args.jobs, args.redo)

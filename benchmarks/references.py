@@ -16,6 +16,7 @@ from sklearn_cas4dl.tables import Columns
 from . import store
 from .problems import goals as problems
 from .problems.design import LIMITS, design
+from .problems.unknown_noise import OUTPUTS, unknown_noise
 
 LEAST = {"Branin": 5 / (4 * np.pi), "Hartmann": -3.32236801141551, "Rosenbrock": 0, "Ackley": 0}
 EXACT = {
@@ -111,22 +112,55 @@ def moments(X, weights):
     return {"mean": mean.tolist(), "std": np.sqrt(np.average((X - mean) ** 2, 0, weights)).tolist()}
 
 
-def posterior_by_emcee(task):
+def run_emcee(log_density, starts, n_steps=STEPS):
     import emcee
 
-    def log_density(unit):
-        inside = ((unit > 0) & (unit < 1)).all(1)
-        return np.where(inside, task.log_likelihood(task.at(unit.clip(0, 1))), -np.inf)
-
-    dim = len(task.inputs)
-    unit = stats.qmc.Sobol(dim, rng=0).random(2**17)
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=1.0), 0.3)]  # 1 changes mode
-    sampler = emcee.EnsembleSampler(WALKERS, dim, log_density, moves=moves, vectorize=True)
+    sampler = emcee.EnsembleSampler(*starts.shape, log_density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(0).get_state()
-    sampler.run_mcmc(unit[np.argsort(-log_density(unit))[:WALKERS]], STEPS)
-    X = task.at(sampler.get_chain(discard=STEPS // 4, flat=True))
-    effective = len(X) / sampler.get_autocorr_time(discard=STEPS // 4, tol=0).max()
-    return moments(X, None) | {"effective_draws": round(effective)}
+    sampler.run_mcmc(starts, n_steps)
+    return sampler
+
+
+def moments_of_chains(sampler, decode):
+    draws = decode(sampler.get_chain(discard=STEPS // 4, flat=True))
+    effective = len(draws) / sampler.get_autocorr_time(discard=STEPS // 4, tol=0).max()
+    return moments(draws, None) | {"effective_draws": round(effective)}
+
+
+def best_fits(task):
+    unit = stats.qmc.Sobol(len(task.inputs), rng=0).random(2**17)
+    return unit[np.argsort(-task.log_likelihood(task.at(unit)))[:WALKERS]]
+
+
+def in_cube(unit, log_density):
+    return np.where(((unit > 0) & (unit < 1)).all(1), log_density, -np.inf)
+
+
+def posterior_by_emcee(task):
+    def log_density(unit):
+        return in_cube(unit, task.log_likelihood(task.at(unit.clip(0, 1))))
+
+    return moments_of_chains(run_emcee(log_density, best_fits(task)), task.at)
+
+
+def posterior_with_noise(task):
+    """The chains move the levels' logarithms too, which the goal integrates out instead."""
+    dim = len(task.known.inputs)
+
+    def decode(state):
+        return np.hstack([task.known.at(state[:, :dim].clip(0, 1)), np.exp(state[:, dim:])])
+
+    def log_density(state):
+        return in_cube(state[:, :dim], task.log_likelihood(*np.hsplit(decode(state), [dim])))
+
+    size = WALKERS, len(task.outputs)
+    logs = np.random.default_rng(0).normal(np.log(task.known.noise), 0.5, size)
+    # A poor start can hide behind a large noise for good, so the better half goes on alone.
+    pilot = run_emcee(log_density, np.hstack([best_fits(task.known), logs]), STEPS // 4)
+    better = np.argsort(-pilot.get_log_prob()[-1])[: WALKERS // 2]
+    starts = pilot.get_chain()[[-STEPS // 20, -1]][:, better].reshape(WALKERS, -1)
+    return moments_of_chains(run_emcee(log_density, starts), decode)
 
 
 def posterior_by_reweighting(task):
@@ -139,10 +173,11 @@ def posterior_by_reweighting(task):
     study = CAS4DLRegressor(Ridge(), oracle=task.function, goal=goal, n_samples=400)
     study.set_params(random_state=100).fit(pool)
     residuals = (study.y_ - task.observed) / task.noise
-    misfit = Misfit(Coordinates(pool, Columns.of(pool)), study.X_, residuals, is_final=False)
+    misfit = Misfit(Coordinates(pool, Columns.of(pool)), study.X_, residuals)
 
     def broadened(normal):
-        return BROADENING * misfit.log_likelihood(task.at(special.ndtr(normal.clip(-8, 8))))
+        predicted = misfit.mean(task.at(special.ndtr(normal.clip(-8, 8))))
+        return -BROADENING * np.square(predicted).sum(1) / 2
 
     population = Population(broadened, rng.normal(size=(TRUE_RUNS, len(task.inputs))), rng)
     population.temper(20).move(300)
@@ -158,13 +193,15 @@ def true_answer(goal, problem):
         return least(problem)
     if goal == "limits":
         return least_within_limits(problem)
+    if goal == "unknown-noise":
+        return posterior_with_noise(unknown_noise(problem))
     is_slow = problem in ("hymod", "battery")
     sampler = posterior_by_reweighting if is_slow else posterior_by_emcee
     return sampler(problems.calibration(problem))
 
 
 def main():
-    names = problems.NAMES | {"limits": LIMITS}
+    names = problems.NAMES | {"limits": LIMITS, "unknown-noise": OUTPUTS}
     parser = store.parser(__doc__, seeds=False)
     parser.add_argument("--goals", nargs="+", choices=names, default=list(names))
     args = parser.parse_args()
