@@ -4,6 +4,7 @@ BENCHMARKS = (
     "real",
     "formulas",
     "cheaper_model",
+    "gradients",
     "failing_region",
     "goals",
     "design",

@@ -47,3 +47,33 @@ def test_generated_probabilities_agree_with_counting(benchmark_module, monkeypat
         y = study.function(np.column_stack(columns))
         counted = np.mean(y < study.threshold if study.below else y > study.threshold)
         assert counted == pytest.approx(study.truth, abs=4 * np.sqrt(study.truth / size)), seed
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [("diffusion", "skfem"), ("truss", "casadi"), ("reactor", "casadi"), ("wing", "torch")],
+)
+def test_gradients_agree_with_differences(benchmark_module, name, solver):
+    pytest.importorskip(solver)
+    simulator, rng = benchmark_module(f"simulators.{name}"), np.random.default_rng(0)
+    laws = [law.distribution for law in simulator.INPUTS.values()]
+    x = np.array([law.rvs(random_state=rng) for law in laws])
+    step = 1e-3 * np.array([law.std() for law in laws]) * rng.normal(size=len(x))
+    difference = (simulator.simulate(x + step) - simulator.simulate(x - step)) / 2
+    assert simulator.simulate_with_gradients(x)[1] @ step == pytest.approx(difference, rel=1e-3)
+
+
+def test_a_slender_wing_nears_thin_airfoil_theory(benchmark_module):
+    wing = benchmark_module("simulators.wing")
+    flat = np.r_[np.zeros(12), np.ones(12), np.zeros(11), 5000, 2]
+    assert wing.simulate(flat)[0] == pytest.approx(2 * np.pi * np.radians(2), rel=0.01)
+
+
+def test_the_gradient_process_has_the_runs_values_and_slopes(benchmark_module):
+    X = np.random.default_rng(0).normal(size=(10, 2))
+    y, dy = np.sin(X @ [1, 0.3]), np.outer(np.cos(X @ [1, 0.3]), [1, 0.3])
+    step = np.array([2e-4, -1e-4])
+    peer = benchmark_module("peers.gradient_enhanced").gradient_gp
+    ahead, behind = np.split(peer(X, y, dy, np.vstack([X + step, X - step]), 0), 2)
+    assert (ahead + behind) / 2 == pytest.approx(y, abs=1e-3)
+    assert (ahead - behind) / 2 == pytest.approx(dy @ step, abs=1e-6)
