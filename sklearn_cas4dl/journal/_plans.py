@@ -80,10 +80,14 @@ def rename_goal(journal: Journal, plan: Plan, old: str | None, new: str | None) 
 
 
 def write_plan(journal: Journal, plan: Plan, batches: list[Choice]) -> None:
-    """Enter the study if it is new, and those of ``batches`` that it does not have."""
+    """Enter the study if it is new, and those of ``batches`` that it does not have.
+
+    Runs outside a round are entered each time that they start.
+    """
     insert = (
         "INSERT INTO batches (study, start, points, goal, positions) SELECT ?1, ?2, ?3, ?4, ?5"
-        " WHERE NOT EXISTS (SELECT 1 FROM batches WHERE (study, start, points) = (?1, ?2, ?3))"
+        f" WHERE ?2 = {NO_ROUND}"
+        " OR NOT EXISTS (SELECT 1 FROM batches WHERE (study, start, points) = (?1, ?2, ?3))"
     )
     with journal.locked():
         study = plan.name, plan.seed, json.dumps(plan.identity)

@@ -59,7 +59,7 @@ class Dispatcher:
         self._queue: deque[Run] = deque()
         self._taken: list[Run] = []  # off the queue, and not yet finished
         self._finished: list[Run] = []
-        self.is_halted = False
+        self.is_halted = self._has_started = False
         self._problems: list[BaseException] = []
         self._is_closing = self._is_closed = self._was_interrupted = False
 
@@ -88,10 +88,14 @@ class Dispatcher:
                 self._close()
 
     def insist(self, runs: list[Run]) -> None:
-        """Queue runs that no renewal may replace."""
+        """Queue runs that no renewal may replace, and wait for the first to start.
+
+        A process pool forks then, which is not safe in the middle of a training.
+        """
         with self._changed:
             self._firm += runs
-        self._workers.wake()
+            self._workers.wake()
+            self._wait_until(lambda: self._has_started or self._is_idle)
 
     def commit_to(self, n_queued: int) -> list[Run]:
         """Make the queue's head firm. Return all the runs that the study is sure to get."""
@@ -134,9 +138,12 @@ class Dispatcher:
             return has_none and bool(self._finished) and n_results < np.inf
 
         with self._changed:
-            while not self._changed.wait_for(lambda: is_ready() or is_starved(), LOOK_SECONDS):
-                pass
+            self._wait_until(lambda: is_ready() or is_starved())
             self._changed.wait_for(is_ready, patience)
+
+    def _wait_until(self, is_true: Callable[[], bool]) -> None:
+        while not self._changed.wait_for(is_true, LOOK_SECONDS):
+            pass
 
     @property
     def _wants_runs(self) -> bool:
@@ -232,6 +239,7 @@ class Dispatcher:
                 self._awaited = [run for run in wanted if run.pending and run not in free]
                 for run in free:
                     self._start(run)
+                self._has_started = True
         recalled = [run for run in wanted if not run.pending]
         self._pass_on(recalled, n_made=0)
         if recalled:

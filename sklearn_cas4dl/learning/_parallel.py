@@ -84,13 +84,14 @@ class ParallelLoop:
         loop, runner, budget = self.loop, self.runner, self.schedule.totals[-1]
         paid, replicates, unpaid = self._recall(budget - loop.spent)
         room = budget - loop.spent - len(paid)
+        runner.progress.count(len(unpaid), 0, recalled=len(paid))
         dispatcher = Dispatcher(runner, self.n_parallel, room, self._check_outputs)
         with dispatcher.serving():
             self._check_journal(unpaid)
             dispatcher.insist(unpaid)
-            start = time.perf_counter()
             loop.catch_up(budget)
             is_met = self._train_on_recalled(paid, replicates)
+            start = time.perf_counter()
             while loop.spent < budget:
                 if is_met or self._has_only_failures:
                     dispatcher.renew([])
@@ -143,7 +144,6 @@ class ParallelLoop:
         dataset, is_met = self.loop.study.dataset, False
         if not paid:
             return False
-        self.runner.progress.add_recalled(len(paid))
         totals = automatic_schedule(len(paid), dataset.columns.n_features, len(dataset.successes))
         for first, last in zip([0, *totals], totals, strict=False):
             dataset.runs += paid[first:last] + (replicates if last == len(paid) else [])

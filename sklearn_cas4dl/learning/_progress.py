@@ -51,10 +51,6 @@ class Progress:
             if is_news and (has_only_started or time.monotonic() > self._drawn_at + REDRAW_SECONDS):
                 self._draw()
 
-    def add_recalled(self, n_runs: int) -> None:
-        with self._lock:
-            self.done += n_runs
-
     def end_round(self, remark: str, done: int | None = None) -> None:
         with self._lock:
             self._advance_clock(is_started=False)

@@ -7,6 +7,7 @@ learner is no part of that: a better one should be given the runs that are paid 
 import copy
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -198,7 +199,7 @@ class Replay:
             may_run &= (positions < 0) | (self.pool.measure[positions] > 0)
             # Unpaid points are left out if the study went on without them, or has a new question.
             is_open = batch is batches[-1] and _asks([batch], question, self.goal, self.pool)
-            is_dropped = among(row_keys(batch.points), forgotten) & (batch.start == NO_ROUND)
+            is_dropped = _is_forgotten(batch, forgotten) & (batch.start == NO_ROUND)
             kept = may_run & (is_paid | (is_open & ~is_dropped))
             points = batch.points
             if self.pool.has_own_units:
@@ -296,6 +297,13 @@ class Replay:
                 "pass them from read_journal as X_init and y_init.",
                 OracleWarning,
             )
+
+
+def _is_forgotten(batch: Choice, forgotten: Array) -> Array:
+    """Mark the points that have been forgotten as often as they were started."""
+    keys = row_keys(batch.points).tolist()
+    outstanding = Counter(keys) - Counter(forgotten.tolist())
+    return np.array([key not in outstanding for key in keys], dtype=bool)
 
 
 def _format_1_name(settings: dict[str, Any], arrays: list[Array]) -> str:
