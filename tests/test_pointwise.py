@@ -25,7 +25,7 @@ from sklearn_cas4dl import OracleShapeError, OracleWarning, PointwiseOracle
 from sklearn_cas4dl.oracles._dispatch import DaskCluster
 
 from . import simulators
-from .helpers import quick_study, smooth
+from .helpers import cheap_study, quick_study, smooth
 
 X = np.arange(6.0)[:, None]
 WITHOUT_TWO = [0, 1, np.nan, 9, 16, 25]
@@ -133,6 +133,8 @@ def test_a_dask_worker_killed_mid_batch(pool, tmp_path):
         oracle = PointwiseOracle(simulate, executor=client.get_executor(pure=False))
         assert DaskCluster(oracle.executor).client is client
         model = quick_study(oracle=oracle).fit(pool)
+        (tmp_path / "killed").unlink()
+        beside = cheap_study(oracle=oracle, n_samples=30, n_parallel=2).fit(pool)
         worker = PointwiseOracle(lambda x: os.getpid(), executor=client.get_executor())(X[:1])
         assert worker[0] in client.run(os.getpid).values()
         with parallel_config("dask"):
@@ -143,6 +145,7 @@ def test_a_dask_worker_killed_mid_batch(pool, tmp_path):
             assert sorted(outcome.value for _, outcome in finished) == list(range(6))
             through_joblib = PointwiseOracle(simulators.plane, n_jobs=-1, timeout=30)(pool[:4])
     assert int((tmp_path / "killed").read_text()) != os.getpid()
-    assert len(model.y_) == 30
+    assert len(model.y_) == len(beside.y_) == 30
     assert_array_equal(model.y_, model.X_.sum(1))
+    assert_array_equal(beside.y_, beside.X_.sum(1))
     assert_array_equal(through_joblib, pool[:4].sum(1))

@@ -3,6 +3,8 @@
 import tempfile
 import warnings
 from collections import Counter
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,16 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 
-from sklearn_cas4dl import CAS4DLRegressor, OracleWarning, load, make_pool, read_journal, save
+from sklearn_cas4dl import (
+    CAS4DLRegressor,
+    OracleError,
+    OracleWarning,
+    PointwiseOracle,
+    load,
+    make_pool,
+    read_journal,
+    save,
+)
 
 POOL = make_pool([(290, 310), (0, 1)], 64, random_state=0)
 RESULTS = st.lists(st.sampled_from([1.0, 2.0, 3.0, None]), min_size=1, max_size=3)
@@ -27,6 +38,7 @@ class Laboratory(RuleBasedStateMachine):
         self.model, self.colleague = self.new_model(), self.new_model()
         self.pending, self.told_as = [], {}
         self.results, self.superseded = [], []  # pairs of a pool row and a result; None failed
+        self.budget, self.cut_off = 0, set()  # of the parallel study, and the rows it had under way
         self.ask(1)
 
     def teardown(self):
@@ -94,7 +106,42 @@ class Laboratory(RuleBasedStateMachine):
         self.withdraw(self.at(row).elements(), "forgotten")
         self.pending = [other for other in self.pending if other != row]
         self.told_as.pop(row, None)
+        self.cut_off.discard(row)
         self.model.forget(POOL[[row]])
+
+    @rule(n=st.integers(1, 2), value=st.sampled_from([1.0, 2.0, None, "cut off"]))
+    def fit_in_parallel(self, n, value):
+        """A study on the same journal, which may meet the laboratory's points."""
+        called = []
+
+        def simulate(x):
+            called.append(int((x == POOL).all(1).argmax()))
+            if value == "cut off":
+                raise CancelledError
+            return value
+
+        self.budget += n
+        with (
+            ThreadPoolExecutor(4) as executor,
+            warnings.catch_warnings(action="ignore", category=OracleWarning),
+            suppress(OracleError),
+        ):
+            oracle = PointwiseOracle(simulate, executor=executor)
+            study = self.new_model().set_params(oracle=oracle, n_samples=self.budget, n_parallel=40)
+            assert study.fit(POOL).n_oracle_calls_ == self.budget
+        has_worked = any(pair[1] is not None for pair in self.results + self.superseded)
+        assert len(called) == len(set(called))
+        assert not (has_worked and set(called) & set(dict(self.results)))
+        if value == "cut off":
+            self.cut_off.update(called)
+        else:
+            for row in called:
+                self.withdraw(self.at(row).elements(), "retried")
+                self.results.append((row, value))
+                self.told_as.setdefault(row, POOL[row])
+            self.pending = [row for row in self.pending if row not in called]
+            assert self.cut_off <= set(dict(self.results))
+        self.ask(1)
 
     @rule()
     def reopen(self):
