@@ -93,3 +93,19 @@ def test_clones_share_a_fitted_baseline():
     baseline = LinearRegression().fit(POOL, POOL[:, 0])
     copy = clone(CAS4DLRegressor(quick(baseline=baseline)))
     assert copy.estimator.baseline is baseline
+
+
+def test_a_baseline_may_take_some_of_the_inputs_by_name():
+    pool = make_pool({"gap": (-1, 1), "b": (-1, 1), "a": (-1, 1)}, 128, random_state=0)
+    rough = quick().fit(pool[["a", "b"]][28:], cheap(pool[["a", "b"]].to_numpy()[28:]))
+    y = 2 * cheap(pool[["a", "b"]].to_numpy()) + pool["gap"].to_numpy()
+    model = quick(baseline=rough).fit(pool[:20], y[:20])
+    assert error(model.predict(pool), y) < 0.02
+    assert_allclose(
+        model.freeze().predict(pool), model.predict(pool, return_std=True)[0], atol=1e-6
+    )
+
+    plane = LinearRegression().fit(pool[["a"]], y)
+    assert quick(baseline=plane).fit(pool[:8], y[:8]).predict(pool).shape == y.shape
+    with pytest.raises(ValueError, match="baseline needs the input 'a'"):
+        quick(baseline=plane).prepare(pool[["gap", "b"]])

@@ -50,11 +50,16 @@ class Baseline:
         return self._read(mean, points), self._read(std.reshape(np.shape(mean)), points)
 
     def _table(self, points: Array) -> Any:
-        """Put the columns in the order that the model was fitted on."""
-        table = self.columns.decode(points)
-        names = list(getattr(self.model, "feature_names_in_", ()))
-        has_same_names = bool(names) and set(names) == set(self.columns.names or ())
-        return table[names] if has_same_names and is_frame(table) else table
+        """Take the columns that the model was fitted on, in its order. They may be fewer."""
+        table, names = self.columns.decode(points), _input_names(self.model)
+        if not (names and self.columns.names and is_frame(table)):
+            return table
+        if missing := [name for name in names if name not in self.columns.names]:
+            raise ValueError(
+                f"baseline needs the input {missing[0]!r}, but the simulator has only "
+                f"{self.columns.names!r:.200}. Rename it, or pass a function that fills it in."
+            )
+        return table[names]
 
     def _read(self, answer: Any, points: Array) -> Array:
         try:
@@ -87,6 +92,13 @@ class Baseline:
         return Chain([_recoding(self.columns, frozen.columns), frozen.piece, Map(columns=order)])
 
 
+def _input_names(model: Any) -> list[str]:
+    """Read them off a fitted regressor or a frozen `Surrogate`."""
+    if isinstance(columns := getattr(model, "columns", None), Columns):
+        return columns.names or []
+    return list(getattr(model, "feature_names_in_", ()))
+
+
 def _takes_return_std(predict: Any) -> bool:
     try:
         return "return_std" in inspect.signature(predict).parameters
@@ -95,7 +107,7 @@ def _takes_return_std(predict: Any) -> bool:
 
 
 def _recoding(ours: Columns, theirs: Columns) -> Piece:
-    """Map our encoded rows to theirs, whose columns and levels may come in another order."""
+    """Map our encoded rows to theirs, which may have fewer columns, and another order."""
     order = list(range(ours.n_features))
     if ours.names and theirs.names:
         order = [ours.names.index(name) for name in theirs.names]
