@@ -11,7 +11,7 @@ from .._core.rows import find_keys
 from .._core.typing import Array
 from ..gp import GaussianProcess, Kernel, Observations, tune
 from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
-from ._member import TINY, HeldOut, Member
+from ._member import MOST_HEADROOM, TINY, HeldOut, Member
 from ._stacking import shared_tests
 from ._training_set import TrainingSet
 
@@ -19,6 +19,8 @@ LEVEL = 0.95  # at which the bars are calibrated
 N_LEADERS = 2  # members whose own variance counts; each costs more than all the means together
 FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
 MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
+FEATURE_LEVEL = 0.3  # of a run's largest departure from the median field
+DOUBLING_DISTANCE = 0.5  # beyond the pool, in features that span about 2, at which bars double
 
 # Under a goal
 REMOTE_VARIANCE = 5.0  # times the root mean square of the leave-one-out scores
@@ -66,6 +68,7 @@ class ErrorBars:
     floor: Array  # by output
     pattern: Piece | None = None  # a factor where noise varies, from the features and the mean
     remote: RemoteBars | None = None  # None for a mode, and in files from before it existed
+    box: Array | None = None  # of the main features, over the pool and the runs; None likewise
 
     @property
     def leaders(self) -> list[int]:
@@ -88,7 +91,7 @@ class ErrorBars:
         variance = self.flat_variance(weights, means, variances)
         if under_goal and self.remote is not None:
             variance = self.remote(variance)
-        variance = variance * self.factor(X, mean)
+        variance = self._beyond_the_box(variance * self.factor(X, mean), members, weights, X)
         # Tests at rows that a baseline was fitted on must not scale its error away.
         pairs = zip(members, weights, strict=True)
         inherited = sum(w * m.correction.variance(X) ** 0.5 for m, w in pairs if m.correction)
@@ -96,6 +99,24 @@ class ErrorBars:
         if under_goal and self.remote is None:
             variance *= UNTESTED_WIDENING**2
         return mean, variance
+
+    def _beyond_the_box(
+        self, variance: Array, members: Sequence[Member], weights: Array, X: Array
+    ) -> Array:
+        """No run has tested the bars there, and a kernel's own variance levels off."""
+        if self.box is None:
+            return variance
+        main = X[:, : self.box.shape[1]]
+        distances = np.linalg.norm(main - main.clip(*self.box), axis=1, keepdims=True)
+        if not len(rows := np.flatnonzero(distances)):
+            return variance
+        variance = variance * (1 + distances / DOUBLING_DISTANCE) ** 2
+        for member, weight in zip(members, weights, strict=True):
+            if member.sign:  # add what its ceiling cuts off
+                excess = member.model.piece(member.inputs(X[rows])) - member.ceiling
+                cut = np.exp(member.ceiling) * np.expm1(excess.clip(0, MOST_HEADROOM))
+                variance[rows] += (weight * cut) ** 2
+        return variance
 
     def factor(self, X: Array, mean: Array) -> Array | float:
         return 1.0 if self.pattern is None else self.pattern(np.hstack([X, mean]))
@@ -145,8 +166,9 @@ def calibrate(
     bars = replace(bars, pattern=pattern.piece if pattern else None)
     variances = _variances_over_inputs(bars, members, weights, data)
     bars = replace(bars, floor=constants.even_share * _median_variance(variances, data))
+    box = data.box[:, : data.n_main] if noisy else None
     if not tests:
-        return bars, data.measure @ variances
+        return replace(bars, box=box), data.measure @ variances
 
     errors = np.array([test.errors for test in tests])
     claimed = bars.flat_variance(weights, errors, {k: tests[k].expected for k in bars.leaders})
@@ -156,11 +178,22 @@ def calibrate(
     scores = (errors / np.sqrt(claimed + TINY))[:, varies]
     ratios = errors**2 @ data.metric / (claimed @ data.metric + TINY)
     surprise = (ratios.sum() + 1) / (len(ratios) + 1)
-    bars = bars.times(conformal_factor(scores, constants.progress))
+    factor = conformal_factor(scores, constants.progress)
+    if scores.shape[1] > 1:  # a wide, empty background must not hide misses on a small feature
+        on_feature = scores[_features_of(data, keys)[:, varies]]
+        factor = max(factor, conformal_factor(on_feature, constants.progress))
+    bars = bars.times(factor)
     at_rows = variances[len(data.reference) :]
     flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
     at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
-    return bars, data.measure @ variances * surprise * constants.progress
+    return replace(bars, box=box), data.measure @ variances * surprise * constants.progress
+
+
+def _features_of(data: TrainingSet, keys: Array) -> Array:
+    """Mark, in each of these runs, the outputs that stand out most from their usual values."""
+    departures = np.abs(data.Y[find_keys(keys, data.keys)] - np.median(data.Y, axis=0))
+    departures *= np.sqrt(data.metric)
+    return departures >= FEATURE_LEVEL * departures.max(1, keepdims=True)
 
 
 def remote_bars(
