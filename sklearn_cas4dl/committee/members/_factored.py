@@ -1,0 +1,255 @@
+"""A curve or field as an amplitude times a shape, which may also move along the axes of a grid."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.typing import Array, Posterior
+from ...gp import GaussianProcess, Observations, ScaledPosterior, SumPosterior, Trained
+from ...storage import Record, flag, floats, instance, list_of, optional
+from ...surrogate import Chain, Join, Map, Piece, Product, Shift
+from .._member import MOST_HEADROOM, TINY, LearningTask, Member, Model
+from .._training_set import TrainingSet
+from ._aligned import FEWEST_POSITIONS, MATERN
+from ._learned_kernel import LearnedKernel
+from ._standard_kernel import PRODUCT, PRODUCT_INPUTS, StandardKernel
+
+FEWEST_RUNS = 8
+LEAST_LOG_SPREAD = 0.15  # of the amplitudes; below it, dividing by them changes little
+FEWEST_CELLS = 4  # along an axis of a grid
+MOST_MOVED = 2**23  # numbers in all runs together; moving them takes a dozen copies
+PEAK_LEVEL = 0.5  # of a run's highest value; what lies above it is the peak
+LEAST_TRAVEL = 0.25  # cells, as a standard deviation
+SHIFT_MUST_LEAVE = 0.8  # of the squared error without it
+TRIAL_EFFORT = 0.4
+NUDGE = 0.01  # of a log amplitude or a position, to see how the field changes with it
+
+
+def grid_of(Y: Array) -> tuple[int, ...]:
+    """Find the shape of flat fields: on a grid, a cell is like the one a whole row further on."""
+
+    def unlikeness(lag: int) -> float:
+        return float(np.mean((Y[:, lag:] - Y[:, :-lag]) ** 2))
+
+    size = Y.shape[1]
+    widths = [w for w in range(FEWEST_CELLS, size // FEWEST_CELLS + 1) if size % w == 0]
+    widths = [w for w in widths if unlikeness(w) < unlikeness(w // 2) / 2]
+    if not widths:
+        return (size,)
+    rows = Y.reshape(len(Y), -1, min(widths, key=unlikeness))
+    return grid_of(rows.mT.reshape(-1, rows.shape[1])) + grid_of(rows.reshape(-1, rows.shape[2]))
+
+
+def _grid(data: TrainingSet) -> tuple[int, ...]:
+    some = data.Y[:: -(-len(data.Y) // 16)]
+    return grid_of(some - some.mean(0))
+
+
+def _log_amplitudes(data: TrainingSet) -> Array | None:
+    """Return the log of each run's norm, if the runs differ in size and none is turned over."""
+    if not (data.Y @ (data.metric * data.Y.mean(0)) > TINY).all():
+        return None
+    logs = np.log(data.Y**2 @ data.metric + TINY) / 2
+    return logs if logs.std() > LEAST_LOG_SPREAD else None
+
+
+def _peak_positions(Y: Array, grid: tuple[int, ...]) -> Array:
+    """Return, in cells along each axis, the centroid of where each run stands out most."""
+    heights = np.abs(Y - np.median(Y, axis=1, keepdims=True))
+    masses = (heights - PEAK_LEVEL * heights.max(1, keepdims=True)).clip(min=0) ** 2 + TINY
+    return masses @ np.indices(grid).reshape(len(grid), -1).T / masses.sum(1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Factoring:
+    """The runs as shapes on a common grid, and as numbers: any log amplitude, then positions."""
+
+    shapes: TrainingSet
+    numbers: list[Trained]
+    assembly: Piece  # from a shape and its numbers to the field
+    left_out_numbers: Array
+
+    @classmethod
+    def of(
+        cls,
+        data: TrainingSet,
+        grid: tuple[int, ...],
+        amplitude: Trained | None,
+        positions: dict[int, Trained],
+    ) -> "Factoring":
+        """Take out the numbers as they were learned, so that the shape keeps what they smooth."""
+        numbers = ([amplitude] if amplitude else []) + list(positions.values())
+        values = np.hstack([data.X[:, :0], *(fit.model.piece(data.X) for fit in numbers)])
+        shapes = data.Y / np.exp(values[:, :1]) if amplitude else data.Y
+        gram, frame, moves = data.gram, list(grid), []
+        for k, axis in enumerate(positions, bool(amplitude)):
+            last, length = values[:, k].max(), grid[axis] + math.ceil(np.ptp(values[:, k]))
+            to_frame = Shift(frame, axis, length)
+            shapes = to_frame(np.column_stack([shapes, values[:, k] - last]))
+            frame[axis] = length
+            moves.append((k, last, Shift(frame, axis, grid[axis])))
+        size = math.prod(frame)
+        assembly: Piece = Map(columns=np.arange(size))
+        for k, last, back in reversed(moves):
+            offset = Map(columns=[size + k], center=last, factor=-1.0)
+            assembly = Chain([Join([assembly, offset]), back])
+        if amplitude:
+            ceiling = values[:, 0].max() + MOST_HEADROOM
+            assembly = Product([assembly, Map("exp", [size], high=ceiling)])
+        if moves:
+            shares = _shares_in_view(values, moves, frame)
+            gram = sparse.diags_array(shares.ravel()).tocsr()
+        learned = replace(data.of_scalar(shapes[:, 0]), Y=shapes, gram=gram)
+        errors = np.hstack([data.X[:, :0], *(fit.residuals for fit in numbers)])
+        return cls(learned, numbers, assembly, values - errors)
+
+    def left_out(self, shape_residuals: Array) -> Array:
+        """Return what `assembly` takes, as the other runs predict it for each run."""
+        return np.hstack([self.shapes.Y - shape_residuals, self.left_out_numbers])
+
+
+def _shares_in_view(
+    values: Array, moves: list[tuple[int, float, Shift]], frame: list[int]
+) -> Array:
+    """Say how often each cell of the common grid lies within a run; elsewhere it is made up."""
+    shares = np.ones(frame)
+    for k, last, back in moves:
+        cells = np.arange(frame[back.axis]) + (values[:, k, None] - last)
+        in_view = ((cells > -1) & (cells < back.length)).mean(0)
+        shares *= in_view.reshape(-1, *[1] * (len(frame) - 1 - back.axis))
+    return shares
+
+
+def _left_out_error(data: TrainingSet, factoring: Factoring) -> float:
+    """Try a factoring with a plain kernel for the shapes, tuned on their leading modes."""
+    shapes = factoring.shapes
+    varying = (shapes.Y - shapes.Y.mean(0)) * np.sqrt(shapes.metric)
+    squares, vectors = np.linalg.eigh(varying @ varying.T)
+    summary = data.of_scalar(vectors @ np.sqrt(squares.clip(min=0)))
+    theta = StandardKernel(MATERN).fitted(summary, TRIAL_EFFORT).model.theta
+    fit = GaussianProcess.of_kernel(Observations(data.X, shapes.Y, data.weights), MATERN, theta)
+    errors = data.Y - factoring.assembly(factoring.left_out(fit.residuals))
+    return float(data.weights @ errors**2 @ data.metric)
+
+
+def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
+    """Shift along one axis more at a time, for as long as runs that are left out gain by it."""
+    grid, chosen, candidates = _grid(data), {}, {}
+    best = Factoring.of(data, grid, amplitude, {})
+    if data.Y.size > MOST_MOVED or data.Y.shape[1] < FEWEST_POSITIONS:
+        return best
+    for axis, peaks in enumerate(_peak_positions(data.Y, grid).T):
+        if peaks.std() > LEAST_TRAVEL:
+            fit = StandardKernel(MATERN).fitted(data.of_scalar(peaks), 1.0)
+            if fit.residuals.std() < peaks.std() / 2:
+                candidates[axis] = fit
+    error = _left_out_error(data, best) if candidates else 0.0
+    while candidates:
+        trials = {
+            axis: Factoring.of(data, grid, amplitude, chosen | {axis: fit})
+            for axis, fit in candidates.items()
+        }
+        errors = {axis: _left_out_error(data, trial) for axis, trial in trials.items()}
+        axis = min(errors, key=errors.__getitem__)
+        if errors[axis] > SHIFT_MUST_LEAVE * error:
+            break
+        best, error, chosen[axis] = trials[axis], errors[axis], candidates.pop(axis)
+    return best
+
+
+@dataclass(frozen=True)
+class Factored(Model):
+    shape: LearnedKernel
+    numbers: Sequence[Model] = ()
+    has_amplitude: bool = False  # then its logarithm is the first number
+    assembly: Piece | None = None
+    shape_errors: Array = field(default_factory=lambda: np.empty(0))  # by cell, at unit variance
+    number_errors: Array = field(default_factory=lambda: np.empty(0))  # likewise
+    shares: Array = field(default_factory=lambda: np.empty(0))  # of them all in the whole error
+
+    learns = ("field",)
+    cost = 5.0
+
+    @classmethod
+    def standing(cls, task: LearningTask) -> list[Member]:
+        data = task.data
+        if data.n_points < FEWEST_RUNS or (_log_amplitudes(data) is None and len(_grid(data)) < 2):
+            return []
+        return [Member("factored", cls(LearnedKernel(task.seed())), task.views.main)]
+
+    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+        amplitude = None
+        if (logs := _log_amplitudes(data)) is not None:
+            fresh = StandardKernel(PRODUCT if data.n_main <= PRODUCT_INPUTS else MATERN)
+            start = self.numbers[0] if self.has_amplitude else fresh
+            amplitude = start.fitted(data.of_scalar(logs), effort)
+        factoring = _factor(data, amplitude)
+        fits = [self.shape.fitted(factoring.shapes, effort), *factoring.numbers]
+        shape, *numbers = (fit.model for fit in fits)
+        sizes = [np.mean(fit.residuals**2 / (fit.variances + TINY), axis=0) ** 0.5 for fit in fits]
+        number_errors = np.concatenate([np.empty(0), *sizes[1:]])
+        new = Factored(shape, numbers, bool(amplitude), factoring.assembly, sizes[0], number_errors)
+
+        left_out = factoring.left_out(fits[0].residuals)
+        squared_gains = np.exp(2 * factoring.left_out_numbers[:, :1]) if amplitude else 1.0
+        variances, shares = np.zeros_like(data.Y), []
+        for effect, fit in zip(new._effects(left_out), fits, strict=True):
+            variances += effect**2 * fit.variances
+            shares.append(np.mean(effect**2 / squared_gains @ data.metric))
+        residuals = data.Y - factoring.assembly(left_out)
+        return Trained(replace(new, shares=np.array(shares)), residuals, variances)
+
+    @property
+    def _models(self) -> list[Model]:
+        return [self.shape, *self.numbers]
+
+    def _effects(self, parts: Array) -> Iterator[Array]:
+        """Yield what errors of unit variance do to the fields: the shape's, then each number's."""
+        assert self.assembly is not None
+        size, fields = len(self.shape_errors), self.assembly(parts)
+        profiles = np.tile(self.shape_errors, (len(parts), 1))
+        yield self.assembly(np.hstack([profiles, parts[:, size:]]))
+        for k, error in enumerate(self.number_errors):
+            nudged = parts.copy()
+            nudged[:, size + k] += NUDGE
+            yield error * (self.assembly(nudged) - fields) / NUDGE
+
+    @cached_property
+    def _parts(self) -> Piece:
+        return Join([model.piece for model in self._models])
+
+    @cached_property
+    def piece(self) -> Piece:
+        assert self.assembly is not None
+        return Chain([self._parts, self.assembly])
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        posteriors = [model.posterior for model in self._models]
+        total = SumPosterior(list(zip(self.shares.tolist(), posteriors, strict=True)))
+        if not self.has_amplitude:
+            return total
+        log_amplitude = self.numbers[0].piece
+        noise = total.noise * np.exp(2 * self.numbers[0].process.center[0])  # type: ignore[attr-defined]
+        return ScaledPosterior(total, lambda X: np.exp(log_amplitude(X)[:, 0]), noise)
+
+    def run_variance(self, X: Array) -> Array:
+        pairs = zip(self._effects(self._parts(X)), self._models, strict=True)
+        return sum(effect**2 * model.run_variance(X) for effect, model in pairs)  # type: ignore[return-value]
+
+    @classmethod
+    def records(cls) -> list[Record]:
+        fields = dict(
+            shape=instance(LearnedKernel),
+            numbers=list_of(instance(Model), "numbers"),
+            has_amplitude=flag,
+            assembly=optional(instance(Piece)),
+            shape_errors=floats(None),
+            number_errors=floats("numbers"),
+            shares=floats(None),
+        )
+        return [Record("member.factored", cls, fields)]
