@@ -4,7 +4,7 @@
 ask whether a row is a value or a derivative: that is for the kernel that fills the matrix.
 """
 
-from ._consistency import wrong_inputs
+from ._consistency import distrust_warning, wrong_inputs
 from ._derivatives import Derivatives
 from ._hermite import HermiteKernel, noise_shapes
 from ._intervals import IntervalProcess
@@ -14,6 +14,7 @@ from ._light_derivatives import light_process
 from ._likelihood import Likelihood
 from ._posterior import (
     FeaturePosterior,
+    GradientPosterior,
     KernelPosterior,
     ScaledPosterior,
     SumPosterior,

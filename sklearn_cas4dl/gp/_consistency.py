@@ -4,6 +4,8 @@ The trapezoid rule gives each input's share of that difference. A regression ove
 finds the factor that each share needs, which is 1 for a right gradient.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -12,8 +14,11 @@ from .._core.typing import Array
 FEWEST_RUNS, MOST_RUNS = 6, 120
 MOST_PARTNERS = 40  # the nearest runs that each is paired with
 TOLERATED = (0.6, 1.7)  # factors that the rule's own error can explain
-SURE = 3.5  # standard errors
+SURE, SURE_OF_ALL = 3.5, 2.5  # standard errors, to blame one input of many or all of them
 LEAST_GAIN = 0.5  # of the misfit, which single inputs' factors must at least remove
+EXPLAINED = 0.35  # a misfit below which factors account for the values
+SMOOTH = 0.3  # the correlation of the slopes at a pair's two ends
+ABSURD = 4.0  # times too large or too small, beyond what roughness or a jump can explain
 RIDGE = 1e-3
 
 
@@ -35,6 +40,16 @@ def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
     return wrong
 
 
+def distrust_warning(wrong: dict[str, list[str]]) -> str | None:
+    """``wrong`` lists, for each output, the inputs whose derivatives its values contradict."""
+    if not (parts := [f"of {k} by {', '.join(names)}" for k, names in wrong.items() if names]):
+        return None
+    return (
+        f"The gradients {', and '.join(parts)} do not fit the differences between the runs' "
+        "values, so they get no weight. Check their sign, their units and the order of the inputs."
+    )
+
+
 class Pairs:
     """Near pairs of runs: the difference in their values, and each input's share by the rule."""
 
@@ -51,30 +66,51 @@ class Pairs:
         weights = 1 / (1 + bends / (np.median(bends) + 1e-3 * bends.mean() + 1e-300))
         self.shares, self.rises = shares * weights[:, None], rises * weights
         self.others = steps[:, ~given] * weights[:, None]  # these inputs get a slope each
+        slopes = (gradients[self.ends] * steps[:, given]).sum(2) * weights
+        self.are_smooth = slopes[0] @ slopes[1] > SMOOTH * np.vdot(slopes, slopes) / 2
 
-    def _regress(self, shares: Array) -> tuple[Array, Array, float]:
-        """Return the shares' factors, their jackknife standard errors, and the relative misfit."""
-        A = np.hstack([shares, self.others])
+    def regress(self, groups: Array) -> "Factors":
+        """Find one factor for each group of inputs, which a column of ``groups`` marks."""
+        A, count = np.hstack([self.shares @ groups, self.others]), groups.shape[1]
         norms = np.linalg.norm(A, axis=0) + 1e-300
-        A, count = A / norms, shares.shape[1]
+        A = A / norms
         # Where the runs cannot tell the inputs apart, the factors stay at 1.
         ones = np.append(norms[:count], np.zeros(self.others.shape[1]))
         prior = ones.clip(max=np.linalg.norm(self.rises))
         gram, target = A.T @ A + RIDGE * np.eye(len(norms)), A.T @ self.rises + RIDGE * prior
         solution, without = np.linalg.solve(gram, target), []
-        for run in range(self.ends.max() + 1):
+        for run in range(self.ends.max() + 1):  # the jackknife
             own = (self.ends == run).any(0)
             rest = gram - A[own].T @ A[own], target - A[own].T @ self.rises[own]
             without.append(np.linalg.solve(*rest))
         errors = np.std(without, axis=0) * np.sqrt(len(without) - 1)
-        misfit = np.sum((self.rises - A @ solution) ** 2) / np.sum(self.rises**2)
-        return (solution / norms)[:count], (errors / norms)[:count], float(misfit)
+        misfit = np.sum((self.rises - A @ solution) ** 2) / (np.sum(self.rises**2) + 1e-300)
+        return Factors((solution / norms)[:count], (errors / norms)[:count], float(misfit))
 
     def verdict(self) -> tuple[float, Array]:
-        """Return the least relative misfit that factors reach, and which inputs need one."""
-        factors, errors, misfit = self._regress(self.shares)
-        return misfit, _is_off(factors, errors)
+        """Return the misfit of the best account of the values, and the inputs that it blames."""
+        each = np.eye(self.shares.shape[1])
+        everything = np.ones(len(each), dtype=bool)
+        common, suspects = (
+            self.regress(everything[:, None]),
+            self.regress(each).outside(*TOLERATED, SURE),
+        )
+        apart = self.regress(np.column_stack([each[:, suspects], ~suspects]))
+        if apart.misfit < min(LEAST_GAIN * common.misfit, EXPLAINED):
+            is_general = suspects.mean() > 1 / 2 or apart.outside(*TOLERATED, SURE_OF_ALL)[-1]
+            return apart.misfit, everything if is_general else suspects
+        # Far runs of a rough function say little, and a jump adds to the rises.
+        is_telling = common.misfit < EXPLAINED or (common.values[0] < 1 and self.are_smooth)
+        is_telling |= np.linalg.norm(self.shares.sum(1)) > ABSURD * np.linalg.norm(self.rises)
+        limits = TOLERATED if is_telling else (0.0, ABSURD)
+        return common.misfit, everything & common.outside(*limits, SURE_OF_ALL)
 
 
-def _is_off(factors: Array, errors: Array) -> Array:
-    return (factors + SURE * errors < TOLERATED[0]) | (factors - SURE * errors > TOLERATED[1])
+class Factors(NamedTuple):
+    values: Array
+    errors: Array  # standard ones
+    misfit: float  # the share of the squared differences that is left
+
+    def outside(self, least: float, most: float, n_errors: float) -> Array:
+        margins = n_errors * self.errors
+        return (self.values + margins < least) | (self.values - margins > most)

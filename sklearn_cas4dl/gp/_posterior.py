@@ -16,6 +16,7 @@ from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 
 CHUNK_ROWS = 256  # their kernel values stay in a core's cache
+SECANT_STEP = 0.02  # in features that span about 2; a shorter one would drown in rounding
 LEAST_SLACK = 1e-6  # of 1 less a row's leverage
 
 
@@ -147,6 +148,53 @@ class SumPosterior:
     def covariance(self, X: Array) -> Array:
         X = self.prepare(X)
         return sum(share * term.covariance(X) for share, term in self.terms)  # type: ignore[return-value]
+
+    @property
+    def counts_derivatives(self) -> bool:
+        return len(self.terms) == 1 and getattr(self.terms[0][1], "counts_derivatives", False)
+
+    def run_covariance(self, X: Array, n_runs: int, most: int) -> Array:
+        """As `GradientPosterior.run_covariance`, if it `counts_derivatives`."""
+        ((share, term),) = self.terms
+        return share * term.run_covariance(self.prepare(X), n_runs, most)  # type: ignore[attr-defined]
+
+
+@dataclass
+class GradientPosterior:
+    """The posterior of a function whose runs come with gradients.
+
+    Short secants stand for the derivatives, so that ``inner`` may be any posterior.
+    """
+
+    inner: Posterior
+    encode: Callable[[Any], Array]
+    steps: Callable[[Array], Array]  # (points, directions, inputs), the most telling ones first
+
+    counts_derivatives = True
+
+    @property
+    def noise(self) -> float:
+        return self.inner.noise
+
+    def variance(self, X: Array) -> Array:
+        return self.inner.variance(X)
+
+    def covariance(self, X: Array) -> Array:
+        return self.inner.covariance(X)
+
+    def run_covariance(self, X: Array, n_runs: int, most: int) -> Array:
+        """Return the covariance of the values at ``X``, and then of derivatives at its first rows.
+
+        Each of these ``n_runs`` has the same number of them, up to ``most``.
+        """
+        X = self.encode(X)
+        steps = self.steps(X[:n_runs])[:, :most]
+        nearby = (X[:n_runs, None] + SECANT_STEP * steps).clip(X.min(0), X.max(0))
+        joint = self.inner.covariance(np.vstack([X, *nearby]))
+        runs = np.arange(n_runs).repeat(steps.shape[1])
+        for side in joint, joint.T:
+            side[len(X) :] = (side[len(X) :] - side[runs]) / SECANT_STEP
+        return joint
 
 
 @dataclass
