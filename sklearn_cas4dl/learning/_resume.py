@@ -286,6 +286,7 @@ class Replay:
             return
         paid, runs = self.journal.paid_points(), self.dataset.in_force
         own = [run.point for run in runs] + [run.site for run in runs]
+        own += [x for batch in self.plan.batches for x in batch.points]  # may have ended just now
         own = [point for point in own if len(point) == paid.shape[1]]
         n_unused = np.sum(~among(row_keys(paid), row_keys(np.reshape(own, (-1, paid.shape[1])))))
         if n_unused:
