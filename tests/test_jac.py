@@ -184,6 +184,7 @@ def test_a_pair_without_jac_is_explained(wrap):
         ([PCA(2), Recorder()], "carried through"),
         ([PolynomialFeatures(), Recorder()], "carried through"),
         ([QuantileTransformer(n_quantiles=9), Recorder()], "carried through"),
+        ([OneHotEncoder(sparse_output=False), Recorder()], "carried through"),
         ([SelectKBest(k=2), Recorder()], "inputs alone"),
     ],
 )

@@ -200,7 +200,6 @@ class Learner:
 
     def check_takes_gradients(self, points: Array) -> None:
         """Raise a TypeError if not. Transformers that are not fitted yet are fitted to these."""
-        points = points[:: -(-len(points) // CHECKED_ROWS)]
         if not self.head_is_fitted:
             try:
                 self._fit_head(points, None)
@@ -209,6 +208,7 @@ class Learner:
                     f"Gradients need transformers that can be fitted to the inputs alone, but the "
                     f"Pipeline's cannot ({error}). {WITHOUT_HEAD}"
                 ) from error
+        points = points[:: -(-len(points) // CHECKED_ROWS)]
         self._by_features(points, np.empty((len(points), 0, points.shape[1])))
 
     def _by_features(self, X: Array, dy: Array) -> Array:
@@ -222,7 +222,7 @@ class Learner:
             return dy
         try:
             return _chain_rule(Chain(_fold_head(self, X)), X, self.columns, dy)
-        except TypeError as error:
+        except (TypeError, ValueError) as error:  # a step may refuse points between the runs
             names = ", ".join(type(step).__name__ for step in self.head)
             raise TypeError(
                 f"Gradients cannot be carried through the Pipeline's {names}. Its steps must keep "
