@@ -70,6 +70,7 @@ class Committee(Caching):
     run_order: RunOrder
     importances: Array  # turn each block's squared error into its share of the whole
     gradient_warning: str | None = None
+    gradient_axes: Array | None = None  # mixtures of the inputs, by which runs give derivatives
 
     @cached_property
     def _order(self) -> Array:

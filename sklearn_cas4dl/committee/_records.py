@@ -175,6 +175,7 @@ RECORDS = [
             arrivals=Field(instance(RunOrder), "run_order"),
             importances=floats("blocks"),
             gradient_warning=Field(optional(text), default=None),
+            gradient_axes=Field(optional(floats(None, None)), default=None),
         ),
     ),
 ]
