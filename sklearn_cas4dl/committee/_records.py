@@ -102,6 +102,7 @@ RECORDS = [
             floor=vector,
             profile=Field(optional(piece), "pattern"),
             remote=Field(optional(instance(RemoteBars)), default=None),
+            box=Field(optional(floats(2, None)), default=None),
         ),
     ),
     Record("committee.remote_bars", RemoteBars, dict(near_variance=vector, factor=number)),
