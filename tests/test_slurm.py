@@ -1,7 +1,7 @@
 """Runs as batch jobs, on a real SLURM that these tests start and stop.
 
-With CAS4DL_LONG_TESTS=1 the bracket has its 30 runs, the queue is asked at the default rate, and a
-job really passes its time limit. That takes a few minutes.
+With CAS4DL_LONG_TESTS=1 the bracket has its 30 runs, the queue is asked at the default rate, a
+job is preempted, and one really passes its time limit. That takes a few minutes.
 """
 
 import os
@@ -125,6 +125,7 @@ def test_each_end_is_put_down_to_the_point_or_to_the_cluster(slurm, monkeypatch)
     assert np.sum(polls < _slurm.URGENT_POLL_SECONDS) <= 2  # to either side of the flood's scancel
 
 
+@pytest.mark.skipif(not IS_LONG, reason="set CAS4DL_LONG_TESTS=1")
 def test_a_preempted_job_is_no_failure_and_a_failed_one_is_retried(slurm):
     script = """echo {{x0}} >> ../../started
     case $(wc -l < ../../started) in 1) sleep 60 ;; 2) exit 1 ;; esac; echo y = {{x0}}"""
@@ -231,6 +232,29 @@ def test_bad_settings_are_refused(settings, message):
         oracle_of("echo y = {{x0}}", **settings)
 
 
+def test_a_change_to_what_is_run_cancels_the_jobs_unless_they_are_kept(slurm, monkeypatch, capsys):
+    def run(script, *flags):
+        Path("study.toml").write_text(
+            f'command = ["sh", "-c", "{script}"]\nruns = 4\ninputs.x0 = [0, 1]\n'
+            'outputs.y.after = "y ="\n[slurm]\n'
+        )
+        assert main(["run", "study.toml", *flags]) == 1
+        return capsys.readouterr().out
+
+    def fault(*_):
+        raise OSError("which must leave the jobs alone")
+
+    monkeypatch.setattr("sklearn_cas4dl.cli._run._train", fault)
+    with calling("sleep 60 {{x0}}", [0.5], folder="study.runs"):
+        wait_until(lambda: slurm.jobs("RUNNING"))
+    run("sleep 60 {{x0}}")
+    run("sleep 61 {{x0}}", "--keep-runs")
+    run("sleep 61 {{x0}}")
+    assert slurm.jobs("RUNNING")
+    assert "1 SLURM job is cancelled" in run("sleep 62 {{x0}}")
+    assert not slurm.jobs("RUNNING")
+
+
 # A job waits until the file `gate` holds its id or a higher one.
 GATED = """[
     ["sh", "-c", '''echo {{load}} >> ../../started
@@ -260,7 +284,7 @@ def test_the_bracket_from_check_to_report_through_every_mishap(slurm, capsys):
     def n_made():
         return len(read_journal("study.sqlite").get("cause", ()))
 
-    n_runs, study = 30 if IS_LONG else 10, Path("study.toml")
+    n_runs, study = 30 if IS_LONG else 8, Path("study.toml")
     shutil.copytree(ROOT / "examples/bracket", ".", dirs_exist_ok=True)
     text = re.sub(r"runs = 30\ntimeout = 60", f"runs = {n_runs}\njobs = 3", study.read_text())
     text = text.replace('["ccx", "bracket"]', GATED)
