@@ -13,6 +13,7 @@ from ._outputs import Targets
 from ._training_set import TrainingSet
 
 MOST_TANGENT_NUMBERS = 2**22  # runs times inputs times features; further runs lose their gradients
+MOST_AXES = 16  # that sampling may count
 BASELINE_STEP = 1e-4  # in features that span about 2
 
 
@@ -76,6 +77,19 @@ class Gradients:
         return wrong
 
 
+def axes_to_expect(sets: list[TrainingSet], n_inputs: int) -> Array | None:
+    """Return the leading mixtures of inputs, as rows, if the next runs will have derivatives too.
+
+    They probably will if most of the latest did. The first set for which that holds decides.
+    """
+    for data in sets:
+        recent = np.flatnonzero(data.latest | ~data.latest.any())
+        if (seen := data.derivatives) and np.isin(recent, seen.rows).mean() > 1 / 2:
+            mixtures = seen.principal_axes()[:, : min(MOST_AXES, len(np.unique(seen.axes)))]
+            return np.pad(mixtures.T, [(0, 0), (0, n_inputs - len(mixtures))])
+    return None
+
+
 def unit_tangents(features: FeatureMap, points: Array) -> tuple[Array, Array]:
     """Return how the features move with each input, and the steps in the inputs that do that.
 
@@ -99,13 +113,3 @@ def _baseline_slopes(baseline: Baseline, points: Array, rows: Array, steps: Arra
     slopes = np.zeros((*steps.shape, rises.shape[1]))
     slopes[runs, inputs] = rises / np.where(spans != 0, spans, np.inf)[:, None]
     return slopes
-
-
-def distrust_warning(wrong: dict[str, list[str]]) -> str | None:
-    """``wrong`` lists, for each output, the inputs whose derivatives its values contradict."""
-    if not (parts := [f"of {k} by {', '.join(names)}" for k, names in wrong.items() if names]):
-        return None
-    return (
-        f"The gradients {', and '.join(parts)} do not fit the differences between the runs' "
-        "values, so they get no weight. Check their sign, their units and the order of the inputs."
-    )

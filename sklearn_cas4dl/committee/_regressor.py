@@ -19,13 +19,14 @@ from .._core.norms import check_inner_product
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
-from ..gp import SumPosterior
+from ..gp import GradientPosterior, SumPosterior
 from ..surrogate import Chain, Join, Piece, as_module
 from ..tables import Outputs
 from ._baseline import Baseline
 from ._committee import Committee
 from ._ensemble import worst_of
 from ._error_bars import UNTESTED_WIDENING
+from ._gradients import unit_tangents
 from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
 from ._round import TrainingRound, feature_rows
@@ -231,7 +232,13 @@ class CommitteeRegressor(PieceRegressor):
         """Return the uncertainty of the outputs or modes that hold most of the error."""
         ensembles = [block.ensemble for block in self._fitted.blocks]
         terms = worst_of(ensembles, self._fitted.importances)
-        return SumPosterior(terms, lambda X: self._features(self._as_encoded(X)))
+        posterior = SumPosterior(terms, lambda X: self._features(self._as_encoded(X)))
+        features, axes = self._fitted.features, self._fitted.gradient_axes
+        if axes is None:
+            return posterior
+        return GradientPosterior(
+            posterior, self._as_encoded, lambda X: axes * unit_tangents(features, X)[1][:, None]
+        )
 
     @property
     def members_(self) -> list[list[tuple[str, float]]]:

@@ -7,11 +7,12 @@ import numpy as np
 from .._core.norms import squared_norms
 from .._core.rows import row_keys
 from .._core.typing import Array
+from ..gp import distrust_warning
 from ..tables import Columns, Outputs
 from ._baseline import Baseline
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
-from ._gradients import Gradients, distrust_warning
+from ._gradients import Gradients, axes_to_expect
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
 from ._outputs import (
     SEPARATE_OUTPUTS,
@@ -105,7 +106,8 @@ class TrainingRound:
         over_spread = _error_shares(blocks, sets, self.settings, "spread")
         importances = own / [block.ensemble.squared_error or np.inf for block in blocks]
         estimates = float(np.sqrt(own.sum())), float(np.sqrt(over_spread.sum()))
-        return Committee(features, targets, blocks, order, importances, warning), estimates
+        axes = axes_to_expect([sets[k] for k in np.argsort(-own)], points.shape[1])
+        return Committee(features, targets, blocks, order, importances, warning, axes), estimates
 
     def _layout(self) -> Layout:
         gram, coordinates = self.settings.gram, self.settings.coordinates

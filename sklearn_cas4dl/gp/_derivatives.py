@@ -8,6 +8,8 @@ from scipy import sparse
 from .._core.typing import Array
 from ..surrogate import Piece
 
+POWER = 1.0
+
 
 @dataclass(frozen=True)
 class Derivatives:
@@ -87,18 +89,25 @@ class Derivatives:
         return directions
 
     def thinned(self, most: int) -> "Derivatives":
-        """Keep at most so many: each row's derivatives along the leading `principal_axes`."""
+        """Keep at most so many: for each row, those along some of the `principal_axes`.
+
+        They are drawn by size. The leading ones alone would leave a model free along the others.
+        """
         if len(self) <= most:
             return self
-        runs, places = np.unique(self.rows, return_inverse=True)
-        count = max(1, most // len(runs))
-        mixtures = self.principal_axes()[self.axes, :count]
-        targets = places[:, None] * count + np.arange(count)
-        entries = mixtures.ravel(), (targets.ravel(), np.arange(len(self)).repeat(count))
-        mixing = sparse.csr_array(entries, shape=(len(runs) * count, len(self)))
-        rows, axes = runs.repeat(count), np.tile(np.arange(count), len(runs))
+        rng, mixtures = np.random.default_rng(0), self.principal_axes()
+        runs, places, own = np.unique(self.rows, return_inverse=True, return_counts=True)
+        count, table = max(1, most // len(runs)), np.zeros((len(runs), len(mixtures)))
+        table[places, self.axes] = self.slopes[:, 0]
+        sizes = np.linalg.norm(table @ mixtures, axis=0) ** POWER
+        drawn = np.argsort(-(sizes + 1e-300) / rng.exponential(size=table.shape))[:, :count]
+        weights = mixtures[self.axes[:, None], drawn[places]]
+        targets = places[:, None] * drawn.shape[1] + np.arange(drawn.shape[1])
+        entries = weights.ravel(), (targets.ravel(), np.arange(len(self)).repeat(drawn.shape[1]))
+        mixing = sparse.csr_array(entries, shape=(drawn.size, len(self)))
         directions, slopes = mixing @ self.directions, mixing @ self.slopes
         # A row has no more independent derivatives than it came with.
-        kept = np.flatnonzero((axes < np.bincount(places).repeat(count)) & directions.any(1))
-        kept = np.sort(np.random.default_rng(0).permutation(kept)[:most])
-        return Derivatives(rows[kept], axes[kept], directions[kept], slopes[kept])
+        is_due = (np.arange(drawn.shape[1]) < own[:, None]).ravel() & directions.any(1)
+        kept = np.sort(rng.permutation(np.flatnonzero(is_due))[:most])
+        rows, axes = runs.repeat(drawn.shape[1])[kept], drawn.ravel()[kept]
+        return Derivatives(rows, axes, directions[kept], slopes[kept])

@@ -69,7 +69,7 @@ def _derivatives(
 
 
 @dataclass
-class Rows:
+class LightRows:
     """Standardised values at ``U``, and then derivatives.
 
     ``theta`` is a `TrendKernel`'s, and then the logarithm of the derivatives' own noise.
@@ -123,13 +123,15 @@ class Rows:
         by_rest = [likelihood.by_covariance(trend), *map(likelihood.by_noise, noises)]
         return likelihood.loss + penalty, np.append(by_length, by_rest)
 
-    def for_tuning(self) -> "Rows":
+    def for_tuning(self) -> "LightRows":
         kept = np.zeros(len(self.U), dtype=bool)
         kept[np.linspace(0, len(kept) - 1, TUNING_ROWS).round().astype(int)] = True
         kept[self.seen.rows[0]] = True
         seen = self.seen.of_rows(kept)
         assert seen is not None
-        return Rows(self.U[kept], self.Y[kept], self.slack[kept], seen.thinned(TUNING_DERIVATIVES))
+        return LightRows(
+            self.U[kept], self.Y[kept], self.slack[kept], seen.thinned(TUNING_DERIVATIVES)
+        )
 
     def tune(self, profile: str) -> tuple[float, Array, str]:
         """Return the least loss, over the number of rows, and where it is."""
@@ -156,7 +158,7 @@ class DerivativeProcess(LightProcess):
         seen: Derivatives,
     ) -> None:
         self._standardise(embed, X, Y)
-        rows = Rows(self.U, self.Y, slack, seen.with_slopes(seen.slopes / self.spread))
+        rows = LightRows(self.U, self.Y, slack, seen.with_slopes(seen.slopes / self.spread))
         few = rows.for_tuning()
         loss, theta, profile = min(map(few.tune, profiles), key=lambda fit: fit[0])
         self.loss = loss + np.log(self.spread).mean()

@@ -9,9 +9,12 @@ from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
 from skorch.dataset import Dataset
 from torch import Tensor, nn
+from torch.nn import functional
 
 from .._core.typing import Array
 from ..surrogate._torch import FUNCTIONS
+from ._layers import ACTIVATIONS
+from ._slopes import Measurements
 
 Batch = tuple[dict[str, Tensor], Tensor]
 
@@ -44,6 +47,15 @@ class MLP(nn.Module):
             X = FUNCTIONS[self.activation](linear(X))
         return last(X)
 
+    def slopes(self, X: Tensor) -> Tensor:
+        """Return the outputs' derivatives by the inputs, of shape (points, outputs, inputs)."""
+        (function, derivative), (*hidden, last) = ACTIVATIONS[self.activation], self.linears
+        moves = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+        for linear in hidden:
+            X = function(z := linear(X))
+            moves = functional.linear(moves, linear.weight) * derivative(z, X)[:, None]  # type: ignore[arg-type]
+        return functional.linear(moves, last.weight).mT  # type: ignore[arg-type]
+
     def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:
         return [tuple(p.detach() for p in linear.parameters()) for linear in self.linears]
 
@@ -66,6 +78,16 @@ class Rows(Dataset):
     ) -> None:
         super().__init__({"X": X, "sample_weight": weights}, y)
         self.batch_size, self.rng = batch_size, np.random.default_rng(seed)
+        self.measurements: Measurements | None = None  # the derivatives, for Gauss-Newton
+
+    def add_slopes(self, slopes: Tensor) -> None:
+        """Add derivatives for a first-order solver. NaN is unknown.
+
+        An output's relative errors in them count as much as those in its standardised values.
+        """
+        known, slopes = ~slopes.isnan(), slopes.nan_to_num()
+        sizes = slopes.square().sum(2, keepdim=True).mean(0)
+        self.X |= {"slopes": slopes, "slope_weight": known / torch.where(sizes > 0, sizes, 1.0)}
 
     def batches(self) -> Iterator[Batch]:
         if self.batch_size is None or self.batch_size >= len(self):
@@ -96,6 +118,9 @@ class WeightedNet(NeuralNet):
         self, y_pred: Tensor, y_true: Tensor, X: Any = None, training: bool = False
     ) -> Tensor:
         squares = (y_pred - y_true).square()
+        if isinstance(X, dict) and "slopes" in X:
+            misses = self.module_.slopes(X["X"]) - X["slopes"]
+            squares = squares + (X["slope_weight"] * misses.square()).sum(2)
         return (squares * X["sample_weight"][:, None] if isinstance(X, dict) else squares).mean()
 
     def train(self, rows: Rows, epochs: int) -> int:
@@ -144,7 +169,9 @@ class GaussNewtonNet(WeightedNet):
     def start(self, rows: Rows) -> None:
         layers = [layer.double() for layer in self.module_.get_layers()]
         X, weights = rows.X["X"], rows.X["sample_weight"]
-        self.optimizer_.start(layers, self.module_.activation, X, rows.y, weights)
+        self.optimizer_.start(
+            layers, self.module_.activation, X, rows.y, weights, rows.measurements
+        )
 
     def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
         with torch.inference_mode():

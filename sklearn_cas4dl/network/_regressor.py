@@ -1,5 +1,6 @@
 """DNNRegressor: one MLP as a scikit-learn estimator."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from numbers import Integral
@@ -15,8 +16,9 @@ from .._core.devices import as_tensor, evaluate, resolve_device
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
-from ..gp import SumPosterior
-from ..surrogate import INPUT_STD, Chain, Piece, Scaling, one_hot
+from ..gp import Derivatives, GradientPosterior, SumPosterior, distrust_warning, wrong_inputs
+from ..surrogate import INPUT_STD, Chain, Piece, Scaling, numeric_columns, one_hot
+from ..tables import Outputs
 from ._layers import (
     ACTIVATIONS,
     as_piece,
@@ -28,6 +30,7 @@ from ._layers import (
 )
 from ._linearized import Linearized
 from ._net import AdamNet, Rows
+from ._slopes import Measurements
 from ._solvers import (
     DTYPES,
     SOLVERS,
@@ -37,6 +40,9 @@ from ._solvers import (
     dtype_name,
     plan,
 )
+
+MOST_DERIVATIVES = 1500  # for Gauss-Newton, unless there are more values than that
+MOST_CHECKED = 8  # outputs whose gradients are compared with their values
 
 
 class DNNRegressor(PieceRegressor):
@@ -173,7 +179,9 @@ class DNNRegressor(PieceRegressor):
         self.__dict__.pop("_training_set", None)
         return self
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, dy: Any = None
+    ) -> Self:
         """Train the network.
 
         Parameters
@@ -184,18 +192,26 @@ class DNNRegressor(PieceRegressor):
             Outputs.
         sample_weight : array-like of shape (n_points,), optional
             A weight of k counts as k copies of the row.
+        dy : array-like of shape (n_points, ..., n_features), DataFrame or dict, optional
+            The outputs' gradients, in the units of ``X`` and ``y``; NaN is unknown. Those that
+            the values contradict draw a warning, and get no weight. Gauss-Newton learns their
+            noise; the other solvers weigh their relative error like that of the values.
 
         Returns
         -------
         self
         """
         warm = self.warm_start and self.__sklearn_is_fitted__()
-        points, values, weights, outputs = self._check_training_set(X, y, sample_weight, not warm)
+        points, values, weights, outputs, dY = self._read_training_set(
+            X, y, sample_weight, not warm, dy
+        )
         expansion = one_hot(self._columns)
         sample, points = points, expansion(points)
         warm = warm and points.shape[1] == len(self._x_scaling.center)  # else a level is new
         sizes = self._check_settings(points.shape[1], values.shape[1])
-        solver, batch_size = plan(self.solver, self.batch_size, len(points), sizes)
+        gradients = None if dY is None else self._trusted(points, values, dY, outputs)
+        n_passes = 1 if gradients is None else 1 + sizes[0]
+        solver, batch_size = plan(self.solver, self.batch_size, len(points), sizes, n_passes)
         scalings = self._scaling(points, weights, INPUT_STD), self._scaling(values, weights, 1.0)
         if warm:
             self._resume(sizes, solver, scalings)
@@ -205,6 +221,9 @@ class DNNRegressor(PieceRegressor):
             self._build(self._first_layers(sizes), solver)
         self._one_hot, (self._x_scaling, self._y_scaling) = expansion, scalings
         self._training_set = points, values, weights
+        self.__dict__.pop("_gradients", None)
+        if gradients is not None:
+            self._gradients = gradients
         try:
             self._train(batch_size)
         finally:
@@ -229,7 +248,14 @@ class DNNRegressor(PieceRegressor):
         model, spread = self._linearized, self._y_scaling.spread
         shares = spread**2 if len(spread) == 1 else np.ones(min(len(spread), 8))
         terms = [(share, model.posterior(output)) for output, share in enumerate(shares)]
-        return SumPosterior(terms, lambda X: self._scaled(self._as_encoded(X)))
+        posterior = SumPosterior(terms, lambda X: self._scaled(self._as_encoded(X)))
+        if (seen := next(filter(None, self._derivatives()), None)) is None:
+            return posterior
+        numbers = numeric_columns(self._columns)
+        axes = seen.leading_directions(len(numbers), len(np.unique(seen.axes))).T
+        steps = np.zeros((len(axes), self.n_features_in_))
+        steps[:, numbers] = axes * self._x_scaling.spread[: len(numbers)]
+        return GradientPosterior(posterior, self._as_encoded, lambda X: np.array([steps] * len(X)))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Approximate the leave-one-out residuals, and their variances, without refitting.
@@ -241,6 +267,44 @@ class DNNRegressor(PieceRegressor):
         residuals, variances = self._left_out
         return residuals * self._y_scaling.spread, variances * self._y_scaling.spread**2
 
+    def _trusted(self, points: Array, values: Array, dY: Array, outputs: Outputs) -> Array | None:
+        """Return the gradients by the one-hot inputs, but for those that the values contradict."""
+        numbers, scaling = numeric_columns(self._columns), Scaling.of(points, None, INPUT_STD)
+        gradients = np.full((*values.shape, points.shape[1]), np.nan)
+        gradients[:, :, : len(numbers)] = dY[:, :, numbers]
+        gradients[:, :, scaling.spread == 0] = gradients[:, np.ptp(values, axis=0) == 0] = np.nan
+        names = self._columns.names or [f"x{j}" for j in range(self.n_features_in_)]
+        distrusted = {}
+        # Among many outputs, each that is checked stands for its neighbours.
+        for group in np.array_split(range(outputs.size), min(outputs.size, MOST_CHECKED)):
+            k = group[values[:, group].std(0).argmax()]
+            slopes = gradients[:, k] * scaling.spread
+            wrong = np.flatnonzero(wrong_inputs(scaling.apply(points), values[:, k], slopes))
+            gradients[:, group[:, None], wrong] = np.nan
+            distrusted[outputs.labels[k]] = [names[numbers[j]] for j in wrong]
+        if warning := distrust_warning(distrusted):
+            warnings.warn(warning, UserWarning, stacklevel=3)
+        return gradients if np.isfinite(gradients).any() else None
+
+    def _slopes(self) -> Array:
+        """Return the gradients in scaled units."""
+        return self._gradients * self._y_scaling.factor[:, None] * self._x_scaling.spread
+
+    def _derivatives(self) -> list[Derivatives | None]:
+        """List each output's."""
+        if not hasattr(self, "_gradients"):
+            return []
+        return [Derivatives.of(own[:, None]) for own in self._slopes().swapaxes(0, 1)]
+
+    def _measurements(self) -> Measurements | None:
+        """List the values, and as many derivatives as Gauss-Newton steps can afford."""
+        if self.solver_ != "gauss-newton" or not (lists := self._derivatives()):
+            return None
+        _, Y, weights = self._training_set
+        most = max(MOST_DERIVATIVES, Y.size) // len(lists)
+        thinned = [seen and seen.thinned(most) for seen in lists]
+        return Measurements.of(self._y_scaling.apply(Y), weights, thinned)
+
     def _scaled(self, points: Array) -> Array:
         return self._x_scaling.apply(self._one_hot(points))
 
@@ -251,7 +315,8 @@ class DNNRegressor(PieceRegressor):
         if self.solver_ == "gauss-newton":
             noise, priors = solver.noise, solver.variances.cpu().numpy()
         X, activation = self._x_scaling.apply(X), self._blueprint.activation
-        return Linearized(self._layers(), activation, X, weights, noise, priors)
+        slopes = self._measurements(), getattr(solver, "slope_weight", 1.0)
+        return Linearized(self._layers(), activation, X, weights, noise, priors, *slopes)
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
@@ -338,6 +403,10 @@ class DNNRegressor(PieceRegressor):
         dtype = DTYPES["float64" if self.solver_ == "gauss-newton" else self._blueprint.dtype]
         inputs, targets, scales = (as_tensor(a, self.device_).to(dtype) for a in (X, Y, weights))
         rows = Rows(inputs, targets, scales, batch_size, self._seed + len(net.history))
+        if (measurements := self._measurements()) is not None:
+            rows.measurements = measurements.converted(partial(as_tensor, device=self.device_))
+        elif hasattr(self, "_gradients"):
+            rows.add_slopes(as_tensor(self._slopes(), self.device_).to(dtype))
         with torch.enable_grad():
             self.n_iter_ = net.train(rows, epochs)
         fitted = in_chunks(partial(forward, self._layers(), self._blueprint.activation), X)

@@ -12,7 +12,7 @@ from .._core.linalg import namespace
 from .._core.typing import Array
 from ..gp import Derivatives
 from ._layers import ACTIVATIONS, CURVATURES
-from ._tangent import Factored, flatten, unflatten
+from ._tangent import OuterJacobian, flatten, unflatten
 
 
 class Measurements(NamedTuple):
@@ -98,7 +98,7 @@ class SlopeTangent:
             through = by_moves[0] @ back
             by_values.insert(0, (by_values[0] @ back) * gate + through * bend)
             by_moves.insert(0, through * gate)
-        self.halves = Factored(inputs, by_values), Factored(moves, by_moves)
+        self.halves = OuterJacobian(inputs, by_values), OuterJacobian(moves, by_moves)
 
     def times(self, vector: Any) -> Any:
         return sum(half.times(vector) for half in self.halves)
@@ -118,10 +118,10 @@ class SlopeTangent:
         self._features = self.features(variances)
         return self._features @ self._features.T
 
-    def seen_from(self, points: Factored, variances: Sequence[Any]) -> Any:
+    def seen_from(self, points: OuterJacobian, variances: Sequence[Any]) -> Any:
         return sum(points.kernel(half, variances) for half in self.halves)
 
     def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
-        """As `Factored.determined`, after `gram`."""
+        """As `OuterJacobian.determined`, after `gram`."""
         each = ((precision @ self._features) * self._features).sum(0)
         return flatten([layer.sum(1) for layer in unflatten(each, self.shapes)])

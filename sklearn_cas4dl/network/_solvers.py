@@ -27,9 +27,12 @@ def dtype_name(dtype: Any) -> str:
 
 
 def plan(
-    solver: str, batch_size: int | None, n_points: int, sizes: list[int]
+    solver: str, batch_size: int | None, n_points: int, sizes: list[int], n_passes: int = 1
 ) -> tuple[str, int | None]:
-    """Settle the solver and batch size, and refuse what cannot fit in memory."""
+    """Settle the solver and batch size, and refuse what cannot fit in memory.
+
+    With gradients, a first-order solver takes ``n_passes`` through the network for each point.
+    """
     n_parameters = int(np.dot(np.add(sizes[:-1], 1), sizes[1:]))
     n_rows = n_points * sizes[-1]
     side = min(n_rows, n_parameters)
@@ -37,7 +40,7 @@ def plan(
     if solver == "auto":
         if batch_size is None and n_rows * side**2 <= GAUSS_NEWTON_FLOPS and newton_bytes < 2e9:
             solver = "gauss-newton"
-        elif batch_size is None and n_points * n_parameters <= FULL_BATCH_FLOPS:
+        elif batch_size is None and n_passes * n_points * n_parameters <= FULL_BATCH_FLOPS:
             solver = "lbfgs"
         else:
             solver, batch_size = "adam", batch_size or 256
@@ -47,8 +50,9 @@ def plan(
         task = f"Gauss-Newton on {n_rows:,} values and {n_parameters:,} parameters"
         check_memory(newton_bytes, task, "Use solver='auto', 'lbfgs' or 'adam'.")
     copies = 60 if solver == "lbfgs" else 6
+    n_held = min(batch_size or n_points, n_points) * (1 if solver == "gauss-newton" else n_passes)
     check_memory(
-        8 * (copies * n_parameters + 3 * min(batch_size or n_points, n_points) * sum(sizes)),
+        8 * (copies * n_parameters + 3 * n_held * sum(sizes)),
         f"Training {n_parameters:,} parameters on {n_points:,} rows",
         "Use smaller hidden_layer_sizes, or solver='adam' with a batch_size.",
     )

@@ -39,7 +39,7 @@ def repeat_rows(array: Any, count: int) -> Any:
     return array.repeat_interleave(count, 0)
 
 
-class Factored:
+class OuterJacobian:
     """A Jacobian J in which a layer's block of a row is an outer product.
 
     Its factors are that row of the layer's ``inputs`` and of its ``slopes``. ``variances`` below
@@ -61,7 +61,7 @@ class Factored:
         column = vector[:, None]
         return flatten([a.T @ (d * column) for a, d in self.blocks])
 
-    def kernel(self, other: "Factored", variances: Sequence[Any]) -> Any:
+    def kernel(self, other: "OuterJacobian", variances: Sequence[Any]) -> Any:
         """Compute the tangent kernel J S J_other'."""
         total = None
         for (a, d), (b, e), variance in zip(self.blocks, other.blocks, variances, strict=True):
@@ -78,7 +78,7 @@ class Factored:
     def gram(self, variances: Sequence[Any]) -> Any:
         return self.kernel(self, variances)
 
-    def seen_from(self, points: "Factored", variances: Sequence[Any]) -> Any:
+    def seen_from(self, points: "OuterJacobian", variances: Sequence[Any]) -> Any:
         return points.kernel(self, variances)
 
     def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
@@ -101,7 +101,7 @@ class Factored:
         return self.xp.concatenate([block.reshape(len(block), -1) for block in outer], 1)
 
 
-class Tangent(Factored):
+class Tangent(OuterJacobian):
     """The Jacobian of the outputs at ``X``: a row for each point and output (or one ``output``).
 
     A layer's inputs end with a 1 for its bias, and its slopes are the output's derivatives by its

@@ -39,7 +39,7 @@ STALLED = 0.02  # the gain in log evidence a row that ends training
 ACTIVATIONS = ("silu", "tanh")
 MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 0}
 FIRST_NOISE = 0.01  # a fresh network's guess, over the variance
-MOST_DERIVATIVES = 800
+DERIVATIVES_A_RUN, DERIVATIVES_RANGE = 2, (360, 1200)  # a step costs their square
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,8 @@ class Network(Model):
                 solver.slope_weight = old.slope_weight
         state, rows = NetworkState(layers, None, inputs, outputs, X, data.weights), None
         if data.derivatives:
-            seen = data.derivatives.thinned(MOST_DERIVATIVES).through(inputs.apply_piece(), data.X)
+            most = int(np.clip(DERIVATIVES_A_RUN * len(X), *DERIVATIVES_RANGE))
+            seen = data.derivatives.thinned(most).through(inputs.apply_piece(), data.X)
             seen = seen.with_slopes(seen.slopes * outputs.factor)
             state = replace(state, Y=Y, derivatives=seen)
             rows = Measurements.of(Y, data.weights, [seen])
