@@ -49,6 +49,14 @@ def _grid(data: TrainingSet) -> tuple[int, ...]:
     return grid_of(some - some.mean(0))
 
 
+def _less_rest(data: TrainingSet) -> tuple[TrainingSet, Array]:
+    """Take off the outputs that never move. If they agree, as a wall's do, all start from them."""
+    first, is_fixed = data.Y[0], np.ptp(data.Y, axis=0) == 0
+    levels, has_one_unit = np.unique(first[is_fixed]), (data.metric > 0).all()
+    rest = np.where(is_fixed, first, levels[0] if len(levels) == 1 and has_one_unit else 0.0)
+    return replace(data, Y=data.Y - rest), rest
+
+
 def _log_amplitudes(data: TrainingSet) -> Array | None:
     """Return the log of each run's norm, if the runs differ in size and none is turned over."""
     if not (data.Y @ (data.metric * data.Y.mean(0)) > TINY).all():
@@ -164,9 +172,10 @@ def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
 @dataclass(frozen=True)
 class Factored(Model):
     shape: LearnedKernel
-    numbers: Sequence[Model] = ()
+    numbers: Sequence[StandardKernel] = ()
     has_amplitude: bool = False  # then its logarithm is the first number
     assembly: Piece | None = None
+    rest: Array = field(default_factory=lambda: np.empty(0))  # added to what that gives
     shape_errors: Array = field(default_factory=lambda: np.empty(0))  # by cell, at unit variance
     number_errors: Array = field(default_factory=lambda: np.empty(0))  # likewise
     shares: Array = field(default_factory=lambda: np.empty(0))  # of them all in the whole error
@@ -176,13 +185,13 @@ class Factored(Model):
 
     @classmethod
     def standing(cls, task: LearningTask) -> list[Member]:
-        data = task.data
+        data = _less_rest(task.data)[0]
         if data.n_points < FEWEST_RUNS or (_log_amplitudes(data) is None and len(_grid(data)) < 2):
             return []
         return [Member("factored", cls(LearnedKernel(task.seed())), task.views.main)]
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
-        amplitude = None
+        (data, rest), amplitude = _less_rest(data), None
         if (logs := _log_amplitudes(data)) is not None:
             fresh = StandardKernel(PRODUCT if data.n_main <= PRODUCT_INPUTS else MATERN)
             start = self.numbers[0] if self.has_amplitude else fresh
@@ -192,7 +201,8 @@ class Factored(Model):
         shape, *numbers = (fit.model for fit in fits)
         sizes = [np.mean(fit.residuals**2 / (fit.variances + TINY), axis=0) ** 0.5 for fit in fits]
         number_errors = np.concatenate([np.empty(0), *sizes[1:]])
-        new = Factored(shape, numbers, bool(amplitude), factoring.assembly, sizes[0], number_errors)
+        new = Factored(shape, numbers, bool(amplitude), factoring.assembly, rest)
+        new = replace(new, shape_errors=sizes[0], number_errors=number_errors)
 
         left_out = factoring.left_out(fits[0].residuals)
         squared_gains = np.exp(2 * factoring.left_out_numbers[:, :1]) if amplitude else 1.0
@@ -225,7 +235,7 @@ class Factored(Model):
     @cached_property
     def piece(self) -> Piece:
         assert self.assembly is not None
-        return Chain([self._parts, self.assembly])
+        return Chain([self._parts, self.assembly, Map(offset=self.rest)])
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -233,9 +243,10 @@ class Factored(Model):
         total = SumPosterior(list(zip(self.shares.tolist(), posteriors, strict=True)))
         if not self.has_amplitude:
             return total
-        log_amplitude = self.numbers[0].piece
-        noise = total.noise * np.exp(2 * self.numbers[0].process.center[0])  # type: ignore[attr-defined]
-        return ScaledPosterior(total, lambda X: np.exp(log_amplitude(X)[:, 0]), noise)
+        logs = self.numbers[0].process
+        assert logs is not None
+        noise = total.noise * np.exp(2 * logs.center[0])
+        return ScaledPosterior(total, lambda X: np.exp(logs.piece(X)[:, 0]), noise)
 
     def run_variance(self, X: Array) -> Array:
         pairs = zip(self._effects(self._parts(X)), self._models, strict=True)
@@ -245,9 +256,10 @@ class Factored(Model):
     def records(cls) -> list[Record]:
         fields = dict(
             shape=instance(LearnedKernel),
-            numbers=list_of(instance(Model), "numbers"),
+            numbers=list_of(instance(StandardKernel), "numbers"),
             has_amplitude=flag,
             assembly=optional(instance(Piece)),
+            rest=floats(None),
             shape_errors=floats(None),
             number_errors=floats("numbers"),
             shares=floats(None),
