@@ -72,64 +72,74 @@ def _peak_positions(Y: Array, grid: tuple[int, ...]) -> Array:
     return masses @ np.indices(grid).reshape(len(grid), -1).T / masses.sum(1, keepdims=True)
 
 
-@dataclass(frozen=True)
 class Factoring:
-    """The runs as shapes on a common grid, and as numbers: any log amplitude, then positions."""
+    """The runs as shapes on a common grid, and as numbers: any log amplitude, then positions.
 
-    shapes: TrainingSet
-    numbers: list[Trained]
-    assembly: Piece  # from a shape and its numbers to the field
-    left_out_numbers: Array
+    The numbers are taken out as they were learned, so the shapes keep what that smooths away.
+    """
 
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         data: TrainingSet,
         grid: tuple[int, ...],
         amplitude: Trained | None,
         positions: dict[int, Trained],
-    ) -> "Factoring":
-        """Take out the numbers as they were learned, so that the shape keeps what they smooth."""
-        numbers = ([amplitude] if amplitude else []) + list(positions.values())
-        values = np.hstack([data.X[:, :0], *(fit.model.piece(data.X) for fit in numbers)])
-        shapes = data.Y / np.exp(values[:, :1]) if amplitude else data.Y
-        gram, frame, moves = data.gram, list(grid), []
+    ) -> None:
+        self.fields, self.numbers = (
+            data.Y,
+            [*([amplitude] if amplitude else []), *positions.values()],
+        )
+        none = np.empty((len(data.Y), 0))
+        self.values = np.hstack([none, *(fit.model.piece(data.X) for fit in self.numbers)])
+        self.left_out_values = self.values - np.hstack([none, *(f.residuals for f in self.numbers)])
+        self.amplitudes = np.exp(self.values[:, :1]) if amplitude else np.ones((len(data.Y), 1))
+
+        frame, size, shares = list(grid), data.Y.shape[1], np.ones(1)
+        self.moves: list[tuple[Shift, Array]] = []  # each with its offset for each run
+        returns = []
         for k, axis in enumerate(positions, bool(amplitude)):
-            last, length = values[:, k].max(), grid[axis] + math.ceil(np.ptp(values[:, k]))
-            to_frame = Shift(frame, axis, length)
-            shapes = to_frame(np.column_stack([shapes, values[:, k] - last]))
-            frame[axis] = length
-            moves.append((k, last, Shift(frame, axis, grid[axis])))
-        size = math.prod(frame)
-        assembly: Piece = Map(columns=np.arange(size))
-        for k, last, back in reversed(moves):
+            last, travel = self.values[:, k].max(), math.ceil(np.ptp(self.values[:, k]))
+            move, offsets = Shift(frame, axis, grid[axis] + travel), self.values[:, k] - last
+            frame[axis], size = move.length, move.width(size + 1)
+            self.moves.append((move, offsets))
+            returns.append((k, last, Shift(frame, axis, grid[axis])))
+            shares = shares * _shares_in_view(move, offsets)
+
+        self.assembly: Piece = Map(columns=np.arange(size))  # from a shape and numbers to a field
+        for k, last, back in reversed(returns):
             offset = Map(columns=[size + k], center=last, factor=-1.0)
-            assembly = Chain([Join([assembly, offset]), back])
+            self.assembly = Chain([Join([self.assembly, offset]), back])
         if amplitude:
-            ceiling = values[:, 0].max() + MOST_HEADROOM
-            assembly = Product([assembly, Map("exp", [size], high=ceiling)])
-        if moves:
-            shares = _shares_in_view(values, moves, frame)
-            gram = sparse.diags_array(shares.ravel()).tocsr()
-        learned = replace(data.of_scalar(shapes[:, 0]), Y=shapes, gram=gram)
-        errors = np.hstack([data.X[:, :0], *(fit.residuals for fit in numbers)])
-        return cls(learned, numbers, assembly, values - errors)
+            ceiling = self.values[:, 0].max() + MOST_HEADROOM
+            self.assembly = Product([self.assembly, Map("exp", [size], high=ceiling)])
+
+        gram = data.gram
+        if positions:
+            gram = sparse.diags_array(np.broadcast_to(shares, frame).ravel()).tocsr()
+        self.shapes = replace(data, Y=self.as_shapes(data.Y), gram=gram)
+
+    def as_shapes(self, fields: Array) -> Array:
+        shapes = fields / self.amplitudes
+        for move, offsets in self.moves:
+            shapes = move(np.column_stack([shapes, offsets]))
+        return shapes
 
     def left_out(self, shape_residuals: Array) -> Array:
         """Return what `assembly` takes, as the other runs predict it for each run."""
-        return np.hstack([self.shapes.Y - shape_residuals, self.left_out_numbers])
+        return np.hstack([self.shapes.Y - shape_residuals, self.left_out_values])
+
+    def errors_by_cell(self, shape: Trained) -> Array:
+        """Size the shape's errors at unit variance, with what interpolating there and back adds."""
+        predicted = self.assembly(np.hstack([self.shapes.Y - shape.residuals, self.values]))
+        errors = self.as_shapes(np.abs(self.fields - predicted))
+        return np.sqrt(np.mean(errors**2 / (shape.variances + TINY), axis=0))
 
 
-def _shares_in_view(
-    values: Array, moves: list[tuple[int, float, Shift]], frame: list[int]
-) -> Array:
-    """Say how often each cell of the common grid lies within a run; elsewhere it is made up."""
-    shares = np.ones(frame)
-    for k, last, back in moves:
-        cells = np.arange(frame[back.axis]) + (values[:, k, None] - last)
-        in_view = ((cells > -1) & (cells < back.length)).mean(0)
-        shares *= in_view.reshape(-1, *[1] * (len(frame) - 1 - back.axis))
-    return shares
+def _shares_in_view(move: Shift, offsets: Array) -> Array:
+    """Say how often each cell along the axis lies within a run; elsewhere it is made up."""
+    cells = np.arange(move.length) + offsets[:, None]
+    in_view = ((cells > -1) & (cells < move.shape[move.axis])).mean(0)
+    return in_view.reshape(-1, *[1] * (len(move.shape) - 1 - move.axis))
 
 
 def _left_out_error(data: TrainingSet, factoring: Factoring) -> float:
@@ -147,7 +157,7 @@ def _left_out_error(data: TrainingSet, factoring: Factoring) -> float:
 def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
     """Shift along one axis more at a time, for as long as runs that are left out gain by it."""
     grid, chosen, candidates = _grid(data), {}, {}
-    best = Factoring.of(data, grid, amplitude, {})
+    best = Factoring(data, grid, amplitude, {})
     if data.Y.size > MOST_MOVED or data.Y.shape[1] < FEWEST_POSITIONS:
         return best
     for axis, peaks in enumerate(_peak_positions(data.Y, grid).T):
@@ -158,7 +168,7 @@ def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
     error = _left_out_error(data, best) if candidates else 0.0
     while candidates:
         trials = {
-            axis: Factoring.of(data, grid, amplitude, chosen | {axis: fit})
+            axis: Factoring(data, grid, amplitude, chosen | {axis: fit})
             for axis, fit in candidates.items()
         }
         errors = {axis: _left_out_error(data, trial) for axis, trial in trials.items()}
@@ -199,17 +209,17 @@ class Factored(Model):
         factoring = _factor(data, amplitude)
         fits = [self.shape.fitted(factoring.shapes, effort), *factoring.numbers]
         shape, *numbers = (fit.model for fit in fits)
-        sizes = [np.mean(fit.residuals**2 / (fit.variances + TINY), axis=0) ** 0.5 for fit in fits]
-        number_errors = np.concatenate([np.empty(0), *sizes[1:]])
+        squares = [np.mean(fit.residuals**2 / (fit.variances + TINY)) for fit in factoring.numbers]
         new = Factored(shape, numbers, bool(amplitude), factoring.assembly, rest)
-        new = replace(new, shape_errors=sizes[0], number_errors=number_errors)
+        new = replace(
+            new, shape_errors=factoring.errors_by_cell(fits[0]), number_errors=np.sqrt(squares)
+        )
 
         left_out = factoring.left_out(fits[0].residuals)
-        squared_gains = np.exp(2 * factoring.left_out_numbers[:, :1]) if amplitude else 1.0
         variances, shares = np.zeros_like(data.Y), []
         for effect, fit in zip(new._effects(left_out), fits, strict=True):
             variances += effect**2 * fit.variances
-            shares.append(np.mean(effect**2 / squared_gains @ data.metric))
+            shares.append(np.mean((effect / factoring.amplitudes) ** 2 @ data.metric))
         residuals = data.Y - factoring.assembly(left_out)
         return Trained(replace(new, shares=np.array(shares)), residuals, variances)
 
