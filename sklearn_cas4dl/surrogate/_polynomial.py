@@ -31,6 +31,14 @@ def _legendre_table(X: Array, top: int) -> Array:
     return table
 
 
+def _legendre_slopes(X: Array, table: Array) -> Array:
+    """Return the derivatives of a `_legendre_table`."""
+    slopes = np.zeros_like(table)
+    for k in range(len(table) - 1):
+        slopes[k + 1] = (k + 1) * table[k] + X.T * slopes[k]
+    return slopes
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Polynomial(Expansion):
     """Terms times coefficients. A term is the product over the inputs of sqrt(2 k + 1) P_k(x).
@@ -102,11 +110,17 @@ class Polynomial(Expansion):
         terms *= self.norms[:, None]
         return terms.T
 
+    def basis_slopes(self, X: Array, rows: Array, directions: Array) -> Array:
+        """Differentiate the terms at each of ``X[rows]``, along its row of ``directions``."""
+        table = _legendre_table(X, self.top_degree)
+        slopes = _legendre_slopes(X, table).reshape(-1, len(X)).T[:, self.factors]
+        slopes *= product_of_others(table.reshape(-1, len(X)).T[:, self.factors]) * self.norms
+        inputs = self.factors % X.shape[1]
+        return sum(slopes[rows, k] * directions[:, own] for k, own in enumerate(inputs))  # type: ignore[return-value]
+
     def _block_jacobian(self, X: Array) -> Array:
         table = _legendre_table(X, self.top_degree)
-        slopes = np.zeros_like(table)
-        for k in range(self.top_degree):
-            slopes[k + 1] = (k + 1) * table[k] + X.T * slopes[k]
+        slopes = _legendre_slopes(X, table)
         inputs = np.arange(X.shape[1])
         others = product_of_others(table[self.degrees, inputs])
         terms = slopes[self.degrees, inputs] * others * self.norms[:, None, None]

@@ -9,6 +9,7 @@ from .._member import Model
 from .._modes import Modes, decompose, rank_for
 from ._aligned import Aligned, is_curve
 from ._factored import Factored
+from ._gradient_kernel import GradientKernel
 from ._learned_kernel import LearnedKernel
 from ._modal import Modal
 from ._network import Network

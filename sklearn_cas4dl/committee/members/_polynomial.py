@@ -1,14 +1,16 @@
 """A sparse Legendre expansion."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..._core.linalg import sure_cholesky, whitener
 from ..._core.rows import row_keys
-from ..._core.typing import Array, Posterior
-from ...gp import FeaturePosterior, Trained, left_out_by_leverage
-from ...storage import Record, floats, instance, number, optional
+from ..._core.typing import Array
+from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
+from ...storage import Check, Field, Record, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
@@ -22,6 +24,9 @@ LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went a
 OVERHANG = 1.05  # of the box; every polynomial goes on this far
 MOST_REACH = 1e3  # likewise; none goes further
 PATIENCE = 20  # terms that may be added without a gain
+DERIVATIVES_A_RUN, DERIVATIVES_RANGE = 4, (500, 2000)
+TERMS_A_DERIVATIVE = 0.2
+FIRST_SLOPE_WEIGHT, SLOPE_WEIGHTS = 0.1, (1e-6, 1e3)  # the values' noise over the derivatives'
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class PolynomialState:
     noise: float
     X: Array
     weights: Array
+    derivatives: Derivatives | None = None  # along directions in the box
+    slope_weight: float = FIRST_SLOPE_WEIGHT
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class SparsePolynomial(Model):
     state: PolynomialState | None = None
 
     learns = ("number", "mode")
+    uses_derivatives = True
 
     @classmethod
     def standing(cls, task: LearningTask) -> list[Member]:
@@ -62,7 +70,17 @@ class SparsePolynomial(Model):
         # Nearly equal points count once. With more terms it would pass through all the others,
         # whose leave-one-out residuals are then 0 / 0 and read as a perfect fit.
         most = min(MOST_TERMS, int(TERMS_A_POINT * data.n_points))
-        degrees = _search(T[rows], Y[rows, 0], root[rows], start, max(1, round(6 * effort)), most)
+        n_passes = max(1, round(6 * effort))
+        if data.derivatives and len(X) <= SEARCH_ROWS:
+            return self._fitted_with_derivatives(data, to_box, start, n_passes, most)
+        degrees = _search(
+            lambda terms: legendre_basis(T[rows], terms) * root[rows, None],
+            (root * Y[:, 0])[rows],
+            T.shape[1],
+            start,
+            n_passes,
+            most,
+        )
         basis = legendre_basis(T, degrees)
         coefficients = np.linalg.lstsq(basis * root[:, None], Y * root[:, None], rcond=None)[0]
         residuals = Y - basis @ coefficients
@@ -71,9 +89,46 @@ class SparsePolynomial(Model):
         state = PolynomialState(to_box, polynomial, outputs, noise, X, weights)
         variances = SparsePolynomial(state).posterior.variance(X)[:, None]
         residuals, variances = left_out_by_leverage(residuals, variances, noise / weights[:, None])
-        limits = _reach(degrees, float(np.sqrt(np.mean(residuals**2))))
-        state = replace(state, to_box=replace(to_box, low=-limits, high=limits))
-        return Trained(SparsePolynomial(state), residuals * outputs.spread, variances)
+        return _trained(state, residuals, variances)
+
+    def _fitted_with_derivatives(
+        self, data: TrainingSet, to_box: Map, start: Array | None, n_passes: int, most: int
+    ) -> Trained:
+        """They are further rows, weighted so that their residuals are as large as the values'."""
+        assert data.derivatives is not None
+        T, n, outputs = to_box(data.X), len(data.X), Scaling.of(data.Y, data.weights)
+        seen = data.derivatives.thinned(int(np.clip(DERIVATIVES_A_RUN * n, *DERIVATIVES_RANGE)))
+        seen = seen.with_slopes(seen.slopes * outputs.factor).through(to_box, data.X)
+        targets = np.vstack([outputs.apply(data.Y), seen.slopes])
+        weight = FIRST_SLOPE_WEIGHT if self.state is None else self.state.slope_weight
+        root = _row_scale(data.weights, seen, weight)
+        degrees = _search(
+            lambda terms: _observed(T, terms, seen) * root,
+            (targets * root)[:, 0],
+            T.shape[1],
+            start,
+            n_passes,
+            min(MOST_TERMS, most + int(TERMS_A_DERIVATIVE * len(seen))),
+        )
+        basis, runs = _observed(T, degrees, seen), np.append(np.arange(n), seen.rows)
+        for turn in range(3):
+            root = _row_scale(data.weights, seen, weight)
+            rows = basis * root
+            coefficients = np.linalg.lstsq(rows, targets * root, rcond=None)[0]
+            misses = targets * root - rows @ coefficients
+            if turn < 2:
+                slack = (1 - np.square(np.linalg.qr(rows)[0]).sum(1)).clip(min=1e-6)
+                noises = [np.sum(misses[k] ** 2) / slack[k].sum() for k in np.s_[:n, n:]]
+                ratio = (noises[0] + 1e-30) / (noises[1] + 1e-30)
+                weight = float(np.clip(weight * ratio, *SLOPE_WEIGHTS))
+        noise = float(np.sum(misses**2)) / max(len(rows) - len(degrees), 1) + 1e-32
+        polynomial = Polynomial(degrees, coefficients)
+        state = PolynomialState(
+            to_box, polynomial, outputs, noise, data.X, data.weights, seen, weight
+        )
+        posterior = SparsePolynomial(state).posterior
+        residuals, variances = posterior.leave_runs_out(rows.__getitem__, misses, runs, n)
+        return _trained(state, residuals / root[:n], variances / root[:n] ** 2)
 
     def run_variance(self, X: Array) -> Array:
         """Beyond the box, add what the next degree could do, and what being held constant costs."""
@@ -99,27 +154,52 @@ class SparsePolynomial(Model):
         return Chain([self.state.to_box, self.state.polynomial, self.state.outputs.undo_piece()])
 
     @cached_property
-    def posterior(self) -> Posterior:
+    def posterior(self) -> FeaturePosterior:
         state = self.state
         assert state is not None
-        return FeaturePosterior.given(
-            lambda X: state.polynomial.basis(state.to_box(X)), state.X, state.weights, state.noise
-        )
+
+        def features(X: Array) -> Array:
+            return state.polynomial.basis(state.to_box(X))
+
+        if (seen := state.derivatives) is None:
+            return FeaturePosterior.given(features, state.X, state.weights, state.noise)
+        rows = _observed(state.to_box(state.X), state.polynomial.degrees, seen)
+        rows *= _row_scale(state.weights, seen, state.slope_weight)
+        factor = sure_cholesky(rows.T @ rows, state.noise)
+        return FeaturePosterior(features, whitener(factor), state.noise)
 
     @classmethod
     def records(cls) -> list[Record]:
-        state = dict(
+        state: dict[str, Field | Check] = dict(
             to_box=instance(Map),
             polynomial=instance(Polynomial),
             outputs=instance(Scaling),
             noise=number,
             X=floats("rows", None),
             weights=floats("rows"),
+            derivatives=Field(optional(instance(Derivatives)), default=None),
+            slope_weight=Field(number, default=FIRST_SLOPE_WEIGHT),
         )
         return [
             Record("member.polynomial", cls, dict(state=optional(instance(PolynomialState)))),
             Record("member.polynomial.expansion", PolynomialState, state),
         ]
+
+
+def _trained(state: PolynomialState, residuals: Array, variances: Array) -> Trained:
+    limits = _reach(state.polynomial.degrees, float(np.sqrt(np.mean(residuals**2))))
+    state = replace(state, to_box=replace(state.to_box, low=-limits, high=limits))
+    return Trained(SparsePolynomial(state), residuals * state.outputs.spread, variances)
+
+
+def _observed(T: Array, degrees: Array, seen: Derivatives) -> Array:
+    """Return the terms' values at the training rows, and then their derivatives."""
+    terms = Polynomial(degrees, np.empty((len(degrees), 0)))
+    return np.vstack([terms.basis(T), terms.basis_slopes(T, seen.rows, seen.directions)])
+
+
+def _row_scale(weights: Array, seen: Derivatives, slope_weight: float) -> Array:
+    return np.sqrt(np.append(weights, slope_weight * weights[seen.rows]))[:, None]
 
 
 def unit_box(box: Array) -> Map:
@@ -153,28 +233,31 @@ def _neighbours(degrees: Array, limit: int) -> Array:
 
 
 def _search(
-    T: Array, y: Array, root: Array, start: Array | None, n_passes: int, most: int
+    columns_of: Callable[[Array], Array],
+    y: Array,
+    n_inputs: int,
+    start: Array | None,
+    n_passes: int,
+    most: int,
 ) -> Array:
-    """Grow the terms from those of the last fit, by orthogonal least squares."""
-    constant = np.zeros((1, T.shape[1]), dtype=np.int64)
-    basics = _neighbours(_neighbours(constant, MOST_CANDIDATES), min(500, 2 * len(T)))
+    """Grow the terms from those of the last fit, by orthogonal least squares on weighted rows."""
+    constant = np.zeros((1, n_inputs), dtype=np.int64)
+    basics = _neighbours(_neighbours(constant, MOST_CANDIDATES), min(500, 2 * len(y)))
     degrees = terms = constant if start is None else start
     best = np.inf
     for _ in range(n_passes):
         candidates = np.vstack([constant, basics, _neighbours(terms, MOST_CANDIDATES)])
         candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
-        columns = legendre_basis(T, candidates) * root[:, None]
-        order, size, score = _greedy_columns(columns, root * y, most)
+        order, size, score = _greedy_columns(columns_of(candidates), y, most)
         gain, terms = best - score, candidates[order]
         if gain > 0:
             best, degrees = score, terms[:size]
         if gain < 0.05:
             break
     # Runs that crowd onto a threshold are nearly dependent, which can lead the search off a plane.
-    plane = np.vstack([constant, np.eye(T.shape[1], dtype=np.int64)])
+    plane = np.vstack([constant, np.eye(n_inputs, dtype=np.int64)])
     for known in [plane] if start is None else [start, plane]:
-        columns = legendre_basis(T, known) * root[:, None]
-        order, size, score = _greedy_columns(columns, root * y, most)
+        order, size, score = _greedy_columns(columns_of(known), y, most)
         if score + LOST_TRAIL < best:
             best, degrees = score, known[order[:size]]
     return degrees
