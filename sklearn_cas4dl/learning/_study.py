@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import has_fit_parameter
 
 from .._core.rows import among, find_keys, row_keys
 from .._core.typing import Array
@@ -21,6 +22,7 @@ OVERFLOW = 1e150  # squares to infinity, or nearly
 OVERFLOW_STAND_IN = 1e30
 # A pool's rows stop short of its bounds by some gaps between rows, up to a share of the range.
 EDGE_GAPS, MOST_EDGE = 10, 0.05
+SECANT_STEP, MOST_SECANTS = 0.01, 8  # of an input's spread; a float32 dictionary needs that much
 NOT_SAVED = {"saved": False}  # what the next call brings again, or what can be computed from that
 
 
@@ -288,11 +290,38 @@ class Study:
         # A ReLU network can be dead everywhere, and a wild result can overflow any learner.
         if values is None or not (values.any() and np.isfinite(values).all()):
             return False
-        sampler.fit(values, sample_weight=measure)
+        slopes = self.dictionary_slopes(points, values)
+        sampler.fit(values, sample_weight=measure, **({} if slopes is None else {"dB": slopes}))
         return True
 
     def christoffel(self, X: Array) -> Array:
-        return np.square(self.sampler.transform(self.dictionary(X))).mean(1)
+        return np.square(self.measured(self.sampler, X)).mean(2).sum(1)
+
+    def measured(self, sampler: Any, X: Array) -> Array:
+        """Return what runs here measure of the sampler's basis: (points, measurements, rank)."""
+        values = self.dictionary(X)
+        slopes = self.dictionary_slopes(X, values)
+        parts = [values] if slopes is None else [values, *slopes.transpose(2, 0, 1)]
+        return np.stack([np.asarray(sampler.transform(part)) for part in parts], axis=1)
+
+    def dictionary_slopes(self, X: Array, values: Any) -> Array | None:
+        """Return the dictionary's secants by the standardised inputs, if runs measure derivatives.
+
+        A few fixed mixtures stand for many inputs.
+        """
+        is_wanted = self.sampling == "christoffel" and has_fit_parameter(self.sampler, "dB")
+        dY = self.dataset.gradients(self.dataset.successes) if is_wanted else None
+        if dY is None or self.support is None:
+            return None
+        if not (known := np.isfinite(dY).any(1).mean(0) > 1 / 2).any():
+            return None
+        grid, axes = self.support.points, np.eye(len(known))[known]
+        if len(axes) > MOST_SECANTS:
+            mixtures = np.random.default_rng(0).normal(size=(len(axes), MOST_SECANTS))
+            axes = np.linalg.qr(mixtures)[0].T @ axes * np.sqrt(len(axes) / MOST_SECANTS)
+        low, high = np.minimum(grid.min(0), X), np.maximum(grid.max(0), X)
+        ends = [(X + step).clip(low, high) for step in SECANT_STEP * axes * grid.std(0)]
+        return np.stack([self.dictionary(end) - values for end in ends], axis=2) / SECANT_STEP
 
     @property
     def untrained_runs(self) -> list[Run]:

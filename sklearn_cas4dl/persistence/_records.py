@@ -60,7 +60,7 @@ _BLUEPRINT = {
 _TRAINING_SET = tuple_of(floats("rows", None), floats("rows", None), floats("rows"))
 
 MOST_SAMPLER_ROWS = 1024  # a study's sampler is stored without its values on a larger grid
-_ON_THE_GRID = ("christoffel_", "_basis", "_measure")
+_ON_THE_GRID = ("christoffel_", "_basis", "_measure", "_slopes")
 
 
 def all_records() -> list[Record]:
@@ -95,6 +95,7 @@ LEARNER_RECORDS = [
         )
         | stage("y_scaled", y_scaling=Field(instance(Scaling), "_y_scaling"))
         | stage("fitted", training_set=Field(_TRAINING_SET, "_training_set"))
+        | stage("with gradients", gradients=Field(floats("rows", None, None), "_gradients"))
         | stage("sampled", sample=Field(floats(None, None), "_sample"))
         | stage("trained", n_iter=Field(integer, "n_iter_"), loss=Field(number, "loss_")),
         code=("callbacks",),
@@ -289,6 +290,7 @@ STUDY_RECORDS = [
             christoffel=Field(floats("rows"), "christoffel_"),
             basis=Field(floats("rows", "rank"), "_basis"),
             measure=Field(floats("rows"), "_measure"),
-        ),
+        )
+        | stage("with derivatives", slopes=Field(floats("rows", None, "rank"), "_slopes")),
     ),
 ]
