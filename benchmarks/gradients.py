@@ -127,34 +127,47 @@ def ours(method, figure="error"):
     return column(medians(figure=figure), method)
 
 
+def over(method, other, figure="error"):
+    """The ratios of two of our methods, on the seeds that both have, by simulator."""
+    runs = frame("gradients").pivot_table(figure, ["problem", "seed"], "method")
+    return (column(runs, method) / column(runs, other)).dropna().groupby("problem")
+
+
+def peers():
+    return medians("gradients_peers").reindex(columns=LABELS).rename(columns=LABELS)
+
+
+def n_seeds(method):
+    runs = frame("gradients")
+    return runs[runs.method == method].groupby("problem").size()
+
+
 def gain_over_peers():
-    return (medians("gradients_peers").min(axis=1) / ours("gradients")).dropna()
+    return (peers().min(axis=1) / ours("gradients")).dropna()
 
 
 def as_table(columns):
-    return pd.DataFrame(columns).loc[ours("gradients").index].reset_index(names="Simulator")
+    table = pd.DataFrame(columns).reindex(ours("gradients").index)
+    return table.fillna("n/a").reset_index(names="Simulator")
 
 
 def accuracy():
-    peers = medians("gradients_peers").reindex(columns=LABELS).rename(columns=LABELS)
-    columns = {"Gain": gain_over_peers(), "Ours": ours("gradients"), **peers}
+    columns = {"Gain": gain_over_peers(), "Ours": ours("gradients"), **peers()}
     columns |= {"40 values": ours("values"), "80 values": ours("values-twice")}
-    return as_table({label: errors.map(times) for label, errors in columns.items()})
+    columns = {label: errors.map(times) for label, errors in columns.items()}
+    return as_table(columns | {"Seeds": n_seeds("gradients").map(str)})
 
 
 def trust():
     runs = frame("gradients")
-    wrong = runs[runs.method == "wrong"].set_index(["problem", "seed"])
-    values = runs[runs.method == "values"].set_index(["problem", "seed"])
-    ratios = (wrong.error / values.error).dropna().groupby("problem")
     return as_table(
         {
             "Coverage": ours("gradients", "coverage").map(percent),
-            "Noisy: error": (ours("noisy") / ours("values")).map(times),
+            "Noisy: error": over("noisy", "values").median().map(times),
+            "Noisy: seeds": n_seeds("noisy").map(str),
             "Noisy: coverage": ours("noisy", "coverage").map(percent),
-            "Wrong: error": (ours("wrong") / ours("values")).map(times),
-            "Wrong: worst seed": ratios.max().map(times),
-            "Wrong: warned": wrong.warned.groupby("problem").agg(count),
+            "Wrong: worst error": over("wrong", "values").max().map(times),
+            "Wrong: warned": runs[runs.method == "wrong"].groupby("problem").warned.agg(count),
         }
     )
 
@@ -184,7 +197,7 @@ def honesty():
 
 
 def cost():
-    ratios = (ours("gradients", "seconds") / ours("values", "seconds")).dropna()
+    ratios = over("gradients", "values", "seconds").median()
     yield "Time with gradients over without: geometric mean", geometric_mean(ratios)
     large = frame("gradients_large").set_index("method")
     yield "… for 100 runs of 100 inputs", large.seconds.gradients / large.seconds["values"]

@@ -127,11 +127,6 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         self._columns, self.n_features_in_ = columns, columns.n_features
         return points
 
-    def _check_training_set(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, reset: bool
-    ) -> tuple[Array, Array, Array, Outputs]:
-        return self._read_training_set(X, y, sample_weight, reset, None)[:4]
-
     def _read_training_set(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, reset: bool, dy: Any
     ) -> tuple[Array, Array, Array, Outputs, Array | None]:
