@@ -45,7 +45,8 @@ class CommitteeRegressor(PieceRegressor):
     Parameters
     ----------
     n_networks : int, default=3
-        Networks for each output. At each warm start a fresh one replaces the worst.
+        Networks for each output. At each warm start a fresh one replaces the worst. With
+        gradients there are two thirds as many, or one third if the derivatives must be thinned.
     hybrid : bool, default=True
         Add the kernel and polynomial members.
     error : {"l2", "spread", "relative"}, default="l2"

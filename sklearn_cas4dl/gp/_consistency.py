@@ -14,7 +14,7 @@ from .._core.typing import Array
 FEWEST_RUNS, MOST_RUNS = 6, 120
 MOST_PARTNERS = 40  # the nearest runs that each is paired with
 TOLERATED = (0.6, 1.7)  # factors that the rule's own error can explain
-SURE, SURE_OF_ALL = 3.5, 2.5  # standard errors, to blame one input of many or all of them
+SURE, LIKELY = 3.5, 2.5  # standard errors: to blame a first input of many, and for all else
 LEAST_GAIN = 0.5  # of the misfit, which single inputs' factors must at least remove
 EXPLAINED = 0.35  # a misfit below which factors account for the values
 SMOOTH = 0.3  # the correlation of the slopes at a pair's two ends
@@ -91,19 +91,19 @@ class Pairs:
         """Return the misfit of the best account of the values, and the inputs that it blames."""
         each = np.eye(self.shares.shape[1])
         everything = np.ones(len(each), dtype=bool)
-        common, suspects = (
-            self.regress(everything[:, None]),
-            self.regress(each).outside(*TOLERATED, SURE),
-        )
+        common, own = self.regress(everything[:, None]), self.regress(each)
+        suspects = own.outside(*TOLERATED, LIKELY) & own.outside(*TOLERATED, SURE).any()
         apart = self.regress(np.column_stack([each[:, suspects], ~suspects]))
         if apart.misfit < min(LEAST_GAIN * common.misfit, EXPLAINED):
-            is_general = suspects.mean() > 1 / 2 or apart.outside(*TOLERATED, SURE_OF_ALL)[-1]
+            is_general = (
+                suspects.sum() > max(2, len(each) / 4) or apart.outside(*TOLERATED, LIKELY)[-1]
+            )
             return apart.misfit, everything if is_general else suspects
         # Far runs of a rough function say little, and a jump adds to the rises.
         is_telling = common.misfit < EXPLAINED or (common.values[0] < 1 and self.are_smooth)
         is_telling |= np.linalg.norm(self.shares.sum(1)) > ABSURD * np.linalg.norm(self.rises)
         limits = TOLERATED if is_telling else (0.0, ABSURD)
-        return common.misfit, everything & common.outside(*limits, SURE_OF_ALL)
+        return common.misfit, everything & common.outside(*limits, LIKELY)
 
 
 class Factors(NamedTuple):

@@ -8,8 +8,6 @@ from scipy import sparse
 from .._core.typing import Array
 from ..surrogate import Piece
 
-POWER = 1.0
-
 
 @dataclass(frozen=True)
 class Derivatives:
@@ -99,7 +97,7 @@ class Derivatives:
         runs, places, own = np.unique(self.rows, return_inverse=True, return_counts=True)
         count, table = max(1, most // len(runs)), np.zeros((len(runs), len(mixtures)))
         table[places, self.axes] = self.slopes[:, 0]
-        sizes = np.linalg.norm(table @ mixtures, axis=0) ** POWER
+        sizes = np.linalg.norm(table @ mixtures, axis=0)
         drawn = np.argsort(-(sizes + 1e-300) / rng.exponential(size=table.shape))[:, :count]
         weights = mixtures[self.axes[:, None], drawn[places]]
         targets = places[:, None] * drawn.shape[1] + np.arange(drawn.shape[1])

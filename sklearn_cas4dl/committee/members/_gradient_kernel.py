@@ -24,8 +24,8 @@ from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
 
 MOST_RUNS, MOST_DERIVATIVES = 1000, 2400
-TUNING_RUNS, TUNING_DERIVATIVES = 100, 400
-WARM_STEPS, FRESH_STEPS = 20, 40  # more steps let the learned features overfit
+TUNING_RUNS, TUNING_DERIVATIVES = 100, 320
+WARM_STEPS, FRESH_STEPS = 12, 30  # more steps let the learned features overfit
 N_HIDDEN, N_FEATURES = 10, 4
 RATE_POWER = 0.6  # an input's inverse length scale goes as this power of its derivative's size
 RATE_STD = 0.7  # of its logarithm about that

@@ -1,5 +1,6 @@
 """A small network trained by Gauss-Newton steps."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -80,6 +81,9 @@ class Network(Model):
     @classmethod
     def n_starts(cls, task: LearningTask) -> int:
         most = MOST_BY_TIER.get(task.tier, task.n_networks)
+        if seen := task.data.derivatives:  # they cost ten times more, and lag once thinned
+            thirds = 1 if len(seen) > _most_derivatives(task.data) else 2
+            most = math.ceil(most * thirds / 3)
         return min(task.n_networks, most if task.hybrid else max(most, 1))
 
     @classmethod
@@ -113,8 +117,8 @@ class Network(Model):
                 solver.slope_weight = old.slope_weight
         state, rows = NetworkState(layers, None, inputs, outputs, X, data.weights), None
         if data.derivatives:
-            most = int(np.clip(DERIVATIVES_A_RUN * len(X), *DERIVATIVES_RANGE))
-            seen = data.derivatives.thinned(most).through(inputs.apply_piece(), data.X)
+            seen = data.derivatives.thinned(_most_derivatives(data))
+            seen, steps = seen.through(inputs.apply_piece(), data.X), 2 * steps // 3
             seen = seen.with_slopes(seen.slopes * outputs.factor)
             state = replace(state, Y=Y, derivatives=seen)
             rows = Measurements.of(Y, data.weights, [seen])
@@ -174,6 +178,10 @@ class Network(Model):
             Record("member.network", cls, own),
             Record("member.network.weights", NetworkState, state),
         ]
+
+
+def _most_derivatives(data: TrainingSet) -> int:
+    return int(np.clip(DERIVATIVES_A_RUN * len(data.X), *DERIVATIVES_RANGE))
 
 
 def _on(device: str, *arrays: Array) -> list[Any]:
