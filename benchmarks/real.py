@@ -1,12 +1,13 @@
-"""150 runs of real simulators, beside an expert's Gaussian process.
+"""32 and 150 runs of real simulators, beside an expert's Gaussian process.
 
 Our side reads its answers from the table, which makes the choices that an oracle would.
 """
 
 import time
 import warnings
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -18,16 +19,17 @@ from threadpoolctl import threadpool_limits
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor
 
 from . import store
-from .cells import GOOD_COVERAGE, column, count, figures, geometric_mean, percent, times
+from .cells import GOOD_COVERAGE, count, geometric_mean, percent, times
 from .peers.expert import expert as expert_study
-from .problems.tables import BUDGET, Table, pointwise_errors, spread_error
+from .problems.tables import Table, pointwise_errors, spread_error
 from .simulators import CURVES, NAMES, SCALARS, SEEN, UNSEEN
 from .store import NoResults, frame
 
+BUDGETS = FEW, MANY = 32, 150
 METHODS = ("expert", "default", "uniform", "relative")
 GROUPS = {"seen": SEEN, "scalars": SCALARS, "curves": CURVES, "unseen": UNSEEN}
-DESIGNS = {"sobol": "GP, Sobol", "variance": "GP, variance"}
-PANELS = {"Scalars": SCALARS, "Curves and fields": CURVES, "Unseen in design": UNSEEN}
+DESIGNS = ("sobol", "variance")
+PANELS = {"Unseen": UNSEEN, "Seen": SEEN}
 WIN, LOSS = "#1f77b4", "#d95f02"
 
 # For each feature of the learner, a constant and the value that turns the feature off.
@@ -58,8 +60,8 @@ def leaving_out(method):
         yield
 
 
-def study(method, table, seed):
-    model = CAS4DLRegressor(n_samples=BUDGET, verbose=False, random_state=seed)
+def study(method, table, budget, seed):
+    model = CAS4DLRegressor(n_samples=budget, verbose=False, random_state=seed)
     if method == "uniform":
         model.set_params(sampling="uniform")
     if method == "relative":
@@ -89,35 +91,44 @@ def study(method, table, seed):
     return result
 
 
-def measure(folder, method, problem, seed):
+def measure(folder, method, problem, budget, seed):
     table = Table(folder, problem)
     with threadpool_limits(1):
-        return expert_study(table, seed) if method == "expert" else study(method, table, seed)
+        if method == "expert":
+            return expert_study(table, budget, seed)
+        return study(method, table, budget, seed)
 
 
-# The tables and the picture. Each figure is a median over seeds.
+# The tables and the picture. Each figure is a median over seeds, unless it is called the worst.
 
 
-def by_problem(runs):
-    medians = runs.groupby("problem").median(numeric_only=True)
-    return medians.loc[[name for name in NAMES if name in medians.index]]
+def by_problem(runs, summary="median"):
+    summaries = runs.groupby("problem").agg(summary, numeric_only=True)
+    return summaries.loc[[name for name in NAMES if name in summaries.index]]
 
 
-def ours(method="default"):
-    runs = frame("real")
-    if method not in set(runs.method):
-        raise NoResults(method)
-    return by_problem(runs[runs.method == method])
+def studies(name, budget, method):
+    """Only the simulators that have every seed: a median of fewer is another figure."""
+    runs = frame(name)
+    runs = runs[(runs.budget == budget) & (runs.method == method)]
+    runs = runs[runs.groupby("problem").seed.transform("size") >= len(store.SEEDS)]
+    if runs.empty:
+        raise NoResults(f"{method} at {budget} runs")
+    return runs
 
 
-def expert(figure="error"):
+def ours(budget, method="default", summary="median"):
+    return by_problem(studies("real", budget, method), summary)
+
+
+def expert(budget, figure="error", summary="median"):
     """The better of its two designs."""
-    medians = by_problem(frame("real_expert"))
-    return medians[[f"{design}_{figure}" for design in DESIGNS]].min(axis=1)
+    designs = by_problem(studies("real_expert", budget, "expert"), summary)
+    return designs[[f"{design}_{figure}" for design in DESIGNS]].min(axis=1)
 
 
-def gain_over(rival):
-    errors = ours().error
+def gain_over(rival, budget, summary="median"):
+    errors = ours(budget, summary=summary).error
     return (rival.reindex(errors.index) / errors).dropna()
 
 
@@ -128,59 +139,73 @@ def among(values, names):
     return chosen
 
 
-def paired_ratio(runs, figure):
-    """These runs' figure over the default's, on the seeds that both have."""
-    default = frame("real").query("method == 'default'").set_index(["problem", "seed"])[figure]
-    ratios = (runs.set_index(["problem", "seed"])[figure] / default).dropna()
-    if ratios.empty:
-        raise NoResults("default")
-    return by_problem(ratios.reset_index())[figure]
+def gain_over_expert(budget, summary="median"):
+    return gain_over(expert(budget, summary=summary), budget, summary)
 
 
-def accuracy(names):
-    default = among(ours(), names)
-    errors = frame("real").pivot_table("error", "problem", "method", aggfunc="median")
-    peer = by_problem(frame("real_expert"))
-    columns = {"Gain": gain_over(expert()), "Ours": default.error}
-    columns |= {label: peer[f"{design}_error"] for design, label in DESIGNS.items()}
-    if "uniform" in errors:
-        columns["Ours, uniform"] = errors.uniform
-    table = pd.DataFrame(columns).loc[default.index].dropna(axis=1, how="all").map(times)
+def gain_over_uniform(budget):
+    return gain_over(ours(budget, "uniform").error, budget)
+
+
+def accuracy(budget):
+    default = ours(budget)
+    columns = {
+        "Gain": gain_over_expert(budget),
+        "Ours": default.error,
+        "… worst": ours(budget, summary="max").error,
+        "Expert GP": expert(budget),
+        "… its worst": expert(budget, summary="max"),
+    }
+    with suppress(NoResults):
+        columns["Ours, uniform"] = ours(budget, "uniform").error
+    names = [name for name in (*UNSEEN, *SEEN) if name in default.index]
+    table = pd.DataFrame(columns).loc[names].map(times)
     table["Coverage"] = default.coverage.map(percent)
-    if "estimate" in default:
-        table["Estimate over error"] = (default.estimate / default.run_error).map(times)
+    table["Estimate over error"] = (default.estimate / default.run_error).map(times)
     table["Seconds"] = default.seconds.map("{:.0f}".format)
+    table.index = [f"{name} (unseen)" if name in UNSEEN else name for name in names]
     return table.reset_index(names="Simulator")
 
 
-def mean_and_lowest(rival, gains):
-    yield f"{rival} error over ours: geometric mean of {len(gains)}", geometric_mean(gains)
-    yield f"… the lowest ({gains.idxmin()})", gains.min()
+def mean_of(gains):
+    return f"{times(geometric_mean(gains))} ({len(gains)} simulators)"
 
 
-def against_expert():
-    yield from mean_and_lowest("The expert GP's", among(gain_over(expert()), SEEN))
-    curves = among(gain_over(expert()), CURVES)
-    yield f"… geometric mean of the {len(curves)} curves and fields", geometric_mean(curves)
+def lowest_of(gains):
+    return f"{times(gains.min())} ({gains.idxmin()})"
 
 
-def against_expert_unseen():
-    yield from mean_and_lowest("Unseen: the expert GP's", among(gain_over(expert()), UNSEEN))
+def well_covered(budget):
+    return count(studies("real", budget, "default").coverage.between(*GOOD_COVERAGE))
 
 
-def against_uniform(rival, names):
-    yield from mean_and_lowest(rival, among(gain_over(ours("uniform").error), names))
+def well_estimated(budget):
+    runs = studies("real", budget, "default")
+    return count((runs.estimate / runs.run_error).between(0.5, 2))
 
 
-def honesty():
-    default = ours()
-    yield "95% intervals cover 88% to 99.5%", count(default.coverage.between(*GOOD_COVERAGE))
-    yield "… in epidemic's noisiest third", percent(column(default, "noisy_coverage").epidemic)
+HEADLINES = {
+    "Gain over the expert GP, unseen": lambda n: mean_of(among(gain_over_expert(n), UNSEEN)),
+    "… seen": lambda n: mean_of(among(gain_over_expert(n), SEEN)),
+    "… the lowest of all": lambda n: lowest_of(gain_over_expert(n)),
+    "Its worst seed over our worst": lambda n: mean_of(gain_over_expert(n, "max")),
+    "… the lowest ratio": lambda n: lowest_of(gain_over_expert(n, "max")),
+    "Gain over uniform sampling": lambda n: mean_of(gain_over_uniform(n)),
+    "… the lowest": lambda n: lowest_of(gain_over_uniform(n)),
+    "Studies whose 95% intervals cover 88% to 99.5%": well_covered,
+    "Studies whose error estimate is within a factor of 2": well_estimated,
+}
 
 
-def estimates():
-    ratios = (column(ours(), "estimate") / ours().run_error).dropna()
-    yield "The estimate over the spread is within a factor of 2", count(ratios.between(0.5, 2))
+def headlines():
+    cells = {f"{budget} runs": {} for budget in BUDGETS}
+    for (label, figure), budget in product(HEADLINES.items(), BUDGETS):
+        with suppress(NoResults):
+            cells[f"{budget} runs"][label] = figure(budget)
+    table = pd.DataFrame(cells).reindex(HEADLINES).dropna(how="all")
+    if table.empty:
+        raise NoResults("any figure")
+    return table.fillna("n/a").reset_index(names="Figure")
 
 
 def relative():
@@ -191,24 +216,25 @@ def relative():
         "error": "Error over the spread",
     }
     rows = {
-        'Ours, error="relative"': ours("relative").loc["ignition", list(labels)],
-        "Ours, default": among(ours(), ["ignition"]).loc["ignition", list(labels)],
-        "Expert GP": pd.Series({figure: expert(figure).ignition for figure in labels}),
+        'Ours, error="relative"': ours(MANY, "relative").loc["ignition", list(labels)],
+        "Ours, default": among(ours(MANY), ["ignition"]).loc["ignition", list(labels)],
+        "Expert GP": pd.Series({figure: expert(MANY, figure).ignition for figure in labels}),
     }
     return pd.DataFrame(rows).T.map(times).rename(columns=labels).reset_index(names="Method")
 
 
 def ablation():
     """The error without a feature over the default's; above 1, the feature earns its place."""
-    runs, rows = frame("real"), []
-    for method, ablated in runs[runs.method.str.startswith("without-")].groupby("method"):
-        ratios = paired_ratio(ablated, "error")
+    runs, rows = frame("real").set_index(["problem", "budget", "seed"]), []
+    default = runs[runs.method == "default"].error
+    ablations = runs[runs.method.str.startswith("without-")]
+    for (method, budget), ablated in ablations.groupby(["method", "budget"]):
+        ratios = by_problem((ablated.error / default).dropna().reset_index()).error
         each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
-        mean, seeds = times(geometric_mean(ratios)), ablated.seed.nunique()
-        rows.append((method.removeprefix("without-"), mean, each, seeds))
+        rows.append((method.removeprefix("without-"), budget, times(geometric_mean(ratios)), each))
     if not rows:
         raise NoResults("--without")
-    return pd.DataFrame(rows, columns=["Left out", "Error over default", "By simulator", "Seeds"])
+    return pd.DataFrame(rows, columns=["Left out", "Runs", "Error over default", "By simulator"])
 
 
 def draw_gains(ax, gains, by_seed):
@@ -227,43 +253,33 @@ def draw_gains(ax, gains, by_seed):
 
 
 def real_simulators():
-    gains = gain_over(expert())
-    runs = frame("real").query("method == 'default'").set_index(["problem", "seed"])
-    by_seed = runs.error.rdiv(expert(), level="problem").dropna()
-    groups = {title: gains[gains.index.isin(names)] for title, names in PANELS.items()}
-    groups = {title: group for title, group in groups.items() if len(group)}
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    widths = [len(group) for group in groups.values()]
-    axes = figure.subplots(1, len(groups), sharey=True, squeeze=False, width_ratios=widths)[0]
-    for ax, (title, group) in zip(axes, groups.items(), strict=True):
-        draw_gains(ax, group.sort_values(ascending=False), by_seed)
-        ax.set_title(f"{title}: {geometric_mean(group):.2f}", fontsize=11)
-    left = axes[0]
-    left.set(yscale="log", ylim=(min(0.5, by_seed.min() / 1.1), max(2, by_seed.max()) * 1.4))
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    widths = [len(names) for names in PANELS.values()]
+    grid = figure.subplots(len(BUDGETS), len(PANELS), sharey=True, width_ratios=widths)
+    dots = []
+    for budget, axes in zip(BUDGETS, grid, strict=True):
+        runs = studies("real", budget, "default").set_index(["problem", "seed"])
+        dots.append(by_seed := runs.error.rdiv(expert(budget), level="problem").dropna())
+        for ax, (title, names) in zip(axes, PANELS.items(), strict=True):
+            gains = among(gain_over_expert(budget), names)
+            draw_gains(ax, gains.sort_values(ascending=False), by_seed)
+            ax.set_title(f"{title}, {budget} runs: {geometric_mean(gains):.2f}", fontsize=11)
+    left, dots = grid[0, 0], pd.concat(dots)
+    left.set(yscale="log", ylim=(min(0.5, dots.min() / 1.1), max(2, dots.max()) * 1.4))
     left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     left.yaxis.set_major_formatter("{x:g}")
     left.yaxis.set_minor_formatter("")
-    left.set_ylabel("The expert GP's error over ours")
+    figure.supylabel("The expert GP's error over ours", fontsize=10)
     figure.supxlabel(
-        "150 runs. Above 1, we are more accurate. Bars: medians; dots: our seeds; "
-        "titles: geometric means.",
+        "Above 1, we are more accurate. Bars: medians; dots: our seeds; titles: geometric means.",
         fontsize=9,
     )
     return figure
 
 
 TABLES = {
-    "real_summary": partial(
-        figures,
-        against_expert,
-        against_expert_unseen,
-        partial(against_uniform, "Uniform sampling's", SEEN),
-        partial(against_uniform, "Unseen: uniform sampling's", UNSEEN),
-        honesty,
-        estimates,
-    ),
-    "real_seen": partial(accuracy, SEEN),
-    "real_unseen": partial(accuracy, UNSEEN),
+    "real_summary": headlines,
+    **{f"real_{budget}": partial(accuracy, budget) for budget in BUDGETS},
     "real_relative": relative,
     "real_ablation": ablation,
 }
@@ -278,8 +294,9 @@ def parse_arguments():
         nargs="+",
         choices=[*GROUPS, *NAMES],
         default=["seen"],
-        help="by default the ten seen ones; leave the unseen until the defaults are final",
+        help="by default the seen ones; leave the unseen until the defaults are final",
     )
+    parser.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     which.add_argument(
@@ -297,10 +314,9 @@ def main():
     problems = [name for group in args.tables for name in GROUPS.get(group, [group])]
     for method in methods:
         cases = [
-            {"method": method, "problem": problem, "seed": seed}
-            for seed in args.seeds
-            for problem in problems
-            if method != "relative" or problem == "ignition"
+            {"method": method, "problem": problem, "budget": budget, "seed": seed}
+            for budget, problem, seed in product(args.budgets, problems, args.seeds)
+            if method != "relative" or (problem, budget) == ("ignition", MANY)
         ]
         name = "real_expert" if method == "expert" else "real"
         store.run_missing(name, cases, partial(measure, args.folder), args.jobs, args.redo)

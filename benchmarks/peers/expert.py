@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..problems.tables import BUDGET, pointwise_errors, sobol_rows, spread_error
+from ..problems.tables import pointwise_errors, sobol_rows, spread_error
 from .gaussian_process import KERNELS, STARTS, GaussianProcess, PoolVariance
 
 N_MODES = 20
@@ -102,13 +102,14 @@ def nearest_run_failed(pool, rows, good):
     return ~np.isin(rows, good)[KDTree(standard[rows]).query(standard)[1]]
 
 
-def variance_rows(table, seed, setup):
+def variance_rows(table, budget, seed, setup):
     """Add batches where the outputs' summed variance is largest, away from failed runs."""
     pool = table.as_prepared(table.pool)
-    rows = sobol_rows(len(pool), BUDGET, seed)[: max(BUDGET // 4, 2 * pool.shape[1])]
+    n_first = min(max(budget // 4, 2 * pool.shape[1]), budget // 2)
+    rows = sobol_rows(len(pool), budget, seed)[:n_first]
     processes = [GaussianProcess(kind) for kind in setup.kernels[:LEADING_MODES]]
-    while len(rows) < BUDGET:
-        good, batch = successes(table, rows), min(BUDGET - len(rows), len(rows) // 3)
+    while len(rows) < budget:
+        good, batch = successes(table, rows), min(budget - len(rows), len(rows) // 3)
         Y = table.answers[good]
         columns = Coordinates(Y, setup.logged, table.is_curve).encode(Y)
         for process, y in zip(processes, columns.T, strict=False):
@@ -125,11 +126,11 @@ def variance_rows(table, seed, setup):
     return rows
 
 
-def expert(table, seed):
+def expert(table, budget, seed):
     """Measure both designs. Variance sampling uses the set-up that won on the Sobol rows."""
-    setup, on_sobol = fit_rivals(table, sobol_rows(len(table.pool), BUDGET, seed))
+    setup, on_sobol = fit_rivals(table, sobol_rows(len(table.pool), budget, seed))
     # A curve keeps its scale, unless the new rows rule out the logarithm.
-    rows = variance_rows(table, seed, setup)
+    rows = variance_rows(table, budget, seed, setup)
     keeps_scale = table.is_curve and (table.answers[rows][:, setup.logged] > 0).all()
     best, on_variance = fit_rivals(table, rows, [setup.logged] if keeps_scale else None)
     result = {}

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import stats
 from scipy.spatial import KDTree
 
-BUDGET = 150
 MOST_SCALARS = 4  # more outputs than this are one curve or field
 NOISE_NEIGHBOURS = 15
 
