@@ -2,6 +2,7 @@
 
 It records the ensembles of development studies in the folder WORK, then searches for the constants
 that would have served those ensembles best. Copy what it prints into Risk and BarShape.
+With --thin, it fits THIN_RISK alone, to the last round of studies of 32 runs.
 The unseen problems and the benchmarks' seeds are never used.
 """
 
@@ -17,7 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor
 from sklearn_cas4dl.committee._error_bars import BARS, calibrate
-from sklearn_cas4dl.committee._stacking import RISK, stack
+from sklearn_cas4dl.committee._stacking import RISK, THIN_RISK, stack
+from sklearn_cas4dl.committee._thinness import FEW_RUNS
 from sklearn_cas4dl.committee._training import Trainer
 
 from .problems.formulas import NOISE_FREE, NOISY, PROBLEMS
@@ -61,8 +63,9 @@ def problem_data(tables, name, seed):
     return task.pool, task.answers, *(part[:TEST_ROWS] for part in tests)
 
 
-def record(tables, name, seed):
+def record(tables, name, seed, thin):
     pool, answers, X_test, truth, runs = problem_data(tables, name, seed)
+    budget = FEW_RUNS if thin else BUDGETS[name in SEEN]
     recordings, fit = [], CommitteeRegressor.fit
 
     def fit_and_record(self, X, y, sample_weight=None):
@@ -72,19 +75,19 @@ def record(tables, name, seed):
         sets = spy.call_args_list[0].args[2]  # later calls are for modes
         for block, data in zip(self._committee.blocks, sets, strict=True):
             members = block.ensemble.members
-            if len(X) >= FEWEST_RUNS:
+            if thin or len(X) >= FEWEST_RUNS:
                 targets = (values[:, block.positions] / block.unit for values in (truth, runs))
                 predictions = np.array([member.piece(rows) for member in members])
                 recordings.append(Recording(name, members, data, rows, *targets, predictions))
         return self
 
-    study = CAS4DLRegressor(n_samples=BUDGETS[name in SEEN], verbose=False, random_state=seed)
+    study = CAS4DLRegressor(n_samples=budget, verbose=False, random_state=seed)
     with (
         patch.object(CommitteeRegressor, "fit", fit_and_record),
         warnings.catch_warnings(action="ignore"),
     ):
         study.fit(pool, answers)
-    return recordings
+    return [r for r in recordings if not thin or len(r.data.X) == len(study.y_)]
 
 
 def mean_by_problem(recordings, losses):
@@ -133,12 +136,13 @@ def search(loss, recordings, constants, steps):
     print(f"{constants}: {1 - np.exp(best - first):.1%} better than the present ones", flush=True)
 
 
-def recorded(tables, work, names, seeds):
+def recorded(tables, work, names, seeds, thin):
     recordings = []
     for seed in seeds:
         for name in names:
-            if not (path := Path(work) / f"{name}-{seed}.pickle").exists():
-                path.write_bytes(pickle.dumps([vars(r) for r in record(tables, name, seed)]))
+            if not (path := Path(work) / f"{name}-{seed}{'-thin' * thin}.pickle").exists():
+                fresh = record(tables, name, seed, thin)
+                path.write_bytes(pickle.dumps([vars(r) for r in fresh]))
             recordings += [Recording(**r) for r in pickle.loads(path.read_bytes())]
     best = [min(r.squared_error(w, r.truth) for w in np.eye(len(r.members))) for r in recordings]
     return [r for r, error in zip(recordings, best, strict=True) if error > FLOOR**2]
@@ -149,9 +153,11 @@ def main():
     parser.add_argument("tables", help="folder of the simulators' tables")
     parser.add_argument("work", help="folder for the recordings, which are reused")
     parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11])
+    parser.add_argument("--thin", action="store_true", help="fit the weights for few runs")
     args = parser.parse_args()
     Path(args.work).mkdir(exist_ok=True)
     with threadpool_limits(1):
-        recordings = recorded(args.tables, args.work, [*SEEN, *FORMULAS], args.seeds)
-        search(risk_loss, recordings, RISK, STEPS)
-        search(bars_loss, recordings, BARS, STEPS[1:])
+        recordings = recorded(args.tables, args.work, [*SEEN, *FORMULAS], args.seeds, args.thin)
+        search(risk_loss, recordings, THIN_RISK if args.thin else RISK, STEPS)
+        if not args.thin:
+            search(bars_loss, recordings, BARS, STEPS[1:])

@@ -52,6 +52,6 @@ def test_a_sign_change_dismisses_the_logarithms(pool):
     X = pool[np.argsort(-pool[:, 0])][::4]
     y = X[:, 0] + 0.1 * X[:, 1] + 0.5
     model = CommitteeRegressor(warm_start=True, random_state=0).fit(X[:20], y[:20])
-    assert any("log" in name for name, _ in model.members_[0])
+    assert any(name.endswith(", log") for name, _ in model.members_[0])
     assert_allclose(model.fit(X, y).predict(X), y, atol=1e-6)
-    assert not any("log" in name for name, _ in model.members_[0])
+    assert not any(name.endswith(", log") for name, _ in model.members_[0])

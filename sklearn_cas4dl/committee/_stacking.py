@@ -1,21 +1,24 @@
 """Weights for the members of an ensemble, from their estimated risks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import reduce
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import softmax
 
 from .._core.rows import find_keys
 from .._core.typing import Array
 from ._member import TINY, Member
+from ._thinness import thinness
 from ._training_set import TrainingSet
 
 LEAST_WEIGHT = 0.05  # of the largest; a smaller one is not worth its prediction time
 PRIOR_OPTIMISM, PRIOR_TESTS = 3.0, 2  # what a member is suspected of, and on how many rows' word
 LEAST_SCALE = 0.05
 RELAPSE = 30.0  # left-out errors over held-out ones, at which retraining has spoilt a member
+MOST_COMPARED = 2**18  # predicted values of one member, which bounds the memory for a large field
 EXACT = 1e-11  # a relative error that only the polynomials can still improve on
 
 
@@ -33,9 +36,20 @@ class Risk:
     handicap: float = 1.0  # times each model's own
     sharpness: float = 1.7  # how fast weight falls with risk
     shrinkage: float = 0.7  # of error correlations towards none, which spreads weight among equals
+    straying: float = 0.0  # on how far its predictions lie from the others', over the pool
 
 
 RISK = Risk()
+# With few runs, a flexible member can pass through them all and claim almost no error, and a dozen
+# held-out runs rank the members only roughly. So a claim counts only as far as tests bear it out
+# (optimism = 1 - held_out), weight is spread widely, and a lone opinion needs better tests.
+THIN_RISK = Risk(optimism=0.3, sharpness=0.8, shrinkage=0.9, straying=1.0)
+
+
+def constants_for(data: TrainingSet) -> Risk:
+    """Go from `THIN_RISK` to `RISK` as the runs grow."""
+    share, pairs = thinness(data), zip(astuple(RISK), astuple(THIN_RISK), strict=True)
+    return Risk(*(ample + share * (thin - ample) for ample, thin in pairs))
 
 
 def shared_tests(members: Sequence[Member]) -> Array:
@@ -108,8 +122,9 @@ def _log_risk(member: Member, errors: Array, data: TrainingSet, constants: Risk)
     return float(risk) if np.isfinite(risk) else np.inf
 
 
-def log_risks(members: Sequence[Member], data: TrainingSet, constants: Risk = RISK) -> Array:
+def log_risks(members: Sequence[Member], data: TrainingSet, constants: Risk | None = None) -> Array:
     """Estimate the log of each one's squared error; only the differences mean anything."""
+    constants = constants or constants_for(data)
     pairs = zip(members, _latest_errors(members, data), strict=True)
     return np.array([_log_risk(m, errors, data, constants) for m, errors in pairs])
 
@@ -119,13 +134,32 @@ def _correlations(residuals: list[Array]) -> Array:
     return unit @ unit.T
 
 
-def stack(members: Sequence[Member], data: TrainingSet, constants: Risk = RISK) -> Array:
+def _log_straying(members: Sequence[Member], trust: Array, data: TrainingSet) -> Array:
+    """Return the log of each one's squared distance from the consensus, plus the typical one.
+
+    This needs no runs, so it sees a member that goes wild where none was held out.
+    """
+    step = -(-len(data.reference) * data.Y.shape[1] // MOST_COMPARED)
+    X, measure = data.reference[::step], data.measure[: len(data.reference) : step]
+    means = np.array([member.piece(X) for member in members])
+    distances = (means - np.tensordot(trust, means, 1)) ** 2 @ data.metric @ measure
+    if not np.isfinite(distances).all():
+        return np.zeros(len(members))
+    logs = np.log(distances + TINY)
+    return np.logaddexp(logs, trust @ logs)
+
+
+def stack(members: Sequence[Member], data: TrainingSet, constants: Risk | None = None) -> Array:
     """Find the convex weights with the least expected squared error."""
+    constants = constants or constants_for(data)
     left_out = [np.sqrt(data.metric) * m.left_out for m in members]  # type: ignore[operator]
     correlation = (_correlations(left_out) + _correlations(_latest_errors(members, data))) / 2
     correlation *= 1 - constants.shrinkage
     np.fill_diagonal(correlation, 1)
     risks = log_risks(members, data, constants).clip(max=1e300)
+    if constants.straying and len(data.reference):
+        trust = softmax(-constants.sharpness * risks)
+        risks += constants.straying * _log_straying(members, trust, data)
     reach = np.exp(constants.sharpness * (risks.min() - risks) / 2)
     # With w = reach * x, the least w' C w at sum(w) = 1 is a non-negative least-squares problem.
     system = np.vstack([np.linalg.cholesky(correlation).T, reach])

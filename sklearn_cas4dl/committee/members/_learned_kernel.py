@@ -14,6 +14,7 @@ from ...storage import Check, Field, Record, floats, instance, integer, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
 from .._member import LearningTask, Member, Model
 from .._modes import decompose
+from .._thinness import thinness
 from .._training_set import TrainingSet
 
 STARTS_FOR_NUMBER, STARTS_FOR_FIELD = 2, 3
@@ -25,6 +26,7 @@ N_HIDDEN, N_FEATURES = 10, 4
 LOG_NUGGET_RANGE, LOG_RATE_RANGE = (-25.0, 4.0), (-12.0, 6.0)
 LOG_RATE_MEAN, LOG_RATE_STD = -2.0, 2.0  # so the inputs themselves start with little effect
 INPUT_PENALTY = 5.0  # on the norm of each input's weights, which prunes idle inputs
+THIN_INPUT_PENALTY = 12.0  # for one output and few runs, which chance features can fit exactly
 OUTPUT_PENALTY = 8.0  # the prior precision of the weights that form the features
 
 
@@ -80,7 +82,9 @@ class LearnedKernel(Model):
         if theta is None:
             theta = Parameters.random(n_inputs, np.random.default_rng(self.seed)).flat()
             steps = FRESH_STEPS
-        search = FeatureSearch(seen.for_tuning(TUNING_ROWS), counts)
+        caution = thinness(data) if data.Y.shape[1] == 1 else 0.0
+        penalty = INPUT_PENALTY + caution * (THIN_INPUT_PENALTY - INPUT_PENALTY)
+        search = FeatureSearch(seen.for_tuning(TUNING_ROWS), counts, penalty)
         theta = search.minimize(theta, max(1, round(steps * effort)))
         embedding = Parameters.of(theta, n_inputs).embedding()
         fit = GaussianProcess.of_embedding(seen, embedding, math.exp(theta[0]), "matern")
@@ -147,8 +151,9 @@ class Parameters(NamedTuple):
 class FeatureSearch:
     """Minimises the negative log posterior of the `Parameters`, which all outputs share."""
 
-    def __init__(self, seen: Observations, counts: Array) -> None:
+    def __init__(self, seen: Observations, counts: Array, penalty: float = INPUT_PENALTY) -> None:
         (self.X, self.Y, self.weights), self.counts = seen, counts
+        self.input_penalty = penalty
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """Return the negative log posterior and its gradient."""
@@ -166,12 +171,12 @@ class FeatureSearch:
         by_hidden = by_feature @ second.T * (1 - hidden**2)
         norms = np.sqrt((first**2).sum(1) + 1e-4)
         excess = (log_rates - LOG_RATE_MEAN) / LOG_RATE_STD
-        loss += INPUT_PENALTY * norms.sum() + OUTPUT_PENALTY * np.vdot(second, second) / 2
+        loss += self.input_penalty * norms.sum() + OUTPUT_PENALTY * np.vdot(second, second) / 2
         loss += (excess @ excess + bias @ bias) / 2
         gradient = Parameters(
             np.array([likelihood.by_noise(noise)]),
             (by_point[:, :n_inputs] * direct).sum(0) + excess / LOG_RATE_STD,
-            self.X.T @ by_hidden + INPUT_PENALTY * first / norms[:, None],
+            self.X.T @ by_hidden + self.input_penalty * first / norms[:, None],
             by_hidden.sum(0) + bias,
             hidden.T @ by_feature + OUTPUT_PENALTY * second,
         )
