@@ -66,7 +66,13 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.method = method
         self.random_state = random_state
 
-    def fit(self, B: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        B: ArrayLike,
+        y: None = None,
+        sample_weight: ArrayLike | None = None,
+        dB: ArrayLike | None = None,
+    ) -> Self:
         """Orthonormalise a dictionary over a grid.
 
         Parameters
@@ -77,6 +83,9 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             Ignored.
         sample_weight : array-like of shape (n_points,), optional
             The grid's measure; uniform by default.
+        dB : array-like of shape (n_points, n_functions, n_derivatives), optional
+            The dictionary's derivatives, if a run measures those too. Norms, and so the
+            Christoffel function, then sum over a function's value and these.
 
         Returns
         -------
@@ -90,27 +99,35 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         shape: tuple[int, ...] = getattr(B, "shape", ())
         if len(shape) == 2:
             task = f"The SVD of a {shape[0]:,} x {shape[1]:,} dictionary"
-            check_memory(24 * shape[0] * shape[1], task, "Use a random subset of the grid.")
+            size = shape[0] * shape[1] + getattr(dB, "size", 0)
+            check_memory(24 * size, task, "Use a random subset of the grid.")
         values = validate_data(self, B, dtype=[np.float64, np.float32])
         measure = check_weights(sample_weight, len(values))
         measure = measure / measure.sum()
-        root = np.sqrt(measure)[:, None]
+        dtype, n_points = values.dtype, len(values)
+        if dB is not None:
+            values = np.vstack([values, *_checked_slopes(dB, values).transpose(2, 0, 1)])
+        root = np.tile(np.sqrt(measure), len(values) // n_points)[:, None]
         U, singular, Vt = linalg.svd(
             np.multiply(values, root, order="F"), False, overwrite_a=True, check_finite=False
         )
         if singular[0] == 0:
             raise ValueError("The dictionary is zero on the whole grid; add a constant column.")
-        default = 1e-6 if values.dtype == np.float32 else 1e-12
+        default = 1e-6 if dtype == np.float32 else 1e-12
         rank = int(np.sum(singular > (default if self.tol is None else self.tol) * singular[0]))
         signs = np.sign(Vt[np.arange(rank), np.abs(Vt[:rank]).argmax(1)])
         self.components_ = Vt[:rank] * (signs / singular[:rank])[:, None]
         # Signs matter to neither the draws nor the stability, so the grid's copy keeps LAPACK's.
         basis = U[:, :rank]
         basis /= np.where(root > 0, root, 1)
-        basis[measure == 0] = values[measure == 0] @ self.components_.T * signs
+        basis[root[:, 0] == 0] = values[root[:, 0] == 0] @ self.components_.T * signs
         self.rank_, self.singular_values_ = rank, singular
-        self.christoffel_ = np.einsum("ij,ij->i", basis, basis) / rank
-        self._basis, self._measure = basis, measure
+        squares = np.einsum("ij,ij->i", basis, basis).reshape(-1, n_points)
+        self.christoffel_ = squares.sum(0) / rank
+        self._basis, self._measure = basis[:n_points], measure
+        self.__dict__.pop("_slopes", None)
+        if dB is not None:
+            self._slopes = basis[n_points:].reshape(-1, n_points, rank).swapaxes(0, 1)
         self._seed, self._n_calls = draw_seed(self.random_state), 0
         return self
 
@@ -142,8 +159,10 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             indices = draw(self.christoffel_, n_samples)
         else:
             each, remainder = divmod(n_samples, self.rank_)
-            columns = enumerate(self._basis.T[:n_samples])
-            indices = np.concatenate([draw(phi**2, each + (j < remainder)) for j, phi in columns])
+            columns = enumerate(self._measured(slice(None)).T[:n_samples])
+            indices = np.concatenate(
+                [draw(np.sum(phi**2, 0), each + (j < remainder)) for j, phi in columns]
+            )
         return indices, 1 / self.christoffel_[indices]
 
     def stability(self, indices: ArrayLike, weights: ArrayLike) -> float:
@@ -163,7 +182,13 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows, size = np.asarray(indices), len(self._basis)
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or ((rows < 0) | (rows >= size)).any():
             raise ValueError(f"indices must be a list of grid rows, from 0 to {size - 1}.")
-        return stability_constant(self._basis[rows], check_weights(weights, len(rows)) / len(rows))
+        quadrature = check_weights(weights, len(rows)) / len(rows)
+        return stability_constant(self._measured(rows), quadrature)
+
+    def _measured(self, rows: Any) -> Array:
+        """Return what runs at these rows measure of the basis: (rows, measurements, rank)."""
+        values = self._basis[rows, None]
+        return np.hstack([values, self._slopes[rows]]) if hasattr(self, "_slopes") else values
 
     def transform(self, B: ArrayLike) -> Array:
         """Evaluate the orthonormal basis, from the dictionary's values at any points.
@@ -187,8 +212,23 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.array([f"{prefix}{k}" for k in range(self.rank_)], dtype=object)
 
 
+def _checked_slopes(dB: ArrayLike, values: Array) -> Array:
+    slopes = np.asarray(dB, dtype=np.float64)
+    if slopes.shape[:-1] != values.shape or not (slopes.size and np.isfinite(slopes).all()):
+        raise ValueError(
+            f"dB must be finite, and of shape ({len(values)}, {values.shape[1]}, n_derivatives); "
+            f"got shape {slopes.shape}."
+        )
+    return slopes
+
+
 def stability_constant(basis: Array, quadrature: Array) -> float:
-    """Compute alpha from an orthonormal basis at the samples, and their quadrature weights."""
+    """Compute alpha from an orthonormal basis at the samples, and their quadrature weights.
+
+    Where a sample measures several things, ``basis`` has shape (samples, measurements, rank).
+    """
+    if basis.ndim == 3:
+        basis, quadrature = basis.reshape(-1, basis.shape[2]), quadrature.repeat(basis.shape[1])
     if len(basis) < basis.shape[1]:
         return 0.0
     return float(linalg.svdvals(basis * np.sqrt(quadrature)[:, None])[-1])

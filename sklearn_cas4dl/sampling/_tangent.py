@@ -12,6 +12,9 @@ from ._christoffel import ChristoffelSampler
 
 SHORTLIST = 1000
 GREEDY_LIMIT = 2000  # points conditioned on in one batch; the cost grows as their cube
+MOST_DERIVATIVES = 1200  # of all candidates together, where runs come with gradients
+FEWEST_CANDIDATES, CANDIDATES_A_RUN = 150, 3
+SLOPE_NOISE = 0.01  # of a derivative's present variance
 
 
 def reduce_variance(
@@ -44,6 +47,34 @@ def reduce_variance(
     return picks
 
 
+def reduce_variance_by_runs(
+    joint: Array, measure: Array, noise: float, n_runs: int, n_samples: int, n_given: int
+) -> list[int]:
+    """Do as `reduce_variance` does, where a run is a block: its value and its derivatives.
+
+    ``joint`` comes from a `GradientPosterior`. Only its first ``n_runs`` points can be picked.
+    """
+    n, runs = len(measure), np.arange(n_runs)
+    blocks = np.column_stack([runs, np.arange(n, len(joint)).reshape(n_runs, -1)])
+    own = np.nan_to_num(joint[blocks] / (joint.diagonal()[:n].max() + 1e-300))  # (runs, rows, all)
+    floors = SLOPE_NOISE * np.abs(own[runs[:, None], np.arange(blocks.shape[1]), blocks]) + 1e-9
+    floors[:, 0] = noise / (joint.diagonal()[:n].max() + 1e-300) + 1e-6
+    allowed, picks = runs >= n_given, []
+    for step in range(n_given + n_samples):
+        variances, axes = np.linalg.eigh(np.take_along_axis(own, blocks[:, None], 2))
+        inner = (axes * variances.clip(min=0)[:, None]) @ axes.mT  # whatever rounding has done
+        precisions = np.linalg.inv(inner + floors[:, None] * np.eye(blocks.shape[1]))
+        pick = step
+        if step >= n_given:
+            overlaps = (own[:, :, :n] * measure) @ own[:, :, :n].mT
+            pick = int(np.argmax(np.where(allowed, (precisions * overlaps).sum((1, 2)), -np.inf)))
+            picks.append(pick)
+            allowed[pick] = False
+        shared = own[:, :, blocks[pick]].reshape(-1, blocks.shape[1])
+        own -= (shared @ (precisions[pick] @ own[pick])).reshape(own.shape)
+    return picks
+
+
 def choose_batch(
     posterior: Posterior,
     pool: Array,
@@ -63,6 +94,16 @@ def choose_batch(
         return priority_sample(density, n_samples, rng)[0]
     short, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
     weights = np.append(np.full(len(pending), 1e-30 * measure.max()), measure[short] / chance)
+    n_runs = len(pending) + min(max(FEWEST_CANDIDATES, CANDIDATES_A_RUN * n_samples), len(short))
+    if getattr(posterior, "counts_derivatives", False) and n_runs <= MOST_DERIVATIVES:
+        order = rng.permutation(len(short))  # its head are the candidates
+        short, weights[len(pending) :] = short[order], weights[len(pending) :][order]
+        points = np.vstack([pending, pool[short]])
+        joint = posterior.run_covariance(points, n_runs, MOST_DERIVATIVES // n_runs)  # type: ignore[attr-defined]
+        picks = reduce_variance_by_runs(
+            joint, weights / weights.sum(), posterior.noise, n_runs, n_samples, len(pending)
+        )
+        return short[np.array(picks, dtype=int) - len(pending)]
     covariance = posterior.covariance(np.vstack([pending, pool[short]]))
     picks = reduce_variance(
         covariance, weights / weights.sum(), posterior.noise, n_samples, len(pending)
