@@ -17,6 +17,7 @@ from ._workers import run_all, run_spread
 
 LOW_EFFORT = 0.3
 FAR_BEHIND = {"number": 50, "mode": 50, "field": 2.5}  # times the best member's error
+FAR_BEHIND_WITH_DERIVATIVES = 2.5  # training is dear then, and the gaps are lasting
 
 Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its effort
 
@@ -124,7 +125,8 @@ def _efforts(
         return [1.0] * len(members)
     if ensemble.squared_error < EXACT**2 * np.mean(task.data.Y**2 @ task.data.metric):
         return [1.0 if np.isfinite(m.model.n_terms) else LOW_EFFORT / 3 for m in members]
-    limit = risks.min() + 2 * np.log(FAR_BEHIND[task.subject])
+    gap = FAR_BEHIND_WITH_DERIVATIVES if task.data.derivatives else FAR_BEHIND[task.subject]
+    limit = risks.min() + 2 * np.log(gap)
     behind = {id(old): risk > limit for old, risk in zip(ensemble.members, risks, strict=True)}
 
     def is_behind(member: Member) -> bool:
