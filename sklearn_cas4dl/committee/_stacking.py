@@ -100,6 +100,13 @@ def _untested_inheritance(member: Member, data: TrainingSet) -> float:
     return max(0.0, float(data.measure @ variances - variances[-len(data.X) :].mean()))
 
 
+def _blindness(member: Member, data: TrainingSet) -> float:
+    """A member that passes over the derivatives has learned from fewer numbers than its rivals."""
+    if not data.derivatives or member.model.uses_derivatives or data.Y.shape[1] > 1:
+        return 0.0
+    return float(np.log1p(len(data.derivatives) / len(data.X))) / 2
+
+
 def _log_risk(member: Member, errors: Array, data: TrainingSet, constants: Risk) -> float:
     """Held-out errors are honest, but a round old and few, so their mean size serves better than
     their mean square. The member's own claim is current and covers the whole pool, but flatters.
@@ -110,7 +117,7 @@ def _log_risk(member: Member, errors: Array, data: TrainingSet, constants: Risk)
     risk = constants.held_out * np.log(np.mean(np.sqrt(squares)) ** 2 + TINY)
     risk += (1 - constants.held_out) * np.log(member.claimed)
     risk += constants.optimism * np.log(_optimism(member, metric))
-    risk += constants.handicap * member.model.handicap
+    risk += constants.handicap * member.model.handicap + _blindness(member, data)
     if member.model.can_leap:
         # Only the leave-one-out residuals show a leap in this round. Fitting noise looks the same,
         # but the scale then falls below 1.
