@@ -38,6 +38,8 @@ SWITCHES = {
     "learned": ("committee.members._learned_kernel.STARTS_FOR_NUMBER", 0),
     "field-learned": ("committee.members._learned_kernel.STARTS_FOR_FIELD", 0),
     "aligned": ("committee.members._aligned.FEWEST_TO_ALIGN", np.inf),
+    "factored": ("committee.members._factored.FEWEST_RUNS", np.inf),
+    "regimes": ("committee.members._regimes.LEAST_CONTRAST", np.inf),
     "noise": ("committee._error_bars.FEWEST_FOR_PATTERN", np.inf),
     "bounds": ("committee._outputs.FEWEST_ON_BOUND", np.inf),
 }
