@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
 
@@ -128,6 +129,23 @@ def test_the_scripts_that_wrote_format_1_resume(path, pool, name, seed):
         model = cheap_study(oracle=oracle, n_samples=[8, 16], journal=path, random_state=seed)
         assert list(map(tuple, model.fit(pool).X_[: len(paid)])) == paid
         assert len(oracle.points) == 16 - len(paid)
+
+
+@pytest.mark.parametrize(("name", "seed"), [("seeded_unfinished", 3), ("unseeded_finished", None)])
+def test_an_old_study_goes_on_with_n_parallel_and_takes_corrections(path, name, seed):
+    paid, simulate = old_journal(name, path), Counting(smooth_point)
+
+    def fit():
+        model = cheap_study(oracle=PointwiseOracle(simulate), journal=path, random_state=seed)
+        with parallel_config("threading"):
+            return model.set_params(n_samples=24, n_parallel=3).fit(OLD_POOL)
+
+    X = fit().X_
+    assert (set(map(tuple, X[: len(paid)])), len(simulate.batches)) == (set(paid), 24 - len(paid))
+    cheap_study(journal=path).tell(X[-1:], [0.25], replace=True).tell(X[-2:-1], [0.5])
+    model = fit()
+    assert (len(simulate.batches), len(model.y_), model.n_oracle_calls_) == (24 - len(paid), 25, 24)
+    assert {0.25, 0.5} < set(model.y_)
 
 
 def test_each_old_script_finds_its_own_study(path):
