@@ -127,9 +127,9 @@ def _dimension_and_stability(
         is_fitted = study.orthonormalise(sampler, sample.points, sample.measure * (measure > 0))
     if not is_fitted:
         return 0, 0.0
-    basis = np.asarray(sampler.transform(study.dictionary(study.dataset.inputs(runs))))
+    basis = study.measured(sampler, study.dataset.inputs(runs))
     quadrature = np.array([run.weight for run in runs]) / sum(run.draws for run in runs)
-    return basis.shape[1], stability_constant(basis, quadrature)
+    return basis.shape[2], stability_constant(basis, quadrature)
 
 
 def _training_loss(study: Study, runs: list[Run]) -> float:
