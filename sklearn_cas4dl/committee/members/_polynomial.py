@@ -145,6 +145,11 @@ class SparsePolynomial(Model):
         return variance
 
     @property
+    def handicap(self) -> float:
+        """Derivatives let it pick more terms than there are values to leave out."""
+        return 1.0 if self.state and self.state.derivatives else 0.0
+
+    @property
     def n_terms(self) -> int:
         return 0 if self.state is None else len(self.state.polynomial.degrees)
 
