@@ -10,7 +10,7 @@ from ..._core.linalg import sure_cholesky, whitener
 from ..._core.rows import row_keys
 from ..._core.typing import Array
 from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
-from ...storage import Check, Field, Record, floats, instance, number, optional
+from ...storage import Check, Field, Record, flag, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
@@ -41,6 +41,7 @@ class PolynomialState:
     weights: Array
     derivatives: Derivatives | None = None  # along directions in the box
     slope_weight: float = FIRST_SLOPE_WEIGHT
+    has_reach: bool = False  # older files keep their bars beyond the box
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,8 @@ class SparsePolynomial(Model):
         state = self.state
         assert state is not None
         variance = super().run_variance(X)
+        if not state.has_reach:
+            return variance
         free = np.abs((X - state.to_box.center) * state.to_box.factor)
         beyond = (free > OVERHANG).any(1)
         free, degrees = free[beyond], _first_missing(state.polynomial.degrees)
@@ -184,6 +187,7 @@ class SparsePolynomial(Model):
             weights=floats("rows"),
             derivatives=Field(optional(instance(Derivatives)), default=None),
             slope_weight=Field(number, default=FIRST_SLOPE_WEIGHT),
+            has_reach=Field(flag, default=False),
         )
         return [
             Record("member.polynomial", cls, dict(state=optional(instance(PolynomialState)))),
@@ -193,7 +197,7 @@ class SparsePolynomial(Model):
 
 def _trained(state: PolynomialState, residuals: Array, variances: Array) -> Trained:
     limits = _reach(state.polynomial.degrees, float(np.sqrt(np.mean(residuals**2))))
-    state = replace(state, to_box=replace(state.to_box, low=-limits, high=limits))
+    state = replace(state, to_box=replace(state.to_box, low=-limits, high=limits), has_reach=True)
     return Trained(SparsePolynomial(state), residuals * state.outputs.spread, variances)
 
 
