@@ -1,4 +1,7 @@
-"""Problems with a fine and a cheap model. The three formulas are Xiong, Qian and Wu's (2013)."""
+"""Problems with a fine and a cheap model.
+
+The three formulas are Xiong, Qian and Wu's (2013), as Surjanovic and Bingham's library has them.
+"""
 
 from dataclasses import dataclass
 from functools import cache
