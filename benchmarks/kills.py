@@ -1,8 +1,9 @@
 """SIGKILL a study at random moments, and count the runs that are lost or paid for twice.
 
-The studies take turns: a fit, a laboratory that asks and tells, and a fit that first has to
-migrate a format-1 journal. The study notes in a plain file each result that it has moved on
-from; those are the committed runs. Each study is forked from this process, so it needs POSIX.
+The studies take turns: a fit, a laboratory that asks and tells, a fit that first has to migrate a
+format-1 journal, and a fit with n_parallel. The study notes in a plain file each result that it has
+moved on from; those are the committed runs. Each study is forked from this process, so it needs
+POSIX.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -27,7 +29,7 @@ from . import store
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 POOL = np.loadtxt(FIXTURES / "v1_pool.txt")
-BUDGET, N_KILLS = 16, 1000
+BUDGET, N_KILLS, N_PARALLEL = 16, 250, 3
 OTHER_OLD_RUNS = 300  # of other studies in the format-1 journal
 
 
@@ -56,6 +58,26 @@ def fit(folder):
 
     oracle, journal = PointwiseOracle(simulate), folder / "runs.db"
     return CAS4DLRegressor(Ridge(), oracle=oracle, n_samples=[8, BUDGET], journal=journal).fit(POOL)
+
+
+def parallel(folder):
+    """It has moved on from what it trains on, and from all but N_PARALLEL of the runs paid for."""
+    waits = np.random.default_rng(0).lognormal(np.log(0.004), 0.8, BUDGET).tolist()
+
+    def simulate(x):
+        note(folder, "paid", key(x))
+        time.sleep(waits.pop())
+        return x.sum()
+
+    class Learner(Ridge):
+        def fit(self, X, y):
+            note(folder, "committed", "\n".join(map(key, X)))
+            return super().fit(X, y)
+
+    with ThreadPoolExecutor(N_PARALLEL) as executor:
+        oracle = PointwiseOracle(simulate, executor=executor)
+        settings = {"n_samples": BUDGET, "n_parallel": N_PARALLEL, "journal": folder / "runs.db"}
+        return CAS4DLRegressor(Learner(), oracle=oracle, **settings).fit(POOL)
 
 
 def laboratory(folder):
@@ -144,21 +166,27 @@ def inspect_and_resume(study, folder, old_runs):
     model, at_end = study(folder), journalled(folder)
     counts["repeated"] = len(set(notes(folder, "paid")[len(paid) :]) & set(held))
     counts["lost"] += len(set(held) - set(at_end))
+    if study is parallel:
+        counts["lost"] += max(counts["under_way"] - N_PARALLEL, 0)
+        counts["not_taken_up"] = len(set(paid) - set(at_end))
     is_whole = len(model.y_) == BUDGET and len(at_end) == len(set(at_end))
     is_whole &= len(at_end) == BUDGET + OTHER_OLD_RUNS * bool(old_runs)
     counts["not_resumed_whole"] = int(not is_whole)
     return counts
 
 
-def measure(n_kills):
-    rng, studies = np.random.default_rng(0), (fit, laboratory, migration)
+STUDIES = {study.__name__: study for study in (fit, laboratory, migration, parallel)}
+
+
+def measure(studies, n_kills):
+    rng = np.random.default_rng(0)
     totals = {study: Counter() for study in studies}
     reach = dict.fromkeys(studies, 0.1)  # seconds; follows how long a study takes here
     warnings.simplefilter("error")
     with tempfile.TemporaryDirectory() as top:
         old_runs = write_old_journal(Path(top, "old.db"))
         while (done := sum(counts["kills"] for counts in totals.values())) < n_kills:
-            study, folder = studies[done % 3], Path(tempfile.mkdtemp(dir=top))
+            study, folder = studies[done % len(studies)], Path(tempfile.mkdtemp(dir=top))
             if study is migration:
                 shutil.copy(Path(top, "old.db"), folder / "runs.db")
             # Half the kills of a migrating study are timed from the migration's start.
@@ -167,7 +195,7 @@ def measure(n_kills):
             if was_killed := run_and_kill(study, folder, delay, is_aimed):
                 earlier = old_runs if study is migration else set()
                 totals[study].update(inspect_and_resume(study, folder, earlier))
-            reach[study] *= 1.02 if was_killed else 0.85
+            reach[study] *= 1.05 if was_killed else 0.7
             shutil.rmtree(folder)
     return [
         {"study": study.__name__} | {k: int(n) for k, n in totals[study].items()}
@@ -177,9 +205,12 @@ def measure(n_kills):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=N_KILLS, help="another number is not stored")
-    n_kills = parser.parse_args().kills
-    rows = measure(n_kills)
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--kills", type=int, default=N_KILLS, help="a study; fewer are not stored")
+    options = parser.parse_args()
+    studies = [STUDIES[name] for name in options.studies]
+    rows = measure(studies, options.kills * len(studies))
     print(*rows, sep="\n")
-    if n_kills == N_KILLS:
-        store.write("kills", rows)
+    if options.kills >= N_KILLS:
+        others = [row for row in store.read("kills") if row["study"] not in options.studies]
+        store.write("kills", others + rows)
