@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.typing import Array
-from ..gp import Derivatives, wrong_inputs
+from ..gp import Derivatives, screen_gradients
 from ._baseline import Baseline
+from ._committee import Block
 from ._inputs import FeatureMap
 from ._modes import decompose
 from ._outputs import Targets
@@ -43,38 +44,51 @@ class Gradients:
         dY = np.where(steps[:, None] != 0, dY[rows], np.nan) * steps[:, None]
         if targets.signs is not None:
             dY = dY / Y[rows, :, None]
-        if baseline is not None:
-            wanted = np.isfinite(dY).any(1)
+        if baseline is not None and (wanted := np.isfinite(dY).any(1)).any():
             slopes = _baseline_slopes(baseline, points, rows, steps * wanted)
             tangents = np.concatenate([tangents, slopes, 0 * slopes], axis=2)
         return cls(rows, dY, tangents)
 
     def of_block(
-        self, positions: Array, unit: float, data: TrainingSet
-    ) -> tuple[Derivatives | None, Array]:
-        """Return a block's derivatives that its values bear out, and mark the other inputs."""
-        dY = self.dY[:, positions] / unit
-        dY[:, np.ptp(data.Y, axis=0) == 0] = 0  # such as a curve's start, which may have none
-        dY = np.where(np.isfinite(self.dY[:, positions]).any(1, keepdims=True), dY, np.nan)
-        wrong = self._wrong_inputs(dY, data)
-        seen = Derivatives.of(np.where(wrong, np.nan, dY), self.tangents)
+        self, block: Block, data: TrainingSet, outputs: list[str], inputs: list[str]
+    ) -> tuple[Derivatives | None, list[str]]:
+        """Return a block's derivatives that its values bear out, and complaints of the others."""
+        first, last = (outputs[k] for k in block.positions[[0, -1]])
+        label = first if first == last else f"{first} to {last}"
+        dY, varies = self.dY[:, block.positions] / block.unit, np.ptp(data.Y, axis=0) > 0
+        known = np.isfinite(dY[:, varies])
+        if not known.any():
+            return None, []
+        if not known.all(1).any():
+            return None, [
+                f"The gradients of {label} are not used: these outputs are learned together, so "
+                "each derivative must be known for all of them."
+            ]
+        dY[:, ~varies] = 0  # such as a curve's start, which may have been given none
+        distrusted, complaints = self._screened(dY, data, label, inputs)
+        seen = Derivatives.of(np.where(distrusted[:, None], np.nan, dY), self.tangents)
         if seen is None or not seen.slopes.any():
-            return None, wrong
-        return replace(seen, rows=self.rows[seen.rows]), wrong
+            return None, complaints
+        return replace(seen, rows=self.rows[seen.rows]), complaints
 
-    def _wrong_inputs(self, dY: Array, data: TrainingSet) -> Array:
-        """Check a number, or the leading mode of several."""
+    def _screened(
+        self, dY: Array, data: TrainingSet, label: str, names: list[str]
+    ) -> tuple[Array, list[str]]:
+        """Check a number, or the leading mode of several, and mark rows' inputs to distrust."""
         y, gradients = data.Y[:, 0], dY[:, 0]
         if data.Y.shape[1] > 1:
             dual = decompose(data.Y, data.weights, data.gram, 1e-3, None).duals[:, 0]
-            y, gradients = data.Y @ dual, dual @ dY
+            y, gradients = data.Y @ dual, np.einsum("k,ikj->ij", dual, dY)
+        # The inputs' own features come in their order, and then categories, which have no slope.
         inputs, columns = np.nonzero(self.tangents[:, :, : data.n_main].any(0))
-        by_feature = np.full((len(self.rows), data.n_main), np.nan)
-        by_feature[:, columns] = gradients[:, inputs]
-        wrong = np.zeros(dY.shape[2], dtype=bool)
-        X = data.X[self.rows, : data.n_main]
-        wrong[inputs] = wrong_inputs(X, y[self.rows], by_feature)[columns]
-        return wrong
+        order = np.append(columns, np.setdiff1d(np.arange(data.n_main), columns))
+        table = np.full((len(y), data.n_main), np.nan)
+        table[self.rows, : len(inputs)] = gradients[:, inputs]
+        own_names = [names[j] for j in inputs]
+        marks, complaints = screen_gradients(data.X[:, order], y, table, label, own_names)
+        distrusted = np.zeros(gradients.shape, dtype=bool)
+        distrusted[:, inputs] = marks[self.rows, : len(inputs)]
+        return distrusted, complaints
 
 
 def axes_to_expect(sets: list[TrainingSet], n_inputs: int) -> Array | None:

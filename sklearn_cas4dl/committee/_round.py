@@ -7,7 +7,6 @@ import numpy as np
 from .._core.norms import squared_norms
 from .._core.rows import row_keys
 from .._core.typing import Array
-from ..gp import distrust_warning
 from ..tables import Columns, Outputs
 from ._baseline import Baseline
 from ._committee import Block, Committee
@@ -144,14 +143,12 @@ class TrainingRound:
     ) -> tuple[list[TrainingSet], str | None]:
         """Add the derivatives that the values bear out, and say which they do not."""
         names = self.columns.names or [f"x{j}" for j in range(self.columns.n_features)]
-        labels, new, distrusted = self.outputs.labels, [], {}
+        new, complaints = [], []
         for block, data in zip(blocks, sets, strict=True):
-            derivatives, wrong = gradients.of_block(block.positions, block.unit, data)
+            derivatives, own = gradients.of_block(block, data, self.outputs.labels, names)
             new.append(replace(data, derivatives=derivatives))
-            first, last = (labels[k] for k in block.positions[[0, -1]])
-            label = first if first == last else f"{first} to {last}"
-            distrusted[label] = [names[j] for j in np.flatnonzero(wrong)]
-        return new, distrust_warning(distrusted)
+            complaints += own
+        return new, " ".join(complaints) or None
 
     def _box(self, rows: Array, features: FeatureMap) -> Array:
         """Return the least and the greatest of each feature, and of the baseline's columns."""

@@ -5,7 +5,7 @@ ask whether a row is a value or a derivative: that is for the kernel that fills 
 """
 
 from ._classifier import SignProcess, classify
-from ._consistency import distrust_warning, wrong_inputs
+from ._consistency import screen_gradients, wrong_inputs
 from ._derivatives import Derivatives
 from ._hermite import HermiteKernel, noise_shapes
 from ._intervals import IntervalProcess

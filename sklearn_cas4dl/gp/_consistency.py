@@ -4,6 +4,7 @@ The trapezoid rule gives each input's share of that difference. A regression ove
 finds the factor that each share needs, which is 1 for a right gradient.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,35 @@ EXPLAINED = 0.35  # a misfit below which factors account for the values
 SMOOTH = 0.3  # the correlation of the slopes at a pair's two ends
 ABSURD = 4.0  # times too large or too small, beyond what roughness or a jump can explain
 RIDGE = 1e-3
+# A run's gradient is wild beyond both of these: times the values' range, and the median gradient.
+WILD_OVER_RANGE, WILD_OVER_MEDIAN = 100.0, 30.0
+OVERFLOWING = 1e50  # times the values' range
+
+
+def screen_gradients(
+    X: Array, y: Array, gradients: Array, output: str, inputs: Sequence[str]
+) -> tuple[Array, list[str]]:
+    """Mark the entries of ``gradients`` not to learn from, and say why, in sentences.
+
+    ``X`` and ``inputs`` have an entry for each of their columns.
+    """
+    steepness, reach = np.nan_to_num(np.abs(gradients)).max(1), np.ptp(y) or np.inf
+    typical = np.median(steepness[steepness > 0]) if steepness.any() else 0.0
+    limit = max(WILD_OVER_RANGE * reach, WILD_OVER_MEDIAN * typical)
+    wild = steepness > min(limit, OVERFLOWING * reach)  # as from an adjoint that diverged
+    wrong, complaints = wrong_inputs(X, y, np.where(wild[:, None], np.nan, gradients)), []
+    if wild.any():
+        complaints.append(
+            f"The gradients of {output} at {wild.sum()} of the runs are far steeper than the "
+            "values allow, so they get no weight. Check that their solver converged."
+        )
+    if wrong.any():
+        names = ", ".join(inputs[j] for j in np.flatnonzero(wrong))
+        complaints.append(
+            f"The gradients of {output} by {names} do not fit the differences between the runs' "
+            "values, so they get no weight. Check their sign, their units and the inputs' order."
+        )
+    return wild[:, None] | wrong, complaints
 
 
 def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
@@ -38,16 +68,6 @@ def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
         forms.append(Pairs(X, np.log(np.abs(y)), gradients / y[:, None], given))
     wrong[given] = min((form.verdict() for form in forms), key=lambda pair: pair[0])[1]
     return wrong
-
-
-def distrust_warning(wrong: dict[str, list[str]]) -> str | None:
-    """``wrong`` lists, for each output, the inputs whose derivatives its values contradict."""
-    if not (parts := [f"of {k} by {', '.join(names)}" for k, names in wrong.items() if names]):
-        return None
-    return (
-        f"The gradients {', and '.join(parts)} do not fit the differences between the runs' "
-        "values, so they get no weight. Check their sign, their units and the order of the inputs."
-    )
 
 
 class Pairs:

@@ -16,7 +16,7 @@ from .._core.devices import as_tensor, evaluate, resolve_device
 from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
-from ..gp import Derivatives, GradientPosterior, SumPosterior, distrust_warning, wrong_inputs
+from ..gp import Derivatives, GradientPosterior, SumPosterior, screen_gradients
 from ..surrogate import INPUT_STD, Chain, Piece, Scaling, numeric_columns, one_hot
 from ..tables import Outputs
 from ._layers import (
@@ -274,16 +274,16 @@ class DNNRegressor(PieceRegressor):
         gradients[:, :, : len(numbers)] = dY[:, :, numbers]
         gradients[:, :, scaling.spread == 0] = gradients[:, np.ptp(values, axis=0) == 0] = np.nan
         names = self._columns.names or [f"x{j}" for j in range(self.n_features_in_)]
-        distrusted = {}
+        X, names, complaints = scaling.apply(points), [names[j] for j in numbers], []
         # Among many outputs, each that is checked stands for its neighbours.
         for group in np.array_split(range(outputs.size), min(outputs.size, MOST_CHECKED)):
             k = group[values[:, group].std(0).argmax()]
             slopes = gradients[:, k] * scaling.spread
-            wrong = np.flatnonzero(wrong_inputs(scaling.apply(points), values[:, k], slopes))
-            gradients[:, group[:, None], wrong] = np.nan
-            distrusted[outputs.labels[k]] = [names[numbers[j]] for j in wrong]
-        if warning := distrust_warning(distrusted):
-            warnings.warn(warning, UserWarning, stacklevel=3)
+            distrusted, own = screen_gradients(X, values[:, k], slopes, outputs.labels[k], names)
+            gradients[:, group] = np.where(distrusted[:, None], np.nan, gradients[:, group])
+            complaints += own
+        if complaints:
+            warnings.warn(" ".join(complaints), UserWarning, stacklevel=3)
         return gradients if np.isfinite(gradients).any() else None
 
     def _slopes(self) -> Array:

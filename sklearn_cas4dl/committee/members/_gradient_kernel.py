@@ -23,9 +23,11 @@ from ...surrogate import Chain, HermiteExpansion, Join, Layer, Map, Piece, Scali
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
 
-MOST_RUNS, MOST_DERIVATIVES = 1000, 2400
+MOST_RUNS = 1000
+DERIVATIVES_A_RUN, DERIVATIVES_RANGE = 16, (1600, 2400)
 TUNING_RUNS, TUNING_DERIVATIVES = 100, 320
-WARM_STEPS, FRESH_STEPS = 12, 30  # more steps let the learned features overfit
+WARM_STEPS, FRESH_STEPS = 20, 30  # more steps let the learned features overfit
+MEMORY = 0.5  # of the last fit in a warm start; one to fewer runs is often a poor local optimum
 N_HIDDEN, N_FEATURES = 10, 4
 RATE_POWER = 0.6  # an input's inverse length scale goes as this power of its derivative's size
 RATE_STD = 0.7  # of its logarithm about that
@@ -199,8 +201,11 @@ class GradientKernel(Model):
         whole = HermiteRows.of(data)
         few = whole.thinned(TUNING_RUNS, TUNING_DERIVATIVES)
         steps = FRESH_STEPS if self.theta is None else WARM_STEPS
-        search = HermiteSearch(few, self.profile, self._hyperparameters(whole))
-        rows = whole.thinned(MOST_RUNS, MOST_DERIVATIVES)
+        guess = Hyperparameters.first_guess(whole.sizes, self.n_hidden, self.seed)
+        start = MEMORY * self._hyperparameters(whole).flat() + (1 - MEMORY) * guess.flat()
+        search = HermiteSearch(few, self.profile, guess.like(start))
+        most = int(np.clip(DERIVATIVES_A_RUN * len(whole.X), *DERIVATIVES_RANGE))
+        rows = whole.thinned(MOST_RUNS, most)
         new = replace(self, theta=search.minimize(max(2, round(steps * effort))), rows=rows)
         runs = np.append(np.arange(len(rows.X)), rows.seen.rows)
         residuals, variances = new._posterior.leave_runs_out(rows.targets, runs, len(rows.X))
@@ -344,7 +349,8 @@ class HermiteSearch:
     def minimize(self, n_steps: int) -> Array:
         """Search in units in which steps of one size suit all parts."""
         units = self.start.each(5, 5, 0.5, 1, 2, 2, 0.5, 0.5, 0.5)
-        low = self.start.each(-28, -12, -8, -8, -8, -5, -np.inf, -np.inf, -np.inf)
+        # With no bound missing, the first step would not be normalised, and may end in pure noise.
+        low = self.start.each(-28, -12, -8, -np.inf, -8, -5, -np.inf, -np.inf, -np.inf)
         high = self.start.each(0, 6, 4, 8, 8, 4, np.inf, np.inf, np.inf)
         count = len(self.rows.targets)
 
