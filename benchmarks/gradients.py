@@ -20,13 +20,13 @@ from threadpoolctl import threadpool_limits
 from sklearn_cas4dl import CAS4DLRegressor
 
 from . import store
-from .cells import GOOD_COVERAGE, column, count, figures, geometric_mean, percent, times
+from .cells import GOOD_COVERAGE, count, figures, geometric_mean, percent, times
 from .cost import peak_gb
 from .peers.gradient_enhanced import PEERS, peer_error
 from .problems.tables import Table, spread_error
 from .real import warm_up
 from .simulate import make_table
-from .store import frame
+from .store import NoResults, frame
 
 SEEN = ("board", "antibody", "diffusion", "truss")
 UNSEEN = ("wing", "reactor")  # kept out of the learners' design
@@ -124,13 +124,14 @@ def medians(name="gradients", figure="error"):
 
 
 def ours(method, figure="error"):
-    return column(medians(figure=figure), method)
+    return medians(figure=figure).reindex(columns=[method])[method].dropna()
 
 
 def over(method, other, figure="error"):
     """The ratios of two of our methods, on the seeds that both have, by simulator."""
     runs = frame("gradients").pivot_table(figure, ["problem", "seed"], "method")
-    return (column(runs, method) / column(runs, other)).dropna().groupby("problem")
+    runs = runs.reindex(columns=OURS)
+    return (runs[method] / runs[other]).dropna().groupby("problem")
 
 
 def peers():
@@ -173,6 +174,8 @@ def trust():
 
 
 def gains(label, ratios):
+    if ratios.empty:
+        raise NoResults(label)
     yield f"{label}: geometric mean of {len(ratios)}", geometric_mean(ratios)
     yield f"… the lowest ({ratios.idxmin()})", ratios.min()
 
@@ -185,7 +188,7 @@ def against_peers():
 
 
 def against_values(label, method):
-    yield from gains(label, (ours(method) / ours("gradients")).dropna())
+    yield from gains(label, over(method, "gradients").median())
 
 
 def honesty():
@@ -193,14 +196,18 @@ def honesty():
     yield "95% intervals cover 88% to 99.5%", count(covered)
     runs = frame("gradients")
     for method, label in {"gradients": "exact", "noisy": "noisy"}.items():
-        yield f"Studies that warn of {label} gradients", count(runs.warned[runs.method == method])
+        if len(warned := runs.warned[runs.method == method]):
+            yield f"Studies that warn of {label} gradients", count(warned)
 
 
 def cost():
-    ratios = over("gradients", "values", "seconds").median()
-    yield "Time with gradients over without: geometric mean", geometric_mean(ratios)
-    large = frame("gradients_large").set_index("method")
-    yield "… for 100 runs of 100 inputs", large.seconds.gradients / large.seconds["values"]
+    if len(ratios := over("gradients", "values", "seconds").median()):
+        yield "Time with gradients over without: geometric mean", geometric_mean(ratios)
+    large = frame("gradients_large").set_index("method").reindex(["values", "gradients"])
+    yield (
+        "100 runs of 100 inputs: time with gradients over without",
+        large.seconds.gradients / large.seconds["values"],
+    )
     yield "… its peak memory, in GB", large.peak_gb.gradients
     yield "… its error without gradients over with", large.error["values"] / large.error.gradients
 
