@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ import pytest
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool, problems
 
 matplotlib.use("Agg")
+# A shell starts a background job with Ctrl-C ignored, and the tests of interrupts would then hang.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
