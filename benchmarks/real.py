@@ -149,7 +149,7 @@ def gain_over_uniform(budget):
     return gain_over(ours(budget, "uniform").error, budget)
 
 
-def accuracy(budget):
+def accuracy_at(budget):
     default = ours(budget)
     columns = {
         "Gain": gain_over_expert(budget),
@@ -161,12 +161,23 @@ def accuracy(budget):
     with suppress(NoResults):
         columns["Ours, uniform"] = ours(budget, "uniform").error
     names = [name for name in (*UNSEEN, *SEEN) if name in default.index]
-    table = pd.DataFrame(columns).loc[names].map(times)
+    table = pd.DataFrame(columns).reindex(names).map(times)
     table["Coverage"] = default.coverage.map(percent)
     table["Estimate over error"] = (default.estimate / default.run_error).map(times)
     table["Seconds"] = default.seconds.map("{:.0f}".format)
     table.index = [f"{name} (unseen)" if name in UNSEEN else name for name in names]
+    table.insert(0, "Runs", budget)
     return table.reset_index(names="Simulator")
+
+
+def accuracy():
+    tables = []
+    for budget in BUDGETS:
+        with suppress(NoResults):
+            tables.append(accuracy_at(budget))
+    if not tables:
+        raise NoResults("default")
+    return pd.concat(tables).fillna("n/a")
 
 
 def mean_of(gains):
@@ -254,19 +265,32 @@ def draw_gains(ax, gains, by_seed):
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def gains_by_seed(budget):
+    runs = studies("real", budget, "default").set_index(["problem", "seed"])
+    return runs.error.rdiv(expert(budget), level="problem").dropna()
+
+
 def real_simulators():
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    widths = [len(names) for names in PANELS.values()]
-    grid = figure.subplots(len(BUDGETS), len(PANELS), sharey=True, width_ratios=widths)
-    dots = []
-    for budget, axes in zip(BUDGETS, grid, strict=True):
-        runs = studies("real", budget, "default").set_index(["problem", "seed"])
-        dots.append(by_seed := runs.error.rdiv(expert(budget), level="problem").dropna())
+    """A row for each budget that has results."""
+    by_seed = {}
+    for budget in BUDGETS:
+        with suppress(NoResults):
+            if len(gains := gains_by_seed(budget)):
+                by_seed[budget] = gains
+    if not by_seed:
+        raise NoResults("default")
+    figure = Figure(figsize=(9, 0.6 + 2.8 * len(by_seed)), layout="constrained")
+    widths = [len(names) ** 0.7 for names in PANELS.values()]
+    grid = figure.subplots(len(by_seed), 2, sharey=True, squeeze=False, width_ratios=widths)
+    for budget, axes in zip(by_seed, grid, strict=True):
+        gains = gain_over_expert(budget).sort_values(ascending=False)
         for ax, (title, names) in zip(axes, PANELS.items(), strict=True):
-            gains = among(gain_over_expert(budget), names)
-            draw_gains(ax, gains.sort_values(ascending=False), by_seed)
-            ax.set_title(f"{title}, {budget} runs: {geometric_mean(gains):.2f}", fontsize=11)
-    left, dots = grid[0, 0], pd.concat(dots)
+            if (group := gains[gains.index.isin(names)]).empty:
+                ax.set_axis_off()
+                continue
+            draw_gains(ax, group, by_seed[budget])
+            ax.set_title(f"{title}, {budget} runs: {geometric_mean(group):.2f}", fontsize=11)
+    left, dots = grid[0, 0], pd.concat(by_seed)
     left.set(yscale="log", ylim=(min(0.5, dots.min() / 1.1), max(2, dots.max()) * 1.4))
     left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     left.yaxis.set_major_formatter("{x:g}")
@@ -281,7 +305,7 @@ def real_simulators():
 
 TABLES = {
     "real_summary": headlines,
-    **{f"real_{budget}": partial(accuracy, budget) for budget in BUDGETS},
+    "real_studies": accuracy,
     "real_relative": relative,
     "real_ablation": ablation,
 }
