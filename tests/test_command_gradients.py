@@ -83,7 +83,8 @@ def test_a_study_s_gradients_follow_its_rules_with_no_new_run(cas4dl, monkeypatc
     wrong_shape = STUDY.replace("column = 2", "column = 2, row = 1")
     assert "needs 2 numbers" in cas4dl(wrong_shape, "run", code=1)
     assert len(read_journal("study.sqlite")["drag"]) == n_calls() == 1
-    cas4dl(STUDY, "run")
+    cas4dl(STUDY.replace("runs = 6", "runs = 3\nseed = 1"), "run", "--keep-runs")
+    cas4dl(STUDY, "run", "--keep-runs")  # with another seed, so those three are prior runs
     assert_gradients(slice(None))
     assert np.isfinite(load("study.cas4dl").dy_).sum() == 12
 
