@@ -50,7 +50,7 @@ class Pair(NamedTuple):
     @classmethod
     def of(cls, answer: Any) -> "Pair":
         if isinstance(answer, list) and answer and all(_is_pair(run) for run in answer):
-            return cls(*map(list, zip(*answer, strict=True)))  # a batch, as a list of runs
+            return cls([y for y, _ in answer], [dy for _, dy in answer])  # a batch's runs
         if isinstance(answer, tuple | list) and len(answer) == 2:
             return cls(*answer)
         return cls(answer, None, is_whole=False)

@@ -117,7 +117,7 @@ class _Block:
         return replace(self, target=self.target[row : row + 1])
 
     def of_outputs(self, positions: list[int]) -> "_Block":
-        shape = () if len(positions) == 1 else (len(positions),)
+        shape: tuple[int, ...] = () if len(positions) == 1 else (len(positions),)
         shape = self.shape if len(positions) == len(self.of) > 1 else shape
         return replace(self, of=positions, shape=shape, has_output=True)
 
