@@ -32,7 +32,8 @@ def model():
 
 def test_bars_are_the_learners_own_at_most_runs_and_wider_elsewhere(model, rng):
     std, own = (each.predict(model.X_, return_std=True)[1] for each in (model, model.estimator_))
-    assert (np.isclose(std, own, atol=0).mean(0) >= 0.5).all()
+    rounding = 1e-5  # an interpolating kernel's bar at its own runs is no more than that
+    assert (np.isclose(std, own, atol=rounding).mean(0) >= 0.5).all()
     X = rng.uniform(-1, 1, (1000, 2))
     mean, std = model.predict(X, return_std=True)
     own = model.estimator_.predict(X, return_std=True)[1]
