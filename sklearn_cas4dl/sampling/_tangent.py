@@ -56,22 +56,29 @@ def reduce_variance_by_runs(
     """
     n, runs = len(measure), np.arange(n_runs)
     blocks = np.column_stack([runs, np.arange(n, len(joint)).reshape(n_runs, -1)])
-    own = np.nan_to_num(joint[blocks] / (joint.diagonal()[:n].max() + 1e-300))  # (runs, rows, all)
-    floors = SLOPE_NOISE * np.abs(own[runs[:, None], np.arange(blocks.shape[1]), blocks]) + 1e-9
-    floors[:, 0] = noise / (joint.diagonal()[:n].max() + 1e-300) + 1e-6
-    allowed, picks = runs >= n_given, []
+    scale = np.abs(joint.diagonal()[:n]).max() + 1e-300
+    own, left = joint[blocks] / scale, joint.diagonal() / scale  # own is (runs, rows, all)
+    floors = SLOPE_NOISE * np.abs(left[blocks])
+    floors[:, 0] = noise / scale
+    floors += 1e-6 + 10 * max(0.0, -left[:n].min())
+    allowed, picks, roots = runs >= n_given, [], np.sqrt(floors)
     for step in range(n_given + n_samples):
-        variances, axes = np.linalg.eigh(np.take_along_axis(own, blocks[:, None], 2))
-        inner = (axes * variances.clip(min=0)[:, None]) @ axes.mT  # whatever rounding has done
-        precisions = np.linalg.inv(inner + floors[:, None] * np.eye(blocks.shape[1]))
+        # Rounding leaves the matrix indefinite, so no run may explain more than is left.
+        left = left.clip(min=0)
+        inner = np.take_along_axis(own, blocks[:, None], 2) / roots[:, None] / roots[:, :, None]
+        ratios, axes = np.linalg.eigh(inner)
+        whiteners = axes.mT / roots[:, None] / np.sqrt(1 + np.abs(ratios))[:, :, None]
         pick = step
         if step >= n_given:
-            overlaps = (own[:, :, :n] * measure) @ own[:, :, :n].mT
-            pick = int(np.argmax(np.where(allowed, (precisions * overlaps).sum((1, 2)), -np.inf)))
+            gains = np.minimum(np.square(whiteners @ own[:, :, :n]).sum(1), left[:n]) @ measure
+            pick = int(np.argmax(np.where(allowed, gains, -1)))
             picks.append(pick)
             allowed[pick] = False
-        shared = own[:, :, blocks[pick]].reshape(-1, blocks.shape[1])
-        own -= (shared @ (precisions[pick] @ own[pick])).reshape(own.shape)
+        explained = whiteners[pick] @ own[pick]
+        squares = np.square(explained).sum(0)
+        explained *= np.sqrt(np.minimum(squares, left) / (squares + 1e-300))
+        own -= (explained[:, blocks.ravel()].T @ explained).reshape(own.shape)
+        left = left - squares
     return picks
 
 
