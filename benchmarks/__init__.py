@@ -16,4 +16,5 @@ BENCHMARKS = (
     "prediction",
     "command",
     "kills",
+    "parallel",
 )
