@@ -63,15 +63,23 @@ def _beyond_gap(values: Array, gap: float) -> Array:
     return distance > before_gap.min(initial=np.inf)
 
 
-def flag_wild_results(study: Study) -> None:
+def _is_wild_beside_the_first(Y: Array, row: int) -> bool:
+    """A goal crowds its runs, and so their results. Only its first ones show what is ordinary."""
+    rows = np.union1d(np.arange(min(ENOUGH_RUNS, len(Y))), row)
+    return bool(find_wild(Y[rows])[rows == row][0])
+
+
+def flag_wild_results(study: Study, has_goal: bool = False) -> None:
     """Warn once of each. A result stops being wild if later ones come near it."""
     dataset, runs = study.dataset, study.dataset.successes
-    new = []
-    for row, (run, is_wild) in enumerate(zip(runs, find_wild(dataset.results(runs)), strict=True)):
+    Y, new = dataset.results(runs), []
+    for row, (run, is_wild) in enumerate(zip(runs, find_wild(Y), strict=True)):
+        if is_wild and has_goal:
+            is_wild = _is_wild_beside_the_first(Y, row)
         new += [row] * bool(is_wild and not run.is_wild)
         run.is_wild = bool(is_wild)
     if new:
-        typical = np.median(dataset.results(runs), axis=0)
+        typical = np.median(Y, axis=0)
         named = "; ".join(_describe(study, row, runs[row], typical) for row in new[:5])
         warn_user(
             f"Results are far out of line with the rest ({len(new)}): {named}. They are trained "
