@@ -74,7 +74,7 @@ class ObservationLikelihood:
     def __init__(self, misfit: Misfit, noise: NoiseModel) -> None:
         self.misfit, self.noise = misfit, noise
         basis = np.vstack([misfit.modes, misfit.fixed])
-        self._roots = [np.linalg.qr(basis[:, members].T, mode="r") for members in noise.groups]
+        self._roots = [np.linalg.qr(basis[:, members].T).R for members in noise.groups]
         self._offsets, self.variance = noise.floors, np.zeros(len(misfit.modes))
         self._noise_variances = np.ones(len(noise.groups))  # in units of the residuals
         self._noise_by_mode = np.ones(len(misfit.modes))

@@ -66,8 +66,9 @@ class ObservedData:
         if not self.names or not len(unknown):
             return [([], unknown)] if len(unknown) else []
         groups = Outputs((len(unknown),), [self.names[k] for k in unknown]).groups()
-        single = [name for name in groups if name in self.names]
-        levels = [([name], unknown[at]) for name, at in groups.items() if name not in single]
+        curves = groups.keys() - self.names
+        single = [name for name in groups if name not in curves]
+        levels = [([name], unknown[at]) for name, at in groups.items() if name in curves]
         if single:
             levels.append((single, unknown[[groups[name][0] for name in single]]))
         return levels
