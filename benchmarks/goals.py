@@ -97,14 +97,11 @@ def draws_by(model, task, seed):
     return sample(task.noise**2 + own, 512)
 
 
-def calibration(problem, seed):
+def calibration_cost(problem, seed):
     task = problems.calibration(problem)
     goal = Calibration(task.observed, task.noise, inputs=task.inputs)
-    model, plain, record = with_and_without(task, goal, CALIBRATION_RUNS, seed)
-    answer, rough = model.answer_, draws_by(plain, task, seed)
-    record |= {"mean": answer.mean.tolist(), "std": answer.std.tolist(), "r_hat": answer.r_hat}
-    if problem == "two modes":
-        record["first_mode"] = float(np.mean(answer.draws[:, 1] > problems.SENSOR_LINE))
+    _, plain, record = with_and_without(task, goal, CALIBRATION_RUNS, seed)
+    rough = draws_by(plain, task, seed)
     return record | {"global_mean": rough.mean(0).tolist(), "global_std": rough.std(0).tolist()}
 
 
@@ -125,7 +122,7 @@ def without_noise(problem, seed):
     return posterior_of(lambda X: task.named(task.known.function(X)), goal, CALIBRATION_RUNS, seed)
 
 
-def one_of_many_seeds(problem, seed, runs):
+def calibration(problem, seed, runs):
     task = problems.calibration(problem)
     goal = Calibration(task.observed, task.noise, inputs=task.inputs)
     return posterior_of(task.function, goal, runs, seed)
@@ -171,15 +168,23 @@ def cell(errors, summary):
 
 
 def calibration_rows():
-    rivals = frame("goals_pyvbmc").groupby("problem")
-    for problem, ours in frame("goals_calibration").groupby("problem", sort=False):
+    rivals, plain = (
+        frame(f"goals_{name}").groupby("problem") for name in ("pyvbmc", "calibration")
+    )
+    results = frame("goals_posteriors").query(f"runs == {CALIBRATION_RUNS}")
+    for problem in problems.CALIBRATION:
+        ours = results[(results.problem == problem) & results.seed.isin(store.SEEDS)]
+        if ours.empty:
+            continue
         own, peer = misses(problem, ours["mean"], ours["std"]), rivals.get_group(problem)
+        rough = plain.get_group(problem)
         yield {
             "Problem": problem,
             "Inputs": len(ours["mean"].iloc[0]),
             "Ours, median": cell(own, np.median),
             "Ours, worst": cell(own, np.max),
-            "Global, median": cell(misses(problem, ours.global_mean, ours.global_std), np.median),
+            "Warned": count(ours.warnings.astype(bool)),
+            "Global, median": cell(misses(problem, rough.global_mean, rough.global_std), np.median),
             "PyVBMC": cell(misses(problem, peer["mean"], peer["std"]), np.median),
             "Its runs": as_runs(peer.runs.median()),
         }
@@ -197,7 +202,7 @@ def unknown_noise_rows():
 
 
 def hymod_rows():
-    for runs, ours in frame("goals_hymod_seeds").groupby("runs"):
+    for runs, ours in frame("goals_posteriors").query("problem == 'hymod'").groupby("runs"):
         errors, warned = misses("hymod", ours["mean"], ours["std"]), ours.warnings.astype(bool)
         is_bad = (errors[0] > BAD_MEAN) | (errors[1] > BAD_SPREAD)
         yield {
@@ -251,9 +256,10 @@ TABLES = {
 METHODS = {
     "exceedance": (problems.NAMES["exceedance"], "goals_exceedance", exceedance),
     "optimum": (problems.OPTIMUM, "goals_optimum", optimum),
-    "calibration": (problems.CALIBRATION, "goals_calibration", calibration),
+    "calibration": (problems.CALIBRATION, "goals_posteriors", calibration),
+    "calibration-cost": (problems.CALIBRATION, "goals_calibration", calibration_cost),
     "unknown-noise": (OUTPUTS, "goals_unknown_noise", without_noise),
-    "hymod-seeds": (["hymod"], "goals_hymod_seeds", one_of_many_seeds),
+    "hymod-seeds": (["hymod"], "goals_posteriors", calibration),
     "ak-mcs": (problems.EXCEEDANCE, "goals_ak_mcs", peers.ak_mcs),
     "optuna": (problems.OPTIMUM, "goals_optuna", peers.optuna_gp),
     "botorch": (problems.OPTIMUM, "goals_optimum_botorch", peers.botorch),
@@ -279,6 +285,8 @@ def main():
         cases = [{"problem": name, "seed": seed} for seed in args.seeds for name in names]
         if method == "ak-mcs":
             cases = [case | {"kernel": kernel} for case in cases for kernel in KERNELS]
+        if method == "calibration":
+            cases = [case | {"runs": CALIBRATION_RUNS} for case in cases]
         if method == "hymod-seeds":  # always all ten
             cases = [
                 {"problem": name, "seed": seed, "runs": runs}
