@@ -88,7 +88,7 @@ def classify(X: Array, signs: Array, n_clues: int) -> Classified:
     best = _propagate(SignProcess(X, is_input / n_inputs**0.5, 0.0 * is_input, SHARP), signs)
     best = likeliest(best, ({"slopes": CLUE_SLOPE * row} for row in np.eye(X.shape[1])[n_inputs:]))
     rates, slopes = best.process.rates, best.process.slopes
-    changes = [{"rates": rates / stretch} for stretch in STRETCHES]
+    changes: list[dict[str, Array | float]] = [{"rates": rates / stretch} for stretch in STRETCHES]
     best = likeliest(best, [*changes, {"slopes": slopes + PLANE_SLOPE * is_input}])
     relevance = np.append(_relevance(best, n_inputs), np.ones(n_clues))
     rates, slopes = best.process.rates * relevance, best.process.slopes * relevance

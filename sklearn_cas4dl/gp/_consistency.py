@@ -44,7 +44,7 @@ def screen_gradients(
             "values allow, so they get no weight. Check that their solver converged."
         )
     if wrong.any():
-        names = ", ".join(inputs[j] for j in np.flatnonzero(wrong))
+        names = ", ".join(inputs[j] for j in np.flatnonzero(wrong).tolist())
         complaints.append(
             f"The gradients of {output} by {names} do not fit the differences between the runs' "
             "values, so they get no weight. Check their sign, their units and the inputs' order."
@@ -59,7 +59,7 @@ def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
     """
     known = np.isfinite(gradients)
     runs = np.flatnonzero(known.any(1))[:MOST_RUNS]
-    given, wrong = known.any(0), np.zeros(X.shape[1], dtype=bool)
+    given, wrong = np.count_nonzero(known, axis=0) > 0, np.zeros(X.shape[1], dtype=bool)
     if len(runs) < FEWEST_RUNS or not np.ptp(y[runs]) > 0:
         return wrong
     X, y, gradients = X[runs], y[runs], gradients[runs]

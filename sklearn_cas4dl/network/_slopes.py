@@ -30,7 +30,10 @@ class Measurements(NamedTuple):
         """List the values ``Y``, and each output's derivatives, of which there must be some."""
         (n, n_outputs), known = Y.shape, {k: d for k, d in enumerate(seen) if d is not None}
         points = np.concatenate([np.arange(n).repeat(n_outputs), *(d.rows for d in known.values())])
-        outputs = [np.tile(np.arange(n_outputs), n), *([k] * len(d) for k, d in known.items())]
+        outputs = [
+            np.tile(np.arange(n_outputs), n),
+            *(np.full(len(d), k) for k, d in known.items()),
+        ]
         directions = np.vstack([d.directions for d in known.values()])
         spreads = np.concatenate([np.ones(Y.size), *map(_noise_shape, known.values())])
         return cls(

@@ -66,7 +66,8 @@ class Hyperparameters(NamedTuple):
 
     def like(self, theta: Array) -> "Hyperparameters":
         parts = np.split(theta, np.cumsum([part.size for part in self])[:-1])
-        return self._make(part.reshape(own.shape) for part, own in zip(parts, self, strict=True))
+        pairs = zip(parts, self, strict=True)
+        return Hyperparameters(*(part.reshape(own.shape) for part, own in pairs))
 
     def each(self, *numbers: float) -> Array:
         """Make a flat vector that has one of these numbers throughout each part."""
