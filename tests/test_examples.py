@@ -20,10 +20,10 @@ EXPECTED = {
     "plot_5_sensitivity": r"indices: \[ ?0\.31\d* +0\.44",
     "plot_6_external_simulator": r"(?s)25 runs.*25 runs.*45 runs.*the beam buckled",
     "plot_7_cheaper_model": r"Both: error (\S+e-04|[12]\.\de-03)",
+    "plot_8_adjoint": r"\(12, 12\)",
     "plot_goal_calibration": r"positive side: 0\.[45]\d\nConverged: True",
     "plot_goal_exceedance": r"80 runs: probability 0\.004[2-6]",
     "plot_goal_optimum": r"best value (27|26\.9)\S* at material = steel",
-    "workflow_dask_cluster": r"32 runs",
 }
 
 
@@ -35,11 +35,21 @@ def run(folder, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize(
-    "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"workflow_ask_and_tell"})
-)
-def test_example(tmp_path, name):
-    assert re.search(EXPECTED[name], run(tmp_path, ROOT / "examples" / f"{name}.py"))
+@pytest.mark.parametrize("name", sorted(p.stem for p in ROOT.glob("examples/plot_*.py")))
+def test_what_an_example_printed_in_the_gallery(name):
+    """`make docs` runs these, which takes minutes; `.ci/run` calls it before the tests."""
+    page = ROOT / "docs" / "gallery" / f"{name}.rst"
+    if not page.exists():
+        pytest.skip("run `make docs` first")
+    blocks = re.findall(
+        r"sphx-glr-script-out\s+\.\. code-block:: none\n((?:\n| {4}.*)*)", page.read_text()
+    )
+    printed = [line.strip() for block in blocks for line in block.splitlines() if line.strip()]
+    assert re.search(EXPECTED[name], "\n".join(printed))
+
+
+def test_the_dask_example(tmp_path):
+    assert "32 runs" in run(tmp_path, ROOT / "examples" / "workflow_dask_cluster.py")
 
 
 def test_ask_and_tell_across_processes(tmp_path):
@@ -59,7 +69,7 @@ def test_readme(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
-@pytest.mark.parametrize("page", ["quick_start", "guide", "simulators", "data", "goals"])
+@pytest.mark.parametrize("page", ["quick_start", "guide", "simulators", "data", "goals", "design"])
 def test_guide(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(ROOT / "docs" / f"{page}.rst"), module_relative=False)
