@@ -7,8 +7,12 @@ import pytest
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool, problems
 
 matplotlib.use("Agg")
-# A shell starts a background job with Ctrl-C ignored, and the tests of interrupts would then hang.
-signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A shell's background job ignores it, and importing dask-jobqueue takes it over."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
