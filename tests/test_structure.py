@@ -106,8 +106,9 @@ def test_runs_go_to_a_jump_and_bars_span_it(jump_study):
     is_clear = np.abs(margin(FRESH)) > 0.3
     assert spread_error(mean[is_clear], cliff(FRESH)[is_clear]) < 0.05
     on_edge = FRESH - np.outer(margin(FRESH), [1, 0, 0])
-    assert np.median(jump_study.predict(on_edge, return_std=True)[1]) > 1
-    assert np.median(std[is_clear]) < 0.2
+    at_edge = np.median(jump_study.predict(on_edge, return_std=True)[1])
+    assert at_edge > 1
+    assert np.median(std[is_clear]) < at_edge / 10
 
 
 def test_a_jump_is_noticed_under_a_trend_and_not_without_one():
