@@ -10,7 +10,7 @@ from sklearn_cas4dl import CAS4DLRegressor, make_pool
 from sklearn_cas4dl.goals import Exceedance
 
 from . import store
-from .cells import count, short
+from .cells import count, times
 from .problems.generated import DESIGN_SEEDS, KINDS, REPORT_SEEDS, generate
 
 SETS = {"design": DESIGN_SEEDS, "report": REPORT_SEEDS}
@@ -63,7 +63,7 @@ def summary_row(kind, studies):
         "Warned": count(studies.warned),
         f"Unwarned, off by {FAR} times": silently_far.sum(),
         "… and out of bounds": (silently_far & ~holds).sum(),
-        "Width": short(((studies.high - studies.low) / studies.truth).median()),
+        "Width": times(((studies.high - studies.low) / studies.truth).median()),
         "Seconds": f"{studies.seconds.median():.1f}",
     }
 
