@@ -277,11 +277,15 @@ def _integrate(
     if evidence.target_error:
         precision = min(precision, evidence.target_error / (4 * SAMPLING_DEVIATIONS))
         most = MOST_FINAL_SIZE
+    is_last = False
     while True:
         samples = (density.sample(size, evidence.rng) for _ in range(REPLICATES))
         estimates = [weights @ (is_event(normal) > 0) for normal, weights in samples]
         value, error = float(np.mean(estimates)), float(stats.sem(estimates))
-        if size >= most or error <= max(precision * value, of_doubt * uncertain):
-            # Stopping when the scatter is low favours a scatter that is low by luck.
+        enough = max(precision * value, of_doubt * uncertain)
+        # Stopping when the scatter is low favours a scatter that is low by luck. So a final
+        # answer's size is set by the sample before it: four times the points halve the error.
+        if is_last or size >= most or (error <= enough and not evidence.is_final):
             return value, max(error, precision * value)
+        is_last = evidence.is_final and error / 2 <= enough
         size *= 4
