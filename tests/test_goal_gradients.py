@@ -6,7 +6,7 @@ from scipy import optimize, stats
 from sklearn.dummy import DummyRegressor
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool
-from sklearn_cas4dl.goals import Exceedance
+from sklearn_cas4dl.goals import Exceedance, Optimum
 from sklearn_cas4dl.goals._quantity import Quantity
 from sklearn_cas4dl.gp import light_process
 
@@ -108,3 +108,14 @@ def test_gradients_of_the_outputs_serve_a_function_of_them():
     )
     assert helped.low < stats.chi2.sf(9, 2) < helped.high
     assert helped.high - helped.low < (plain.high - plain.low) / 2
+
+
+def test_gradients_speed_a_search():
+    best = np.linspace(-0.5, 0.5, 5)
+    plain, helped = answers(
+        lambda X: -np.cosh(2 * (X - best)).sum(1),
+        lambda X: -2 * np.sinh(2 * (X - best)),
+        Optimum(maximize=True, inputs=[(-1, 1)] * 5),
+        [8, 10, 12, 14],
+    )
+    assert -5 - helped.value < (-5 - plain.value) / 10
