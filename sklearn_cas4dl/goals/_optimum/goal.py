@@ -126,7 +126,7 @@ class Optimum(Search):
     @classmethod
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
-        fields = {
+        fields: dict[str, Any] = {
             "value": number,
             "point": floats(None),
             "columns": instance(Columns),

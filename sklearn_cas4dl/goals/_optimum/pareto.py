@@ -170,12 +170,14 @@ class Pareto(Search):
         quantities = [Quantity(name, outputs) for name in names]
         if len(set(names if outputs is None else [q.position for q in quantities])) < len(names):
             raise ValueError(f"Pareto's outputs must differ; got {self.outputs!r}.")
+        flags: list[Any]
         if isinstance(self.maximize, Mapping):
             if unknown := [name for name in self.maximize if name not in names]:
                 raise ValueError(f"maximize names {unknown[0]!r}, which is not among {names}.")
             flags = [self.maximize.get(name, False) for name in names]
-        elif (flags := _as_list(self.maximize)) is None:  # type: ignore[assignment]
-            flags = [self.maximize] * len(names)
+        else:
+            listed = _as_list(self.maximize)
+            flags = [self.maximize] * len(names) if listed is None else listed
         if len(flags) != len(names):
             raise ValueError(f"maximize needs one flag, or one for each of {names}; got {flags}.")
         for flag in flags:

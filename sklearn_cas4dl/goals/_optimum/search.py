@@ -76,7 +76,7 @@ class ImprovementAim(Aim):
 
     improvements: list[Improvement] = field(default_factory=list)
     scores: list[Array] = field(default_factory=list)
-    is_promising: Array | bool = True
+    is_promising: Array = field(default_factory=lambda: np.ones(1, dtype=bool))
     twin: Array | None = None
     embed: Embed = np.asarray
 
