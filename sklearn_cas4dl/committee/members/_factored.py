@@ -156,7 +156,8 @@ def _left_out_error(data: TrainingSet, factoring: Factoring) -> float:
 
 def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
     """Shift along one axis more at a time, for as long as runs that are left out gain by it."""
-    grid, chosen, candidates = _grid(data), {}, {}
+    grid, candidates = _grid(data), {}
+    chosen: dict[int, Trained] = {}
     best = Factoring(data, grid, amplitude, {})
     if data.Y.size > MOST_MOVED or data.Y.shape[1] < FEWEST_POSITIONS:
         return best
