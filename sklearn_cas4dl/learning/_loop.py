@@ -243,7 +243,7 @@ class Loop:
             on_whole_grid = is_final or self.count_repeats or self._weighs_by_christoffel
             record = summarize(study, batch_errors, self.validation, on_whole_grid)
         else:
-            flag_wild_results(study)
+            flag_wild_results(study, self.goal is not None)
             keep_forecasts(study)
             record, seconds = study.history[-1] | count_runs(study) | {"batch_error": np.nan}, 0.0
         study.history.append(record | {"oracle_seconds": oracle_seconds, "train_seconds": seconds})
@@ -263,7 +263,7 @@ class Loop:
             study.restart()
         if not (runs := study.dataset.successes):
             return np.nan, np.nan
-        flag_wild_results(study)
+        flag_wild_results(study, self.goal is not None)
         if self.goal is None:
             hint_at_relative_error(study)
         weights = np.array([run.draws for run in runs], dtype=np.float64)
