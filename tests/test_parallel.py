@@ -244,7 +244,8 @@ def test_a_study_in_rounds_goes_on_in_parallel_in_the_oracles_units(pool, journa
         assert len(simulate.started) == BUDGET
 
 
-def test_a_solver_that_ctrl_c_kills_has_not_failed(pool, journal):
+@pytest.mark.parametrize("interrupt", [KeyboardInterrupt, SystemExit])
+def test_a_solver_that_ctrl_c_kills_has_not_failed(pool, journal, interrupt):
     is_training = threading.Event()
 
     def before(number, x):
@@ -254,10 +255,10 @@ def test_a_solver_that_ctrl_c_kills_has_not_failed(pool, journal):
     def train(n_runs):
         is_training.set()
         wait_until(lambda: n_journalled(journal) > FIRST_ROUND)
-        raise KeyboardInterrupt
+        raise interrupt
 
     model = study(Simulator(before), estimator=learner_that(train), journal=journal)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(interrupt):
         model.fit(pool)
     assert (model.failures_, n_journalled(journal)) == ([], FIRST_ROUND)
     assert len(study(smooth_point, journal=journal).fit(pool).y_) == BUDGET

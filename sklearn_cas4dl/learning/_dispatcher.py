@@ -81,7 +81,7 @@ class Dispatcher:
                 except Exception as error:
                     self._let_runs_finish(error)
                     raise
-            except KeyboardInterrupt:
+            except (KeyboardInterrupt, SystemExit):  # dask-jobqueue turns Ctrl-C into the latter
                 self._was_interrupted = True
                 raise
             finally:

@@ -134,8 +134,10 @@ class BatchRunner:
                         raise refusal
                     blobs = journal.blobs(np.array([run.point for run in mine]))
                     claims.enter_context(closing(Claim(journal.path, blobs)))
-            if refusal is None:
-                self.save([])  # the choice
+            # The choice waits for a result only where this may be another simulator's journal.
+            is_own = journal.outputs is None or callable(getattr(self.oracle, "signature", None))
+            if refusal is None and (is_own or self.sync.dataset.spent()):
+                self.save([])
             self._count(0, recalled=sum(not run.pending for run in runs))
             yield mine
 
