@@ -298,7 +298,7 @@ def _chain_rule(head: Piece, X: Array, columns: Columns, dy: Array) -> Array:
     features, slopes = head.differentiate(X, np.tile(np.diag(spread), (len(X), 1, 1)))
     feature_spread = np.ptp(features, axis=0)
     slopes = np.nan_to_num(slopes / np.where(feature_spread > 0, feature_spread, np.inf), posinf=0)
-    follows = (np.abs(slopes) > FLAT).any(0)
+    follows = np.abs(slopes).max(0) > FLAT
     inputs, moving = np.flatnonzero(follows.any(1)), np.flatnonzero(follows.any(0))
     if len(inputs) != len(moving):
         raise TypeError(f"{len(inputs)} inputs become {len(moving)} features")
