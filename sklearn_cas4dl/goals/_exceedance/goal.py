@@ -170,7 +170,7 @@ class Exceedance(InputGoal):
         if not len(evidence.X):
             return self._explore(evidence)
         margins = margins_of(events, evidence.Y)
-        is_event, varies = (margins > 0).any(1), (margins != margins[0]).any(0)
+        is_event, varies = margins.max(1) > 0, (margins != margins[0]).any(0)
         if not varies.any() or (margins[0, ~varies] > 0).any():
             return self._by_counting(bool(is_event[0]), evidence)
         events = [event for event, is_kept in zip(events, varies, strict=True) if is_kept]

@@ -87,10 +87,11 @@ def forms_of(low: Array, high: Array, level: float, n_features: int) -> Iterator
     if not margins.any():
         return
     knee = typical_size(margins, n_features)
-    yield Form(*np.arcsinh(ends / knee), -np.log(np.hypot(margins, knee)))
+    yield Form(np.arcsinh(low / knee), np.arcsinh(high / knee), -np.log(np.hypot(margins, knee)))
     if level and (ends[is_finite] / level > -1).all():
         logs = np.sign(level) * np.log1p(np.where(is_finite, ends, 0) / level)
-        yield Form(*np.where(is_finite, logs, ends), -np.log(abs(level + margins)))
+        log_low, log_high = np.where(is_finite, logs, ends)
+        yield Form(log_low, log_high, -np.log(abs(level + margins)))
     if (low == high).all() and (closed := without_jump(margins)):
         yield Form(closed[0], closed[0], plain.log_slopes, closed[1], JUMP_EVIDENCE)
 

@@ -171,7 +171,7 @@ class Probability:
         margins, verdicts = [], []
         for models in rivals:
             each = [Verdict.of(model, points) for model in models]
-            best = np.argmin([weights @ wrong_side(verdict.scores) for verdict in each])
+            best = int(np.argmin([weights @ wrong_side(verdict.scores) for verdict in each]))
             margins.append(models[best])
             verdicts.append(each[best])
         verdict = Verdict.any_of(verdicts)
