@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
+from sklearn_cas4dl import CAS4DLRegressor, OracleWarning, load, make_pool, save
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.goals import Optimum, Pareto
 from sklearn_cas4dl.goals._optimum.front import Boxes, count_dominators, hypervolume
@@ -214,3 +214,14 @@ def test_a_front_from_a_study_file(tmp_path, capsys):
     assert "between low sag and high room, within the limits" in capsys.readouterr().out
     answer = load(next(tmp_path.rglob("*.cas4dl"))).answer_
     assert answer.feasible and answer.X.a.min() >= 1.25
+
+
+def test_first_runs_are_not_wild_beside_a_crowd_at_the_optimum(recwarn):
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.uniform(size=(8, 2)), rng.normal(0.3, 1e-3, (30, 2))])
+    model, y = CAS4DLRegressor(Ridge(), goal=Optimum(inputs=SQUARE)), 1 + X.sum(1)
+    model.ask(make_pool(SQUARE, 64, random_state=0), 1)
+    model.tell(X, y)
+    assert not [each for each in recwarn if "out of line" in str(each.message)]
+    with pytest.warns(OracleWarning, match=r"out of line with the rest \(1\)"):
+        model.tell([[0.5, 0.5]], [-4e6])
