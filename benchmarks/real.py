@@ -181,7 +181,7 @@ def accuracy():
 
 
 def mean_of(gains):
-    return f"{times(geometric_mean(gains))} ({len(gains)} simulators)"
+    return f"{times(geometric_mean(gains))} (mean of {len(gains)})"
 
 
 def lowest_of(gains):
