@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, ModelFileError, Surrogate, load, read_journal, save
 from sklearn_cas4dl.cli import main
 
+from .fixtures.release_0_3 import write as release_0_3
 from .fixtures.v1_models.write import field, scalar
 from .fixtures.v2_models import write as v2
 from .fixtures.v2_studies import write as studies
@@ -201,3 +202,20 @@ def test_a_study_folder_of_format_2_answers_and_goes_on(tmp_path, monkeypatch, c
     assert_array_equal(runs[outputs][:8], OF_STUDIES["rod.y_"])
     assert_allclose(runs["sag[2]"], 9 * runs.load * (1 + (runs.metal == "copper")))
     assert len(runs) == len(list(Path("study.runs").glob("*/solve"))) == 10
+
+
+@pytest.mark.parametrize("name", release_0_3.STUDIES)
+def test_a_model_of_release_0_3_predicts_and_answers_as_it_did(name):
+    path = FIXTURES / "release_0_3" / f"{name}.cas4dl"
+    expected, X = np.load(path.with_name("expected.npz")), release_0_3.points()
+    model = load(path)
+    mean, std = model.predict(X, return_std=True)
+    rounding = 1e-6 * np.abs(mean).max()
+    for values in (mean, Surrogate.load(path).predict(X)):
+        assert_allclose(values, expected[f"{name}.mean"], rtol=0, atol=rounding)
+    assert_allclose(std, expected[f"{name}.std"], rtol=1e-3, atol=rounding)
+    assert_array_equal(model.y_, expected[f"{name}.y_"])
+    if model.goal is not None:
+        assert str(model.answer_) == expected[f"{name}.answer"]
+    if model.jac:
+        assert_allclose(model.dy_, release_0_3.with_gradients(model.X_)[1])
