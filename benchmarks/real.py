@@ -289,7 +289,10 @@ def real_simulators():
                 ax.set_axis_off()
                 continue
             draw_gains(ax, group, by_seed[budget])
-            ax.set_title(f"{title}, {budget} runs: {geometric_mean(group):.2f}", fontsize=11)
+            heading = f"{title}, {budget} runs: {geometric_mean(group):.2f}"
+            if len(group) < len(names):
+                heading += f" (only {len(group)} of {len(names)} measured)"
+            ax.set_title(heading, fontsize=11)
     left, dots = grid[0, 0], pd.concat(by_seed)
     left.set(yscale="log", ylim=(min(0.5, dots.min() / 1.1), max(2, dots.max()) * 1.4))
     left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
