@@ -7,8 +7,9 @@ PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 demo: .venv/has-pandas .venv/has-plot
 	$(BIN)/python examples/plot_0_runaway.py
 
+# Many tests wait for a solver or a cluster, so even two cores keep three processes busy.
 test: .venv/has-test .venv/has-tasmanian
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 3 --dist worksteal
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
