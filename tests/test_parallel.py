@@ -225,9 +225,13 @@ def test_a_forgotten_point_is_taken_up_only_if_it_was_started_again(pool, journa
     fit(smooth_point).forget(pool[:1])
     with pytest.raises(OracleError):
         fit(raises(CancelledError))
-    model = study(
-        smooth_point, journal=journal, n_samples=3, estimator=learner_that(raises(OSError))
-    )
+
+    def stop_once_it_has_ended(n_runs):
+        wait_until(lambda: n_journalled(journal) == 3)
+        raise OSError
+
+    learner = learner_that(stop_once_it_has_ended)
+    model = study(smooth_point, journal=journal, n_samples=3, estimator=learner)
     with pytest.raises(OSError), warnings.catch_warnings(action="ignore"):
         model.fit(pool[:3])  # which gets no further than the runs that it takes up
     assert n_journalled(journal) == 3
