@@ -44,6 +44,18 @@ def test_a_member_that_strays_where_no_run_tests_it_loses_its_weight(rng):
     members = [sound, sound, near, near, wild]  # with the same record of tests
     assert_allclose(stack(members, data, replace(THIN_RISK, straying=0)), 0.2)
     assert stack(members, data)[-1] < 0.1
+    table = replace(training_set(X, smooth(X)), n_earlier=22, crossings=pool)
+    assert_allclose(stack(members, table), stack(members, data))
+
+
+def test_a_table_without_a_pool_is_safe_from_a_member_that_is_wild_between_its_rows():
+    def delay(X):
+        return np.exp(-8 * X[:, 0] + 1.5 * np.tanh(4 * X[:, 1] * X[:, 0]) + 0.3 * X[:, 2:].sum(1))
+
+    # On these rows the polynomial of the logarithm passes its tests, yet is 140 spreads off.
+    X = np.random.default_rng(4).uniform(-1, 1, (1030, 8))
+    model = CommitteeRegressor(random_state=0).fit(X[:30], delay(X[:30]))
+    assert np.std(model.predict(X[30:]) - delay(X[30:])) < delay(X[30:]).std()
 
 
 def test_caution_ends_once_runs_are_ample(rng):

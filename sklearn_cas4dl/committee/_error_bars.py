@@ -178,15 +178,18 @@ def calibrate(
     scores = (errors / np.sqrt(claimed + TINY))[:, varies]
     ratios = errors**2 @ data.metric / (claimed @ data.metric + TINY)
     surprise = (ratios.sum() + 1) / (len(ratios) + 1)
-    factor = conformal_factor(scores, constants.progress)
+    # Tests that also chose the weights flatter the ensemble, which leaves no progress to credit.
+    has_older_tests = len(keys) > data.latest.sum()
+    progress = constants.progress if has_older_tests else 1.0
+    factor = conformal_factor(scores, progress)
     if scores.shape[1] > 1:  # a wide, empty background must not hide misses on a small feature
         on_feature = scores[_features_of(data, keys)[:, varies]]
-        factor = max(factor, conformal_factor(on_feature, constants.progress))
+        factor = max(factor, conformal_factor(on_feature, progress))
     bars = bars.times(factor)
     at_rows = variances[len(data.reference) :]
     flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
     at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
-    return replace(bars, box=box), data.measure @ variances * surprise * constants.progress
+    return replace(bars, box=box), data.measure @ variances * surprise * progress
 
 
 def _features_of(data: TrainingSet, keys: Array) -> Array:

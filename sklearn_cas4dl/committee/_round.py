@@ -73,6 +73,7 @@ class TrainingRound:
             box=self._box(rows, features),
             n_main=features.n_main,
             device=self.settings.device,
+            crossings=None if len(reference) else self._crossings(points, features),
         )
         if previous:
             blocks = previous.blocks
@@ -129,6 +130,14 @@ class TrainingRound:
         if not len(reference):
             return reference, measure
         return reference, np.append(np.full(len(reference), 1 / len(reference)), 0 * measure)
+
+    def _crossings(self, points: Array, features: FeatureMap) -> Array | None:
+        """A table has no pool, so only made-up points show a member that is wild between its rows.
+
+        They may break a tie between inputs, so no error is estimated on them.
+        """
+        made_up = crossed(points, np.random.default_rng(self.seed))
+        return features.piece(made_up) if len(made_up) and self.baseline is None else None
 
     def _set_of(self, block: Block, whole: TrainingSet) -> TrainingSet:
         Y = whole.Y[:, block.positions] / block.unit

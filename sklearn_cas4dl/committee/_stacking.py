@@ -146,8 +146,13 @@ def _log_straying(members: Sequence[Member], trust: Array, data: TrainingSet) ->
 
     This needs no runs, so it sees a member that goes wild where none was held out.
     """
-    step = -(-len(data.reference) * data.Y.shape[1] // MOST_COMPARED)
-    X, measure = data.reference[::step], data.measure[: len(data.reference) : step]
+    X, measure = data.reference, data.measure[: len(data.reference)]
+    if data.crossings is not None:
+        X, measure = data.crossings, np.ones(len(data.crossings))
+    if not len(X):
+        return np.zeros(len(members))
+    step = -(-len(X) * data.Y.shape[1] // MOST_COMPARED)
+    X, measure = X[::step], measure[::step]
     means = np.array([member.piece(X) for member in members])
     distances = (means - np.tensordot(trust, means, 1)) ** 2 @ data.metric @ measure
     if not np.isfinite(distances).all():
@@ -164,7 +169,7 @@ def stack(members: Sequence[Member], data: TrainingSet, constants: Risk | None =
     correlation *= 1 - constants.shrinkage
     np.fill_diagonal(correlation, 1)
     risks = log_risks(members, data, constants).clip(max=1e300)
-    if constants.straying and len(data.reference):
+    if constants.straying:
         trust = softmax(-constants.sharpness * risks)
         risks += constants.straying * _log_straying(members, trust, data)
     reach = np.exp(constants.sharpness * (risks.min() - risks) / 2)

@@ -38,6 +38,7 @@ class TrainingSet:
     trainer: Any = None  # the round's `Trainer`, for a model that has ensembles of its own
     derivatives: Derivatives | None = None  # of Y, along directions among the features
     companions: Array | None = None  # the runs' other single outputs, which may jump along with Y
+    crossings: Array | None = None  # made-up points to compare members at, if there is no reference
     metric: Array = field(init=False)  # the diagonal of the inner product
 
     def __post_init__(self) -> None:
@@ -86,7 +87,8 @@ class TrainingSet:
         reference = view(self.reference) if len(self.reference) else X[:0]
         box = np.sort(view(self.box), axis=0)
         derivatives = derivatives and derivatives.through(view, self.X)
-        return replace(self, X=X, Y=Y, reference=reference, box=box, derivatives=derivatives)
+        own = replace(self, X=X, Y=Y, reference=reference, box=box, derivatives=derivatives)
+        return own if self.crossings is None else replace(own, crossings=view(self.crossings))
 
     def of_scalar(self, y: Array, dual: Array | None = None) -> "TrainingSet":
         """Learn ``y``. If it is ``Y @ dual`` plus a constant, the derivatives carry over."""

@@ -19,6 +19,7 @@ MOST_CANDIDATES = 2000
 MOST_DEGREE = 48
 MOST_TERMS = 400
 TERMS_A_POINT = 0.7
+TERM_FLATTERY = 3.0  # in log risk, of one term a row; Akaike's 2 holds for terms fixed in advance
 SEARCH_ROWS = 4096
 LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went astray
 OVERHANG = 1.05  # of the box; every polynomial goes on this far
@@ -149,8 +150,11 @@ class SparsePolynomial(Model):
 
     @property
     def handicap(self) -> float:
-        """Derivatives let it pick more terms than there are values to leave out."""
-        return 1.0 if self.state and self.state.derivatives else 0.0
+        """Its terms were picked by the very residuals that it leaves out, so each flatters them."""
+        assert self.state is not None
+        if self.state.derivatives:  # they let it pick more terms than there are values
+            return 1.0
+        return TERM_FLATTERY * self.n_terms / len(self.state.X)
 
     @property
     def n_terms(self) -> int:
