@@ -108,6 +108,24 @@ def oracle_of(printed, outputs, folder):
     return CommandOracle(["sh", "-c", f"echo '{printed}' > r.json"], None, outputs, folder=folder)
 
 
+def test_gradients_go_through_a_table_of_runs_and_back(cas4dl):
+    rows = ["a,metal,b,lift,drag,d(drag)/d(a),D(Drag)/d(b)", "1,tin,4,5,4,8,1"]
+    rows += ["2,iron,3,5,24,24,8", "1.5,tin,2,3.5,4.5,,"]
+    Path("typo.csv").write_text("\n".join(rows).replace("d(b)", "d(c)"))
+    assert "'D(Drag)/d(c)' is no derivative" in cas4dl(STUDY, "import", "typo.csv", code=2)
+    Path("runs.csv").write_text("\n".join(rows))
+    cas4dl(STUDY, "import", "runs.csv")
+    assert_gradients([0, 1])
+    listed = cas4dl(STUDY, "status", "--csv")
+    assert listed.splitlines()[0].endswith("seconds,d(drag)/d(a),d(drag)/d(b),run")
+    Path("again.csv").write_text(listed)
+    cas4dl(STUDY, "import", "again.csv", "--start-over")
+    assert_gradients([0, 1])
+    cas4dl(STUDY, "run")
+    assert_gradients([0, 1, 3, 4, 5])
+    assert n_calls() == 3
+
+
 def test_the_oracle_returns_a_pair_with_the_inputs_last(tmp_path):
     printed = '{"u": [{{a}}, {{b}}, 0], "du": [[1, 2, 3], [4, null, 6]]}'
     outputs = {"u": {"file": "r.json", "gradient": {"key": "du"}}}

@@ -3,11 +3,12 @@
 import re
 import warnings
 from contextlib import closing
-from itertools import count, takewhile
+from itertools import count, product, takewhile
 from typing import Any
 
 import numpy as np
 
+from .._core.typing import Array
 from ..journal import Journal, Run
 from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
@@ -16,10 +17,11 @@ from ._changes import bind, outcome_of, set_aside, settle_changes
 from ._console import ranges, say
 from ._csv import Contents, Sheet
 from ._jobs import refuse_open_jobs
-from ._status import in_force, numbered_runs, occupying
+from ._status import derivative_column, in_force, numbered_runs, occupying
 from ._study import MAX_RUNS, StudyFile
 
 SAME_DIGITS = 12  # a spreadsheet keeps 15
+DERIVATIVE = re.compile(r"d\(.+\)/d\(.+\)", re.IGNORECASE)
 SUMMARY = re.compile(r"(grand )?(total|sum|average|mean)s?:?", re.IGNORECASE)
 
 
@@ -27,6 +29,7 @@ def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bo
     oracle = study.oracle()
     sheet = Sheet(runs, study.inputs, study.settings["outputs"], study.units)
     columns = _take_outputs(study, sheet)
+    _take_derivatives(study, sheet, columns)
     rows = sheet.read(decimal)
     if len(rows.lines) > MAX_RUNS:
         raise ValueError(f"{runs} has over {MAX_RUNS:,} runs, more than a study may.")
@@ -75,6 +78,33 @@ def _take_outputs(study: StudyFile, sheet: Sheet) -> dict[str, str | list[str]]:
     return columns
 
 
+def _take_derivatives(study: StudyFile, sheet: Sheet, columns: dict[str, str | list[str]]) -> None:
+    """Any may be missing, but a column that is named like one must not be passed over."""
+    if not any(DERIVATIVE.fullmatch(name) for name in sheet.others.values()):
+        return
+    for labels in columns.values():
+        for label, each in product(np.atleast_1d(labels), study.inputs):
+            if not each.words and sheet.has(name := derivative_column(label, each.name)):
+                sheet.take(name)
+    if odd := [name for name in sheet.others.values() if DERIVATIVE.fullmatch(name)]:
+        raise ValueError(
+            f"{sheet.path}: the column {odd[0]!r} is no derivative of an output that is read, by a "
+            "numeric input. Name it d(OUTPUT)/d(INPUT) with the study's names, or delete it."
+        )
+
+
+def _gradients(study: StudyFile, rows: Contents, columns: dict[str, Any]) -> dict[str, Array]:
+    """Return the outputs that have derivatives, each of shape (n_rows, size, n_inputs)."""
+    unknown, gradients = np.full(len(rows.lines), np.nan), {}
+    for output, labels in columns.items():
+        pairs = product(np.atleast_1d(labels), study.inputs)
+        names = [derivative_column(label, each.name) for label, each in pairs]
+        if rows.values.keys() & names:
+            flat = np.column_stack([rows.values.get(name, unknown) for name in names])
+            gradients[output] = flat.reshape(len(flat), -1, len(study.inputs))
+    return gradients
+
+
 def _outcomes(
     study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Contents, columns: dict[str, Any]
 ) -> list[Outcome]:
@@ -87,6 +117,7 @@ def _outcomes(
         else np.column_stack([rows.values[label] for label in labels])
         for name, labels in columns.items()
     }
+    gradients = _gradients(study, rows, columns)
     for row, line in enumerate(rows.lines):
         if label := next((c for c in rows.texts[row][:1] if SUMMARY.fullmatch(c.strip())), None):
             raise ValueError(
@@ -105,6 +136,7 @@ def _outcomes(
         else:
             point = {name: column[row] for name, column in inputs.items()}
             outcomes.append(outcome_of(study, case, point, values, time))
+            outcomes[-1].gradient = {name: dy[row] for name, dy in gradients.items()} or None
     if all(outcome.cause for outcome in outcomes):
         raise ValueError(f"No row of {sheet.path} has all its results: {outcomes[0].cause}.")
     return outcomes
@@ -126,6 +158,8 @@ def _enter(
     earlier, new = list(in_force(journal).values()), {}
     known = {_likeness(run) for run in earlier}
     for row, outcome in enumerate(outcomes):
+        if flaw := outcome.read_gradient(journal.columns):
+            raise ValueError(f"Cannot use the derivatives in line {rows.lines[row]}: {flaw}.")
         run = Run(points[row])
         run.settle(outcome, outputs)
         if _likeness(run) not in known:

@@ -1,6 +1,7 @@
 """``cas4dl status``, and what the other commands ask of a study's state. Imports nothing slow."""
 
 import hashlib
+import math
 import os
 import socket
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import psutil
 
 from ..journal import Journal, Run, read_journal
@@ -68,18 +70,27 @@ def _describe_activity(study: StudyFile, runs: dict[int, Run]) -> Iterator[str]:
         yield activity.describe_time_left(sum(seconds) / len(seconds), n_left, workers, busy)
 
 
+def derivative_column(output: str, by: str) -> str:
+    return f"d({output})/d({by})"
+
+
 def _print_runs(study: StudyFile) -> None:
-    table = read_journal(study.journal, superseded=True) if study.journal.exists() else {}
-    if not table:
+    if not study.journal.exists():
         return
-    *names, withdrawn = table
+    if not (table := read_journal(study.journal, superseded=True, gradients=True)):
+        return
+    dy, withdrawn = table.popitem()[1], table.popitem()[1]
+    dy = dy.reshape(len(dy), math.prod(dy.shape[1:-1]), dy.shape[-1])
+    names, n_inputs = list(table), dy.shape[-1]
+    for output, by in np.argwhere(~np.isnan(dy[~withdrawn.astype(bool)]).all(0)):
+        table[derivative_column(names[n_inputs + output], names[by])] = dy[:, output, by]
     label = "run"
-    while label in names:
+    while label in table:
         label += "_"
-    sys.stdout.write(csv_line([*names, label]))
-    rows = zip(*(table[name].tolist() for name in names), strict=True)
+    sys.stdout.write(csv_line([*table, label]))
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
     for number, row in enumerate(rows, 1):
-        if not table[withdrawn][number - 1]:
+        if not withdrawn[number - 1]:
             sys.stdout.write(csv_line([*row, number]))
 
 
