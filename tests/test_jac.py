@@ -172,6 +172,18 @@ def test_a_wrong_gradient_costs_no_run(wrap, wrong, message, tmp_path):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, PointwiseOracle])
+def test_a_gradient_that_comes_first_is_not_taken_for_the_result(wrap, tmp_path):
+    swapped = Counted(lambda X: simulate(X)[::-1])
+    model = study(wrap(swapped), journal=tmp_path / "runs")
+    with pytest.raises(OracleShapeError, match=r"return \(dy, y\)") as caught:
+        model.fit(POOL)
+    assert swapped.n_runs == len(model.rejected_answers_) == 1
+    equal(np.ravel(caught.value.answer[1]), value(caught.value.X))
+    model = study(wrap(simulate), journal=tmp_path / "runs").fit(POOL)
+    equal(model.y_, value(model.X_))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, PointwiseOracle])
 def test_a_pair_without_jac_is_explained(wrap):
     with pytest.raises(OracleShapeError, match="set jac=True"):
         study(wrap(simulate), jac=False).fit(POOL)

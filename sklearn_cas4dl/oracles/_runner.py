@@ -18,6 +18,7 @@ from ._pointwise import PointwiseOracle
 LOST_CLUSTER = ("CommClosedError", "ClosedClientError", "FutureCancelledError")
 KEPT = "The answer is kept in this error's `answer` and the estimator's `rejected_answers_`."
 RESULT_KEPT = "The result itself is in the study, without a gradient, and will not be run again."
+SWAPPED = "The oracle seems to return (dy, y); with jac=True the result comes first: (y, dy)."
 PAIR_HINT = " If the oracle returns a result and its gradient, set jac=True."
 
 Arrivals = list[tuple[int, Outcome]]
@@ -110,6 +111,10 @@ class Runner:
             message = f"Cannot use a run's answer: {flaw}.{hint} {KEPT}"
             self._reject([row], OracleShapeError(message, take_rows(X, [row]), outcome.value))
             return False
+        if self._is_swapped(outcome, X):
+            answer = outcome.value, outcome.gradient
+            self._reject([row], OracleShapeError(f"{SWAPPED} {KEPT}", take_rows(X, [row]), answer))
+            return False
         if outcome.cause is None:
             self.outputs = self.outputs or outcome.outputs
         if self.columns and (flaw := outcome.read_gradient(self.columns, X, self.outputs)):
@@ -117,6 +122,25 @@ class Runner:
             answer = outcome.value, outcome.gradient
             self._reject([row], OracleShapeError(message, take_rows(X, [row]), answer))
         return True
+
+    def _is_swapped(self, outcome: Outcome, X: Any) -> bool:
+        """Taken for the first result, a gradient would set the outputs of the study's journal."""
+        if self.outputs or not self.columns or outcome.gradient is None:
+            return False
+        if not outcome.read_gradient(self.columns, X):
+            return False
+        swapped = Outcome.of_value(Pair(outcome.gradient, outcome.value))
+        return swapped.read_gradient(self.columns, X) is None and swapped.dy is not None
+
+    def _is_swapped_batch(self, pair: Pair, X: Any) -> bool:
+        if self.outputs or not self.columns:
+            return False
+        try:
+            outcomes = split_answer(X, pair.dy, None, derived=True)
+            add_gradients(outcomes, X, Pair(pair.dy, pair.y), self.columns, None, derived=True)
+        except ValueError:
+            return False
+        return any(outcome.dy is not None for outcome in outcomes)
 
     def _call_whole(self, X: Any) -> Arrivals:
         start, rows = time.perf_counter(), list(range(len(X)))
@@ -141,6 +165,9 @@ class Runner:
             if self.columns:
                 add_gradients(outcomes, X, pair, self.columns, self.outputs, derived=True)
         except ValueError as error:
+            if self._is_swapped_batch(pair, X):
+                self._reject(rows, OracleShapeError(f"{SWAPPED} {KEPT}", X, answer))
+                return []
             self._reject(rows, OracleShapeError(f"{error} {RESULT_KEPT} {KEPT}", X, answer))
         return list(enumerate(outcomes))
 
