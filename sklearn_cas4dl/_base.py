@@ -148,8 +148,8 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         if dy is not None:
             slopes = read_gradients(dy, X, self._columns, outputs, y=y)
             refuse_untransformed_gradients(self)
-            slopes = _merge_gradients(np.hstack([points, values]), slopes, weights)
-        return *merge_rows(points, values, weights), outputs, slopes
+        points, values, weights, slopes = merge_rows(points, values, weights, slopes)
+        return points, values, weights, outputs, slopes
 
     def _publish(self, points: Array, outputs: Outputs) -> None:
         """End a fit on these encoded rows."""
@@ -177,16 +177,3 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-def _merge_gradients(table: Array, dy: Array, weights: Array) -> Array | None:
-    """Average what is known at equal rows of ``table``, in the order that `merge_rows` gives."""
-    table, dy, weights = table[weights > 0], dy[weights > 0], weights[weights > 0]
-    if np.isnan(dy).all():
-        return None
-    distinct, rows = np.unique(table, axis=0, return_inverse=True)
-    shares = weights[:, None, None] * ~np.isnan(dy)
-    sums, totals = np.zeros((2, len(distinct), *dy.shape[1:]))
-    np.add.at(sums, rows.ravel(), shares * np.nan_to_num(dy))
-    np.add.at(totals, rows.ravel(), shares)
-    return np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)

@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from .differentiated import solvers
 from .laws import log_uniform, uniform
 
 INPUTS = {
@@ -41,22 +42,12 @@ def integrator():
     return ca.integrator("course", "cvodes", system, 0, DAYS, tolerances)
 
 
-def outputs_and_jacobian():
+def inputs_and_outputs():
     x = ca.MX.sym("x", len(INPUTS))
     dose, volume, resting = x[0], x[1], x[6]
     end = integrator()(x0=ca.vertcat(dose / volume, 0, resting, 0, 0, 0), p=x)["xf"]
     y = ca.vertcat(end[2] / resting, end[4], end[5])
-    return ca.Function("solve", [x], [y, ca.jtimes(y, x, ca.DM.eye(len(INPUTS)))])
+    return x, y
 
 
-SOLVE = outputs_and_jacobian()
-
-
-def simulate_with_gradients(x):
-    """The gradients come from forward sensitivities."""
-    y, dy = SOLVE(x)
-    return y.full().ravel(), dy.full()
-
-
-def simulate(x):
-    return simulate_with_gradients(x)[0]
+simulate, simulate_with_gradients = solvers(*inputs_and_outputs())

@@ -5,6 +5,7 @@ All is dimensionless, with temperatures as relative rises. A hot spot costs most
 
 import casadi as ca
 
+from .differentiated import solvers
 from .laws import log_uniform, uniform
 
 INPUTS = {
@@ -25,7 +26,7 @@ POOL_SIZE = 1024
 SHARPNESS = 50  # of the smooth maximum of the temperature
 
 
-def outputs_and_jacobian():
+def inputs_and_outputs():
     inputs, states = ca.SX.sym("inputs", len(INPUTS)), ca.SX.sym("states", 4)
     feed, product, temperature, _ = ca.vertsplit(states)
     arrhenius = inputs[:3] * ca.exp(inputs[3:6] * temperature / (1 + temperature))
@@ -43,17 +44,7 @@ def outputs_and_jacobian():
     x = ca.MX.sym("x", len(INPUTS))
     end = tube(x0=ca.vertcat(1, 0, x[-1], 0), p=x)["xf"]
     y = ca.vertcat(end[1], ca.log(end[3]) / SHARPNESS)
-    return ca.Function("solve", [x], [y, ca.jtimes(y, x, ca.DM.eye(len(INPUTS)))])
+    return x, y
 
 
-SOLVE = outputs_and_jacobian()
-
-
-def simulate_with_gradients(x):
-    """The gradients come from forward sensitivities."""
-    y, dy = SOLVE(x)
-    return y.full().ravel(), dy.full()
-
-
-def simulate(x):
-    return simulate_with_gradients(x)[0]
+simulate, simulate_with_gradients = solvers(*inputs_and_outputs())

@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from .differentiated import solvers
 from .laws import log_uniform, uniform
 
 N_BAYS, BAY_M, MODULUS_PA = 4, 2.0, 2.1e11
@@ -22,7 +23,7 @@ POOL_SIZE = 1024
 ROOT_DEPTH_M, PEAK_POWER = 2.5, 8  # the peak is a smooth maximum, as optimisers use
 
 
-def outputs_and_jacobian():
+def inputs_and_outputs():
     x = ca.MX.sym("x", len(INPUTS))
     areas, depths = 1e-4 * x[: len(BARS)], [ROOT_DEPTH_M, *ca.vertsplit(x[len(BARS) : -2])]
     nodes = [ca.vertcat(BAY_M * i, z) for i, depth in enumerate(depths) for z in (-depth, 0)]
@@ -41,17 +42,7 @@ def outputs_and_jacobian():
     moves = ca.solve(stiffness, loads, "qr")
     stresses = 1e-6 * MODULUS_PA * strains @ moves
     y = ca.vertcat(-1e3 * moves[-1], ca.sum1(stresses**PEAK_POWER) ** (1 / PEAK_POWER))
-    return ca.Function("solve", [x], [y, ca.jtimes(y, x, ca.DM.eye(len(OUTPUTS)), True).T])
+    return x, y
 
 
-SOLVE = outputs_and_jacobian()
-
-
-def simulate_with_gradients(x):
-    """The gradients come from reverse differentiation, which solves the adjoint system."""
-    y, dy = SOLVE(x)
-    return y.full().ravel(), dy.full()
-
-
-def simulate(x):
-    return simulate_with_gradients(x)[0]
+simulate, simulate_with_gradients = solvers(*inputs_and_outputs(), adjoint=True)

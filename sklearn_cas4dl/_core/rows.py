@@ -38,14 +38,26 @@ def find_keys(keys: Array, others: Array, preferred: Array | None = None) -> Arr
     return np.array([place.get(key, -1) for key in keys.tolist()], dtype=int)
 
 
-def merge_rows(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
+def merge_rows(
+    X: Array, Y: Array, weights: Array, dY: Array | None
+) -> tuple[Array, Array, Array, Array | None]:
     """Drop weightless rows, sort, and merge equal rows; the weights get mean 1.
 
-    A fit then depends on the weighted data alone, not on how its rows were listed.
+    A fit then depends on the weighted data alone, not on how its rows were listed. Gradients are
+    averaged where they are known, and become None if none is.
     """
-    table, inverse = np.unique(np.hstack([X, Y])[weights > 0], axis=0, return_inverse=True)
-    merged = np.bincount(inverse.ravel(), weights[weights > 0])
-    return table[:, : X.shape[1]].copy(), table[:, X.shape[1] :].copy(), merged / merged.mean()
+    kept = weights > 0
+    table, groups = np.unique(np.hstack([X, Y])[kept], axis=0, return_inverse=True)
+    groups, weights = groups.ravel(), weights[kept]
+    merged, slopes = np.bincount(groups, weights), None
+    if dY is not None and not np.isnan(dY[kept]).all():
+        shares = weights[:, None, None] * ~np.isnan(dY[kept])
+        sums, totals = np.zeros((2, len(table), *dY.shape[1:]))
+        np.add.at(sums, groups, shares * np.nan_to_num(dY[kept]))
+        np.add.at(totals, groups, shares)
+        slopes = np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)
+    X, Y = table[:, : X.shape[1]].copy(), table[:, X.shape[1] :].copy()
+    return X, Y, merged / merged.mean(), slopes
 
 
 def priority_sample(mass: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -41,11 +41,16 @@ class BatchRunner:
     errors: dict[Run, BaseException | None] = field(default_factory=dict)
     n_unsettled: int = 0  # of the batch
 
+    @property
+    def pointwise(self) -> PointwiseOracle | None:
+        """The oracle, if it makes its runs one by one. Any other is one worker with no queue."""
+        return self.oracle if isinstance(self.oracle, PointwiseOracle) else None
+
     def count_workers(self) -> int:
-        return self.oracle._count_workers() if isinstance(self.oracle, PointwiseOracle) else 1
+        return self.pointwise._count_workers() if self.pointwise else 1
 
     def count_queued(self) -> int:
-        return self.oracle._count_queued() if isinstance(self.oracle, PointwiseOracle) else 0
+        return self.pointwise._count_queued() if self.pointwise else 0
 
     def in_oracle_units(self, runs: list[Run]) -> list[Run]:
         if self.pool.has_own_units:
@@ -76,7 +81,7 @@ class BatchRunner:
 
     def _doubts_gradients(self) -> bool:
         """A batch oracle cannot be stopped halfway, so it shows their form on one point first."""
-        if not self.jac or self.has_read_answer or isinstance(self.oracle, PointwiseOracle):
+        if not self.jac or self.has_read_answer or self.pointwise:
             return False
         return all(run.dy is None or run.prior for run in self.sync.dataset.runs)
 
@@ -102,8 +107,7 @@ class BatchRunner:
     def _count(self, n_called: int, made: int = 0, recalled: int = 0) -> None:
         """Tell the progress bar. A batch oracle has all the runs of its call under way."""
         self.n_unsettled -= made + recalled
-        is_pointwise = isinstance(self.oracle, PointwiseOracle)
-        held = min(n_called, self.progress.n_workers) if is_pointwise else n_called
+        held = min(n_called, self.progress.n_workers) if self.pointwise else n_called
         self.progress.count(self.n_unsettled - held, held, made, recalled)
 
     @property
