@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, OracleWarning, load, make_pool, save
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.goals import Optimum, Pareto
-from sklearn_cas4dl.goals._optimum.front import Boxes, count_dominators, hypervolume
+from sklearn_cas4dl.goals._optimum.front import Boxes, Outskirts, count_dominators, hypervolume
 from sklearn_cas4dl.goals._optimum.improvement import Improvement
 from sklearn_cas4dl.goals._optimum.response import CostWarp, without_penalties
 from sklearn_cas4dl.plotting import OptimumDisplay, ParetoDisplay
@@ -59,6 +59,16 @@ def test_the_expected_gain_in_hypervolume_against_sampling():
     moments = list(zip(mean[:, None], std[:, None] ** 2, strict=True))
     found = np.exp(Improvement([plain] * 3, [], boxes).score_of(moments))
     assert found == pytest.approx(expected, rel=0.01)
+
+
+def test_a_piece_of_the_front_beyond_the_reference_point_is_worth_a_run():
+    front, plain = np.array([[0.0, 1], [1, 0]]), SimpleNamespace(warp=CostWarp(0.0))
+    outskirts = Outskirts(front.max(0), reference=np.full(2, 2.0), farthest=np.full(2, 11.0))
+    search = Improvement([plain] * 2, [], Boxes.below(outskirts.farthest, front), None, outskirts)
+    costs = np.array([[6.0, -3], [0.5, 0.5], [0.5, -1]])
+    gains = np.exp(search.score_of([(column, np.full(3, 1e-12)) for column in costs.T]))
+    # A cost of 6 is halfway out, so it counts as 1.5. Within the front's ends nothing changes.
+    assert gains == pytest.approx([0.5 * 3, 0.5 * 0.5, 0.5 * 2 + 1 * 1], rel=1e-4)
 
 
 def test_a_design_where_two_limits_meet_though_no_early_run_meets_them():

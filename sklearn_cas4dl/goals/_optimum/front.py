@@ -54,6 +54,24 @@ class Boxes:
         return (self.upper - np.maximum(self.lower, ideal)).clip(min=0).prod(1)
 
 
+@dataclass(frozen=True)
+class Outskirts:
+    """The costs beyond a front's ends, which count as if squeezed to within the reference point.
+
+    Without them, a piece of the true front that lies past the reference would promise no gain.
+    """
+
+    ends: Array
+    reference: Array
+    farthest: Array
+
+    def squeezed(self, j: int, costs: Array) -> Array:
+        """Map objective ``j``'s costs to where they count."""
+        beyond = (costs - self.ends[j]).clip(min=0)
+        share = (self.reference[j] - self.ends[j]) / (self.farthest[j] - self.ends[j] or 1.0)
+        return costs - (1 - share) * beyond
+
+
 def hypervolume(front: Array, reference: Array) -> float:
     """Return the volume that the rows dominate, up to the reference point."""
     ideal = np.vstack([front, reference]).min(0)

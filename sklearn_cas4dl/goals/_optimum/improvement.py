@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from .front import Boxes
+from .front import Boxes, Outskirts
 from .response import Response
 
 OUT_OF_REACH = -1e9
@@ -40,6 +40,7 @@ class Improvement:
     limits: list[Response]
     boxes: Boxes
     overshoot: Callable[[Array], Array] | None = None  # is positive beyond the models' reach
+    outskirts: Outskirts | None = None
 
     @property
     def responses(self) -> list[Response]:
@@ -90,7 +91,8 @@ class Improvement:
         below = special.ndtr(z)
         gains = std * (z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
         chances = np.diff(gains, axis=0) / np.maximum(np.diff(warped), 1e-200)[:, None]
-        steps = np.diff(edges[1:])[:, None] * chances.clip(below[:-1], below[1:])
+        counted = self.outskirts.squeezed(j, edges[1:]) if self.outskirts else edges[1:]
+        steps = np.diff(counted)[:, None] * chances.clip(below[:-1], below[1:])
         integrals = np.vstack([0 * mean, warp.slope(warped[0]) * gains[0], steps]).cumsum(0)
         lower, upper = places[1:].reshape(2, -1)
         return integrals[upper] - integrals[lower]

@@ -15,7 +15,7 @@ from .._base import InputGoal, merged, shares, typical_size
 from .._protocol import MOST_CANDIDATES, Aim, Evidence
 from .._space import Coordinates, Space, meets
 from .criteria import Criterion, costs_of, read_limits
-from .front import Boxes, count_dominators, hypervolume
+from .front import Boxes, Outskirts, count_dominators, hypervolume
 from .improvement import Improvement, KrigingBeliever
 from .noise import TWIN_DISTANCE, NoiseTest, twin_of
 from .peaks import PeakSearch
@@ -65,6 +65,13 @@ class Standing:
         # A sparse front may be a small part of the true one, so its ends count for more.
         spacing = len(self.front) ** (-1 / (self.n_objectives - 1))
         return self.front.max(0) + SPACINGS_BEYOND * spacing * (np.ptp(self.front, axis=0) + sizes)
+
+    def outskirts(self) -> Outskirts | None:
+        """Reach as far past the worst run as the reference lies past the front."""
+        if not self.is_feasible:
+            return None
+        ends, reference = self.front.max(0), self.reference()
+        return Outskirts(ends, reference, self.costs.max(0) + reference - ends)
 
 
 @dataclass
@@ -261,10 +268,13 @@ def _improvements(
     """Return the improvement over all runs and, for one objective, that near the best run."""
     m, best, X = standing.n_objectives, standing.best[0], observed[0].X
     overall = list(responses.values())
-    boxes = Boxes.below(standing.reference(), standing.front)
     if m > 1:
-        return [Improvement(overall[:m], overall[m:], boxes.largest(MOST_BOXES))]
+        outskirts = standing.outskirts()
+        corner = outskirts.farthest if outskirts else standing.reference()
+        boxes = Boxes.below(corner, standing.front).largest(MOST_BOXES)
+        return [Improvement(overall[:m], overall[m:], boxes, outskirts=outskirts)]
 
+    boxes = Boxes.below(standing.reference(), standing.front)
     offsets = coordinates(X) - coordinates(X[[best]])
     distances, n_features = np.linalg.norm(offsets, axis=1), X.shape[1]
     rows = np.argsort(distances)[: min(6 * n_features + 6, 150)]
