@@ -108,7 +108,7 @@ def risk_loss(recordings, constants):
 
 def bars_loss(recordings, constants):
     """The mean logarithm of the 95% interval score, which charges for width and for misses."""
-    if min(vars(constants).values()) < 0 or constants.progress == 0:
+    if min(vars(constants).values()) < 0 or 0 in (constants.progress, constants.flattery):
         return np.inf
     scores = []
     for r in recordings:

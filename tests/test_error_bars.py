@@ -42,6 +42,18 @@ def test_replicates_show_the_noise(n_points, repeats, jitter):
     assert 0.88 < np.mean(shares) < 0.99
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_every_study_of_a_noisy_simulator_finds_the_size_of_its_noise(seed):
+    pool, rng = make_pool([(0, 1)] * 3, 512, random_state=0), np.random.default_rng(seed)
+
+    def run(X):
+        return np.sin(3 * X[:, 0]) + X[:, 1] + 0.3 * rng.normal(size=len(X))
+
+    study = CAS4DLRegressor(CommitteeRegressor(0), oracle=run, n_samples=80, random_state=seed)
+    std = study.fit(pool).predict(pool, return_std=True)[1]
+    assert np.median(std) == pytest.approx(0.3, rel=0.25)
+
+
 def test_bars_widen_where_the_noise_is():
     widening, coverage = [], []
     for seed in range(5):

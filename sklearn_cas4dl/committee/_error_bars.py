@@ -19,6 +19,7 @@ LEVEL = 0.95  # at which the bars are calibrated
 N_LEADERS = 2  # members whose own variance counts; each costs more than all the means together
 FEWEST_TO_NARROW = 8  # held-out rows of a field, whose outputs tend to err together
 MOST_FLATTERY = 9.0  # by left-out squares, of members tuned on them; a larger gap is progress
+MOST_NARROWING = 9.0  # of the held-out runs' variance, that left-out ones may argue for
 FEATURE_LEVEL = 0.3  # of a run's largest departure from the median field
 DOUBLING_DISTANCE = 0.5  # beyond the pool, in features that span about 2, at which bars double
 
@@ -42,6 +43,7 @@ class BarShape:
     disagreement: float = 1.3  # times the members' variance about their mean
     even_share: float = 0.15  # of the median variance, added everywhere
     progress: float = 0.7  # squared errors now, over those of a round ago at equal claims
+    flattery: float = 4.0  # squared errors at new points over left-out ones, noise aside
 
 
 BARS = BarShape()
@@ -156,7 +158,7 @@ def calibrate(
 ) -> tuple[ErrorBars, Array]:
     """Return the bars, and each output's estimated mean squared error over the inputs.
 
-    With ``noisy``, look for noise that depends on the inputs.
+    ``noisy`` is for the user's outputs, not their modes: their noise may depend on the inputs.
     """
     keys, varies = shared_tests(members), (np.ptp(data.Y, axis=0) > 0) & (data.metric > 0)
     tests = [member.held_out.of(keys) for member in members if member.held_out and len(keys)]
@@ -185,11 +187,46 @@ def calibrate(
     if scores.shape[1] > 1:  # a wide, empty background must not hide misses on a small feature
         on_feature = scores[_features_of(data, keys)[:, varies]]
         factor = max(factor, conformal_factor(on_feature, progress))
+    elif noisy:  # a number has few tests, all a round old, so leaving runs out gets an equal say
+        tested = conformal_factor(scores)
+        current = _left_out_factor(bars, pattern, members, weights, data, constants.flattery)
+        factor = float(np.sqrt(tested * np.fmax(current, tested / MOST_NARROWING)))
     bars = bars.times(factor)
     at_rows = variances[len(data.reference) :]
     flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
     at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
     return replace(bars, box=box), data.measure @ variances * surprise * progress
+
+
+def _left_out_scores(
+    bars: ErrorBars, members: Sequence[Member], weights: Array, data: TrainingSet
+) -> Array:
+    """Return each run's error over its bar, had the run been left out."""
+    left_out = np.array([member.left_out for member in members])
+    claimed = bars.shares @ np.array([member.left_out_variance for member in members])
+    claimed = claimed + bars.flat_variance(weights, left_out, {}) @ data.metric
+    squares = np.tensordot(weights, left_out, 1) ** 2 @ data.metric
+    return np.sqrt(squares / (claimed + TINY))
+
+
+def _left_out_factor(
+    bars: ErrorBars,
+    pattern: "NoisePattern | None",
+    members: Sequence[Member],
+    weights: Array,
+    data: TrainingSet,
+    flattery: float,
+) -> float:
+    """Return the factor on variances that leaving out each run in turn suggests.
+
+    The members were tuned on those runs, which hides some of their error, but none of the noise.
+    """
+    scores = _left_out_scores(bars, members, weights, data)
+    if pattern:
+        scores /= np.sqrt(pattern.left_out[:, 0])
+    noises = [min(members[k].posterior().noise / members[k].claimed, 1.0) for k in bars.leaders]
+    noise_share = np.average(noises, weights=weights[bars.leaders])
+    return _typical_square(scores, len(scores)) * flattery ** (1 - noise_share)
 
 
 def _features_of(data: TrainingSet, keys: Array) -> Array:
@@ -209,11 +246,7 @@ def remote_bars(
     variance follows the root of the mean squared score, and never narrows. A member that picked a
     few terms by these very residuals is not tested by them at all.
     """
-    left_out = np.array([member.left_out for member in members])
-    claimed = bars.shares @ np.array([member.left_out_variance for member in members])
-    claimed = claimed + bars.flat_variance(weights, left_out, {}) @ data.metric
-    squares = np.tensordot(weights, left_out, 1) ** 2 @ data.metric
-    score = float(np.sqrt(np.mean(squares / (claimed + TINY))))
+    score = float(np.sqrt(np.mean(_left_out_scores(bars, members, weights, data) ** 2)))
     rows = data.X[:: -(-len(data.X) // ROWS_FOR_NEAR_VARIANCE)]
     near = np.median(replace(bars, pattern=None).at(members, weights, rows)[1], axis=0)
     if not (np.isfinite(score) and np.isfinite(near).all()):
