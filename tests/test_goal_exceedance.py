@@ -115,6 +115,15 @@ def two_outputs(X):
     return {"stress": 200 + 20 * X[:, 0], "gap": 0.03 + 0.01 * X[:, 1]}
 
 
+def test_no_more_runs_than_inputs_give_no_answer_without_a_warning(rng):
+    def oracle(X):
+        return X[:, 0] + 0.05 * rng.normal(size=len(X))
+
+    with pytest.warns(UserWarning, match="30 runs cannot test all of 30 inputs"):
+        answer = study(oracle, Exceedance(2.0, inputs=[NORMAL] * 30), 30).answer_
+    assert answer.low <= NORMAL.sf(2) <= answer.high
+
+
 def test_any_of_several_through_propose_tell_and_a_file(tmp_path):
     goal = Exceedance({"stress": 260, "gap": 0}, below={"gap": True}, inputs=PLANE)
     pool = make_pool(PLANE, 256, random_state=0)

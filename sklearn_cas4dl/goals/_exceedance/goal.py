@@ -33,6 +33,7 @@ SURPRISING = 3  # standard deviations, as the root mean square over the latest r
 FAR_OFF = 1.5  # the upper bound over the estimate, from which a surprise matters
 DENIED = 1e4  # the same ratio, from which the mean all but denies that runs passed the threshold
 UNSETTLED = 5  # the upper bound over the lower, from which the estimate may be off by half
+EXACT = 1.1  # the same ratio, below which the fit is too close to have come by chance
 
 
 @dataclass
@@ -190,6 +191,7 @@ class Exceedance(InputGoal):
         answer = ExceedanceAnswer(estimate.value, estimate.low, estimate.high)
         aim.answer, aim.posterior = answer, own[estimate.leading].process.leading
         _check_against_runs(aim, estimate, is_event, in_pool=space is None)
+        _check_against_inputs(aim, evidence)
         aim.summary = str(answer)
         n_runs, n_features = evidence.X.shape
         if answer.value and not aim.warnings and n_runs >= 2 * n_features + LEAST_RUNS_TO_STOP:
@@ -289,4 +291,15 @@ def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_poo
             f"Runs fell {surprise:.0f} standard deviations from what the other runs predicted. The "
             "bounds are widened for that, but the output may have a jump or a way of failing "
             "that is not yet mapped. Spend more runs."
+        )
+
+
+def _check_against_inputs(aim: Aim, evidence: Evidence) -> None:
+    """Runs too few to fix a plane can be fitted by chance, with the wrong inputs."""
+    (n_runs, n_features), answer = evidence.X.shape, aim.answer
+    is_too_few = n_runs <= n_features and evidence.dy is None
+    if is_too_few and answer.high > EXACT * answer.low and not aim.warnings:
+        aim.warn(
+            f"{n_runs} runs cannot test all of {n_features} inputs, so the bounds hold only if few "
+            "inputs matter. Spend more runs, or give the simulator's gradients."
         )
