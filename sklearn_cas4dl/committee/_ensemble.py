@@ -10,9 +10,11 @@ from .._core.rows import in_chunks
 from .._core.typing import Array, Posterior
 from ..gp import SumPosterior
 from ..surrogate import Piece, Sum
+from ._aliases import Aliases, aliases_of
 from ._error_bars import ErrorBars, calibrate, remote_bars
 from ._member import TINY, Member
 from ._stacking import stack
+from ._sweeps import Gaps, gaps_of
 from ._training_set import TrainingSet
 
 MOST_LEADERS = 3  # whose uncertainty steers the sampling
@@ -79,7 +81,9 @@ class Ensemble(Caching):
         bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, noisy)
         if noisy:  # not a mode, so its bars reach the user
             remote = remote_bars(bars, ensemble.active, ensemble.active_weights, data)
-            bars = replace(bars, remote=remote)
+            blind_spots: list[Gaps | Aliases] = [*gaps_of(ensemble.piece, data), *aliases_of(data)]
+            bars = replace(bars, remote=remote, blind_spots=blind_spots)
+            squares = squares + sum(each.mean_variance(data) for each in blind_spots)
         total = float(data.metric @ squares)
         ensemble = replace(ensemble, bars=bars, squared_errors=squares, squared_error=total)
         return ensemble._following_disagreement(data)

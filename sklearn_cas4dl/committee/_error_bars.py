@@ -11,8 +11,10 @@ from .._core.rows import find_keys
 from .._core.typing import Array
 from ..gp import GaussianProcess, Kernel, Observations, tune
 from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
+from ._aliases import Aliases
 from ._member import MOST_HEADROOM, TINY, HeldOut, Member
 from ._stacking import shared_tests
+from ._sweeps import Gaps
 from ._training_set import TrainingSet
 
 LEVEL = 0.95  # at which the bars are calibrated
@@ -71,6 +73,7 @@ class ErrorBars:
     pattern: Piece | None = None  # a factor where noise varies, from the features and the mean
     remote: RemoteBars | None = None  # None for a mode, and in files from before it existed
     box: Array | None = None  # of the main features, over the pool and the runs; None likewise
+    blind_spots: Sequence[Gaps | Aliases] = ()  # which the runs' design hides from every test
 
     @property
     def leaders(self) -> list[int]:
@@ -94,6 +97,7 @@ class ErrorBars:
         if under_goal and self.remote is not None:
             variance = self.remote(variance)
         variance = self._beyond_the_box(variance * self.factor(X, mean), members, weights, X)
+        variance += sum(each.variance(X) for each in self.blind_spots)
         # Tests at rows that a baseline was fitted on must not scale its error away.
         pairs = zip(members, weights, strict=True)
         inherited = sum(w * m.correction.variance(X) ** 0.5 for m, w in pairs if m.correction)
@@ -169,8 +173,9 @@ def calibrate(
     variances = _variances_over_inputs(bars, members, weights, data)
     bars = replace(bars, floor=constants.even_share * _median_variance(variances, data))
     box = data.box[:, : data.n_main] if noisy else None
-    if not tests:
-        return replace(bars, box=box), data.measure @ variances
+    if not tests:  # two or three points, which any curve may join
+        spread = data.Y.var(0)
+        return replace(bars, floor=bars.floor + spread, box=box), data.measure @ variances + spread
 
     errors = np.array([test.errors for test in tests])
     claimed = bars.flat_variance(weights, errors, {k: tests[k].expected for k in bars.leaders})

@@ -88,6 +88,12 @@ class FeatureMap(Caching):
     def n_main(self) -> int:
         return self.n_all - len(self.logged)
 
+    def of_numbers(self, columns: Columns) -> list[list[int]]:
+        """List the features of each input that is no category."""
+        n_logged = len(self.logged)
+        plain = [[j] for j in range(len(numeric_columns(columns)) - n_logged)]
+        return plain + [[j - n_logged, j] for j in range(self.n_main, self.n_all)]
+
     def out_of_reach(self, X: Array) -> Array:
         """List the logged inputs in which some row lies beyond the logarithm's limit."""
         return self.logged[(X[:, self.logged] / self.limits < 1).any(0)]

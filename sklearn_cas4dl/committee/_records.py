@@ -18,6 +18,7 @@ from ..storage import (
     text,
 )
 from ..surrogate import KernelExpansion, Piece, Scaling
+from ._aliases import Aliases
 from ._baseline import Correction
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
@@ -25,6 +26,7 @@ from ._error_bars import ErrorBars, RemoteBars
 from ._inputs import FeatureMap, PoolSummary, Views
 from ._member import HeldOut, Member, Model
 from ._outputs import Targets
+from ._sweeps import Gaps
 from ._training_set import RunOrder
 from .members import KINDS
 
@@ -103,7 +105,16 @@ RECORDS = [
             profile=Field(optional(piece), "pattern"),
             remote=Field(optional(instance(RemoteBars)), default=None),
             box=Field(optional(floats(2, None)), default=None),
+            blind_spots=Field(list_of(instance(Gaps, Aliases)), default=()),
         ),
+    ),
+    Record(
+        "committee.gaps", Gaps, dict(feature=integer, levels=vector, variances=floats(None, None))
+    ),
+    Record(
+        "committee.aliases",
+        Aliases,
+        dict(box=floats(2, None), mixtures=floats(None, None), variances=vector),
     ),
     Record("committee.remote_bars", RemoteBars, dict(near_variance=vector, factor=number)),
     Record(

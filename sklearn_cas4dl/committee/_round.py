@@ -74,6 +74,7 @@ class TrainingRound:
             n_main=features.n_main,
             device=self.settings.device,
             crossings=None if len(reference) else self._crossings(points, features),
+            numeric_inputs=features.of_numbers(self.columns),
         )
         if previous:
             blocks = previous.blocks

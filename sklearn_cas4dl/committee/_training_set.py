@@ -1,5 +1,6 @@
 """What an ensemble learns from, and which rows are held out to test its members."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -39,6 +40,7 @@ class TrainingSet:
     derivatives: Derivatives | None = None  # of Y, along directions among the features
     companions: Array | None = None  # the runs' other single outputs, which may jump along with Y
     crossings: Array | None = None  # made-up points to compare members at, if there is no reference
+    numeric_inputs: Sequence[list[int]] = ()  # the columns of each: its main feature comes first
     metric: Array = field(init=False)  # the diagonal of the inner product
 
     def __post_init__(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from ..._core.linalg import sure_cholesky, whitener
 from ..._core.rows import row_keys
@@ -13,6 +14,7 @@ from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
 from ...storage import Check, Field, Record, flag, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
 from .._member import LearningTask, Member, Model, Tier
+from .._sweeps import sweep_of
 from .._training_set import TrainingSet
 
 MOST_CANDIDATES = 2000
@@ -78,7 +80,7 @@ class SparsePolynomial(Model):
         degrees = _search(
             lambda terms: legendre_basis(T[rows], terms) * root[rows, None],
             (root * Y[:, 0])[rows],
-            T.shape[1],
+            TermLimits.of(data),
             start,
             n_passes,
             most,
@@ -107,7 +109,7 @@ class SparsePolynomial(Model):
         degrees = _search(
             lambda terms: _observed(T, terms, seen) * root,
             (targets * root)[:, 0],
-            T.shape[1],
+            TermLimits.of(data),
             start,
             n_passes,
             min(MOST_TERMS, most + int(TERMS_A_DERIVATIVE * len(seen))),
@@ -236,30 +238,69 @@ def _reach(degrees: Array, error: float) -> Array:
     return np.cosh(headroom / _first_missing(degrees)).clip(OVERHANG, MOST_REACH)
 
 
-def _neighbours(degrees: Array, limit: int) -> Array:
+@dataclass(frozen=True)
+class TermLimits:
+    """The terms that the runs' design can tell apart.
+
+    Another would fit the runs as well and swing between them, where no residual shows it.
+    """
+
+    highest: Array  # degree, by input
+    never_together: Array  # marks the pairs of inputs that no run moves both of
+
+    @classmethod
+    def of(cls, data: TrainingSet) -> "TermLimits":
+        highest, patterns = np.full(data.X.shape[1], MOST_DEGREE), set()
+        for j, column in enumerate(data.X.T):
+            n_known = len(np.unique(column))
+            if sweep := sweep_of(column, data):
+                is_twin = sweep.firsts.tobytes() in patterns  # the raw form of a logged input
+                patterns.add(sweep.firsts.tobytes())
+                n_known = 0 if is_twin else len(sweep.rows)
+            elif n_known > data.n_points / 2:
+                continue
+            if data.derivatives and data.derivatives.directions[:, j].any():
+                n_known *= 2
+            # Least squares on n even levels is stable up to a degree of about 2 sqrt(n).
+            highest[j] = np.clip(min(n_known - 1, np.ceil(2 * n_known**0.5)), 0, MOST_DEGREE)
+        usual = stats.mode(data.X).mode
+        moved = 1.0 * (usual != data.X)
+        return cls(highest, np.triu(moved.T @ moved == 0, 1) & (not data.derivatives))
+
+    def among(self, terms: Array) -> Array:
+        terms = terms[((terms >= 0) & (terms <= self.highest)).all(1)]
+        if not self.never_together.any():
+            return terms
+        has = 1.0 * (terms > 0)
+        return terms[~(has @ self.never_together * has).any(1)]
+
+
+def _neighbours(degrees: Array, allowed: TermLimits, limit: int) -> Array:
     """List the terms, then those near each in turn. Steps of 2 follow odd and even functions."""
     unit = np.eye(degrees.shape[1], dtype=np.int64)
     steps = np.vstack([unit, 2 * unit, -unit])
     near = (degrees[: max(1, 4 * limit // len(steps)), None] + steps).reshape(-1, len(unit))
-    terms = np.vstack([degrees, near[(near.min(1) >= 0) & (near.max(1) <= MOST_DEGREE)]])
+    terms = np.vstack([degrees, allowed.among(near)])
     return terms[np.sort(np.unique(row_keys(terms), return_index=True)[1])][:limit]
 
 
 def _search(
     columns_of: Callable[[Array], Array],
     y: Array,
-    n_inputs: int,
+    allowed: TermLimits,
     start: Array | None,
     n_passes: int,
     most: int,
 ) -> Array:
     """Grow the terms from those of the last fit, by orthogonal least squares on weighted rows."""
-    constant = np.zeros((1, n_inputs), dtype=np.int64)
-    basics = _neighbours(_neighbours(constant, MOST_CANDIDATES), min(500, 2 * len(y)))
+    constant = np.zeros((1, len(allowed.highest)), dtype=np.int64)
+    basics = _neighbours(constant, allowed, MOST_CANDIDATES)
+    basics = _neighbours(basics, allowed, min(500, 2 * len(y)))
+    start = None if start is None else allowed.among(start)
     degrees = terms = constant if start is None else start
     best = np.inf
     for _ in range(n_passes):
-        candidates = np.vstack([constant, basics, _neighbours(terms, MOST_CANDIDATES)])
+        candidates = np.vstack([constant, basics, _neighbours(terms, allowed, MOST_CANDIDATES)])
         candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
         order, size, score = _greedy_columns(columns_of(candidates), y, most)
         gain, terms = best - score, candidates[order]
@@ -268,7 +309,7 @@ def _search(
         if gain < 0.05:
             break
     # Runs that crowd onto a threshold are nearly dependent, which can lead the search off a plane.
-    plane = np.vstack([constant, np.eye(n_inputs, dtype=np.int64)])
+    plane = allowed.among(np.vstack([constant, np.eye(constant.size, dtype=np.int64)]))
     for known in [plane] if start is None else [start, plane]:
         order, size, score = _greedy_columns(columns_of(known), y, most)
         if score + LOST_TRAIL < best:
