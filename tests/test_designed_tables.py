@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, load, make_pool, save
+from sklearn_cas4dl.committee._training_set import RunOrder
 
 
 def grid(*axes):
@@ -118,6 +119,26 @@ def test_inputs_that_always_moved_together_are_trusted_only_so(rng, tmp_path):
     model = load(tmp_path / "model.cas4dl")
     assert model.predict(apart[:, [0, 0, 2]], return_std=True)[1].max() < 1e-9
     assert covered(model, apart, linear(apart)) > 0.8
+
+
+def test_a_sweep_that_missed_its_levels_by_a_hair_is_still_one(rng):
+    X, new = cube(4) + 1e-5 * rng.random((64, 3)), rng.random((200, 3))
+    assert fitted(X, quadratic(X)).predict(new, return_std=True)[1].mean() > 1e-3
+
+
+def test_designs_at_many_speeds_are_tested_on_new_designs(rng):
+    def drag(X):
+        return (1 + X[:, 0]) ** 2 * (1 + np.sin(3 * X[:, 1]) * X[:, 2] + np.exp(X[:, 3] - X[:, 4]))
+
+    X, new = np.repeat(rng.random((20, 5)), 6, axis=0), rng.random((500, 5))
+    X[:, 0] = np.tile(np.linspace(0, 1, 6), 20)
+    model, truth = fitted(X, drag(X)), drag(new)
+    error = np.std(model.predict(new) - truth) / np.std(truth)
+    assert error / 4 < model.spread_error_estimate_ < 1
+    assert covered(model, new, truth) > 0.75
+
+    ranks = RunOrder().extended(np.arange(120, dtype=np.uint64), X, rng).ranks
+    assert (np.ptp(ranks.reshape(20, 6), axis=1) == 5).all()
 
 
 @pytest.mark.parametrize(("n_rows", "n_inputs"), [(12, 8), (30, 8), (60, 8), (30, 2)])

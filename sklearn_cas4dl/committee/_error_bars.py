@@ -12,6 +12,7 @@ from .._core.typing import Array
 from ..gp import GaussianProcess, Kernel, Observations, tune
 from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
 from ._aliases import Aliases
+from ._levels import groups_of
 from ._member import MOST_HEADROOM, TINY, HeldOut, Member
 from ._stacking import shared_tests
 from ._sweeps import Gaps
@@ -188,11 +189,13 @@ def calibrate(
     # Tests that also chose the weights flatter the ensemble, which leaves no progress to credit.
     has_older_tests = len(keys) > data.latest.sum()
     progress = constants.progress if has_older_tests else 1.0
+    is_grouped = groups_of(data.X[:, : data.n_main]) is not None  # which gives a left-out run away
     factor = conformal_factor(scores, progress)
     if scores.shape[1] > 1:  # a wide, empty background must not hide misses on a small feature
         on_feature = scores[_features_of(data, keys)[:, varies]]
         factor = max(factor, conformal_factor(on_feature, progress))
-    elif noisy:  # a number has few tests, all a round old, so leaving runs out gets an equal say
+    elif noisy and not is_grouped:
+        # A number has few tests, all a round old, so leaving runs out gets an equal say.
         tested = conformal_factor(scores)
         current = _left_out_factor(bars, pattern, members, weights, data, constants.flattery)
         factor = float(np.sqrt(tested * np.fmax(current, tested / MOST_NARROWING)))
@@ -200,7 +203,10 @@ def calibrate(
     at_rows = variances[len(data.reference) :]
     flattery = claimed.mean(0) @ data.metric / (at_rows.mean(0) @ data.metric + TINY)
     at_rows *= np.clip(flattery, 1, MOST_FLATTERY)
-    return replace(bars, box=box), data.measure @ variances * surprise * progress
+    squares = data.measure @ variances * surprise * progress
+    if is_grouped and not len(data.reference):
+        squares = np.maximum(squares, np.mean(errors**2, axis=0))
+    return replace(bars, box=box), squares
 
 
 def _left_out_scores(

@@ -4,16 +4,15 @@ A run that is held out or left out shares its levels with others, so no test see
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .._core.typing import Array
 from ..surrogate import Piece
+from ._levels import Levels
 from ._member import TINY
 from ._training_set import TrainingSet
 
-DECIMALS = 9  # to which features must agree to be one level
 LEAST_TIED = 0.8  # of the rows, to a pattern; more of the others would test what lies beyond it
 MOST_LEVELS = 32  # with more, the gaps are taken to hold no surprise
 MOST_NODES = 6  # levels about a gap that its error is judged from
@@ -23,21 +22,12 @@ MEAN_OF_SHAPE = 8 / 15  # of a squared parabola of height 1
 MOST_SWEEPS, MOST_VALUES = 16, 2**20  # through the rows; and their values, for a large field
 
 
-class Sweep(NamedTuple):
-    """The levels that several distinct points share."""
-
-    rows: Array  # the first at each of them, from the least level up
-    is_on_level: Array  # by row
-    firsts: Array  # by row, the first with its value
-
-
-def sweep_of(column: Array, data: TrainingSet) -> Sweep | None:
-    """Return None unless nearly all rows lie on such levels."""
-    _, first, level = np.unique(column.round(DECIMALS), return_index=True, return_inverse=True)
-    is_shared = np.bincount(level, data.ranks != data.ranks[first[level]]) > 0
-    if is_shared.sum() < 2 or is_shared[level].mean() < LEAST_TIED:
-        return None
-    return Sweep(first[is_shared], is_shared[level], first[level])
+def shared_levels(levels: Levels, data: TrainingSet) -> Array:
+    """Return the first row at each level that distinct points share, if nearly all rows do."""
+    first, by_row = levels
+    is_shared = np.bincount(by_row, data.ranks != data.ranks[first[by_row]]) > 0
+    is_sweep = is_shared.sum() >= 2 and is_shared[by_row].mean() >= LEAST_TIED
+    return first[is_shared & is_sweep]
 
 
 def tests_are_blind(is_tied: Array, data: TrainingSet) -> bool:
@@ -74,10 +64,10 @@ def gaps_of(prediction: Piece, data: TrainingSet) -> list[Gaps]:
     """Sweep the prediction over the levels of each input that has few, through some of the runs."""
     found = []
     for columns in data.numeric_inputs:
-        sweep = sweep_of(data.X[:, columns[0]], data)
-        if sweep is None or len(rows := sweep.rows) > MOST_LEVELS:
-            continue
-        if not tests_are_blind(sweep.is_on_level, data):
+        own = Levels.of(data.X[:, columns[0]])
+        rows = shared_levels(own, data)
+        is_tied = np.isin(own.by_row, np.intersect1d(own.by_row[rows], own.by_row[~data.latest]))
+        if not (0 < len(rows) <= MOST_LEVELS and tests_are_blind(is_tied, data)):
             continue
         settings = data.X[rows][:, columns]
         n_sweeps = int(np.clip(MOST_VALUES // (len(rows) * data.Y.shape[1]), 1, MOST_SWEEPS))

@@ -11,6 +11,7 @@ from .._core.rows import among
 from .._core.typing import Array
 from ..gp import Derivatives, Observations
 from ..surrogate import Piece
+from ._levels import groups_of
 
 HELD_OUT_SHARE = 0.25  # of the distinct points, unless the last batch was larger
 NEARLY_EQUAL = 3e-3  # in features that span about 2
@@ -128,11 +129,18 @@ class RunOrder:
         return bool(among(self.keys, keys).all())
 
     def extended(self, keys: Array, X: Array, rng: np.random.Generator) -> "RunOrder":
-        """Rank these rows, which include all earlier ones. New ones come in a random order."""
+        """Rank these rows, which include all earlier ones. New ones come in a random order.
+
+        Those of a group come together, so that held-out rows test new groups.
+        """
         known = dict(zip(self.keys.tolist(), self.ranks.tolist(), strict=True))
         ranks = np.array([known.get(key, -1) for key in keys.tolist()], dtype=np.int64)
         tree, count = KDTree(X), self.n_points
-        for row in rng.permutation(np.flatnonzero(ranks < 0)):
+        new = rng.permutation(np.flatnonzero(ranks < 0))
+        if groups := groups_of(X):
+            turns = rng.permutation(len(X))[groups.by_row[new]]
+            new = new[np.argsort(turns, kind="stable")]
+        for row in new:
             near = ranks[tree.query_ball_point(X[row], NEARLY_EQUAL, p=np.inf)]
             if near.max() >= 0:
                 ranks[row] = near[near >= 0].min()

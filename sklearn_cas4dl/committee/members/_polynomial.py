@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import stats
@@ -13,8 +13,9 @@ from ..._core.typing import Array
 from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
 from ...storage import Check, Field, Record, flag, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
+from .._levels import Groups, Levels, groups_of
 from .._member import LearningTask, Member, Model, Tier
-from .._sweeps import sweep_of
+from .._sweeps import shared_levels
 from .._training_set import TrainingSet
 
 MOST_CANDIDATES = 2000
@@ -247,16 +248,18 @@ class TermLimits:
 
     highest: Array  # degree, by input
     never_together: Array  # marks the pairs of inputs that no run moves both of
+    groups: Groups | None
 
     @classmethod
     def of(cls, data: TrainingSet) -> "TermLimits":
         highest, patterns = np.full(data.X.shape[1], MOST_DEGREE), set()
         for j, column in enumerate(data.X.T):
-            n_known = len(np.unique(column))
-            if sweep := sweep_of(column, data):
-                is_twin = sweep.firsts.tobytes() in patterns  # the raw form of a logged input
-                patterns.add(sweep.firsts.tobytes())
-                n_known = 0 if is_twin else len(sweep.rows)
+            levels, n_known = Levels.of(column), len(np.unique(column))
+            if n_shared := len(shared_levels(levels, data)):
+                n_known = (
+                    0 if levels.pattern in patterns else n_shared
+                )  # a logged input comes twice
+                patterns.add(levels.pattern)
             elif n_known > data.n_points / 2:
                 continue
             if data.derivatives and data.derivatives.directions[:, j].any():
@@ -265,7 +268,9 @@ class TermLimits:
             highest[j] = np.clip(min(n_known - 1, np.ceil(2 * n_known**0.5)), 0, MOST_DEGREE)
         usual = stats.mode(data.X).mode
         moved = 1.0 * (usual != data.X)
-        return cls(highest, np.triu(moved.T @ moved == 0, 1) & (not data.derivatives))
+        if data.derivatives:
+            return cls(highest, np.zeros((len(highest),) * 2, dtype=bool), None)
+        return cls(highest, np.triu(moved.T @ moved == 0, 1), groups_of(data.X))
 
     def among(self, terms: Array) -> Array:
         terms = terms[((terms >= 0) & (terms <= self.highest)).all(1)]
@@ -273,6 +278,14 @@ class TermLimits:
             return terms
         has = 1.0 * (terms > 0)
         return terms[~(has @ self.never_together * has).any(1)]
+
+    def usable(self, terms: Array, picked: list[int]) -> Array | bool:
+        """Keep the factors in the groups' inputs fewer than the groups, or they would fit any."""
+        if self.groups is None:
+            return True
+        factors = row_keys(terms[:, self.groups.columns])
+        has_room = len(set(factors[picked])) + 1 <= TERMS_A_POINT * (self.groups.by_row.max() + 1)
+        return has_room or np.isin(factors, factors[picked])
 
 
 def _neighbours(degrees: Array, allowed: TermLimits, limit: int) -> Array:
@@ -293,6 +306,10 @@ def _search(
     most: int,
 ) -> Array:
     """Grow the terms from those of the last fit, by orthogonal least squares on weighted rows."""
+
+    def ordered(terms: Array) -> tuple[list[int], int, float]:
+        return _greedy_columns(columns_of(terms), y, most, partial(allowed.usable, terms))
+
     constant = np.zeros((1, len(allowed.highest)), dtype=np.int64)
     basics = _neighbours(constant, allowed, MOST_CANDIDATES)
     basics = _neighbours(basics, allowed, min(500, 2 * len(y)))
@@ -302,7 +319,7 @@ def _search(
     for _ in range(n_passes):
         candidates = np.vstack([constant, basics, _neighbours(terms, allowed, MOST_CANDIDATES)])
         candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
-        order, size, score = _greedy_columns(columns_of(candidates), y, most)
+        order, size, score = ordered(candidates)
         gain, terms = best - score, candidates[order]
         if gain > 0:
             best, degrees = score, terms[:size]
@@ -311,13 +328,15 @@ def _search(
     # Runs that crowd onto a threshold are nearly dependent, which can lead the search off a plane.
     plane = allowed.among(np.vstack([constant, np.eye(constant.size, dtype=np.int64)]))
     for known in [plane] if start is None else [start, plane]:
-        order, size, score = _greedy_columns(columns_of(known), y, most)
+        order, size, score = ordered(known)
         if score + LOST_TRAIL < best:
             best, degrees = score, known[order[:size]]
     return degrees
 
 
-def _greedy_columns(columns: Array, y: Array, most: int) -> tuple[list[int], int, float]:
+def _greedy_columns(
+    columns: Array, y: Array, most: int, may_follow: Callable[[list[int]], Array | bool]
+) -> tuple[list[int], int, float]:
     """Order columns by orthogonal least squares, column 0 first.
 
     Returns the order, how many of it to keep, and their score: the log of the leave-one-out
@@ -345,7 +364,7 @@ def _greedy_columns(columns: Array, y: Array, most: int) -> tuple[list[int], int
         # Two products beat one with two rows, which BLAS would first copy the matrix for.
         norms -= (direction @ columns) ** 2
         overlaps = residual @ columns
-        usable = norms > floor
+        usable = (norms > floor) & may_follow(order)
         if size - best_size >= PATIENCE or not usable.any():
             break
         pick = int(np.argmax(np.where(usable, overlaps**2 / np.maximum(norms, floor), -1)))
