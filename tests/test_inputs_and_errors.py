@@ -68,13 +68,13 @@ def test_categories_are_not_ordered(learner):
         learner.predict(pd.DataFrame({"fluid": ["e"], "t": [0.5]}))
 
 
-def test_relative_errors_hold_for_small_values_too(pool):
-    y = -np.exp(8 * np.tanh(2 * pool[:, 0]) + pool[:, 1])
+def test_relative_errors_hold_for_small_values_too(pool, rng):
+    y = -np.exp(8 * np.tanh(2 * pool[:, 0]) + pool[:, 1] + 0.005 * rng.normal(size=len(pool)))
     model = quick(error="relative").fit(pool[:64], y[:64])
     mean, std = model.predict(pool[64:], return_std=True)
     pointwise = np.sqrt(np.mean((mean / y[64:] - 1) ** 2))
     assert pointwise < 0.02
-    assert 0.1 < model.error_estimate_ / pointwise < 10
+    assert 0.5 < model.error_estimate_ / pointwise < 2
     assert np.mean(np.abs(mean - y[64:]) < 1.96 * std) > 0.8
     with pytest.raises(ValueError, match="one sign"):
         model.fit(pool, pool[:, 0])
