@@ -256,9 +256,8 @@ class TermLimits:
         for j, column in enumerate(data.X.T):
             levels, n_known = Levels.of(column), len(np.unique(column))
             if n_shared := len(shared_levels(levels, data)):
-                n_known = (
-                    0 if levels.pattern in patterns else n_shared
-                )  # a logged input comes twice
+                is_twin = levels.pattern in patterns  # the raw form of a logged input
+                n_known = 0 if is_twin else n_shared
                 patterns.add(levels.pattern)
             elif n_known > data.n_points / 2:
                 continue
@@ -266,10 +265,10 @@ class TermLimits:
                 n_known *= 2
             # Least squares on n even levels is stable up to a degree of about 2 sqrt(n).
             highest[j] = np.clip(min(n_known - 1, np.ceil(2 * n_known**0.5)), 0, MOST_DEGREE)
+        if data.derivatives:  # they show what each input does at every run
+            return cls(highest, np.zeros((len(highest),) * 2, dtype=bool), None)
         usual = stats.mode(data.X).mode
         moved = 1.0 * (usual != data.X)
-        if data.derivatives:
-            return cls(highest, np.zeros((len(highest),) * 2, dtype=bool), None)
         return cls(highest, np.triu(moved.T @ moved == 0, 1), groups_of(data.X))
 
     def among(self, terms: Array) -> Array:
