@@ -113,6 +113,8 @@ def test_gradients_go_through_a_table_of_runs_and_back(cas4dl):
     rows += ["2,iron,3,5,24,24,8", "1.5,tin,2,3.5,4.5,,"]
     Path("typo.csv").write_text("\n".join(rows).replace("d(b)", "d(c)"))
     assert "'D(Drag)/d(c)' is no derivative" in cas4dl(STUDY, "import", "typo.csv", code=2)
+    Path("typo.csv").write_text("a,metal,b,lift,drag,d[drag] / d[a]\n1,tin,4,5,4,8")
+    assert "Name it d(OUTPUT)/d(INPUT)" in cas4dl(STUDY, "import", "typo.csv", code=2)
     Path("runs.csv").write_text("\n".join(rows))
     cas4dl(STUDY, "import", "runs.csv")
     assert_gradients([0, 1])

@@ -21,7 +21,8 @@ from ._status import derivative_column, in_force, numbered_runs, occupying
 from ._study import MAX_RUNS, StudyFile
 
 SAME_DIGITS = 12  # a spreadsheet keeps 15
-DERIVATIVE = re.compile(r"d\(.+\)/d\(.+\)", re.IGNORECASE)
+# Near spellings match too, so that they are refused and not passed over.
+DERIVATIVE = re.compile(r"[d∂] ?[(\[\uff08].+/ ?[d∂] ?[(\[\uff08].+", re.IGNORECASE)
 SUMMARY = re.compile(r"(grand )?(total|sum|average|mean)s?:?", re.IGNORECASE)
 
 
