@@ -70,6 +70,15 @@ def test_a_grid_is_found_from_flat_fields(shape):
     assert grid_of(Y - Y.mean(0)) == shape
 
 
+def test_a_spot_is_followed_along_two_axes_from_few_runs():
+    cells = np.indices((16, 16)).reshape(2, -1).T
+
+    def spot(X):
+        return np.exp(-((cells - 7.5 - 3.5 * X[:, None, :2]) ** 2).sum(2) / (2.5 + X[:, 2:] / 2))
+
+    assert spread_error(quick().fit(POOL[:16], spot(POOL[:16])).predict(FRESH), spot(FRESH)) < 0.15
+
+
 def test_a_peak_is_followed_along_the_axis_that_it_moves_on(field_model):
     mean, std = field_model.predict(FRESH, return_std=True)
     truth = blob(FRESH)

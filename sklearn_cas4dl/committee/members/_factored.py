@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, combinations
 
 import numpy as np
 from scipy import sparse
@@ -151,33 +152,34 @@ def _left_out_error(data: TrainingSet, factoring: Factoring) -> float:
     theta = StandardKernel(MATERN).fitted(summary, TRIAL_EFFORT).model.theta
     fit = GaussianProcess.of_kernel(Observations(data.X, shapes.Y, data.weights), MATERN, theta)
     errors = data.Y - factoring.assembly(factoring.left_out(fit.residuals))
-    return float(data.weights @ errors**2 @ data.metric)
+    # Over their amplitudes, or the largest run would decide alone.
+    return float(data.weights @ (errors / factoring.amplitudes) ** 2 @ data.metric)
+
+
+def _kernel_for_number(data: TrainingSet) -> StandardKernel:
+    return StandardKernel(PRODUCT if data.n_main <= PRODUCT_INPUTS else MATERN)
 
 
 def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
-    """Shift along one axis more at a time, for as long as runs that are left out gain by it."""
+    """Shift along the axes that runs which are left out gain by."""
     grid, candidates = _grid(data), {}
-    chosen: dict[int, Trained] = {}
-    best = Factoring(data, grid, amplitude, {})
+    unmoved = Factoring(data, grid, amplitude, {})
     if data.Y.size > MOST_MOVED or data.Y.shape[1] < FEWEST_POSITIONS:
-        return best
+        return unmoved
     for axis, peaks in enumerate(_peak_positions(data.Y, grid).T):
         if peaks.std() > LEAST_TRAVEL:
-            fit = StandardKernel(MATERN).fitted(data.of_scalar(peaks), 1.0)
+            fit = _kernel_for_number(data).fitted(data.of_scalar(peaks), 1.0)
             if fit.residuals.std() < peaks.std() / 2:
                 candidates[axis] = fit
-    error = _left_out_error(data, best) if candidates else 0.0
-    while candidates:
-        trials = {
-            axis: Factoring(data, grid, amplitude, chosen | {axis: fit})
-            for axis, fit in candidates.items()
-        }
-        errors = {axis: _left_out_error(data, trial) for axis, trial in trials.items()}
-        axis = min(errors, key=errors.__getitem__)
-        if errors[axis] > SHIFT_MUST_LEAVE * error:
-            break
-        best, error, chosen[axis] = trials[axis], errors[axis], candidates.pop(axis)
-    return best
+    if not candidates:
+        return unmoved
+    # A spot that moves along two axes gains little from either shift alone, so try every set.
+    sets = chain.from_iterable(combinations(candidates, k + 1) for k in range(len(candidates)))
+    moved = (Factoring(data, grid, amplitude, {j: candidates[j] for j in axes}) for axes in sets)
+    return min(
+        chain([unmoved], moved),
+        key=lambda trial: _left_out_error(data, trial) / SHIFT_MUST_LEAVE ** len(trial.moves),
+    )
 
 
 @dataclass(frozen=True)
@@ -204,8 +206,7 @@ class Factored(Model):
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         (data, rest), amplitude = _less_rest(data), None
         if (logs := _log_amplitudes(data)) is not None:
-            fresh = StandardKernel(PRODUCT if data.n_main <= PRODUCT_INPUTS else MATERN)
-            start = self.numbers[0] if self.has_amplitude else fresh
+            start = self.numbers[0] if self.has_amplitude else _kernel_for_number(data)
             amplitude = start.fitted(data.of_scalar(logs), effort)
         factoring = _factor(data, amplitude)
         fits = [self.shape.fitted(factoring.shapes, effort), *factoring.numbers]
