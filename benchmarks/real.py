@@ -258,8 +258,8 @@ def draw_gains(ax, gains, by_seed):
         seeds = by_seed[name]
         ax.plot(np.full(len(seeds), place), seeds, "o", color="black", ms=2.5, alpha=0.6)
         top = max(seeds.max(), gain, 1)
-        style = {"color": colors[place], "ha": "center", "fontweight": "bold"}
-        ax.annotate(f"{gain:.2f}", (place, top), (0, 4), textcoords="offset points", **style)
+        style = {"color": colors[place], "ha": "center", "fontweight": "bold", "fontsize": 7.5}
+        ax.annotate(times(gain), (place, top), (0, 4), textcoords="offset points", **style)
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set_xticks(range(len(gains)), gains.index, rotation=30, ha="right", rotation_mode="anchor")
     ax.spines[["top", "right"]].set_visible(False)
