@@ -35,8 +35,7 @@ WIN, LOSS = "#1f77b4", "#d95f02"
 # For each feature of the learner, a constant and the value that turns the feature off.
 SWITCHES = {
     "logarithms": ("committee._inputs.LEAST_SPAN", np.inf),
-    "learned": ("committee.members._learned_kernel.STARTS_FOR_NUMBER", 0),
-    "field-learned": ("committee.members._learned_kernel.STARTS_FOR_FIELD", 0),
+    "sampled": ("committee.members._sampled_kernel.SampledKernel.learns", ()),
     "aligned": ("committee.members._aligned.FEWEST_TO_ALIGN", np.inf),
     "factored": ("committee.members._factored.FEWEST_RUNS", np.inf),
     "regimes": ("committee.members._regimes.LEAST_CONTRAST", np.inf),

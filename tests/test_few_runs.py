@@ -3,43 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import RidgeCV
 
 from sklearn_cas4dl import CommitteeRegressor
 from sklearn_cas4dl.committee._member import Member
 from sklearn_cas4dl.committee._stacking import RISK, THIN_RISK, constants_for, stack
-from sklearn_cas4dl.committee.members._shifted_log import KERNEL, ShiftedLogKernel
-from sklearn_cas4dl.committee.members._standard_kernel import StandardKernel
+from sklearn_cas4dl.committee.members._standard_kernel import MATERN, StandardKernel
 from sklearn_cas4dl.surrogate import Map
 
 from .helpers import error, smooth
 from .test_members import training_set
 
 
-@pytest.mark.parametrize("side", [1, -1])
-def test_a_limit_is_found_on_either_side_of_an_output_that_changes_sign(rng, side):
-    X = rng.uniform(-1, 1, (330, 6))
-    y = side * (np.exp(X @ [0.7, -0.6, 0.5, 0.4, -0.3, 0.3]) - 1)
-    data = training_set(X[:30], y[:30])
-    shifted, plain = (m.fitted(data, 1.0) for m in (ShiftedLogKernel(), StandardKernel(KERNEL)))
-    errors = [error(fit.model.piece(X[30:])[:, 0], y[30:]) for fit in (shifted, plain)]
-    assert errors[0] < errors[1] / 2
-
-
-def test_the_shifted_logarithm_survives_rows_that_are_all_equal(rng):
-    X = rng.uniform(-1, 1, (8, 2))
-    data = replace(training_set(X, np.append(np.full(7, 3.0), 4.0)), n_earlier=6)
-    member = Member("", ShiftedLogKernel(), Map()).trained(data, 1.0)
-    assert_allclose(member.held_out.errors[:, 0], [0, 1], atol=1e-9)
-
-
 def test_a_member_that_strays_where_no_run_tests_it_loses_its_weight(rng):
     X, pool = rng.uniform(-1, 1, (30, 3)), rng.uniform(-1, 1, (200, 3))
     measure = np.append(np.full(200, 1 / 200), np.zeros(30))
     data = replace(training_set(X, smooth(X)), n_earlier=22, reference=pool, measure=measure)
-    sound = Member("", StandardKernel(KERNEL), Map()).trained(data, 1.0)
+    sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
     near, wild = (replace(sound, view=Map(factor=factor)) for factor in (1.01, -1.0))
     members = [sound, sound, near, near, wild]  # with the same record of tests
     assert_allclose(stack(members, data, replace(THIN_RISK, straying=0)), 0.2)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import approx_fprime
 
 from sklearn_cas4dl.committee._ensemble import Ensemble
 from sklearn_cas4dl.committee._member import Member
@@ -14,16 +13,14 @@ from sklearn_cas4dl.committee._stacking import stack
 from sklearn_cas4dl.committee._training_set import TrainingSet
 from sklearn_cas4dl.committee.members import (
     Aligned,
-    LearnedKernel,
     SparsePolynomial,
     StandardKernel,
 )
 from sklearn_cas4dl.committee.members._aligned import Warp, is_curve
-from sklearn_cas4dl.committee.members._learned_kernel import FeatureSearch, Parameters
-from sklearn_cas4dl.gp import Kernel, Observations
+from sklearn_cas4dl.gp import Kernel
 from sklearn_cas4dl.surrogate import Map
 
-from .helpers import error, smooth
+from .helpers import error
 
 TIMES = np.linspace(0, 1, 80)
 MOVING = {
@@ -51,15 +48,6 @@ def training_set(X, Y, coordinates=None):
     )
 
 
-def test_learned_likelihood_gradient_matches_finite_differences(rng):
-    X = rng.uniform(-1, 1, (25, 3))
-    Y = np.column_stack([smooth(X), X[:, 2] ** 2])
-    likelihood = FeatureSearch(Observations(X, Y, rng.uniform(0.5, 2, 25)), np.array([2.0, 0.5]))
-    theta = Parameters.random(3, rng).flat()
-    numeric = approx_fprime(theta, lambda t: likelihood(t)[0], 1e-7)
-    assert_allclose(likelihood(theta)[1], numeric, atol=1e-3)
-
-
 def test_polynomial_recovers_a_sparse_expansion(rng):
     def truth(X):
         return 2 + X[:, 0] ** 3 * X[:, 4] - 0.5 * X[:, 2] ** 4 + X[:, 1]
@@ -77,15 +65,6 @@ def test_a_member_spoilt_by_retraining_loses_its_weight(rng):
     spoilt = replace(exact, left_out=rng.normal(size=(40, 1)), claimed=1.0)
     assert stack([exact, plain], data).tolist() == [1, 0]
     assert stack([spoilt, plain], data).tolist() == [0, 1]
-
-
-def test_a_learned_kernel_finds_a_ridge_that_length_scales_cannot(rng):
-    X = rng.uniform(-1, 1, (400, 6))
-    y = np.abs(X @ [1, -1, 1, 0.5, -0.5, 1])
-    models = LearnedKernel(0), StandardKernel(Kernel("matern", False, False))
-    fits = [model.fitted(training_set(X[:100], y[:100]), 1.0) for model in models]
-    learned, plain = (error(fit.model.piece(X[100:])[:, 0], y[100:]) for fit in fits)
-    assert learned < plain / 3
 
 
 @pytest.mark.parametrize("kind", MOVING)

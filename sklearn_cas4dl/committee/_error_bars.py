@@ -16,6 +16,7 @@ from ._levels import groups_of
 from ._member import MOST_HEADROOM, TINY, HeldOut, Member
 from ._stacking import shared_tests
 from ._sweeps import Gaps
+from ._thinness import thinness
 from ._training_set import TrainingSet
 
 LEVEL = 0.95  # at which the bars are calibrated
@@ -47,6 +48,7 @@ class BarShape:
     even_share: float = 0.15  # of the median variance, added everywhere
     progress: float = 0.7  # squared errors now, over those of a round ago at equal claims
     flattery: float = 4.0  # squared errors at new points over left-out ones, noise aside
+    tail: float = 1.5  # the variance that covers 95% of scores, over that which their mean implies
 
 
 BARS = BarShape()
@@ -154,6 +156,12 @@ def conformal_factor(scores: Array, progress: float = 1.0) -> float:
     return factor if is_enough else max(factor, 1.0)
 
 
+def _tested_factor(scores: Array, progress: float, thin: float, tail: float) -> float:
+    """A few runs show their scores' mean size, but not their 95% point, which one of them sets."""
+    by_mean = tail * _typical_square(scores, len(scores))
+    return float(by_mean**thin * conformal_factor(scores, progress) ** (1 - thin))
+
+
 def calibrate(
     members: Sequence[Member],
     weights: Array,
@@ -190,13 +198,14 @@ def calibrate(
     has_older_tests = len(keys) > data.latest.sum()
     progress = constants.progress if has_older_tests else 1.0
     is_grouped = groups_of(data.X[:, : data.n_main]) is not None  # which gives a left-out run away
-    factor = conformal_factor(scores, progress)
+    thin = thinness(data) if has_older_tests and noisy and not is_grouped else 0.0
+    factor = _tested_factor(scores, progress, thin, constants.tail)
     if scores.shape[1] > 1:  # a wide, empty background must not hide misses on a small feature
         on_feature = scores[_features_of(data, keys)[:, varies]]
-        factor = max(factor, conformal_factor(on_feature, progress))
+        factor = max(factor, _tested_factor(on_feature, progress, thin, 1.0))
     elif noisy and not is_grouped:
         # A number has few tests, all a round old, so leaving runs out gets an equal say.
-        tested = conformal_factor(scores)
+        tested = _tested_factor(scores, 1.0, thin, constants.tail)
         current = _left_out_factor(bars, pattern, members, weights, data, constants.flattery)
         factor = float(np.sqrt(tested * np.fmax(current, tested / MOST_NARROWING)))
     bars = bars.times(factor)

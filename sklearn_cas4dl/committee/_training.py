@@ -16,7 +16,7 @@ from ._training_set import TrainingSet
 from ._workers import run_all, run_spread
 
 LOW_EFFORT = 0.3
-FAR_BEHIND = {"number": 50, "mode": 50, "field": 2.5}  # times the best member's error
+FAR_BEHIND = {"number": 2.5, "mode": 50, "field": 1.5}  # times the best member's error
 FAR_BEHIND_WITH_DERIVATIVES = 2.5  # training is dear then, and the gaps are lasting
 
 Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its effort

@@ -10,6 +10,7 @@ from ._derivatives import Derivatives
 from ._hermite import HermiteKernel, noise_shapes
 from ._intervals import IntervalProcess
 from ._kernels import Kernel, radial
+from ._langevin import Walker, walk
 from ._light import LightProcess
 from ._light_derivatives import light_process
 from ._likelihood import Likelihood

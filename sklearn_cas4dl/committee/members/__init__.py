@@ -15,7 +15,7 @@ from ._modal import Modal
 from ._network import Network
 from ._polynomial import SparsePolynomial
 from ._regimes import Regimes
-from ._shifted_log import ShiftedLogKernel
+from ._sampled_kernel import SampledKernel
 from ._standard_kernel import StandardKernel
 
 KINDS = sorted(Model.__subclasses__(), key=lambda kind: -kind.cost)

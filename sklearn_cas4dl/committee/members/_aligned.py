@@ -12,7 +12,7 @@ from ...surrogate import Chain, Join, Layer, Map, Piece, Resample, Sum
 from .._member import LearningTask, Member, Model
 from .._modes import decompose
 from .._training_set import TrainingSet
-from ._learned_kernel import LearnedKernel
+from ._sampled_kernel import SampledKernel
 from ._standard_kernel import StandardKernel
 
 FEWEST_POSITIONS = 12
@@ -136,7 +136,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class Aligned(Model):
-    shape: LearnedKernel
+    shape: Model
     amounts: tuple[Model, ...]  # averaged; the first is a plain process
     frame: Frame | None = None
 
@@ -156,8 +156,8 @@ class Aligned(Model):
 
     @classmethod
     def fresh(cls, seed: int) -> "Aligned":
-        amounts = StandardKernel(MATERN), LearnedKernel(seed + 1), LearnedKernel(seed + 2)
-        return cls(LearnedKernel(seed), amounts)
+        amounts = StandardKernel(MATERN), SampledKernel(seed + 1)
+        return cls(SampledKernel(seed), amounts)
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         assert data.coordinates is not None
@@ -231,7 +231,7 @@ class Aligned(Model):
             shares=floats(2),
         )
         own = dict(
-            shape=instance(LearnedKernel),
+            shape=instance(Model),
             amounts=list_of(instance(Model)),
             frame=optional(instance(Frame)),
         )

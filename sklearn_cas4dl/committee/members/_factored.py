@@ -16,7 +16,7 @@ from ...surrogate import Chain, Join, Map, Piece, Product, Shift
 from .._member import MOST_HEADROOM, TINY, LearningTask, Member, Model
 from .._training_set import TrainingSet
 from ._aligned import FEWEST_POSITIONS, MATERN
-from ._learned_kernel import LearnedKernel
+from ._sampled_kernel import SampledKernel
 from ._standard_kernel import PRODUCT, PRODUCT_INPUTS, StandardKernel
 
 FEWEST_RUNS = 8
@@ -184,7 +184,7 @@ def _factor(data: TrainingSet, amplitude: Trained | None) -> Factoring:
 
 @dataclass(frozen=True)
 class Factored(Model):
-    shape: LearnedKernel
+    shape: Model
     numbers: Sequence[StandardKernel] = ()
     has_amplitude: bool = False  # then its logarithm is the first number
     assembly: Piece | None = None
@@ -201,7 +201,7 @@ class Factored(Model):
         data = _less_rest(task.data)[0]
         if data.n_points < FEWEST_RUNS or (_log_amplitudes(data) is None and len(_grid(data)) < 2):
             return []
-        return [Member("factored", cls(LearnedKernel(task.seed())), task.views.main)]
+        return [Member("factored", cls(SampledKernel(task.seed())), task.views.main)]
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         (data, rest), amplitude = _less_rest(data), None
@@ -267,7 +267,7 @@ class Factored(Model):
     @classmethod
     def records(cls) -> list[Record]:
         fields = dict(
-            shape=instance(LearnedKernel),
+            shape=instance(Model),
             numbers=list_of(instance(StandardKernel), "numbers"),
             has_amplitude=flag,
             assembly=optional(instance(Piece)),

@@ -32,7 +32,7 @@ N_HIDDEN, N_FEATURES = 10, 4
 RATE_POWER = 0.6  # an input's inverse length scale goes as this power of its derivative's size
 RATE_STD = 0.7  # of its logarithm about that
 CENTER_STD, LOG_SHARPNESS_MEAN, LOG_SHARPNESS_STD = 1.5, -0.5, 1.0  # of the warps
-INPUT_PENALTY, OUTPUT_PENALTY = 5.0, 8.0  # as in the learned kernel
+INPUT_PENALTY, OUTPUT_PENALTY = 5.0, 8.0  # of each input's weights, and of the features'
 
 
 class Hyperparameters(NamedTuple):
@@ -172,7 +172,7 @@ def _values_and_slopes(warp: Map, X: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class GradientKernel(Model):
-    """With ``n_hidden`` units it also learns features, as the learned kernel does."""
+    """With ``n_hidden`` units it also learns features: the likeliest ones."""
 
     profile: str
     n_hidden: int = 0

@@ -32,6 +32,7 @@ from ...storage import (
 )
 from ...surrogate import INPUT_STD, Piece, Scaling
 from .._member import LearningTask, Member, Model, Tier
+from .._thinness import FEW_RUNS
 from .._training_set import TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
@@ -84,6 +85,8 @@ class Network(Model):
         if seen := task.data.derivatives:  # they cost ten times more, and lag once thinned
             thirds = 1 if len(seen) > _most_derivatives(task.data) else 2
             most = math.ceil(most * thirds / 3)
+        if task.subject == "mode" and task.hybrid and task.data.n_points <= FEW_RUNS:
+            return 0  # they would take most of the time, and the modes seldom lead so early
         return min(task.n_networks, most if task.hybrid else max(most, 1))
 
     @classmethod
