@@ -125,7 +125,9 @@ def _efforts(
         return [1.0] * len(members)
     if ensemble.squared_error < EXACT**2 * np.mean(task.data.Y**2 @ task.data.metric):
         return [1.0 if np.isfinite(m.model.n_terms) else LOW_EFFORT / 3 for m in members]
-    gap = FAR_BEHIND_WITH_DERIVATIVES if task.data.derivatives else FAR_BEHIND[task.subject]
+    gap = FAR_BEHIND[task.subject]
+    if task.data.derivatives:
+        gap = min(gap, FAR_BEHIND_WITH_DERIVATIVES)
     limit = risks.min() + 2 * np.log(gap)
     behind = {id(old): risk > limit for old, risk in zip(ensemble.members, risks, strict=True)}
 

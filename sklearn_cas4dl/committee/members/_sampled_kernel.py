@@ -40,6 +40,7 @@ ROWS_IN_ALL_DRAWS = 2000  # a draw costs the cube of its rows
 MOST_MODES, MODE_TOL = 32, 1e-3
 FIELD_COUNT = 5.0  # a field's modes count as this many outputs at most, and none as more than one
 LEAST_NUGGET = 1e-9
+HEADROOM_BY_RANGE = (0.0, 5.0), (0.5, 2.0)  # of the logarithms; no draw predicts further above them
 SKEW_RANGE = (0.02, 20.0)  # in size; a smaller one would put the limit too far off for float32
 
 
@@ -184,12 +185,9 @@ class PosteriorLoss:
         total, total_by_skew = logs.sum(), logs_by_skew.sum()
         stretch = n_rows * math.log(abs(growth)) - total
         stretch_by_skew = n_rows * (1 + 1 / growth) - total_by_skew
-        return (
-            logs - total / n_rows,
-            logs_by_skew - total_by_skew / n_rows,
-            stretch,
-            stretch_by_skew,
-        )
+        logs -= total / n_rows
+        logs_by_skew -= total_by_skew / n_rows
+        return logs, logs_by_skew, stretch, stretch_by_skew
 
 
 @dataclass(frozen=True)
@@ -206,13 +204,12 @@ class Draw:
         if is_skewed:
             growth = math.expm1(_skew(parameters))
             seen = seen._replace(Y=np.log1p(growth * (Y - Y.min()) / np.ptp(Y)))
-            ceiling = seen.Y.max() + min(0.5 + 0.3 * np.ptp(seen.Y), 2.0)
+            ceiling = seen.Y.max() + np.interp(np.ptp(seen.Y), *HEADROOM_BY_RANGE)
             gap = np.ptp(Y) / growth
             to_output = Map("exp", high=ceiling, scale=gap, offset=Y.min() - gap)
         embedding, nugget = _embedding(parameters), _nugget(parameters)
-        process, residuals, variances = GaussianProcess.of_embedding(
-            seen, embedding, nugget, "matern"
-        )
+        fit = GaussianProcess.of_embedding(seen, embedding, nugget, "matern")
+        process, residuals, variances = fit
         amplitude = float(np.mean(residuals**2 / variances, axis=0).sum())
         if to_output is not None:
             left_out = to_output(seen.Y - residuals)
@@ -232,10 +229,9 @@ class Draw:
 
     @property
     def posterior(self) -> Posterior:
-        typical = (
-            1.0 if self.to_output is None else self.to_output.scale * np.exp(self.process.center[0])
-        )
-        noise = float(self.amplitude * self.process.nugget * typical**2)
+        noise = self.amplitude * self.process.nugget
+        if self.to_output is not None:  # at the runs' typical distance from the limit
+            noise *= float(self.to_output.scale * np.exp(self.process.center[0])) ** 2
         return ScaledPosterior(self.process.posterior, self.gain, noise)
 
 
@@ -317,9 +313,8 @@ class SampledKernel(Model):
 
     @cached_property
     def piece(self) -> Piece:
-        mean = Sum(
-            [draw.piece for draw in self.draws], np.full(len(self.draws), 1 / len(self.draws))
-        )
+        count = len(self.draws)
+        mean = Sum([draw.piece for draw in self.draws], np.full(count, 1 / count))
         return mean if self.recombination is None else Chain([mean, self.recombination])
 
     @cached_property
