@@ -82,6 +82,11 @@ class Model(Caching):
         return 0.0
 
     @property
+    def takes_directions(self) -> bool:
+        """Whether the gradients' leading directions join its inputs."""
+        return not self.has_ensembles
+
+    @property
     def n_terms(self) -> float:
         """Finite if it is a sum of few functions, which can be exact to rounding."""
         return np.inf
@@ -243,7 +248,7 @@ class Member(Caching):
     def _with_directions(self, seen: Derivatives | None, n_main: int) -> "Member":
         """A warm start needs as many inputs as before, and directions of the same sign."""
         is_settled = self.is_trained and self.directions is None
-        if not seen or n_main < 2 or is_settled or self.model.has_ensembles:
+        if not seen or n_main < 2 or is_settled or not self.model.takes_directions:
             return self
         directions = seen.leading_directions(n_main, min(MOST_DIRECTIONS, n_main // 2))
         if self.directions is not None:

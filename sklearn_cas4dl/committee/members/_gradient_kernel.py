@@ -198,6 +198,11 @@ class GradientKernel(Model):
             members.append(task.with_baseline("gradient kernel", cls("matern"), True, sees=True))
         return members
 
+    @property
+    def takes_directions(self) -> bool:
+        """Without features, they would rule its length scales even where there is no ridge."""
+        return self.n_hidden > 0
+
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         whole = HermiteRows.of(data)
         few = whole.thinned(TUNING_RUNS, TUNING_DERIVATIVES)
