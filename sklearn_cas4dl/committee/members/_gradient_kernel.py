@@ -18,7 +18,7 @@ from ...gp import (
     Trained,
     noise_shapes,
 )
-from ...storage import Record, choice, floats, instance, integer, optional
+from ...storage import Check, Field, Record, choice, flag, floats, instance, integer, optional
 from ...surrogate import Chain, HermiteExpansion, Join, Layer, Map, Piece, Scaling, Sum, correlation
 from .._member import LearningTask, Member, Model, Tier
 from .._training_set import TrainingSet
@@ -180,6 +180,7 @@ class GradientKernel(Model):
     theta: Array | None = None
     rows: HermiteRows | None = None
     function: Piece | None = None
+    ignores_directions: bool = False  # they rule its length scales, even where there is no ridge
 
     learns = ("number", "mode")
     cost = 4.0
@@ -194,14 +195,15 @@ class GradientKernel(Model):
         if task.tier == Tier.LARGE:
             model = cls("gaussian", N_HIDDEN, task.seed())
             members += [Member("learned gradient kernel", model, main, sign) for sign in signs]
+            model = cls("matern", ignores_directions=True)
+            members += [Member("plain gradient kernel", model, main, sign) for sign in signs]
         if task.has_baseline:
             members.append(task.with_baseline("gradient kernel", cls("matern"), True, sees=True))
         return members
 
     @property
     def takes_directions(self) -> bool:
-        """Without features, they would rule its length scales even where there is no ridge."""
-        return self.n_hidden > 0
+        return not self.ignores_directions
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         whole = HermiteRows.of(data)
@@ -272,13 +274,14 @@ class GradientKernel(Model):
             sizes=floats("inputs"),
             outputs=instance(Scaling),
         )
-        own = dict(
+        own: dict[str, Field | Check] = dict(
             profile=choice("gaussian", "matern"),
             n_hidden=integer,
             seed=integer,
             theta=optional(floats(None)),
             rows=optional(instance(HermiteRows)),
             function=optional(instance(Piece)),
+            ignores_directions=Field(flag, default=False),
         )
         return [
             Record("member.gradient_kernel", cls, own),
