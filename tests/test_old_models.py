@@ -204,9 +204,21 @@ def test_a_study_folder_of_format_2_answers_and_goes_on(tmp_path, monkeypatch, c
     assert len(runs) == len(list(Path("study.runs").glob("*/solve"))) == 10
 
 
-@pytest.mark.parametrize("name", release_0_3.STUDIES)
-def test_a_model_of_release_0_3_predicts_and_answers_as_it_did(name):
-    path = FIXTURES / "release_0_3" / f"{name}.cas4dl"
+@pytest.mark.parametrize("name", ["jump", "sampled/jump"])
+def test_a_study_of_release_0_3_goes_on_with_today_s_members(name):
+    model = load(FIXTURES / "release_0_3" / f"{name}.cas4dl")
+    before, pool = model.y_.copy(), release_0_3.pool()
+    X = pool[model.ask(pool, 6)]
+    model.tell(X, release_0_3.jump(X))
+    assert_array_equal(model.y_[: len(before)], before)
+    assert np.median(np.abs(model.predict(pool) - release_0_3.jump(pool))) < 0.01
+    assert "skewed sampled kernel" in dict(model.estimator_.members_[0])
+
+
+@pytest.mark.parametrize("file", [*release_0_3.STUDIES, "sampled/jump", "sampled/noise"])
+def test_a_model_of_release_0_3_predicts_and_answers_as_it_did(file):
+    path = FIXTURES / "release_0_3" / f"{file}.cas4dl"
+    name = path.stem
     expected, X = np.load(path.with_name("expected.npz")), release_0_3.points()
     model = load(path)
     mean, std = model.predict(X, return_std=True)

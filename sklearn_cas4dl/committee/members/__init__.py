@@ -16,6 +16,7 @@ from ._network import Network
 from ._polynomial import SparsePolynomial
 from ._regimes import Regimes
 from ._sampled_kernel import SampledKernel
+from ._shifted_log import ShiftedLogKernel
 from ._standard_kernel import StandardKernel
 
 KINDS = sorted(Model.__subclasses__(), key=lambda kind: -kind.cost)
