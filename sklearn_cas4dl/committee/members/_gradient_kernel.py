@@ -195,6 +195,8 @@ class GradientKernel(Model):
         if task.tier == Tier.LARGE:
             model = cls("gaussian", N_HIDDEN, task.seed())
             members += [Member("learned gradient kernel", model, main, sign) for sign in signs]
+        # Where derivatives are thinned, each kernel is too dear for a further pair.
+        if task.tier == Tier.LARGE and len(task.data.derivatives) <= DERIVATIVES_RANGE[0]:
             model = cls("matern", ignores_directions=True)
             members += [Member("plain gradient kernel", model, main, sign) for sign in signs]
         if task.has_baseline:
