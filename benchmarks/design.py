@@ -17,8 +17,11 @@ from .problems.goals import LEAST_REGRET, reference
 PARETO_BATCH = 4  # as in BoTorch's tutorial on several objectives
 
 
-def ours(task, seed):
-    """Return the results of the runs that the answer names, and a record of the study."""
+def ours(task, seed, is_told=False):
+    """Return the results of the runs that the answer names, and a record of the study.
+
+    If it ``is_told`` the hypervolume's reference point, as BoTorch is, that limits the objectives.
+    """
     objectives = [f"objective{j}" for j in range(task.n_objectives)]
     limits = {f"limit{j}": (None, 0.0) for j in range(task.n_limits)}
     in_oracle = []
@@ -32,7 +35,9 @@ def ours(task, seed):
     if task.n_objectives == 1:
         goal = goals.Optimum(output=objectives[0], limits=limits, inputs=task.inputs)
     else:
-        goal = goals.Pareto(objectives, limits=limits or None, inputs=task.inputs)
+        worst = zip(objectives, task.reference_point.tolist(), strict=True)
+        told = {name: (None, value) for name, value in worst if is_told}
+        goal = goals.Pareto(objectives, limits=limits | told or None, inputs=task.inputs)
     model = CAS4DLRegressor(oracle=oracle, goal=goal, n_samples=BUDGET, verbose=False)
     pool, start = make_pool(task.inputs, random_state=seed), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
@@ -56,7 +61,12 @@ def botorch(task, seed, bilog=False):
     return results, {"feasible_runs": feasible_runs, "seconds": seconds, "batch_size": batch_size}
 
 
-METHODS = {"ours": ours, "botorch": botorch, "bilog": partial(botorch, bilog=True)}
+METHODS = {
+    "ours": ours,
+    "told": partial(ours, is_told=True),
+    "botorch": botorch,
+    "bilog": partial(botorch, bilog=True),
+}
 
 
 def measure(method, problem, seed):
@@ -103,14 +113,16 @@ def limits_table():
 
 
 def pareto_table():
+    told = store.frame("goals_pareto_told").groupby("problem").hypervolume.median()
     return pd.DataFrame(
         {
             "Problem": label,
             "Ours, hypervolume": f"{studies.hypervolume.median():.5g}",
+            "… told the reference": f"{told[problem]:.5g}",
             "BoTorch, hypervolume": f"{studies.hypervolume_peer.median():.5g}",
         }
         | seconds(studies)
-        for _, label, studies in side_by_side("pareto", PARETO)
+        for problem, label, studies in side_by_side("pareto", PARETO)
     )
 
 
@@ -130,6 +142,8 @@ def main():
     args = parser.parse_args()
     for method in args.methods:
         for goal, names in (("limits", LIMITS), ("pareto", PARETO)):
+            if (method, goal) == ("told", "limits"):
+                continue
             chosen = [name for name in names if {name, "all"} & set(args.problems)]
             cases = [{"problem": name, "seed": seed} for seed in args.seeds for name in chosen]
             name = f"goals_{goal}" if method == "ours" else f"goals_{goal}_{method}"
