@@ -69,8 +69,7 @@ def time_in_c(surrogate, x, folder):
 
 def one_point(name, model, x, folder):
     peer, surrogate = fit_peer(model.X_, model.y_), model.freeze()
-    active = sum(weight > 0 for members in model.estimator_.members_ for _, weight in members)
-    name = f"{name} ({active} voting members), one point"
+    name = f"{name}, one point"
     mean = least_time(lambda: peer.predict(x))
     std = least_time(lambda: peer.predict(x, return_std=True))
     yield f"{name}: predict", least_time(lambda: model.predict(x)), PEER, mean

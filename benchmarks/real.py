@@ -258,7 +258,8 @@ def draw_gains(ax, gains, by_seed):
         ax.plot(np.full(len(seeds), place), seeds, "o", color="black", ms=2.5, alpha=0.6)
         top = max(seeds.max(), gain, 1)
         style = {"color": colors[place], "ha": "center", "fontweight": "bold", "fontsize": 7.5}
-        ax.annotate(times(gain), (place, top), (0, 4), textcoords="offset points", **style)
+        label = times(gain) if gain >= 1 else f"{gain:.2f}"
+        ax.annotate(label, (place, top), (0, 4), textcoords="offset points", **style)
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set_xticks(range(len(gains)), gains.index, rotation=30, ha="right", rotation_mode="anchor")
     ax.spines[["top", "right"]].set_visible(False)
