@@ -11,6 +11,7 @@ BENCHMARKS = (
     "bracket",
     "exceedance",
     "paper",
+    "network",
     "cost",
     "speed",
     "prediction",

@@ -37,8 +37,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         Surrogate
             It predicts, differentiates and exports without torch or scikit-learn.
         """
-        check_is_fitted(self)
-        return Surrogate(self._piece, self._columns, self._outputs, self._sample)
+        return self._as_surrogate()
 
     def to_torch(self) -> torch.nn.Module:
         """Export the fitted function.
@@ -49,7 +48,12 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
             A float64 copy on the CPU. It maps a tensor of shape (n_points, n_features), in the
             units given to ``fit``, to what ``predict`` returns.
         """
-        return self.freeze().to_torch()
+        return self._as_surrogate().to_torch()
+
+    def _as_surrogate(self) -> Surrogate:
+        """Unlike `freeze`, this also takes a function that holds a torch module."""
+        check_is_fitted(self)
+        return Surrogate(self._piece, self._columns, self._outputs, self._sample)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Predict the outputs, in float64.

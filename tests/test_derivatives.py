@@ -31,7 +31,7 @@ from sklearn_cas4dl.gp import (
     SumPosterior,
     wrong_inputs,
 )
-from sklearn_cas4dl.network import Linearized, Measurements, random_layers
+from sklearn_cas4dl.network import Linearized, Measurements, Perceptron, random_layers
 from sklearn_cas4dl.network._layers import ACTIVATIONS, forward
 from sklearn_cas4dl.network._slopes import SlopeTangent
 from sklearn_cas4dl.network._tangent import flatten, unflatten
@@ -187,7 +187,8 @@ def test_a_network_leaves_out_a_run_as_a_dense_solve_does(n_points, rng):
     # Choose targets for which these weights are the linearised problem's optimum.
     misses = 0.01 * np.linalg.lstsq(J.T, flatten(layers), rcond=None)[0]
     rows = rows._replace(targets=rows.predicted(layers, "tanh", X) + misses / scale)
-    model = Linearized(layers, "tanh", X, weights, 0.01, np.concatenate(variances), rows, 0.3)
+    priors = np.concatenate(variances)
+    model = Linearized(layers, Perceptron("tanh"), X, weights, 0.01, priors, rows, 0.3)
     is_primal = isinstance(model.base, FeaturePosterior)
     assert is_primal == (n_points == 20)
     targets = misses + J @ flatten(layers)

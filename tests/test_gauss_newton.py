@@ -7,10 +7,10 @@ from torch.testing import assert_close
 
 from sklearn_cas4dl import DNNRegressor
 from sklearn_cas4dl._core.linalg import cholesky
-from sklearn_cas4dl.network import _gauss_newton
+from sklearn_cas4dl.network import Perceptron, _gauss_newton
 from sklearn_cas4dl.network._gauss_newton import DualSystem, PrimalSystem
 from sklearn_cas4dl.network._layers import ACTIVATIONS, forward, random_layers
-from sklearn_cas4dl.network._net import MLP
+from sklearn_cas4dl.network._mlp import MLP
 from sklearn_cas4dl.network._tangent import Tangent, flatten, unflatten
 
 
@@ -65,7 +65,7 @@ def test_a_step_is_the_damped_normal_equations(rng, monkeypatch, n):
     y, w = torch.tensor(rng.normal(size=(n, 1))), torch.tensor(rng.uniform(0.5, 2, n))
     residual, theta = (y - module(X)).detach().ravel(), flatten(layers)
     solver = _gauss_newton.GaussNewton([], 1.0, tol=0, noise=5.0)
-    solver.start(layers, "tanh", X, y, w)
+    solver.start(layers, Perceptron("tanh"), X, y, w)
     rows = solver.variances.split([len(layer) for layer in layers])
     S = flatten([v[:, None] + 0 * layer for v, layer in zip(rows, layers, strict=True)])
     hessian = J.T * w @ J / 5 + torch.diag((1 + solver.damping) / S)
@@ -82,7 +82,8 @@ def test_arrays_and_tensors_take_the_same_steps(rng, activation, n):
     y, w, results = X[:, :1].sin(), torch.tensor(rng.uniform(0.5, 2, n)), []
     for convert in (torch.clone, torch.Tensor.numpy):
         solver = _gauss_newton.GaussNewton(tol=0, noise=0.1)
-        solver.start([convert(layer) for layer in layers], activation, *map(convert, (X, y, w)))
+        rows = map(convert, (X, y, w))
+        solver.start([convert(layer) for layer in layers], Perceptron(activation), *rows)
         for _ in range(12):
             solver.step()
         results.append(np.append(solver.theta.tolist(), solver.variances.tolist()))

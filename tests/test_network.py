@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skorch.callbacks import Callback, EarlyStopping, EpochScoring
 
 from sklearn_cas4dl import DNNRegressor
-from sklearn_cas4dl.network._solvers import plan
 
 from .helpers import error, small_network, smooth
 
@@ -108,9 +107,8 @@ def test_error_bars_match_known_noise(rng, solver):
 
 
 def test_auto_chooses_by_size():
-    sizes = [8, 24, 24, 24, 1]
-    chosen = [plan("auto", None, n, sizes) for n in (4000, 50_000, 10**6)]
-    assert chosen == [("gauss-newton", None), ("lbfgs", None), ("adam", 256)]
+    chosen = [DNNRegressor().prepare(np.eye(8), n_samples=n).solver_ for n in (4000, 50_000, 10**6)]
+    assert chosen == ["gauss-newton", "lbfgs", "adam"]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_cas4dl.committee._workers import one_blas_thread, run_all, run_spread
+from sklearn_cas4dl._core.threads import one_blas_thread
+from sklearn_cas4dl.committee._workers import run_all, run_spread
 
 from .jobs import dies_away_from, where
 

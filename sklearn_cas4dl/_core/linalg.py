@@ -82,7 +82,11 @@ def inverse(factor: Any) -> Any:
 
 
 def whitener(factor: Any) -> Any:
-    """Invert a Cholesky factor, as `whiten` needs it. Arrays only."""
+    """Invert a Cholesky factor, as `whiten` needs it."""
+    if not isinstance(factor, np.ndarray):
+        torch = namespace(factor)
+        identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=False)
     return lapack.dtrtri(factor, lower=True)[0]
 
 

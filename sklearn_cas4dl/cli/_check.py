@@ -26,6 +26,7 @@ SHOWN_COLUMNS = 300
 def check(study: StudyFile, gradient: bool = False) -> None:
     oracle = study.oracle()
     study.goal()
+    study.check_device()
     case = oracle.case(study.columns())
     with study.locating():
         points = _typical_points(study)

@@ -21,7 +21,7 @@ from ._status import describe_failures, fingerprint, numbered_runs, occupying
 from ._study import StudyFile
 
 LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
-LEARNER_KEYS = ("error",)
+LEARNER_KEYS = ("error", "device")
 WRONG_GRADIENTS = "The gradients"
 UNUSED_RUNS = r"The journal .* holds \d+ runs, but no study"
 

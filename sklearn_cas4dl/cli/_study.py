@@ -41,6 +41,7 @@ KEYS: dict[str, Any] = {
     "error": str,
     "target_error": float,
     "seed": int,
+    "device": str,
     "constraint": str,
     "inputs": dict,
     "correlation": None,
@@ -216,6 +217,14 @@ class StudyFile:
         inputs, columns, domain = self.pool_inputs(), self.columns(), self.domain()
         with self.locating():
             return make_goal(self.settings, inputs, columns, outputs, domain)
+
+    def check_device(self) -> None:
+        """Try the device now, and not after the first runs. Only that needs torch."""
+        if (device := self.settings.get("device", "auto")) not in ("auto", "cpu"):
+            from .._core.devices import resolve_device
+
+            with self.locating():
+                resolve_device(device)
 
     def oracle(self, on_change: str = "raise") -> CommandOracle:
         """Paths in the file start from the file's own folder."""

@@ -1,6 +1,7 @@
 """The user's cheaper model: calling it, and how a member leans on it."""
 
 import inspect
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,20 @@ MOST_REMEMBERED = 2**24  # numbers that a function has returned
 MOST_ROWS = 512
 DIFFERENCE_LENGTH = 2.0  # in features that span about 2, and times the root of their number
 DIFFERENCE_NUGGET = 1e-4
+
+
+def is_copied(model: Any) -> bool:
+    """Say whether this is an estimator, or a method of one, which its owner might fit again."""
+    return hasattr(getattr(model, "__self__", model), "get_params")
+
+
+def private_copy(model: Any) -> Any:
+    """Copy a fitted estimator, but not its oracle: that may hold a licence or a connection."""
+    if not is_copied(model):
+        return model
+    owner = getattr(model, "__self__", model)
+    oracles = [v for name, v in owner.get_params().items() if name.split("__")[-1] == "oracle"]
+    return deepcopy(model, {id(oracle): oracle for oracle in oracles})
 
 
 class Baseline:

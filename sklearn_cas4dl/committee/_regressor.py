@@ -17,12 +17,13 @@ from .._base import PieceRegressor
 from .._core.devices import evaluate, resolve_device
 from .._core.norms import check_inner_product
 from .._core.rows import in_chunks
+from .._core.threads import one_blas_thread
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
 from ..gp import GradientPosterior, SumPosterior
 from ..surrogate import Chain, Join, Piece, as_module
 from ..tables import Outputs
-from ._baseline import Baseline
+from ._baseline import Baseline, is_copied, private_copy
 from ._committee import Committee
 from ._ensemble import worst_of
 from ._error_bars import UNTESTED_WIDENING
@@ -31,7 +32,6 @@ from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
 from ._round import TrainingRound, feature_rows
 from ._training import Settings
-from ._workers import one_blas_thread
 
 MOST_WORKERS = 8  # by default; an ensemble has about as many members
 
@@ -60,7 +60,8 @@ class CommitteeRegressor(PieceRegressor):
         Where a curve's outputs lie, such as their times. By default they are evenly spaced.
     baseline : fitted regressor or callable, optional
         A cheaper model of the same outputs. Members that correct it compete with members that
-        ignore it. Clones share it. A function is called on the pool and on every prediction.
+        ignore it. Clones share it, and ``fit`` keeps a copy of a regressor. A function is called
+        on the pool and on every prediction.
     inner_product : matrix of shape (n_outputs, n_outputs), optional
         The Gram matrix, dense or sparse, of the norm in which a field is reduced and its error
         estimated, such as a mass matrix. A vector stands for a diagonal.
@@ -71,7 +72,8 @@ class CommitteeRegressor(PieceRegressor):
         Members trained at a time, here and in helper processes. By default, as many as torch has
         threads, up to 8. It does not change the result.
     device : str, default="auto"
-        Where the networks train and predictions run; ``"auto"`` takes CUDA where there is one.
+        Where the networks train and predictions run. ``"auto"`` is the CPU, as the members are
+        small and train side by side in helper processes there.
     warm_start : bool, default=False
         If the rows include all earlier ones, test the members on the new rows and continue them.
     random_state : int, Generator or RandomState, optional
@@ -200,16 +202,17 @@ class CommitteeRegressor(PieceRegressor):
         if not warm:
             self._start()
         previous = self._committee if self._is_continued(outputs) else None
+        cheap_model = self._trained_baseline if previous else private_copy(self.baseline)
         baseline = None
-        if self.baseline is not None:
-            baseline = Baseline(self.baseline, self._columns, outputs)
+        if cheap_model is not None:
+            baseline = Baseline(cheap_model, self._columns, outputs)
             if previous and self._baseline:
                 baseline.remembered = self._baseline.remembered
         pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
         step = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
         with one_blas_thread():
             committee, estimates = step.train(previous, points, Y, weights, dY)
-        self._committee, self._trained_baseline = committee, self.baseline
+        self._committee, self._trained_baseline = committee, cheap_model
         self.error_estimate_, self.spread_error_estimate_ = estimates
         self._publish(points, outputs)
         self._baseline = baseline
@@ -273,7 +276,7 @@ class CommitteeRegressor(PieceRegressor):
         check_positive(self.pod_tol, "pod_tol")
         _check_baseline(self.baseline)
         workers = min(torch.get_num_threads(), cpu_count(), MOST_WORKERS)
-        self.device_ = resolve_device(self.device)
+        self.device_ = "cpu" if self.device == "auto" else resolve_device(self.device)
         return Settings(
             n_networks=self.n_networks,
             hybrid=self.hybrid,
@@ -296,7 +299,16 @@ class CommitteeRegressor(PieceRegressor):
         if self._committee is None:
             return False
         same_scale = (self._committee.targets.signs is not None) == (self.error == "relative")
-        return same_scale and self._trained_baseline is self.baseline and outputs == self._outputs
+        return same_scale and outputs == self._outputs and self._has_same_baseline()
+
+    def _has_same_baseline(self) -> bool:
+        """The fit holds a copy of a regressor, so that is compared by what it predicts."""
+        if self._baseline is None or not is_copied(self.baseline):
+            return self._trained_baseline is self.baseline
+        given = Baseline(self.baseline, self._columns, self._outputs)
+        return np.allclose(
+            given.values(self._sample), self._baseline.values(self._sample), 1e-12, 0
+        )
 
     @cached_property
     def _baseline(self) -> Baseline | None:

@@ -9,16 +9,16 @@ import queue
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits
 
+from .._core.threads import one_blas_thread
 from .._core.workers import IdleWorkers, Worker, WorkerError
 
 T = TypeVar("T")
@@ -27,25 +27,6 @@ IDLE_SECONDS = 120.0  # a helper that gets no job for this long ends
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _idle: IdleWorkers["Helper"] = IdleWorkers()
 _lock = threading.Lock()
-_users = 0
-_limit: Any = None
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS has one setting for the whole process, so the last user to leave restores it."""
-    global _users, _limit
-    with _lock:
-        if not _users:
-            _limit = threadpool_limits(limits=1, user_api="blas")
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.restore_original_limits()
 
 
 def _use_one_torch_thread() -> None:

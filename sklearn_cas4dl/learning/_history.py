@@ -91,7 +91,7 @@ def summarize(
     validation: KnownResults | None,
     on_whole_grid: bool,
 ) -> dict[str, Any]:
-    dataset, learner, final = study.dataset, study.learner, study.learner.final
+    dataset, learner = study.dataset, study.learner
     runs = [run for run in dataset.successes if run.weight]
     rank, alpha = _dimension_and_stability(study, runs, on_whole_grid)
     record = count_runs(study) | {
@@ -100,10 +100,12 @@ def summarize(
         "train_loss": _training_loss(study, runs),
         "batch_error": batch_errors[0],
     }
-    estimate = record["error_estimate"] = float(getattr(final, "error_estimate_", batch_errors[0]))
+    estimate = record["error_estimate"] = float(
+        learner.of_outputs("error_estimate_", batch_errors[0])
+    )
     # The batch was scored before training, so of a learner's own estimate it gives only the ratio.
     of_spread = batch_errors[1] * (estimate / batch_errors[0] if batch_errors[0] else 1.0)
-    record["spread_error_estimate"] = float(getattr(final, "spread_error_estimate_", of_spread))
+    record["spread_error_estimate"] = float(learner.of_outputs("spread_error_estimate_", of_spread))
     if validation is not None and runs and dataset.outputs and validation.weights is not None:
         Y = dataset.outputs.conform(validation.values, validation.outputs)
         predicted = np.reshape(learner.predict(validation.points), Y.shape)

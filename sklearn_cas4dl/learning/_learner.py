@@ -21,43 +21,63 @@ An estimator needs ``fit`` and ``predict``. These are optional:
 import inspect
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone
+from sklearn import ensemble
+from sklearn.base import clone, is_classifier
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils.validation import has_fit_parameter
+from skorch import NeuralNet
 
 from .._core.norms import check_inner_product
 from .._core.rows import with_columns
 from .._core.typing import Array, Posterior
 from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
+from ..committee._regressor import predict_under_goal
 from ..gp import SumPosterior
 from ..network import DNNRegressor
-from ..surrogate import Chain, Join, Layer, Map, Piece, Surrogate
+from ..surrogate import Chain, Surrogate
 from ..tables import Columns, Encoded, Outputs, Results
+from . import _targets as targets
+from ._folding import chain_rule, fold_head
+from ._skorch import SkorchLearner
 
 OWN = (CommitteeRegressor, DNNRegressor)
+# Each member of these predicts the whole output, so their spread says where they are unsure.
+ENSEMBLES = (
+    ensemble.AdaBoostRegressor,
+    ensemble.BaggingRegressor,
+    ensemble.ExtraTreesRegressor,
+    ensemble.RandomForestRegressor,
+    ensemble.VotingRegressor,
+)
 MEASURES = ("l2", "spread", "relative")
-EXACT = 1e-9  # of a feature's spread: the most by which a fold may differ from its transformer
-BLENDS = 256  # points between the known ones, so that a few runs cannot agree by chance
-FLAT = 1e-7  # a feature's slope, in spreads of both, below which it does not follow an input
-FORMS: list[dict[str, Any]] = [
-    {"function": function} for function in ("identity", "log", "sqrt", "square", "exp", "asinh")
-]
-FORMS.append({"function": "log", "center": -1.0})
 CHECKED_ROWS = 256  # of a pool, at which transformers are tried with gradients
 WITHOUT_HEAD = "Leave the transformers out: this package's regressors scale their inputs."
 
 
-def _split_pipeline(estimator: Any) -> tuple[list[Any], Any]:
-    """Return the transformers, and the regressor that ends them."""
-    head, final = [], estimator
-    while hasattr(final, "steps"):
-        *earlier, final = (step for _, step in final.steps)
-        head += [step for step in earlier if step not in (None, "passthrough")]
-    return head, final
+class Parts(NamedTuple):
+    """An estimator taken apart."""
+
+    head: list[Any]  # the transformers of the inputs
+    target_wrappers: list[Any]  # the TransformedTargetRegressors, from the outside in
+    regressor: Any
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Parts":
+        head, wrappers = [], []
+        while True:
+            if hasattr(estimator, "steps"):
+                *earlier, estimator = (step for _, step in estimator.steps)
+                head += [step for step in earlier if step not in (None, "passthrough")]
+            elif type(estimator) is TransformedTargetRegressor and estimator.regressor is not None:
+                wrappers.append(estimator)
+                estimator = targets.inner_regressor(estimator)
+            else:
+                return cls(head, wrappers, estimator)
 
 
 @dataclass
@@ -70,27 +90,44 @@ class Learner:
     head_is_fitted: bool = False
     is_prepared: bool = False
     is_trained: bool = False
+    seed: int = 0
 
     @classmethod
     def of(cls, template: Any, columns: Columns, seed: int) -> "Learner":
         if not (hasattr(template, "fit") and hasattr(template, "predict")):
             raise TypeError(f"estimator must be a scikit-learn regressor; got {template!r}.")
-        learner = cls(clone(template), columns)
+        learner = cls(clone(template), columns, seed=seed)
+        if hasattr(learner.regressor, "__sklearn_tags__") and is_classifier(learner.regressor):
+            raise TypeError(f"estimator must be a regressor, not a classifier; got {template!r}.")
         settings = learner.estimator.get_params()
         unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
         learner.estimator.set_params(**dict.fromkeys(unseeded, seed))
         if learner.offers("prepare") and learner.offers("warm_start"):
             learner.final.set_params(warm_start=True)
+        if isinstance(learner.final, SkorchLearner):
+            learner.final.start()
         learner.one_hot = bool(columns.categories) and not (learner.head or learner.is_own)
         return learner
 
     @property
     def head(self) -> list[Any]:
-        return _split_pipeline(self.estimator)[0]
+        return Parts.of(self.estimator).head
+
+    @property
+    def target_wrappers(self) -> list[Any]:
+        return Parts.of(self.estimator).target_wrappers
+
+    @property
+    def regressor(self) -> Any:
+        return Parts.of(self.estimator).regressor
 
     @property
     def final(self) -> Any:
-        return _split_pipeline(self.estimator)[1]
+        """The regressor, or the adapter through which a study uses it."""
+        regressor = self.regressor
+        return (
+            SkorchLearner(regressor, self.seed) if isinstance(regressor, NeuralNet) else regressor
+        )
 
     @property
     def is_own(self) -> bool:
@@ -99,12 +136,16 @@ class Learner:
 
     @property
     def gram(self) -> Any:
-        return check_inner_product(getattr(self.final, "inner_product", None))
+        return check_inner_product(self.of_outputs("inner_product"))
 
     @property
     def measure(self) -> str:
-        error = getattr(self.final, "error", None)
+        error = self.of_outputs("error")
         return error if isinstance(error, str) and error in MEASURES else "l2"
+
+    def of_outputs(self, name: str, default: Any = None) -> Any:
+        """Return an attribute of the regressor, unless it is about transformed outputs."""
+        return default if self.target_wrappers else getattr(self.final, name, default)
 
     def offers(self, name: str) -> bool:
         return hasattr(self.final, name)
@@ -113,6 +154,7 @@ class Learner:
         supported = {
             "tangent": self.offers("posterior"),
             "christoffel": self.offers("dictionary") or has_extra,
+            "space-filling": True,
             "uniform": True,
         }
         if sampling == "auto":
@@ -121,7 +163,7 @@ class Learner:
             method = "posterior()" if sampling == "tangent" else "dictionary(X)"
             raise ValueError(
                 f"sampling={sampling!r} needs an estimator with a {method} method, which "
-                f"{type(self.final).__name__} lacks. Use sampling='auto', or a DNNRegressor."
+                f"{type(self.regressor).__name__} lacks. Use sampling='auto', or a DNNRegressor."
             )
         return sampling
 
@@ -135,7 +177,7 @@ class Learner:
         return self.columns.one_hot(X) if self.one_hot else self.framed(X)
 
     def features(self, X: Array) -> Any:
-        head, final = _split_pipeline(self.estimator)
+        head, _, final = Parts.of(self.estimator)
         if not head and type(final) in OWN:
             return Encoded(X, self.columns)
         values = self.head_input(X)
@@ -182,6 +224,8 @@ class Learner:
         self, X: Array, Y: Array, weights: Array, outputs: Outputs, dy: Array | None = None
     ) -> None:
         y: Any = outputs.shaped(Y) if len(outputs.shape) < 2 else Y
+        for wrapper in self.target_wrappers:
+            y = targets.fit_transform(wrapper, X, y)
         if not self.head_is_fitted:
             self._fit_head(X, y)
         options = (
@@ -195,7 +239,9 @@ class Learner:
             else:
                 shape = outputs.shape if self.is_own else y.shape[1:]
                 options["dy"] = dy.reshape(len(X), *shape, -1)
-        self.final.fit(self.features(X), Results(Y, outputs) if self.is_own else y, **options)
+        if self.is_own and not self.target_wrappers:
+            y = Results(Y, outputs)
+        self.final.fit(self.features(X), y, **options)
         self.is_trained = True
 
     def check_takes_gradients(self, points: Array) -> None:
@@ -215,13 +261,18 @@ class Learner:
         """Turn derivatives by the inputs into those by what the regressor gets."""
         if not has_fit_parameter(self.final, "dy"):
             raise TypeError(
-                f"{type(self.final).__name__}.fit takes no dy, so it cannot learn from gradients. "
-                "Use a CommitteeRegressor or a DNNRegressor, or leave the gradients out."
+                f"{type(self.regressor).__name__}.fit takes no dy, so it cannot learn from "
+                "gradients. Use a CommitteeRegressor or a DNNRegressor, or leave the gradients out."
+            )
+        if self.target_wrappers:
+            raise TypeError(
+                "A TransformedTargetRegressor transforms y but not dy, so it cannot learn from "
+                "gradients. Use the regressor inside it, or leave the gradients out."
             )
         if not (self.head or self.one_hot):
             return dy
         try:
-            return _chain_rule(Chain(_fold_head(self, X)), X, self.columns, dy)
+            return chain_rule(Chain(fold_head(self, X)), X, self.columns, dy)
         except (TypeError, ValueError) as error:  # a step may refuse points between the runs
             names = ", ".join(type(step).__name__ for step in self.head)
             raise TypeError(
@@ -230,12 +281,46 @@ class Learner:
                 f"take logarithms, roots or squares. {WITHOUT_HEAD}"
             ) from error
 
-    def predict(self, X: Array, **options: Any) -> Any:
-        return self.final.predict(self.features(X), **options)
+    def predict(self, X: Array, return_std: bool = False, under_goal: bool = False) -> Any:
+        """Runs that a goal chose have error bars of their own."""
+        features, wrappers = self.features(X), self.target_wrappers[::-1]
+        if not return_std:
+            mean = self.final.predict(features)
+            for wrapper in wrappers:
+                mean = targets.inverse(wrapper, np.asarray(mean))
+            return mean
+        if under_goal:
+            mean, std = predict_under_goal(self.final, features)
+        else:
+            mean, std = self.final.predict(features, return_std=True)
+        for wrapper in wrappers:
+            mean, std = targets.inverse_with_std(wrapper, np.asarray(mean), np.asarray(std))
+        return mean, std
+
+    @property
+    def has_error_bars(self) -> bool:
+        return "return_std" in inspect.signature(self.regressor.predict).parameters
+
+    def spread(self, X: Array) -> Array | None:
+        """Return its error bars, or else its ensemble's spread, with a column an output."""
+        regressor = self.regressor
+        if self.has_error_bars:
+            return np.reshape(self.predict(X, return_std=True)[1], (len(X), -1))
+        if not isinstance(regressor, ENSEMBLES):
+            return None
+        features = self.features(X)
+        if not isinstance(regressor, ensemble.VotingRegressor):  # the others hand on bare arrays
+            features = features.toarray() if sparse.issparse(features) else np.asarray(features)
+        if isinstance(regressor, ensemble.BaggingRegressor):
+            pairs = zip(regressor.estimators_, regressor.estimators_features_, strict=True)
+            predictions = [member.predict(features[:, columns]) for member, columns in pairs]
+        else:
+            predictions = [member.predict(features) for member in regressor.estimators_]
+        return np.std(predictions, axis=0).reshape(len(X), -1)
 
     def forecast(self, X: Array) -> Array:
         """Return the flat means and standard deviations, NaN if it has none; shape (n, 2, k)."""
-        if "return_std" in inspect.signature(self.final.predict).parameters:
+        if self.has_error_bars:
             mean, std = (np.reshape(v, (len(X), -1)) for v in self.predict(X, return_std=True))
         else:
             mean, std = np.reshape(self.predict(X), (len(X), -1)), np.array(np.nan)
@@ -258,112 +343,22 @@ class Learner:
         return SumPosterior(parts, self.features)
 
 
-def freeze(learner: Learner, points: Array, outputs: Outputs) -> Surrogate:
+def freeze(learner: Learner, points: Array, outputs: Outputs, for_torch: bool = False) -> Surrogate:
     """Fold a Pipeline's transformers in. ``points`` are encoded rows that cover the inputs' range.
 
-    What a transformer does is read off its values, so any that has one of the `FORMS` will do.
+    A surrogate ``for_torch`` may hold a user's module.
     """
     if not learner.offers("freeze"):
         raise TypeError("Only a CommitteeRegressor or a DNNRegressor can be frozen or exported.")
-    inner = learner.final.freeze()
+    if learner.target_wrappers:
+        raise TypeError(
+            "A TransformedTargetRegressor cannot be frozen or exported. Export the regressor "
+            "inside it, estimator_.regressor_, and apply the inverse transform yourself."
+        )
+    inner = (
+        learner.final._as_surrogate() if for_torch and learner.is_own else learner.final.freeze()
+    )
     if not (learner.head or learner.one_hot):
         return Surrogate(inner.piece, learner.columns, outputs, points)
-    pieces = _fold_head(learner, points, inner.columns)
+    pieces = fold_head(learner, points, inner.columns)
     return Surrogate(Chain([*pieces, inner.piece]), learner.columns, outputs, points)
-
-
-def _fold_head(learner: Learner, points: Array, features: Columns | None = None) -> list[Piece]:
-    """Return the pieces from encoded inputs to the regressor's ``features``."""
-    before, columns = _with_blends(points, learner.columns), learner.columns
-    values, pieces = learner.head_input(before), []
-    for step in learner.head[:-1]:
-        values = step.transform(values)
-        if not Columns.of(_dense(values)).categories:  # else fold it along with the next step
-            after = Columns.of(_dense(values)).encode(_dense(values))
-            pieces.append(_fold(before, after, columns, step))
-            before, columns = after, Columns.of_floats(after.shape[1])
-    last = learner.head[-1] if learner.head else None
-    values = _dense(values if last is None else last.transform(values))
-    after = (features or Columns.of(values)).encode(values)
-    return [*pieces, _fold(before, after, columns, last)]
-
-
-def _chain_rule(head: Piece, X: Array, columns: Columns, dy: Array) -> Array:
-    """Solve for the derivatives by the features, which must match the numeric inputs one to one.
-
-    An input that no feature follows is left out, and a feature that follows none gets NaN.
-    """
-    spread = np.ptp(X, axis=0)
-    spread[columns.categories] = 0
-    features, slopes = head.differentiate(X, np.tile(np.diag(spread), (len(X), 1, 1)))
-    feature_spread = np.ptp(features, axis=0)
-    slopes = np.nan_to_num(slopes / np.where(feature_spread > 0, feature_spread, np.inf), posinf=0)
-    follows = np.abs(slopes).max(0) > FLAT
-    inputs, moving = np.flatnonzero(follows.any(1)), np.flatnonzero(follows.any(0))
-    if len(inputs) != len(moving):
-        raise TypeError(f"{len(inputs)} inputs become {len(moving)} features")
-    converted = np.full((*dy.shape[:2], features.shape[1]), np.nan)
-    for row, jacobian in enumerate(slopes[:, inputs][:, :, moving]):
-        if len(inputs) and np.linalg.cond(jacobian) < 1 / FLAT:  # a square has no inverse at 0
-            inverse, known = np.linalg.inv(jacobian).T, dy[row][:, inputs] * spread[inputs]
-            is_unknown = np.isnan(known) @ (np.abs(inverse) > FLAT * np.abs(inverse).max(0))
-            by_feature = np.nan_to_num(known) @ inverse / feature_spread[moving]
-            converted[row][:, moving] = np.where(is_unknown, np.nan, by_feature)
-    return converted
-
-
-def _dense(values: Any) -> Any:
-    return values.toarray() if hasattr(values, "toarray") else values
-
-
-def _with_blends(points: Array, columns: Columns) -> Array:
-    rng = np.random.default_rng(0)
-    first, second = points[rng.integers(len(points), size=(2, BLENDS))]
-    blends = first + rng.random(first.shape) * (second - first)
-    for j, levels in enumerate(columns.levels):
-        if levels is not None:
-            blends[:, j] = np.arange(BLENDS) % len(levels)
-    return np.vstack([points, blends])
-
-
-def _fold(before: Array, after: Array, columns: Columns, step: Any) -> Piece:
-    """Find ``after`` as an affine map of functions of single columns."""
-    plain = [
-        Map("indicator", [j], center=code) if levels else Map(columns=[j])
-        for j, levels in enumerate(columns.levels)
-        for code in range(len(levels or [0]))
-    ]
-    numeric = [j for j, levels in enumerate(columns.levels) if levels is None]
-    curved = [Map(columns=[j], **form) for form in FORMS[1:] for j in numeric]
-    linear = Join(plain) if columns.categories else Map()
-    if (layer := _affine(linear(before), after)) is not None:
-        return Chain([linear, layer])
-    with np.errstate(all="ignore"):
-        terms = [(term, term(before)) for term in plain + curved]
-    terms = [(term, value) for term, value in terms if np.abs(value).max() < 1e100]
-    parts = [_as_one_term(terms, feature[:, None]) for feature in after.T]
-    if None not in parts:
-        return Join([part for part in parts if part is not None])
-    raise TypeError(
-        f"The Pipeline's {type(step).__name__} does more than shift and scale, rotate or one-hot "
-        "columns, or take their logarithms, roots or squares, so it has no torch form and cannot "
-        "be frozen. Export estimator_[-1], which takes the transformed inputs."
-    )
-
-
-def _as_one_term(terms: list[tuple[Map, Array]], feature: Array) -> Piece | None:
-    for term, value in terms:
-        if (layer := _affine(value, feature)) is not None:
-            return Chain([term, layer])
-    return None
-
-
-def _affine(before: Array, after: Array) -> Piece | None:
-    origin, spread = before.mean(0), np.ptp(before, axis=0)
-    factor = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    scaled, mean = (before - origin) * factor, after.mean(0)
-    weights = np.linalg.lstsq(scaled, after - mean, rcond=1e-12)[0]
-    allowed = EXACT * np.ptp(after, axis=0) + 1e-14 * np.abs(after).max(0)
-    if (np.abs(scaled @ weights + mean - after) > allowed).any():
-        return None
-    return Chain([Map(center=origin, factor=factor), Layer(weights, mean)])

@@ -15,7 +15,7 @@ import numpy as np
 from .._core.rows import find_keys, priority_sample, row_keys
 from .._core.typing import Array, Posterior
 from ..goals import Aim, Evidence, Goal
-from ..gp import SumPosterior
+from ..gp import ScaledPosterior, SumPosterior
 from ..journal import Choice
 from ..sampling import LIKELY, DictionaryPosterior, SmoothPrior, choose_batch, draw_distinct
 from ._arguments import KnownResults
@@ -37,6 +37,8 @@ GROWTH = 1.4  # of the runs in a round: smaller rounds adapt sooner, larger ones
 FEWEST_GOAL_ROUNDS = 3  # that a budget is split into, whatever batches the goal asks for
 SMALL_BATCH = 8  # is not cut for that, if it is at most half the budget
 CANDIDATES = 8192  # that tangent sampling looks at in one round
+BY_VARIANCE = ("tangent", "space-filling")  # the samplings that pick distinct rows greedily
+EVEN_SHARE = 0.25  # of a space-filling design's variance; the rest follows the learner's spread
 LAST_RESORT = 1e-9  # the weight of a point that will probably fail
 
 
@@ -132,7 +134,7 @@ class Loop:
         """Turn the user's budget, or totals, into a schedule that the pool can meet."""
         dataset, wanted = self.study.dataset, totals[-1]
         budget, spent, free = wanted, dataset.spent(), dataset.count_free(pool)
-        with_replacement = self.count_repeats and self.study.sampling != "tangent"
+        with_replacement = self.count_repeats and self.study.sampling not in BY_VARIANCE
         is_unbounded = with_replacement if self.goal is None else self.may_leave_pool
         if budget > spent + free and not is_unbounded:
             warn_of_small_pool(free, budget - spent)
@@ -169,7 +171,7 @@ class Loop:
         unused = study.dataset.unused(row_keys(study.grid.points))
         if np.count_nonzero(measure * unused) < n_samples:
             measure = measure + LAST_RESORT * study.grid.measure
-        if study.sampling == "tangent":
+        if study.sampling in BY_VARIANCE:
             rows = self._choose_by_variance(measure * unused, n_samples, rng)
         elif study.sampling == "christoffel" and study.fit_sampler():
             rows = study.sampler.sample(n_samples)[0]
@@ -182,15 +184,17 @@ class Loop:
         return Choice(pool.points[positions], positions)
 
     def _choose_by_variance(self, free: Array, n_samples: int, rng: np.random.Generator) -> Array:
-        """Tangent sampling: take the rows that most reduce the variance over the pool."""
+        """Take the rows that most reduce the variance over the pool."""
         study, dataset = self.study, self.study.dataset
         assert study.grid is not None
         rows, inclusion = priority_sample(free, max(CANDIDATES, 4 * n_samples), rng)
         if len(rows) == n_samples:
             return rows
         points, weights = study.grid.points[rows], free[rows] / inclusion
-        if study.learner.is_trained:
+        if study.learner.is_trained and study.sampling == "tangent":
             posterior, given = study.learner.posterior(), dataset.pending
+        elif study.learner.is_trained:
+            posterior, given = self._prior_scaled_by_spread(points), dataset.in_force
         else:
             posterior, given = self._space_filling_prior(points), dataset.in_force
         if study.extra is not None:  # the user's dictionary gets as much say as the learner
@@ -232,6 +236,22 @@ class Loop:
     def _space_filling_prior(self, points: Array) -> Posterior:
         warp = self.study.learner.warp
         return SumPosterior([(1.0, SmoothPrior(warp(points)))], warp)
+
+    def _prior_scaled_by_spread(self, points: Array) -> Posterior:
+        """Fill the space, but more densely where a learner with no dictionary is unsure."""
+        prior, learner = self._space_filling_prior(points), self.study.learner
+        if (spread := learner.spread(points)) is None:
+            return prior
+        typical = np.mean(spread**2, axis=0)
+        is_telling = np.isfinite(typical) & (typical > 0)
+        if not is_telling.any():
+            return prior
+
+        def gain(X: Array) -> Array:
+            variances = np.square(learner.spread(X))[:, is_telling] / typical[is_telling]  # type: ignore[arg-type]
+            return np.sqrt(EVEN_SHARE + (1 - EVEN_SHARE) * np.nan_to_num(variances).mean(1))
+
+        return ScaledPosterior(prior, gain, prior.noise)
 
     # Training. Running, which comes before it, is in _running.py.
 

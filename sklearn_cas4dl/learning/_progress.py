@@ -1,10 +1,11 @@
 """The progress bar, and the measure of the workers' time behind it."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 REDRAW_SECONDS = 0.1
 
@@ -30,6 +31,8 @@ class Progress:
         self._counted_at: float | None = None
         self._drawn_at, self._drawn = 0.0, (0, 0, done)
         self._lock = threading.RLock()
+        if verbose is None and "ipykernel" in sys.modules:
+            verbose = True  # a notebook's output is no terminal, but it shows a bar of text
         self._bar = _Bar(
             total=budget,
             initial=done,

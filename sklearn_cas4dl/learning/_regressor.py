@@ -16,9 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed, warn_user
-from .._core.wrappers import refuse_untransformed_gradients
+from .._core.wrappers import refuse_transformed_oracle, refuse_untransformed_gradients
 from ..committee import CommitteeRegressor
-from ..committee._regressor import predict_under_goal
 from ..goals import Goal
 from ..journal import Choice, Journal, Run
 from ..oracles import OracleShapeError
@@ -51,6 +50,9 @@ from ._pool import Pool
 from ._resume import Replay, bind_journal, find_plan
 from ._running import BatchRunner
 from ._study import Dataset, Study
+from ._trial import check_learner
+
+TRIAL_ROWS = 64  # that a learner is tried on before `ask`, whose results may come in any batches
 
 
 class CAS4DLRegressor(RegressorMixin, BaseEstimator):
@@ -59,8 +61,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     estimator : regressor, optional
-        The learner; a `CommitteeRegressor` by default. It may be a `DNNRegressor`, a Pipeline
-        ending in either, or any regressor with a ``dictionary(X)`` method.
+        The learner; a `CommitteeRegressor` by default. It may be a `DNNRegressor`, a skorch net
+        or any regressor, also in a Pipeline or a TransformedTargetRegressor; see :doc:`/networks`.
     oracle : callable, optional
         Maps a batch of pool rows, in the pool's kind of table, to a result a row: an array, a
         tensor, a dict or a frame; see :doc:`/data`. Without one, the ``y`` given to `fit` is read
@@ -73,7 +75,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         on those runs alone.
     sampling : {"auto", "tangent", "christoffel", "uniform"}, default="auto"
         ``"christoffel"`` is the paper's Algorithm 2, on the last hidden layer. ``"tangent"`` uses
-        the derivatives by all parameters. ``"auto"`` takes the first that the estimator supports.
+        the derivatives by all parameters. ``"auto"`` takes the first that the estimator supports;
+        for one with neither it fills the space, most densely where the estimator is unsure.
     sampler : ChristoffelSampler, optional
         Orthonormalises the dictionary, and draws from it under ``"christoffel"``.
     target_error : float, optional
@@ -226,7 +229,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (n_candidates,), optional
             The pool's measure. Rows of weight 0 are never run.
         oracle_X : array-like of shape (n_candidates, n_oracle_features), optional
-            What the oracle gets in place of the rows of ``X``, such as raw units behind a scaler.
+            What the oracle gets in place of the rows of ``X``. Behind a transformer in a Pipeline,
+            these raw rows are required.
         X_init, y_init : array-like, optional
             Runs already paid for, in the units of ``X``. They cost none of the budget.
         X_val, y_val, sample_weight_val : array-like, optional
@@ -241,6 +245,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """
         check_settings(self)
         check_parallel(self)
+        if self.oracle is not None:
+            refuse_transformed_oracle(self, has_own_units=oracle_X is not None)
         X, oracle_X, X_init, X_val = map(collected, (X, oracle_X, X_init, X_val))
         totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
@@ -282,6 +288,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             loop.check_goal()
             schedule = loop.plan_rounds(totals, bool(np.iterable(self.n_samples)), pool)
             study.set_pool(pool, schedule.totals[-1])
+            if self.oracle is not None:
+                n_first = len(study.dataset.successes) + schedule.totals[0]
+                check_learner(study.learner, pool.points, n_first, outputs)
             with self._publishing(study):
                 runner = BatchRunner(
                     oracle=self.oracle,
@@ -423,10 +432,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         assert outputs is not None
         if not return_std:
             return outputs.shaped(np.asarray(study.learner.predict(points)))
-        if self.goal is None:
-            mean, std = study.learner.predict(points, return_std=True)
-        else:
-            mean, std = predict_under_goal(study.learner.final, study.learner.features(points))
+        mean, std = study.learner.predict(points, True, under_goal=self.goal is not None)
         mean, std = np.asarray(mean), np.asarray(std)
         return outputs.shaped(mean), outputs.shaped(std) if np.size(std) == np.size(mean) else std
 
@@ -448,6 +454,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
 
     def freeze(self) -> Surrogate:
         """Return the fitted function alone, as plain arrays, for fast or exported predictions."""
+        return self._as_surrogate(for_torch=False)
+
+    def _as_surrogate(self, for_torch: bool) -> Surrogate:
         check_is_fitted(self)
         study, dataset = self._study, self._study.dataset
         points = [
@@ -455,15 +464,16 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             *([study.pool_sample.points] if study.pool_sample else []),
         ]
         assert dataset.outputs is not None
-        return freeze(study.learner, np.vstack(points), dataset.outputs)
+        return freeze(study.learner, np.vstack(points), dataset.outputs, for_torch)
 
     def to_torch(self) -> torch.nn.Module:
         """Export the surrogate as a float64 module that takes and gives the user's units."""
         check_is_fitted(self)
         learner = self._study.learner
-        if learner.offers("to_torch") and not (learner.head or learner.one_hot):
+        is_wrapped = learner.head or learner.one_hot or learner.target_wrappers
+        if learner.offers("to_torch") and not is_wrapped:
             return learner.final.to_torch()
-        return self.freeze().to_torch()
+        return self._as_surrogate(for_torch=True).to_torch()
 
     def _check_points(self, X: ArrayLike) -> Array:
         if not self.__sklearn_is_fitted__():
@@ -530,6 +540,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         ):
             if self.jac:
                 steps.loop.study.check_takes_gradients(pool.points)
+            study, n_rows = steps.loop.study, max(n_samples, TRIAL_ROWS)
+            check_learner(study.learner, pool.points, n_rows, study.dataset.outputs)
             return pool, steps.propose(pool, n_samples)
 
     @contextmanager

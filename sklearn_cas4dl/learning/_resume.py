@@ -31,6 +31,7 @@ from ..journal._plans import (
     rename_goal,
     write_plan,
 )
+from ..network import DNNRegressor
 from ..oracles import OracleWarning
 from ..tables import Outputs
 from ._arguments import KnownResults
@@ -46,6 +47,8 @@ FIRST_REPLAY = 20
 INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
 INCIDENTAL |= {"retry_failed", "n_jobs", "device", "warm_start"}
 COMMITTEE_SETTINGS = {"n_networks", "hybrid", "inner_product", "pod_tol", "random_state"}
+LATER_NETWORK_SETTINGS = {"module", "dictionary_layer", "criterion", "optimizer"}
+FIRST_NETWORK_DEFAULTS = {("activation", "auto"): "tanh", ("initial_noise", None): 1e-3}
 STUDY_SETTINGS = {"estimator", "sampling", "sampler", "extra_dictionary", "count_repeats"}
 STUDY_SETTINGS |= {"random_state"}
 
@@ -321,9 +324,15 @@ def _format_1_name(settings: dict[str, Any], arrays: list[Array]) -> str:
             owner = settings.get("__".join(path[:depth]))
             if isinstance(owner, CommitteeRegressor) and path[depth] not in COMMITTEE_SETTINGS:
                 return False
+            if isinstance(owner, DNNRegressor) and path[depth] in LATER_NETWORK_SETTINGS:
+                return False
         return path[0] in STUDY_SETTINGS and path[-1] not in INCIDENTAL
 
     kept = {key: describe(value) for key, value in settings.items() if was_hashed(key)}
+    for (name, default), first_default in FIRST_NETWORK_DEFAULTS.items():
+        for key, owner in settings.items():
+            if isinstance(owner, DNNRegressor) and getattr(owner, name) == default:
+                kept[f"{key}__{name}"] = first_default
     digest = hashlib.sha256(repr(sorted(kept.items())).encode())
     for array in arrays:
         digest.update(np.ascontiguousarray(array, dtype="<f8").data)

@@ -212,8 +212,8 @@ class BatchRunner:
         if given.shape != answers.shape or (np.abs(given - answers).mean(0) > allowed).any():
             self.table = None
             warn_user(
-                "The oracle's answers disagree with y. If a transformer comes before this step in "
-                "a Pipeline, the oracle is getting transformed inputs: pass the raw ones as "
-                "oracle_X, or move the transformer into `estimator`.",
+                "The oracle's answers disagree with y. If X has been transformed, the oracle is "
+                "getting transformed inputs: pass the raw ones as oracle_X, or move the "
+                "transformer into `estimator`.",
                 OracleWarning,
             )

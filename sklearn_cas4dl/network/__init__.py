@@ -1,8 +1,9 @@
-"""The MLP, its solvers and `DNNRegressor`. Knows nothing of sampling."""
+"""Networks, their solvers and `DNNRegressor`. Knows nothing of sampling."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._architecture import Perceptron
 from ._gauss_newton import GaussNewton
 from ._layers import as_piece, hidden_values, random_layers, rescale_layers
 from ._linearized import Linearized

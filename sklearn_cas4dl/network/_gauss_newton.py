@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_cholesky
-from ._layers import forward
-from ._slopes import Measurements, SlopeTangent
-from ._tangent import Tangent, by_layer, flatten, repeat_rows, unflatten
+import numpy as np
 
-BLOCK_ROWS = 2048  # of the Jacobian that the primal form holds at a time
+from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_cholesky, whitener
+from ._architecture import Architecture
+from ._slopes import Measurements
+from ._tangent import BLOCK_ROWS, Jacobian, by_layer, flatten, repeat_rows, unflatten
+
 FIRST_UPDATE = 8  # steps before the priors move: a random network says nothing about them
 UPDATE_EVERY = 3
 PATIENCE = 5  # updates over which the evidence must rise by tol
@@ -24,24 +25,8 @@ FIRST_SLOPE_WEIGHT = 0.1  # the values' noise over that of the derivatives
 SLOPE_WEIGHT_RANGE = (1e-3, 1e3)
 
 
-def prior_groups(layers: list[Any]) -> tuple[Any, Any]:
-    """Group the layers' rows, and give each row its starting variance.
-
-    Each input has a group; so do the weights of each later layer, and each layer's biases.
-    """
-    groups: list[int] = []
-    variances: list[float] = []
-    for index, layer in enumerate(layers):
-        fan_in = layers[index - 1].shape[1] if index else len(layer) - 1
-        first = groups[-1] + 1 if groups else 0
-        groups += [first] * fan_in if index else list(range(fan_in))
-        groups += [groups[-1] + 1] * (len(layer) - fan_in)
-        variances += [1 / fan_in] * fan_in + [0.25] * (len(layer) - fan_in)
-    return like(groups, layers[0]), like(variances, layers[0])
-
-
 class GaussNewton:
-    """Minimise ``|r|^2 / noise + theta' S^-1 theta`` for an MLP, in float64.
+    """Minimise ``|r|^2 / noise + theta' S^-1 theta`` for a network, in float64.
 
     It works on NumPy arrays or on tensors. It can stand where skorch expects an optimiser, but
     needs the rows instead of a closure.
@@ -54,20 +39,25 @@ class GaussNewton:
         self.variances: Any = None
         self.noise = noise
         self.slope_weight = FIRST_SLOPE_WEIGHT
+        self.evidence: list[float] = []
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"variances": self.variances, "noise": self.noise}
+        # Plain numbers can be read back from a checkpoint without trusting its code.
+        variances = None if self.variances is None else self.variances.tolist()
+        state = {"variances": variances, "noise": self.noise}
         is_learned = self.slope_weight != FIRST_SLOPE_WEIGHT
         return state | {"slope_weight": self.slope_weight} if is_learned else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.variances, self.noise = state["variances"], state["noise"]
+        variances = state["variances"]
+        self.variances = None if variances is None else np.asarray(variances)
+        self.noise = state["noise"]
         self.slope_weight = state.get("slope_weight", FIRST_SLOPE_WEIGHT)
 
     def start(
         self,
         layers: list[Any],
-        activation: str,
+        architecture: Architecture,
         X: Any,
         y: Any,
         weights: Any,
@@ -77,17 +67,18 @@ class GaussNewton:
 
         ``measurements`` list the same values, and then derivatives, whose noise is learned apart.
         """
-        self.activation, self.shapes = activation, [tuple(layer.shape) for layer in layers]
+        self.architecture = architecture
+        self.shapes = [tuple(layer.shape) for layer in layers]
         self.X, self.y, self.theta = X, y.reshape(-1), flatten(layers)
         self.row_scale = repeat_rows(weights**0.5, y.shape[1])
         self.measurements, self.n_values = measurements, len(self.y)
         if measurements is not None:
             self.y, self.row_scale = measurements.targets, measurements.row_scale(self.slope_weight)
-        groups, start = prior_groups(layers)
+        groups, start = architecture.prior_groups(layers)
         self.same_group = like(groups[:, None] == groups, X)
         self.residual = self._residual(self.theta)
         self.damping, self.n_steps, self.converged = 1.0, 0, False
-        self.evidence: list[float] = []
+        self.evidence = []
         if self.variances is None:
             self.variances, self.first_update = start, FIRST_UPDATE
             return
@@ -100,11 +91,14 @@ class GaussNewton:
     def layers(self) -> list[Any]:
         return unflatten(self.theta, self.shapes)
 
+    @property
+    def log_evidence(self) -> float:
+        """The latest log evidence a row. Of two fits to the same rows, prefer the higher."""
+        return self.evidence[-1] if self.evidence else -math.inf
+
     def step(self) -> Any:
         """Take one step, and return the weighted mean squared residual."""
-        tangent = tangent_of(
-            self.layers, self.activation, self.X, self.row_scale, self.measurements
-        )
+        tangent = self.architecture.jacobian(self.layers, self.X, self.row_scale, self.measurements)
         system = ridge_system(tangent, by_layer(self.variances, self.layers))
         self.floor = NOISE_FLOOR * float(system.matrix.diagonal().sum()) / len(self.y)
         self.noise = max(self.noise, self.floor)
@@ -119,8 +113,11 @@ class GaussNewton:
         return fitted[: self.n_values].reshape(len(self.X), -1)
 
     def _residual(self, theta: Any) -> Any:
-        predict = forward if self.measurements is None else self.measurements.predicted
-        outputs = predict(unflatten(theta, self.shapes), self.activation, self.X)
+        layers = unflatten(theta, self.shapes)
+        if self.measurements is None:
+            outputs = self.architecture.forward(layers, self.X)
+        else:
+            outputs = self.architecture.measured(layers, self.X, self.measurements)
         return (self.y - outputs.reshape(-1)) * self.row_scale
 
     def _objective(self, theta: Any, residual: Any, prior: Any) -> float:
@@ -201,21 +198,13 @@ class GaussNewton:
         self.converged = bool(earlier) and max(recent) < max(earlier) + self.tol
 
 
-def tangent_of(
-    layers: list[Any], activation: str, X: Any, row_scale: Any, measurements: Measurements | None
-) -> Tangent | SlopeTangent:
-    if measurements is None:
-        return Tangent(layers, activation, X, row_scale)
-    return SlopeTangent(layers, activation, X, measurements, row_scale)
-
-
 # The ridge problem inside a step, in its dual and its primal form
 
 
 class DualSystem:
     """Works with J S J', which is the smaller matrix while rows are fewer than parameters."""
 
-    def __init__(self, tangent: Tangent | SlopeTangent, variances: Sequence[Any]) -> None:
+    def __init__(self, tangent: Jacobian, variances: Sequence[Any]) -> None:
         self.tangent, self.variances = tangent, variances
         pairs = zip(variances, tangent.shapes, strict=True)
         self.prior = flatten([repeat_rows(variance, shape[1]) for variance, shape in pairs])
@@ -240,22 +229,18 @@ class DualSystem:
 
 
 class PrimalSystem(DualSystem):
-    """Works with S^(1/2) J' J S^(1/2), summed over blocks of rows to bound the memory."""
+    """Works with S^(1/2) J' J S^(1/2), which has a row a parameter."""
 
     def _matrix(self) -> Any:
-        total = 0
-        for start in range(0, self.tangent.n_rows, BLOCK_ROWS):
-            rows = self.tangent.features(self.variances, slice(start, start + BLOCK_ROWS))
-            total = total + rows.T @ rows
-        return total
+        return self.tangent.normal_matrix(self.variances)
 
     def solve(self, factor: Any, target: Any) -> Any:
         root = self.prior**0.5
         return root * solve(factor, root * self.tangent.transpose_times(target))
 
     def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
-        self.precision = inverse(factor)
-        each = 1 - shift * self.precision.diagonal()
+        self.root = whitener(factor)  # of the precision, of which only the diagonal is needed
+        each = 1 - shift * namespace(factor).einsum("ij,ij->j", self.root, self.root)
         counts = flatten([layer.sum(1) for layer in unflatten(each, self.tangent.shapes)])
         return counts, self.tangent.n_rows - float(each.sum())
 
@@ -264,11 +249,11 @@ class PrimalSystem(DualSystem):
         for start in range(0, n_first, BLOCK_ROWS):
             block = slice(start, min(start + BLOCK_ROWS, n_first))
             rows = self.tangent.features(self.variances, block)
-            leverage += float(((rows @ self.precision) * rows).sum())
+            leverage += float(((rows @ self.root.T) ** 2).sum())
         return n_first - leverage
 
 
-def ridge_system(tangent: Tangent | SlopeTangent, variances: Sequence[Any]) -> DualSystem:
+def ridge_system(tangent: Jacobian, variances: Sequence[Any]) -> DualSystem:
     n_parameters = sum(n_rows * n_columns for n_rows, n_columns in tangent.shapes)
     form = DualSystem if tangent.n_rows <= n_parameters else PrimalSystem
     return form(tangent, variances)

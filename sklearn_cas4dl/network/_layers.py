@@ -15,6 +15,8 @@ from .._core.linalg import namespace
 from .._core.typing import Array
 from ..surrogate import Chain, Layer, Piece, Scaling
 
+BIAS_VARIANCE = 0.25  # of the first biases, and of their prior
+
 
 def _special(z: Any) -> Any:
     return special if isinstance(z, np.ndarray) else namespace(z).special
@@ -76,7 +78,7 @@ def random_layers(
     layers = [rng.standard_normal(shape) for shape in layer_shapes(sizes, output_bias)]
     for layer, fan_in in zip(layers, sizes, strict=False):
         layer[:fan_in] *= std or fan_in**-0.5
-        layer[fan_in:] *= std or 0.5
+        layer[fan_in:] *= std or BIAS_VARIANCE**0.5
     return layers
 
 

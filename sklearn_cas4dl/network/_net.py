@@ -1,73 +1,27 @@
-"""The MLP in torch, and its skorch nets: a weighted loss, quick batches, one class a solver."""
+"""The skorch nets: a weighted loss, quick batches, and one class a solver."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from skorch import NeuralNet
-from skorch.callbacks import EarlyStopping
 from skorch.dataset import Dataset
 from torch import Tensor, nn
-from torch.nn import functional
 
-from .._core.typing import Array
-from ..surrogate._torch import FUNCTIONS
-from ._layers import ACTIVATIONS
+from .._core.threads import one_blas_thread
+from ._callbacks import has_stopped_early
+from ._mlp import MLP
+from ._modules import row_losses
 from ._slopes import Measurements
+from ._user_network import UserNetwork
 
 Batch = tuple[dict[str, Tensor], Tensor]
+AnyNetwork = MLP | UserNetwork
 
-
-class MLP(nn.Module):
-    """A fully connected network with a linear last layer, built from given weights."""
-
-    def __init__(
-        self, layers: Sequence[Array], activation: str, output_bias: bool, dtype: torch.dtype
-    ) -> None:
-        super().__init__()
-        self.activation = activation
-        self.linears = nn.ModuleList()
-        for index, layer in enumerate(layers):
-            bias = output_bias or index < len(layers) - 1
-            # The meta device skips torch's own initialisation, which uses the global generator.
-            linear = nn.Linear(len(layer) - bias, layer.shape[1], bias, device="meta")
-            linear.weight = nn.Parameter(
-                torch.empty(linear.weight.shape, dtype=dtype, device="cpu")
-            )
-            if bias:
-                linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype, device="cpu"))
-            self.linears.append(linear)
-        self.set_layers([torch.tensor(layer, device="cpu") for layer in layers])
-
-    def forward(self, X: Tensor) -> Tensor:
-        *hidden, last = self.linears
-        for linear in hidden:
-            # torch's own forms of the activations, whose backward passes are fused.
-            X = FUNCTIONS[self.activation](linear(X))
-        return last(X)
-
-    def slopes(self, X: Tensor) -> Tensor:
-        """Return the outputs' derivatives by the inputs, of shape (points, outputs, inputs)."""
-        (function, derivative), (*hidden, last) = ACTIVATIONS[self.activation], self.linears
-        moves = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
-        for linear in hidden:
-            X = function(z := linear(X))
-            moves = functional.linear(moves, linear.weight) * derivative(z, X)[:, None]  # type: ignore[arg-type]
-        return functional.linear(moves, last.weight).mT  # type: ignore[arg-type]
-
-    def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:
-        return [tuple(p.detach() for p in linear.parameters()) for linear in self.linears]
-
-    def get_layers(self) -> list[Tensor]:
-        """Copy the weights out, shaped as in `layer_shapes`."""
-        return [torch.vstack([weight.mT, *bias]) for weight, *bias in self._weights_and_biases()]
-
-    def set_layers(self, layers: Sequence[Tensor]) -> None:
-        for (weight, *bias), layer in zip(self._weights_and_biases(), layers, strict=True):
-            weight.copy_(layer[: weight.shape[1]].mT)
-            if bias:
-                bias[0].copy_(layer[-1])
+# Up to this many values, NumPy on one core takes Gauss-Newton steps faster than torch on several.
+MOST_VALUES_ON_ONE_CORE = 1000
 
 
 class Rows(Dataset):
@@ -94,19 +48,28 @@ class Rows(Dataset):
             yield self.X, self.y
             return
         order = torch.from_numpy(self.rng.permutation(len(self))).to(self.y.device)
-        for rows in order.split(self.batch_size):
+        batches = list(order.split(self.batch_size))
+        if len(batches[-1]) == 1 < self.batch_size:  # a batch norm cannot train on one row
+            batches[-2:] = [torch.cat(batches[-2:])]
+        for rows in batches:
             yield {name: values[rows] for name, values in self.X.items()}, self.y[rows]
 
 
 class WeightedNet(NeuralNet):
-    """Minimises the weighted mean squared error, and can stop by itself."""
+    """Minimises the weighted mean of the rows' losses, and can stop by itself."""
+
+    user_network: UserNetwork | None = None
+
+    @property
+    def network(self) -> AnyNetwork:
+        return self.user_network or self.module_
 
     def get_default_callbacks(self) -> list[Any]:
         return []
 
     def infer(self, x: Any, **fit_params: Any) -> Tensor:
         if isinstance(x, dict):
-            return self.module_(x["X"])
+            return self.network(x["X"])
         return super().infer(x, **fit_params)
 
     def get_iterator(self, dataset: Any, training: bool = False) -> Any:
@@ -117,11 +80,16 @@ class WeightedNet(NeuralNet):
     def get_loss(
         self, y_pred: Tensor, y_true: Tensor, X: Any = None, training: bool = False
     ) -> Tensor:
-        squares = (y_pred - y_true).square()
-        if isinstance(X, dict) and "slopes" in X:
-            misses = self.module_.slopes(X["X"]) - X["slopes"]
-            squares = squares + (X["slope_weight"] * misses.square()).sum(2)
-        return (squares * X["sample_weight"][:, None] if isinstance(X, dict) else squares).mean()
+        if type(self.criterion_) is nn.MSELoss:
+            losses = (y_pred - y_true).square()
+        else:
+            losses = row_losses(self.criterion_, y_pred, y_true)[:, None]
+        if not isinstance(X, dict):
+            return losses.mean()
+        if "slopes" in X:
+            misses = self.network.slopes(X["X"]) - X["slopes"]
+            losses = losses + (X["slope_weight"] * misses.square()).sum(2)
+        return (losses * X["sample_weight"][:, None]).mean()
 
     def train(self, rows: Rows, epochs: int) -> int:
         """Train, and return the epochs run. Unlike ``fit``, this lets Ctrl-C through."""
@@ -131,22 +99,25 @@ class WeightedNet(NeuralNet):
         try:
             self.fit_loop(rows, epochs=epochs)
         except KeyboardInterrupt:
-            stoppers = [c for _, c in self.callbacks_ if isinstance(c, EarlyStopping)]
-            if not any(stopper.misses_ >= stopper.patience for stopper in stoppers):
+            if not has_stopped_early(self):
                 raise
         finally:
+            self.module_.eval()
             self.finish(rows)
         self.notify("on_train_end", X=rows, y=rows.y)
         return len(self.history) - before
 
     def fit_loop(self, X: Rows, y: None = None, epochs: int = 1, **fit_params: Any) -> None:
         datasets = {"dataset_train": X, "dataset_valid": None}
+        least_loss = np.inf
         for _ in range(epochs):
             self.notify("on_epoch_begin", **datasets)
             self.run_single_epoch(X.batches(), True, "train", self.train_step)
             batches = self.history[-1]["batches"]
             loss = sum(b["train_loss"] * b["train_batch_size"] for b in batches) / len(X)
             self.history.record("train_loss", loss)
+            self.history.record("train_loss_best", bool(loss < least_loss))
+            least_loss = min(loss, least_loss)
             done = self.end_epoch(loss)
             self.notify("on_epoch_end", **datasets)
             if done:
@@ -164,20 +135,35 @@ class WeightedNet(NeuralNet):
 
 
 class GaussNewtonNet(WeightedNet):
-    """One epoch is one Gauss-Newton step."""
+    """One epoch is one Gauss-Newton step, in eval mode: the priors take the place of dropout."""
+
+    def train(self, rows: Rows, epochs: int) -> int:
+        is_small = rows.y.numel() <= MOST_VALUES_ON_ONE_CORE
+        self.on_arrays = rows.y.is_cpu and (is_small or torch.get_num_threads() == 1)
+        with one_blas_thread() if self.on_arrays else nullcontext():
+            return super().train(rows, epochs)
 
     def start(self, rows: Rows) -> None:
-        layers = [layer.double() for layer in self.module_.get_layers()]
-        X, weights = rows.X["X"], rows.X["sample_weight"]
+        def convert(values: Any) -> Any:
+            tensor = torch.as_tensor(values, device="cpu") if type(values) is np.ndarray else values
+            return tensor.double().numpy() if self.on_arrays else tensor.to(self.device).double()
+
         self.optimizer_.start(
-            layers, self.module_.activation, X, rows.y, weights, rows.measurements
+            [convert(layer) for layer in self.network.get_layers()],
+            self.network.architecture(),
+            convert(rows.X["X"]),
+            convert(rows.y),
+            convert(rows.X["sample_weight"]),
+            rows.measurements and rows.measurements.converted(convert),
         )
 
     def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
-        with torch.inference_mode():
-            loss = self.optimizer_.step()
-            self.module_.set_layers(self.optimizer_.layers)
-            return {"loss": loss, "y_pred": self.optimizer_.predictions()}
+        with torch.no_grad():
+            results = [self.optimizer_.step(), self.optimizer_.predictions()]
+            results += self.optimizer_.layers
+            loss, y_pred, *layers = (torch.as_tensor(r, device=self.device) for r in results)
+            self.network.set_layers(layers)
+        return {"loss": loss, "y_pred": y_pred}
 
     def end_epoch(self, loss: float) -> bool:
         return self.optimizer_.converged
@@ -186,8 +172,10 @@ class GaussNewtonNet(WeightedNet):
 class GradientNet(WeightedNet):
     """Keeps the best weights of a fit, since a gradient step can make the loss worse."""
 
+    is_stochastic = True  # whether dropout and batch statistics are on
+
     def start(self, rows: Rows) -> None:
-        self.parameters = list(self.module_.parameters())
+        self.parameters = [*self.module_.parameters(), *self.module_.buffers()]
         self.full_batch = rows.batch_size is None or rows.batch_size >= len(rows)
         self.best_loss, self.best = np.inf, [p.detach().clone() for p in self.parameters]
 
@@ -199,6 +187,8 @@ class GradientNet(WeightedNet):
                     best.copy_(parameter)
 
     def train_step_single(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
+        if self.module_.training != self.is_stochastic:
+            self.module_.train(self.is_stochastic)
         y_pred = self.infer(batch[0])
         loss = self.get_loss(y_pred, batch[1], X=batch[0], training=True)
         loss.backward()
@@ -215,7 +205,10 @@ class GradientNet(WeightedNet):
 
 
 class AdamNet(GradientNet):
-    """The learning rate is multiplied by ``decay`` each epoch, down to ``final_lr``."""
+    """Runs Adam, or the user's optimiser.
+
+    The learning rate is multiplied by ``decay`` each epoch, down to ``final_lr``.
+    """
 
     decay = 1.0
     final_lr = 0.0
@@ -232,6 +225,7 @@ class LBFGSNet(GradientNet):
     """One epoch is 20 iterations; it stops when ten epochs gain less than ``tol``."""
 
     tol = 0.0
+    is_stochastic = False  # a line search needs the same loss at each call
 
     def start(self, rows: Rows) -> None:
         super().start(rows)

@@ -1,74 +1,70 @@
-"""DNNRegressor: one MLP as a scikit-learn estimator."""
+"""DNNRegressor: one torch network as a scikit-learn estimator."""
 
-import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
-from numbers import Integral
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
-from .._core.devices import as_tensor, evaluate, resolve_device
-from .._core.rows import in_chunks
+from .._core.devices import evaluate, resolve_device
+from .._core.rows import among, row_keys
 from .._core.typing import Array, Posterior, Seed
-from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
-from ..gp import Derivatives, GradientPosterior, SumPosterior, screen_gradients
-from ..surrogate import INPUT_STD, Chain, Piece, Scaling, numeric_columns, one_hot
-from ..tables import Outputs
-from ._layers import (
-    ACTIVATIONS,
-    as_piece,
-    forward,
-    hidden_values,
-    layer_shapes,
-    random_layers,
-    rescale_layers,
-)
-from ._linearized import Linearized
-from ._net import AdamNet, Rows
-from ._slopes import Measurements
-from ._solvers import (
-    DTYPES,
-    SOLVERS,
-    Blueprint,
-    convert_leaves,
-    default_epochs,
-    dtype_name,
-    plan,
-)
+from .._core.validation import check_weights, draw_seed
+from ..gp import GradientPosterior, SumPosterior
+from ..surrogate import INPUT_STD, Chain, Piece, Scaling, Surrogate, numeric_columns, one_hot
+from . import _held_out as held_out
+from ._blueprint import DTYPES, Blueprint
+from ._contest import Contest
+from ._examples import Examples
+from ._gradients import trusted_gradients
+from ._layers import as_piece
+from ._portable import pack, unpack
+from ._settings import check_net, is_setting_of_part, read_settings, settle_solver
+from ._solvers import Workload
+from ._trained import Start, TrainedNetwork
+from ._warm_start import Units, continued_network, steady_units
 
-MOST_DERIVATIVES = 1500  # for Gauss-Newton, unless there are more values than that
-MOST_CHECKED = 8  # outputs whose gradients are compared with their values
+MOST_SAMPLED_OUTPUTS = 8  # whose variances tangent sampling adds up
 
 
 class DNNRegressor(PieceRegressor):
-    """A multilayer perceptron with a weighted loss, trained through skorch.
+    """A torch network with a weighted loss and error bars, trained through skorch.
 
-    One network can overfit rough or noisy data; `CommitteeRegressor` is the safer learner.
+    It is a small multilayer perceptron, unless you give a ``module``. See :doc:`/networks`.
 
     Parameters
     ----------
     hidden_layer_sizes : int or sequence of int, default=(24, 24, 24)
-        Units in each hidden layer.
-    activation : {"tanh", "silu", "gelu", "elu", "relu"}, default="tanh"
-        The hidden layers' activation.
+        Units in each hidden layer of the perceptron.
+    module : torch.nn.Module class, factory or instance, optional
+        Your own network, from scaled inputs of shape (n, n_features) to scaled outputs. An
+        instance is copied. The perceptron's four settings then do not apply.
+    dictionary_layer : str, optional
+        The name of the module's layer whose output is the dictionary. By default the dictionary
+        is the input of the last Linear that runs.
+    criterion : torch loss class or instance, optional
+        Applied to each row, in scaled units, and then weighted. By default the squared error.
+    optimizer : torch optimiser class, optional
+        Takes Adam's place, and implies ``solver="adam"``.
+    activation : {"auto", "tanh", "silu", "gelu", "elu", "relu"}, default="auto"
+        The perceptron's activation. ``"auto"`` is tanh, but Gauss-Newton also tries SiLU.
     solver : {"auto", "gauss-newton", "adam", "lbfgs"}, default="auto"
-        Gauss-Newton tunes a prior for each input and the noise level by the evidence, and is by
-        far the most accurate. ``"auto"`` takes it while a step costs under 3e10 operations, then
-        L-BFGS, then Adam on mini-batches.
+        Gauss-Newton tunes its priors and the noise level by the evidence, keeps the best of
+        several starts, and is by far the most accurate. ``"auto"`` takes it if the other settings
+        allow and a step costs under 3e10 operations; then L-BFGS, then Adam on mini-batches.
     max_iter : int, optional
-        The most epochs in one fit: 300 for Gauss-Newton (a step each) and L-BFGS (20 iterations
+        The most epochs from one start: 300 for Gauss-Newton (a step each) and L-BFGS (20 iterations
         each); for Adam 5,000, or about 20,000 mini-batches.
     tol : float, default=0.01
         Gauss-Newton stops when the log evidence a row gains less than this in 15 steps, and
         L-BFGS when the loss falls by less than this share in 10 epochs. Adam ignores it.
-    initial_noise : float, default=1e-3
-        Gauss-Newton's first guess at the noise, as a share of the output's variance. Raise it
-        towards 0.3 for very noisy data.
+    initial_noise : float, optional
+        Gauss-Newton's first guess at the noise, as a share of the output's variance. By default
+        each start has another.
     learning_rate, final_learning_rate : float, default=1e-3 and 1e-5
         Adam's rate falls exponentially from the first to the second.
     decay_epochs : int, optional
@@ -77,21 +73,25 @@ class DNNRegressor(PieceRegressor):
     batch_size : int, optional
         Rows in each of Adam's mini-batches; all of them by default.
     init_std : float, optional
-        Draw all first weights and biases with this standard deviation, not by fan-in.
+        Draw the perceptron's first weights and biases with this standard deviation, not by fan-in.
     output_bias : bool, default=True
-        Whether the last layer has biases.
+        Whether the perceptron's last layer has biases.
     scale : bool, default=True
         Standardise inputs and outputs, in float64 and by their weights.
     callbacks : list of skorch callbacks, optional
-        No rows are held out, so they should watch ``"train_loss"``.
+        No rows are held out, so they must watch ``"train_loss"``. Those that act on gradients,
+        the learning rate or the weights imply ``solver="adam"``.
     device : str, default="auto"
-        A torch device; ``"auto"`` takes CUDA where there is one.
+        A torch device; ``"auto"`` takes CUDA where there is a card that works.
     dtype : {"float64", "float32"}, default="float64"
         Precision of the weights. Gauss-Newton steps and predictions are always in float64.
     warm_start : bool, default=False
-        Continue from the fitted weights and the solver's state.
+        Continue from the fitted weights and the solver's state. Under Gauss-Newton a fresh
+        network takes over if it has the higher evidence.
     random_state : int, Generator or RandomState, optional
-        Seeds the first weights and the mini-batches.
+        Seeds the first weights, the mini-batches and dropout.
+    **settings : dict
+        Arguments of the module, criterion or optimizer, such as ``module__width=64``.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class DNNRegressor(PieceRegressor):
     solver_, device_ : str
         The solver and device in use.
     n_iter_ : int
-        Epochs run in the last fit.
+        Epochs that the kept network ran in the last fit.
     loss_ : float
         Weighted mean squared error on the training rows, in scaled units.
     n_features_in_ : int
@@ -122,11 +122,15 @@ class DNNRegressor(PieceRegressor):
         self,
         hidden_layer_sizes: int | Sequence[int] = (24, 24, 24),
         *,
-        activation: str = "tanh",
+        module: Any = None,
+        dictionary_layer: str | None = None,
+        criterion: Any = None,
+        optimizer: Any = None,
+        activation: str = "auto",
         solver: str = "auto",
         max_iter: int | None = None,
         tol: float = 0.01,
-        initial_noise: float = 1e-3,
+        initial_noise: float | None = None,
         learning_rate: float = 1e-3,
         final_learning_rate: float = 1e-5,
         decay_epochs: int | None = None,
@@ -139,8 +143,13 @@ class DNNRegressor(PieceRegressor):
         dtype: Any = "float64",
         warm_start: bool = False,
         random_state: Seed = None,
+        **settings: Any,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
+        self.module = module
+        self.dictionary_layer = dictionary_layer
+        self.criterion = criterion
+        self.optimizer = optimizer
         self.activation = activation
         self.solver = solver
         self.max_iter = max_iter
@@ -158,6 +167,17 @@ class DNNRegressor(PieceRegressor):
         self.dtype = dtype
         self.warm_start = warm_start
         self.random_state = random_state
+        self._settings = settings
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, with settings such as ``module__width`` that have been given."""
+        return super().get_params(deep=False) | self._settings
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and any settings of the module, the criterion or the optimizer."""
+        settings = {k: v for k, v in params.items() if is_setting_of_part(k) or k in self._settings}
+        self._settings = self._settings | settings
+        return super().set_params(**{k: v for k, v in params.items() if k not in settings})
 
     def prepare(
         self, pool: ArrayLike, sample_weight: ArrayLike | None = None, n_samples: int = 1
@@ -169,14 +189,17 @@ class DNNRegressor(PieceRegressor):
         points = self._take_inputs(pool, reset=True)
         self._one_hot = one_hot(self._columns)
         points = self._one_hot(points)
-        sizes = self._check_settings(points.shape[1], 1)
-        solver, _ = plan(self.solver, self.batch_size, n_samples, sizes)
+        n_features = points.shape[1]
+        blueprint, work = self._plan((n_samples, n_features, 1))
         self._seed = draw_seed(self.random_state)
-        self._x_scaling = self._scaling(
-            points, check_weights(sample_weight, len(points)), INPUT_STD
-        )
-        self._build(self._first_layers(sizes), solver)
+        weights = check_weights(sample_weight, len(points))
+        self._x_scaling = self._scaling(points, weights, INPUT_STD)
+        device = resolve_device(self.device)
+        network = blueprint.new_network(n_features, work.n_outputs, self._seed)
+        self.net_ = blueprint.new_net(network, device, self.callbacks)
+        self._blueprint, self.solver_, self.device_ = blueprint, blueprint.solver, device
         self.__dict__.pop("_training_set", None)
+        self._clear_cache()
         return self
 
     def fit(
@@ -201,55 +224,65 @@ class DNNRegressor(PieceRegressor):
         -------
         self
         """
-        warm = self.warm_start and self.__sklearn_is_fitted__()
-        points, values, weights, outputs, dY = self._read_training_set(
-            X, y, sample_weight, not warm, dy
+        is_warm = self.warm_start and self.__sklearn_is_fitted__()
+        encoded, values, weights, outputs, dY = self._read_training_set(
+            X, y, sample_weight, not is_warm, dy
         )
         expansion = one_hot(self._columns)
-        sample, points = points, expansion(points)
-        warm = warm and points.shape[1] == len(self._x_scaling.center)  # else a level is new
-        sizes = self._check_settings(points.shape[1], values.shape[1])
-        gradients = None if dY is None else self._trusted(points, values, dY, outputs)
-        n_passes = 1 if gradients is None else 1 + sizes[0]
-        solver, batch_size = plan(self.solver, self.batch_size, len(points), sizes, n_passes)
-        scalings = self._scaling(points, weights, INPUT_STD), self._scaling(values, weights, 1.0)
-        if warm:
-            self._resume(sizes, solver, scalings)
-        else:
-            if not (self.warm_start and hasattr(self, "_seed")):
-                self._seed = draw_seed(self.random_state)
-            self._build(self._first_layers(sizes), solver)
-        self._one_hot, (self._x_scaling, self._y_scaling) = expansion, scalings
+        points = expansion(encoded)
+        # A category's new level is a new input of the network.
+        is_warm = is_warm and points.shape[1] == len(self._x_scaling.center)
+        gradients = None
+        if dY is not None:
+            gradients = trusted_gradients(points, values, dY, self._columns, outputs)
+        blueprint, work = self._plan((*points.shape, outputs.size), gradients is not None)
+        self._check_outputs(work, outputs.size, is_warm)
+        if not (self.warm_start and hasattr(self, "_seed")):
+            self._seed = draw_seed(self.random_state)
+
+        units = Units(self._scaling(points, weights, INPUT_STD), self._scaling(values, weights, 1))
+        if is_warm and self.module is not None:
+            units = steady_units(self._units, units)
+        examples = units.examples(points, values, weights, gradients)
+        if blueprint.solver == "gauss-newton" and self.module is None:
+            examples = examples.on_leading_modes(blueprint.hidden_sizes[-1])
+        warm = self._warm_start(blueprint, examples, units) if is_warm else None
+        scores = self._score_new_rows(points, values) if is_warm else values[:0]
+        trained = self._train(blueprint, work, examples, warm)
+
+        # Nothing has changed so far, so an interrupt leaves the last network whole.
+        self.net_, self._blueprint = trained.net, trained.blueprint
+        self.solver_, self.device_ = blueprint.solver, trained.net.device
+        self.n_iter_, self.loss_ = trained.n_epochs, trained.loss
+        self._one_hot, self._x_scaling, self._y_scaling = expansion, units.inputs, units.outputs
         self._training_set = points, values, weights
-        self.__dict__.pop("_gradients", None)
-        if gradients is not None:
-            self._gradients = gradients
-        try:
-            self._train(batch_size)
-        finally:
-            self._publish(sample, outputs)
+        self._gradients, self._modes = gradients, examples.modes
+        self._batch_scores, self._fold_scores = scores, None
+        self._publish(encoded, outputs)
         self._get_ready()
         return self
 
     def dictionary(self, X: ArrayLike) -> Array:
-        """Evaluate the penultimate layer, as an array of shape (n_points, width) in ``dtype``."""
+        """Evaluate the last hidden layer, as an array of shape (n_points, width) in ``dtype``."""
         if not hasattr(self, "net_"):
             check_is_fitted(self)
         points = self._scaled(self._encode(X))
-        layers = [layer.double() for layer in self.net_.module_.get_layers()]
-        activation, dtype = self._blueprint.activation, DTYPES[self._blueprint.dtype]
-        return evaluate(
-            lambda x: hidden_values(layers, activation, x).to(dtype), points, self.device_
-        )
+        network, dtype = self.net_.network, DTYPES[self._blueprint.dtype]
+        layers = [layer.double() for layer in network.get_layers()]
+        architecture = network.architecture()
+        # The sampler's tolerance follows the dtype, so it must be the one that was computed in.
+        dtype = min(dtype, getattr(architecture, "dtype", dtype), key=lambda kind: kind.itemsize)
+        return evaluate(lambda x: architecture.hidden(layers, x).to(dtype), points, self.device_)
 
     def posterior(self) -> Posterior:
         """Return the linearised network's uncertainty, summed over its first eight outputs."""
         check_is_fitted(self)
-        model, spread = self._linearized, self._y_scaling.spread
-        shares = spread**2 if len(spread) == 1 else np.ones(min(len(spread), 8))
-        terms = [(share, model.posterior(output)) for output, share in enumerate(shares)]
+        model, spread = self._trained.linearized, self._y_scaling.spread
+        n_terms = min(model.n_variances, MOST_SAMPLED_OUTPUTS)
+        share = float(spread[0]) ** 2 if len(spread) == 1 else 1.0
+        terms = [(share, model.posterior(output)) for output in range(n_terms)]
         posterior = SumPosterior(terms, lambda X: self._scaled(self._as_encoded(X)))
-        if (seen := next(filter(None, self._derivatives()), None)) is None:
+        if (seen := next(filter(None, self._trained.examples.derivatives), None)) is None:
             return posterior
         numbers = numeric_columns(self._columns)
         axes = seen.leading_directions(len(numbers), len(np.unique(seen.axes))).T
@@ -264,179 +297,137 @@ class DNNRegressor(PieceRegressor):
         network's features have seen every row.
         """
         check_is_fitted(self)
-        residuals, variances = self._left_out
+        residuals, variances = self._trained.left_out
         return residuals * self._y_scaling.spread, variances * self._y_scaling.spread**2
 
-    def _trusted(self, points: Array, values: Array, dY: Array, outputs: Outputs) -> Array | None:
-        """Return the gradients by the one-hot inputs, but for those that the values contradict."""
-        numbers, scaling = numeric_columns(self._columns), Scaling.of(points, None, INPUT_STD)
-        gradients = np.full((*values.shape, points.shape[1]), np.nan)
-        gradients[:, :, : len(numbers)] = dY[:, :, numbers]
-        gradients[:, :, scaling.spread == 0] = gradients[:, np.ptp(values, axis=0) == 0] = np.nan
-        names = self._columns.names or [f"x{j}" for j in range(self.n_features_in_)]
-        X, names, complaints = scaling.apply(points), [names[j] for j in numbers], []
-        # Among many outputs, each that is checked stands for its neighbours.
-        for group in np.array_split(range(outputs.size), min(outputs.size, MOST_CHECKED)):
-            k = group[values[:, group].std(0).argmax()]
-            slopes = gradients[:, k] * scaling.spread
-            distrusted, own = screen_gradients(X, values[:, k], slopes, outputs.labels[k], names)
-            gradients[:, group] = np.where(distrusted[:, None], np.nan, gradients[:, group])
-            complaints += own
-        if complaints:
-            warnings.warn(" ".join(complaints), UserWarning, stacklevel=3)
-        return gradients if np.isfinite(gradients).any() else None
+    def freeze(self) -> Surrogate:
+        """Return the fitted function alone, as plain arrays. A ``module`` has no such form.
 
-    def _slopes(self) -> Array:
-        """Return the gradients in scaled units."""
-        return self._gradients * self._y_scaling.factor[:, None] * self._x_scaling.spread
+        Returns
+        -------
+        Surrogate
+            It predicts, differentiates and exports without torch or scikit-learn.
+        """
+        check_is_fitted(self)
+        if self.net_.user_network is not None:
+            raise TypeError(
+                "A module of your own is code, so it cannot be frozen, or exported to C or an FMU. "
+                "Use to_torch(), or fit a DNNRegressor without a module to its predictions."
+            )
+        return super().freeze()
 
-    def _derivatives(self) -> list[Derivatives | None]:
-        """List each output's."""
-        if not hasattr(self, "_gradients"):
-            return []
-        return [Derivatives.of(own[:, None]) for own in self._slopes().swapaxes(0, 1)]
+    # The steps of a fit
 
-    def _measurements(self) -> Measurements | None:
-        """List the values, and as many derivatives as Gauss-Newton steps can afford."""
-        if self.solver_ != "gauss-newton" or not (lists := self._derivatives()):
-            return None
-        _, Y, weights = self._training_set
-        most = max(MOST_DERIVATIVES, Y.size) // len(lists)
-        thinned = [seen and seen.thinned(most) for seen in lists]
-        return Measurements.of(self._y_scaling.apply(Y), weights, thinned)
+    def _plan(
+        self, shape: tuple[int, int, int], has_gradients: bool = False
+    ) -> tuple[Blueprint, Workload]:
+        """Check the settings for data of this shape: (n_points, n_features, n_outputs)."""
+        n_passes = 1 + shape[1] if has_gradients else 1
+        blueprint, work = settle_solver(read_settings(self), self.callbacks, shape, n_passes)
+        if self.criterion or self.optimizer or self._settings:
+            check_net(blueprint, blueprint.new_network(shape[1], 1, seed=0), work.n_outputs)
+        return blueprint, work
+
+    def _check_outputs(self, work: Workload, n_outputs: int, is_warm: bool) -> None:
+        if self.module is not None and work.n_outputs != n_outputs:
+            raise ValueError(
+                f"The module gives {work.n_outputs} numbers a row, but y has {n_outputs}. Give its "
+                f"last layer {n_outputs} outputs."
+            )
+        if is_warm and n_outputs != self._outputs.size:
+            raise ValueError(
+                "The number of outputs differs from the fitted network's. Set warm_start=False to "
+                "start again."
+            )
+
+    def _scaling(self, X: Array, weights: Array, std: float) -> Scaling:
+        return Scaling.of(X, weights, std) if self.scale else Scaling.identity(X.shape[1])
+
+    def _train(
+        self, blueprint: Blueprint, work: Workload, examples: Examples, warm: Start | None
+    ) -> TrainedNetwork:
+        device = resolve_device(self.device)
+        if blueprint.solver == "gauss-newton":
+            n_earlier_points = len(self._training_set[0]) if warm else 0
+            contest = Contest(blueprint, self._given_choices(), examples, work, self._seed, device)
+            return contest.train(warm, n_earlier_points, self.callbacks)
+        if warm is not None:
+            return warm.train(examples, device, self.callbacks)
+        network = blueprint.new_network(examples.X.shape[1], work.n_outputs, self._seed)
+        return Start(blueprint, network, self._seed).train(examples, device, self.callbacks)
+
+    def _given_choices(self) -> dict[str, Any]:
+        """Return those settings that differ from start to start unless the user has set them."""
+        choices = {"activation": self.activation, "initial_noise": self.initial_noise}
+        return {name: value for name, value in choices.items() if value not in ("auto", None)}
+
+    def _warm_start(self, blueprint: Blueprint, examples: Examples, units: Units) -> Start:
+        fitted = self._blueprint
+        choices = {"activation": fitted.activation, "initial_noise": fitted.initial_noise}
+        blueprint = replace(blueprint, **choices | self._given_choices())
+        network = continued_network(self._trained, self._units, blueprint, examples, units)
+        return Start(blueprint, network, self._seed, earlier=self.net_)
+
+    def _score_new_rows(self, points: Array, values: Array) -> Array:
+        """Test the fitted network on the rows that it has not seen, before it learns them."""
+        keys = row_keys(np.hstack([points, values]))
+        old_keys = row_keys(np.hstack(self._training_set[:2]))
+        if self._batch_scores is None or not among(old_keys, keys).all():
+            return values[:0]  # what it has scored may not hold for these data
+        if not len(rows := np.flatnonzero(~among(keys, old_keys))):
+            return self._batch_scores
+        rows = rows[:: -(-len(rows) // held_out.MOST_TESTS)]
+        new = self._units.examples(points[rows], values[rows], np.ones(len(rows)))
+        return held_out.with_new_scores(self._batch_scores, held_out.score(self._trained, new))
+
+    # The fitted network
+
+    @property
+    def _units(self) -> Units:
+        return Units(self._x_scaling, self._y_scaling)
 
     def _scaled(self, points: Array) -> Array:
         return self._x_scaling.apply(self._one_hot(points))
 
     @cached_property
-    def _linearized(self) -> Linearized:
-        (X, _, weights), solver = self._training_set, self.net_.optimizer_
-        noise, priors = self.loss_ + 1e-30, None
-        if self.solver_ == "gauss-newton":
-            noise, priors = solver.noise, solver.variances.cpu().numpy()
-        X, activation = self._x_scaling.apply(X), self._blueprint.activation
-        slopes = self._measurements(), getattr(solver, "slope_weight", 1.0)
-        return Linearized(self._layers(), activation, X, weights, noise, priors, *slopes)
-
-    @cached_property
-    def _left_out(self) -> tuple[Array, Array]:
-        return self._linearized.leave_one_out(self._y_scaling.apply(self._training_set[1]))
+    def _trained(self) -> TrainedNetwork:
+        examples = self._units.examples(*self._training_set, self._gradients)
+        return TrainedNetwork(self.net_, self._blueprint, replace(examples, modes=self._modes))
 
     @cached_property
     def _piece(self) -> Piece:
-        activation = self._blueprint.activation
-        network = as_piece(self._layers(), activation, self._x_scaling, self._y_scaling)
-        return Chain([self._one_hot, network])
+        scalings = self._x_scaling, self._y_scaling
+        if self.net_.user_network is not None:
+            return Chain([self._one_hot, self.net_.user_network.piece(*scalings)])
+        *hidden, last = self._trained.layers
+        layers = [*hidden, self._trained.examples.to_outputs(last)]
+        return Chain([self._one_hot, as_piece(layers, self._blueprint.activation, *scalings)])
 
     def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        model, (residuals, expected) = self._linearized, self._left_out
-        variances = model.variances_at(self._scaled(points)) + model.base.noise
-        std = np.sqrt(variances * np.mean(residuals**2 / expected, 0)) * self._y_scaling.spread
-        return self._mean(points), std
+        variances = self._widening() * self._trained.variance(self._scaled(points))
+        return self._mean(points), np.sqrt(variances) * self._y_scaling.spread
 
-    def _check_settings(self, n_features: int, n_outputs: int) -> list[int]:
-        """Return the size of every layer, the inputs first."""
-        hidden: Any = self.hidden_layer_sizes
-        hidden = list(hidden) if np.iterable(hidden) else [hidden]
-        if not hidden or not all(isinstance(size, Integral) and int(size) > 0 for size in hidden):
-            raise ValueError(
-                "hidden_layer_sizes must be one or more positive integers, such as (32, 32); "
-                f"got {self.hidden_layer_sizes!r}."
-            )
-        check_option(self.activation, "activation", ACTIVATIONS)
-        check_option(self.solver, "solver", SOLVERS)
-        for name in ("max_iter", "decay_epochs", "batch_size"):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name)
-        check_positive(self.tol, "tol", or_zero=True)
-        for name in ("initial_noise", "learning_rate", "final_learning_rate"):
-            check_positive(getattr(self, name), name)
-        if self.init_std is not None:
-            check_positive(self.init_std, "init_std")
-        return [n_features, *map(int, hidden), n_outputs]
-
-    def _scaling(self, X: Array, weights: Array, std: float) -> Scaling:
-        return Scaling.of(X, weights, std) if self.scale else Scaling.identity(X.shape[1])
-
-    def _first_layers(self, sizes: list[int]) -> list[Array]:
-        rng = np.random.default_rng(self._seed)
-        return random_layers(sizes, self.output_bias, self.init_std, rng)
-
-    def _layers(self) -> list[Array]:
-        return [layer.double().cpu().numpy() for layer in self.net_.module_.get_layers()]
-
-    def _build(self, layers: list[Array], solver: str) -> None:
-        blueprint = Blueprint(
-            solver,
-            self.activation,
-            bool(self.output_bias),
-            dtype_name(self.dtype),
-            self.learning_rate,
-            self.tol,
-            self.initial_noise,
-        )
-        device = resolve_device(self.device)
-        self.net_ = blueprint.build(layers, device, self.callbacks)
-        self._blueprint, self.solver_, self.device_ = blueprint, solver, device
-
-    def _resume(self, sizes: list[int], solver: str, scalings: tuple[Scaling, Scaling]) -> None:
-        layers, previous, same_solver = self._layers(), self.net_, solver == self.solver_
-        if [layer.shape for layer in layers] != layer_shapes(sizes, self.output_bias):
-            raise ValueError(
-                "The layer sizes or the number of outputs differ from the fitted network's. "
-                "Set warm_start=False to start again."
-            )
-        self._build(rescale_layers(layers, (self._x_scaling, self._y_scaling), scalings), solver)
-        self.net_.history = previous.history
-        if same_solver and solver != "lbfgs":  # curvature pairs do not hold for new rows
-            self.net_.optimizer_.load_state_dict(previous.optimizer_.state_dict())
-
-    def _train(self, batch_size: int | None) -> None:
-        X, Y, weights = self._training_set
-        net, X, Y = self.net_, self._x_scaling.apply(X), self._y_scaling.apply(Y)
-        epochs = self.max_iter or default_epochs(self.solver_, batch_size, len(X))
-        if isinstance(net, AdamNet):
-            net.final_lr = self.final_learning_rate
-            net.decay = (net.final_lr / self.learning_rate) ** (1 / (self.decay_epochs or epochs))
-            if self.decay_epochs is None:
-                net.optimizer_.param_groups[0]["lr"] = self.learning_rate
-        dtype = DTYPES["float64" if self.solver_ == "gauss-newton" else self._blueprint.dtype]
-        inputs, targets, scales = (as_tensor(a, self.device_).to(dtype) for a in (X, Y, weights))
-        rows = Rows(inputs, targets, scales, batch_size, self._seed + len(net.history))
-        if (measurements := self._measurements()) is not None:
-            rows.measurements = measurements.converted(partial(as_tensor, device=self.device_))
-        elif hasattr(self, "_gradients"):
-            rows.add_slopes(as_tensor(self._slopes(), self.device_).to(dtype))
-        with torch.enable_grad():
-            self.n_iter_ = net.train(rows, epochs)
-        fitted = in_chunks(partial(forward, self._layers(), self._blueprint.activation), X)
-        self.loss_ = float(np.mean(weights[:, None] * (fitted - Y) ** 2))
+    def _widening(self) -> Array | float:
+        """Cross-validation trains further networks, so it waits until error bars are asked for."""
+        scores = self._batch_scores
+        if scores is None:  # a file from before version 0.4 keeps the bars that it had
+            return 1.0
+        if len(scores) < held_out.FEWEST_TESTS:
+            if self._fold_scores is None:
+                self._fold_scores = held_out.cross_validate(self._trained, self._seed)
+            scores = np.vstack([scores, self._fold_scores])
+        return held_out.widening(scores)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_training_set")
 
     def __getstate__(self) -> dict[str, Any]:
-        """Store the net as plain arrays, so that it loads on any device."""
         state = dict(super().__getstate__())
         if "net_" in state:
-            solver = {} if self.solver_ == "lbfgs" else self.net_.optimizer_.state_dict()
-            state["net_"] = {
-                "layers": self._layers(),
-                "solver": convert_leaves(solver, torch.Tensor, lambda t: t.cpu().numpy()),
-                "losses": np.array(
-                    [epoch.get("train_loss", np.nan) for epoch in self.net_.history]
-                ),
-            }
+            state["net_"] = pack(self.net_)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "net_" not in state:
-            return
-        stored = state["net_"]
-        self.net_ = self._blueprint.build(stored["layers"], self.device_, self.callbacks)
-        if stored["solver"]:
-            solver = convert_leaves(stored["solver"], np.ndarray, torch.tensor)
-            self.net_.optimizer_.load_state_dict(solver)
-        for epoch, loss in enumerate(stored["losses"].tolist(), start=1):
-            self.net_.history.append({"batches": [], "epoch": epoch, "train_loss": loss})
+        if "net_" in state:
+            self.net_ = unpack(state["net_"], self._blueprint, self.device_, self.callbacks)

@@ -12,7 +12,7 @@ from .._core.linalg import namespace
 from .._core.typing import Array
 from ..gp import Derivatives
 from ._layers import ACTIVATIONS, CURVATURES
-from ._tangent import OuterJacobian, flatten, unflatten
+from ._tangent import Jacobian, OuterJacobian, flatten
 
 
 class Measurements(NamedTuple):
@@ -70,8 +70,8 @@ def _noise_shape(seen: Derivatives) -> Array:
     return (squares + seen.mean_squares()) / (3 * squares.mean() + 1e-300) + 1 / 3
 
 
-class SlopeTangent:
-    """The Jacobian of `Measurements`, with the methods of a `Tangent`.
+class SlopeTangent(Jacobian):
+    """The Jacobian of `Measurements`.
 
     By the product rule, a layer's block of a row is the sum of two outer products.
     """
@@ -117,14 +117,5 @@ class SlopeTangent:
             blocks.append((left @ xp.stack([d[rows], e[rows]], 1)).reshape(len(left), -1))
         return xp.concatenate(blocks, 1)
 
-    def gram(self, variances: Sequence[Any]) -> Any:
-        self._features = self.features(variances)
-        return self._features @ self._features.T
-
     def seen_from(self, points: OuterJacobian, variances: Sequence[Any]) -> Any:
         return sum(points.kernel(half, variances) for half in self.halves)
-
-    def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
-        """As `OuterJacobian.determined`, after `gram`."""
-        each = ((precision @ self._features) * self._features).sum(0)
-        return flatten([layer.sum(1) for layer in unflatten(each, self.shapes)])

@@ -4,12 +4,15 @@ Layers and points are NumPy arrays, or tensors on any one device.
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
 
 from .._core.linalg import namespace
 from ._layers import ACTIVATIONS
+
+BLOCK_ROWS = 2048  # of the Jacobian that are formed at a time
 
 
 def flatten(layers: Sequence[Any]) -> Any:
@@ -39,11 +42,59 @@ def repeat_rows(array: Any, count: int) -> Any:
     return array.repeat_interleave(count, 0)
 
 
-class OuterJacobian:
-    """A Jacobian J in which a layer's block of a row is an outer product.
+class Jacobian:
+    """The derivatives J of some measurements, a row each, by a network's weights.
 
-    Its factors are that row of the layer's ``inputs`` and of its ``slopes``. ``variances`` below
-    hold a prior variance for each row of each layer.
+    ``variances`` hold a prior variance for each row of each layer; S is the diagonal matrix that
+    has them for every weight. These methods form J. Subclasses that know its structure avoid that.
+    """
+
+    n_rows: int
+    shapes: list[tuple[int, int]]  # of the layers
+
+    def times(self, vector: Any) -> Any:
+        """Compute J v."""
+        raise NotImplementedError
+
+    def transpose_times(self, vector: Any) -> Any:
+        """Compute J' c."""
+        raise NotImplementedError
+
+    def features(self, variances: Sequence[Any], rows: Any = slice(None)) -> Any:
+        """Form these rows of J S^(1/2)."""
+        raise NotImplementedError
+
+    def seen_from(self, points: Any, variances: Sequence[Any]) -> Any:
+        """Compute the tangent kernel J_points S J'."""
+        return points.features(variances) @ self.features(variances).T
+
+    def diagonal(self, variances: Sequence[Any]) -> Any:
+        """Compute the diagonal of J S J'."""
+        return (self.features(variances) ** 2).sum(1)
+
+    def gram(self, variances: Sequence[Any]) -> Any:
+        """Compute J S J'."""
+        self._features = self.features(variances)
+        return self._features @ self._features.T
+
+    def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
+        """Sum the diagonal of S J' ``precision`` J over each row of each layer, after `gram`."""
+        each = ((precision @ self._features) * self._features).sum(0)
+        return flatten([layer.sum(1) for layer in unflatten(each, self.shapes)])
+
+    def normal_matrix(self, variances: Sequence[Any]) -> Any:
+        """Compute S^(1/2) J' J S^(1/2), over blocks of rows to bound the memory."""
+        total = 0
+        for start in range(0, self.n_rows, BLOCK_ROWS):
+            rows = self.features(variances, slice(start, start + BLOCK_ROWS))
+            total = total + rows.T @ rows
+        return total
+
+
+class OuterJacobian(Jacobian):
+    """A Jacobian in which a layer's block of a row is an outer product.
+
+    Its factors are that row of the layer's ``inputs`` and of its ``slopes``.
     """
 
     def __init__(self, inputs: Sequence[Any], slopes: Sequence[Any]) -> None:
@@ -52,12 +103,10 @@ class OuterJacobian:
         self.shapes = [(a.shape[1], d.shape[1]) for a, d in self.blocks]
 
     def times(self, vector: Any) -> Any:
-        """Compute J v."""
         pairs = zip(self.blocks, unflatten(vector, self.shapes), strict=True)
         return sum(self.xp.einsum("ij,ij->i", a @ v, d) for (a, d), v in pairs)
 
     def transpose_times(self, vector: Any) -> Any:
-        """Compute J' c."""
         column = vector[:, None]
         return flatten([a.T @ (d * column) for a, d in self.blocks])
 
@@ -82,7 +131,6 @@ class OuterJacobian:
         return points.kernel(self, variances)
 
     def determined(self, precision: Any, variances: Sequence[Any]) -> Any:
-        """Sum the diagonal of S J' ``precision`` J over each row of each layer."""
         counts = []
         for (a, d), variance in zip(self.blocks, variances, strict=True):
             weighted = d @ (d + 0).T
@@ -94,8 +142,7 @@ class OuterJacobian:
         pairs = zip(self.blocks, variances, strict=True)
         return sum(((a * a) @ s) * self.xp.einsum("ij,ij->i", d, d) for (a, d), s in pairs)
 
-    def features(self, variances: Sequence[Any], rows: slice = slice(None)) -> Any:
-        """Form these rows of J S^(1/2)."""
+    def features(self, variances: Sequence[Any], rows: Any = slice(None)) -> Any:
         pairs = zip(self.blocks, variances, strict=True)
         outer = [(a[rows] * s**0.5)[:, :, None] * d[rows, None, :] for (a, d), s in pairs]
         return self.xp.concatenate([block.reshape(len(block), -1) for block in outer], 1)
@@ -134,3 +181,54 @@ class Tangent(OuterJacobian):
             slopes.insert(0, slopes[0] @ layer[: gate.shape[1]].T)
             slopes[0] *= repeat_rows(gate, len(unit))
         super().__init__([repeat_rows(a, len(unit)) for a in inputs], slopes)
+        self.n_outputs = len(unit)
+        # A point's outputs share its inputs: (points, in) beside (points, outputs, out).
+        self.by_point = [
+            (a, d.reshape(len(a), len(unit), -1)) for a, d in zip(inputs, slopes, strict=True)
+        ]
+
+    def times(self, vector: Any) -> Any:
+        if self.n_outputs == 1:
+            return super().times(vector)
+        pairs = zip(self.by_point, unflatten(vector, self.shapes), strict=True)
+        return sum((D @ (a @ v)[:, :, None]).reshape(-1) for (a, D), v in pairs)
+
+    def transpose_times(self, vector: Any) -> Any:
+        if self.n_outputs == 1:
+            return super().transpose_times(vector)
+        rows = vector.reshape(-1, 1, self.n_outputs)
+        return flatten([a.T @ (rows @ D)[:, 0] for a, D in self.by_point])
+
+    def normal_matrix(self, variances: Sequence[Any]) -> Any:
+        """Sum over each point's outputs first, so that many of them cost no more than one.
+
+        A point's outputs share each layer's inputs a. With their slopes as the rows of D, the
+        block of layers l and m is the sum over points of (a_l a_m') kron (D_l' D_m).
+        """
+        if self.n_outputs == 1:
+            return super().normal_matrix(variances)
+        pairs = zip(self.by_point, variances, strict=True)
+        layers = [(a * variance**0.5, D) for (a, D), variance in pairs]
+
+        edges = np.cumsum([0, *(n_rows * n_columns for n_rows, n_columns in self.shapes)]).tolist()
+        spans = [slice(start, end) for start, end in pairwise(edges)]
+        sample = variances[0]
+        matrix = self.xp.empty((edges[-1], edges[-1]), dtype=sample.dtype, device=sample.device)
+        for first, second in combinations_with_replacement(range(len(layers)), 2):
+            block = _sum_of_kronecker_products(*layers[first], *layers[second])
+            matrix[spans[first], spans[second]] = block
+            matrix[spans[second], spans[first]] = block.T
+        return matrix
+
+
+def _sum_of_kronecker_products(a: Any, D: Any, b: Any, E: Any) -> Any:
+    """Sum (a b') kron (D' E) over points, from shapes (points, in) and (points, outputs, out)."""
+    total: Any = 0
+    for start in range(0, len(a), BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
+        of_inputs = a[rows, :, None] * b[rows, None, :]
+        of_slopes = D[rows].mT @ E[rows]
+        n_points = len(of_inputs)
+        total = total + of_inputs.reshape(n_points, -1).T @ of_slopes.reshape(n_points, -1)
+    by_axis = total.reshape(a.shape[1], b.shape[1], D.shape[2], E.shape[2])
+    return by_axis.swapaxes(1, 2).reshape(a.shape[1] * D.shape[2], -1)

@@ -24,7 +24,7 @@ from ..gp._kernels import table_of
 from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study
 from ..network import DNNRegressor
-from ..network._solvers import Blueprint
+from ..network._blueprint import Blueprint
 from ..sampling import ChristoffelSampler
 from ..storage import ARRAYS, Archive, Decoder, Encoder, is_estimator, restore
 from ..surrogate import KernelExpansion, Map, Polynomial, Scaling
@@ -137,11 +137,12 @@ def _network(old: Node) -> DNNRegressor:
     if "_x_scaling" in had:
         state["_one_hot"] = Map()
     if "_blueprint" in had:
-        settings = {name: getattr(old._blueprint, name) for name in Blueprint.__annotations__}
+        settings = {name: value for name, value in vars(old._blueprint).items() if name != "kind"}
         state["_blueprint"] = Blueprint(**settings)
     if n_outputs is not None:
         state["_sample"] = old._training_set[0][:SAMPLE_ROWS].copy()
-    return restore(object.__new__(DNNRegressor), state)
+        state |= dict.fromkeys(("_gradients", "_modes", "_batch_scores", "_fold_scores"))
+    return restore(object.__new__(DNNRegressor), state | {"_settings": {}})
 
 
 def _scaling(old: Node) -> Scaling:

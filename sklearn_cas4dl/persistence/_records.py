@@ -12,9 +12,10 @@ from ..goals import GOALS
 from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_attributes
 from ..network import DNNRegressor
-from ..network._solvers import Blueprint
+from ..network._blueprint import Blueprint
 from ..sampling import ChristoffelSampler
 from ..storage import (
+    Check,
     Field,
     Record,
     anything,
@@ -48,7 +49,7 @@ _COMMON = (
     | stage("seeded", seed=Field(integer, "_seed"))
     | stage("shaped", outputs=Field(instance(Outputs), "_outputs"))
 )
-_BLUEPRINT = {
+_BLUEPRINT: dict[str, Field | Check] = {
     "solver": text,
     "activation": text,
     "output_bias": flag,
@@ -56,8 +57,20 @@ _BLUEPRINT = {
     "learning_rate": number,
     "tol": number,
     "initial_noise": number,
+    "hidden_sizes": Field(list_of(integer), default=()),
+    "init_std": Field(optional(number), default=None),
+    "max_iter": Field(optional(integer), default=None),
+    "batch_size": Field(optional(integer), default=None),
+    "final_learning_rate": Field(number, default=0.0),
+    "decay_epochs": Field(optional(integer), default=None),
+    "module": Field(anything, default=None),
+    "criterion": Field(anything, default=None),
+    "optimizer": Field(anything, default=None),
+    "dictionary_layer": Field(optional(text), default=None),
+    "settings": Field(dict_of(anything), default={}),
 }
 _TRAINING_SET = tuple_of(floats("rows", None), floats("rows", None), floats("rows"))
+_SCORES = optional(floats(None, "outputs"))
 
 MOST_SAMPLER_ROWS = 1024  # a study's sampler is stored without its values on a larger grid
 _ON_THE_GRID = ("christoffel_", "_basis", "_measure", "_slopes")
@@ -76,12 +89,22 @@ def training_points(model: Any) -> Array:
     return model._sample
 
 
+def _take_network(model: DNNRegressor) -> dict[str, Any]:
+    if model.module is not None or (hasattr(model, "net_") and model.net_.user_network):
+        raise TypeError(
+            "A module of your own is code, which a model file never holds. Use pickle, for files "
+            "that you trust, or export the fitted function with to_torch()."
+        )
+    return model.__getstate__()
+
+
 LEARNER_RECORDS = [
     Record("network.blueprint", Blueprint, _BLUEPRINT),
     Record(
         "network",
         DNNRegressor,
         _COMMON
+        | {"settings": Field(dict_of(anything), "_settings", default={})}
         | stage(
             "built",
             net=Field(dict_of(anything), "net_"),
@@ -94,11 +117,18 @@ LEARNER_RECORDS = [
             x_scaling=Field(instance(Scaling), "_x_scaling"),
         )
         | stage("y_scaled", y_scaling=Field(instance(Scaling), "_y_scaling"))
-        | stage("fitted", training_set=Field(_TRAINING_SET, "_training_set"))
-        | stage("with gradients", gradients=Field(floats("rows", None, None), "_gradients"))
+        | stage(
+            "fitted",
+            training_set=Field(_TRAINING_SET, "_training_set"),
+            gradients=Field(optional(floats("rows", None, None)), "_gradients", default=None),
+            modes=Field(optional(floats(None, "outputs")), "_modes", default=None),
+            batch_scores=Field(_SCORES, "_batch_scores", default=None),
+            fold_scores=Field(_SCORES, "_fold_scores", default=None),
+        )
         | stage("sampled", sample=Field(floats(None, None), "_sample"))
         | stage("trained", n_iter=Field(integer, "n_iter_"), loss=Field(number, "loss_")),
         code=("callbacks",),
+        take=_take_network,
     ),
     Record(
         "committee",
@@ -237,6 +267,7 @@ STUDY_RECORDS = [
             "head_is_fitted": flag,
             "is_prepared": flag,
             "is_trained": flag,
+            "seed": Field(integer, default=0),
         },
     ),
     Record(
@@ -246,7 +277,7 @@ STUDY_RECORDS = [
             "learner": instance(Learner),
             "ledger": Field(instance(Dataset), "dataset"),
             "sampler": anything,
-            "sampling": choice("tangent", "christoffel", "uniform"),
+            "sampling": choice("tangent", "christoffel", "space-filling", "uniform"),
             "seed": integer,
             "glimpse": Field(optional(instance(Grid)), "pool_sample"),
             "focus_digest": integer,

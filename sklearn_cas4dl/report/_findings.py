@@ -124,7 +124,7 @@ def _expected_errors(model: Any, mean: Array, std: Array) -> Array:
     Bars are widened until they cover 95% of runs, so they overstate it. Under a goal the
     committee's estimate is for the goal's region and not for the pool, and the bars must do.
     """
-    committee = getattr(model._study.learner.final, "_committee", None)
+    committee = model._study.learner.of_outputs("_committee")
     if committee is None or model.goal is not None:
         return std
     return committee.expected_errors(mean, std)

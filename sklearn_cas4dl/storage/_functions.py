@@ -6,14 +6,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-LIBRARIES = ("numpy", "scipy.special")  # all their ufuncs may be named
+LIBRARIES = ("numpy", "scipy.special", "torch.nn", "torch.optim")  # all ufuncs may be named
 # Not all of NumPy: np.load and np.save, for one, touch files.
 OTHER_FUNCTIONS = {
     "numpy": {
         *("array", "asarray", "atleast_2d", "copy", "ravel", "reshape", "squeeze", "take"),
         *("around", "clip", "imag", "nan_to_num", "real", "round", "sinc", "sort"),
         *("cumprod", "cumsum", "diff", "max", "mean", "median", "min", "prod", "std", "sum"),
-    }
+    },
+    "torch.nn": {"HuberLoss", "L1Loss", "MSELoss", "SmoothL1Loss"},
+    "torch.optim": {
+        *("Adadelta", "Adagrad", "Adam", "Adamax", "AdamW", "ASGD", "LBFGS", "NAdam", "RAdam"),
+        *("RMSprop", "Rprop", "SGD"),
+    },
 }
 BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 ROUTED = (  # the methods that may have metadata requests

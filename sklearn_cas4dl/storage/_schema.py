@@ -74,7 +74,8 @@ class Record:
         """An estimator's parameters with their defaults."""
         if not hasattr(self.cls, "get_params"):
             return {}
-        return {k: p.default for k, p in inspect.signature(self.cls).parameters.items()}
+        named = inspect.signature(self.cls).parameters.items()
+        return {name: p.default for name, p in named if p.kind is not p.VAR_KEYWORD}
 
     def attributes_of(self, value: Any) -> dict[str, Any]:
         return self.take(value) if self.take else dict(value.__getstate__() or {})

@@ -6,6 +6,8 @@ free batch size.
 
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
@@ -240,6 +243,21 @@ class ShiftModule(nn.Module):
         return total
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class TorchFunction(Piece):
+    """A module on the CPU that maps float64 tensors as a piece maps arrays. No file can hold it."""
+
+    module: nn.Module
+    n_outputs: int
+
+    def __call__(self, X: Array) -> Array:
+        with torch.no_grad():
+            return self.module(_tensor(X)).numpy()
+
+    def width(self, n_inputs: int) -> int:
+        return self.n_outputs
+
+
 MODULES: dict[type, Callable[..., nn.Module]] = {
     Layer: LayerModule,
     Map: MapModule,
@@ -251,6 +269,7 @@ MODULES: dict[type, Callable[..., nn.Module]] = {
     Product: ProductModule,
     Join: JoinModule,
     Shift: ShiftModule,
+    TorchFunction: lambda piece: deepcopy(piece.module),
     Resample: ResampleModule,
 }
 

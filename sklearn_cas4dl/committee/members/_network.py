@@ -13,6 +13,7 @@ from ...network import (
     GaussNewton,
     Linearized,
     Measurements,
+    Perceptron,
     as_piece,
     hidden_values,
     random_layers,
@@ -127,7 +128,7 @@ class Network(Model):
             rows = Measurements.of(Y, data.weights, [seen])
             rows = rows.converted(lambda part: _on(data.device, part)[0])
         *layers, X_there, Y_there, weights = _on(data.device, *layers, X, Y, data.weights)
-        solver.start(layers, self.activation, X_there, Y_there, weights, rows)
+        solver.start(layers, Perceptron(self.activation), X_there, Y_there, weights, rows)
         for _ in range(round(steps * effort)):
             solver.step()
             if solver.converged:
@@ -143,7 +144,8 @@ class Network(Model):
         state = self.state
         assert state is not None
         rows, slopes = (state.X, state.weights), (state.measurements, state.slope_weight)
-        return Linearized(state.layers, self.activation, *rows, self.noise, state.priors, *slopes)
+        architecture = Perceptron(self.activation)
+        return Linearized(state.layers, architecture, *rows, self.noise, state.priors, *slopes)
 
     @cached_property
     def piece(self) -> Piece:

@@ -1,0 +1,86 @@
+"""A training set in a network's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._core.typing import Array
+from ..gp import Derivatives
+from ._slopes import Measurements
+
+MOST_DERIVATIVES = 1500  # for Gauss-Newton, unless there are more values than that
+LEAST_MODE = 1e-12  # of the first; smaller modes are rounding
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Scaled rows. With ``modes``, the network learns the coefficients in Y = targets @ modes."""
+
+    X: Array  # (n_points, n_features)
+    Y: Array  # (n_points, n_outputs)
+    weights: Array  # (n_points,)
+    gradients: Array | None = None  # (n_points, n_outputs, n_features); NaN is unknown
+    modes: Array | None = None  # (n_modes, n_outputs), with orthogonal rows
+
+    def take(self, rows: Array) -> "Examples":
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return Examples(self.X[rows], self.Y[rows], self.weights[rows], gradients, self.modes)
+
+    def on_leading_modes(self, most: int) -> "Examples":
+        """Reduce the outputs to their leading modes, if there are more than ``most`` of them.
+
+        A last layer on ``most`` hidden units cannot give more independent outputs than that, so
+        little is lost. The coefficients are scaled to have the outputs' mean square.
+        """
+        n_outputs = self.Y.shape[1]
+        if n_outputs <= most:
+            return self
+        _, sizes, shapes = linalg.svd(self.Y * np.sqrt(self.weights)[:, None], full_matrices=False)
+        n_modes = int(np.clip(np.sum(sizes > LEAST_MODE * sizes[0]), 1, most))
+        return replace(self, modes=shapes[:n_modes] * np.sqrt(n_outputs / n_modes))
+
+    def to_targets(self, values: Array) -> Array:
+        """Map outputs, along the last axis, to what the network learns."""
+        if self.modes is None:
+            return values
+        return values @ self.modes.T / np.square(self.modes).sum(1)
+
+    def to_outputs(self, targets: Array) -> Array:
+        return targets if self.modes is None else targets @ self.modes
+
+    def to_output_variances(self, variances: Array) -> Array:
+        """Take a column a target, or one column for all of them."""
+        if self.modes is None:
+            return variances
+        return np.broadcast_to(variances, (len(variances), len(self.modes))) @ self.modes**2
+
+    @cached_property
+    def targets(self) -> Array:
+        return self.to_targets(self.Y)
+
+    @cached_property
+    def slopes(self) -> Array | None:
+        """The targets' gradients. A mode's is known where those of all varying outputs are."""
+        if self.gradients is None or self.modes is None:
+            return self.gradients
+        is_varying = np.ptp(self.Y, axis=0) > 0
+        gradients = np.where(is_varying[:, None], self.gradients, 0.0)
+        return self.to_targets(gradients.mT).mT
+
+    @cached_property
+    def derivatives(self) -> list[Derivatives | None]:
+        """Each target's known derivatives."""
+        if self.slopes is None:
+            return []
+        return [Derivatives.of(own[:, None]) for own in self.slopes.swapaxes(0, 1)]
+
+    @cached_property
+    def measurements(self) -> Measurements | None:
+        """The targets, and as many derivatives as Gauss-Newton steps can afford."""
+        if not any(self.derivatives):
+            return None
+        most = max(MOST_DERIVATIVES, self.targets.size) // len(self.derivatives)
+        thinned = [seen and seen.thinned(most) for seen in self.derivatives]
+        return Measurements.of(self.targets, self.weights, thinned)
