@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from skorch.callbacks import Callback, EarlyStopping, EpochScoring
 
-from sklearn_cas4dl import DNNRegressor
+from sklearn_cas4dl import CAS4DLRegressor, DNNRegressor, load, make_pool, problems, save
 
 from .helpers import error, small_network, smooth
 
@@ -127,3 +127,57 @@ def test_bad_settings(settings, message):
     X = np.arange(300_000.0)[:, None]
     with pytest.raises(ValueError, match=message):
         DNNRegressor(**settings).fit(X, X[:, 0])
+
+
+# Several starts, held-out error bars, and many outputs
+
+
+def test_a_study_is_not_stuck_with_what_its_first_runs_suggested():
+    pool, X = (make_pool(problems.ISHIGAMI_BOUNDS, 1024, random_state=seed) for seed in (0, 1))
+    study = CAS4DLRegressor(DNNRegressor(), oracle=problems.ishigami, random_state=0).fit(pool)
+    mean, std = study.predict(X, return_std=True)
+    assert error(mean, problems.ishigami(X)) < 0.05  # stuck, it is 0.6
+    assert np.mean(np.abs(mean - problems.ishigami(X)) < 1.96 * std) > 0.85
+
+
+def test_a_warm_start_takes_up_an_input_that_it_had_pruned(pool):
+    model = DNNRegressor(12, warm_start=True, random_state=0).fit(pool[:40], pool[:40, 0])
+    y = np.sin(4 * pool[:, 1])
+    assert error(model.fit(pool[:80], y[:80]).predict(pool), y) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pure_noise_gives_about_the_mean_and_bars_that_hold(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.uniform(size=(540, 4)), rng.normal(size=540)
+    mean, std = DNNRegressor(random_state=0).fit(X[:40], y[:40]).predict(X[40:], return_std=True)
+    assert error(mean, y[40:]) < 1.1 * error(y[:40].mean(), y[40:])
+    assert np.mean(np.abs(mean - y[40:]) < 1.96 * std) > 0.85
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_bars_hold_where_a_network_interpolates_noise(rng, solver):
+    X = rng.uniform(-1, 1, (530, 2))
+    y = smooth(X) + 0.2 * rng.normal(size=530)
+    model = DNNRegressor((16, 16), solver=solver, initial_noise=1e-5, random_state=0)
+    model.set_params(**SOLVERS[solver]).fit(X[:30], y[:30])
+    mean, std = model.predict(X[30:], return_std=True)
+    assert np.mean(np.abs(mean - y[30:]) < 1.96 * std) > 0.8
+
+
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_a_field_keeps_gauss_newtons_accuracy(pool, with_gradients, tmp_path):
+    positions = np.linspace(0, 1, 3000)
+    phases = pool[:, :1] * positions + pool[:, 1:]
+    field = np.sin(phases) * (positions > 0)
+    dy = (np.cos(phases) * (positions > 0))[:, :, None] * np.column_stack([positions, positions**0])
+
+    model = DNNRegressor((12, 8), max_iter=40, warm_start=True, random_state=0)
+    for n in 20, 40:
+        model.fit(pool[:n], field[:n], dy=dy[:n] if with_gradients else None)
+    mean, std = model.predict(pool, return_std=True)
+    assert model.solver_ == "gauss-newton"
+    assert error(mean, field) < 5e-3
+    assert np.mean(np.abs(mean - field) <= 1.96 * std) > 0.85
+    save(model, tmp_path / "field.cas4dl")
+    assert_allclose(load(tmp_path / "field.cas4dl").predict(pool, True), (mean, std), atol=1e-9)

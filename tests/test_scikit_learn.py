@@ -27,8 +27,10 @@ from sklearn_cas4dl import (
 )
 
 from .helpers import Counting, error, quick_study, small_network, smooth
+from .modules import AnyInputs
 
 DEFAULTS = [ChristoffelSampler(), DNNRegressor(), CommitteeRegressor(), CAS4DLRegressor()]
+DEFAULTS.append(DNNRegressor(module=AnyInputs, module__width=8, max_iter=12))
 
 
 @parametrize_with_checks(DEFAULTS)
@@ -48,8 +50,10 @@ def test_a_pipeline_around_the_study(pool):
         return smooth((X - 100) / 10)
 
     pipeline = make_pipeline(StandardScaler(), quick_study(oracle=oracle))
-    with pytest.warns(OracleWarning, match="oracle_X"):
+    with pytest.raises(ValueError, match="oracle_X"):
         pipeline.fit(raw, oracle(raw))
+    with pytest.warns(OracleWarning, match="oracle_X"):
+        quick_study(oracle=oracle).fit(pool, oracle(raw))
     pipeline.fit(raw, cas4dlregressor__oracle_X=raw)
     assert error(pipeline.predict(raw), oracle(raw)) < 0.05
 

@@ -114,6 +114,7 @@ class CommitteeRegressor(PieceRegressor):
 
     _pool: PoolSummary | None
     _committee: Committee | None
+    _trained_baseline: Any
 
     def __init__(
         self,

@@ -26,8 +26,12 @@ MOST_FIRST_NOISE = 0.3  # of the outputs' variance
 # still challenges a warm start that has stalled, and a first fit has the fewest.
 CONTEST_FLOPS = 2e9
 FEWEST_STARTS = 2
-WARM_FLOPS = 3e11  # of all the steps of a warm start
-WARM_STEPS = (30, 300)  # the fewest and the most that this may come to
+SLOWEST_RATE = 0.25  # of an error that falls as rows ** -rate; half that of a plain mean
+
+# A study fits in every round, so it limits the cost of all the steps from one start.
+WARM_FLOPS = 3e11
+FRESH_FLOPS = 6e11
+STEPS_RANGE = (30, 300)
 
 
 @dataclass
@@ -46,39 +50,40 @@ class Contest:
         n_fresh = min(int(CONTEST_FLOPS // self.work.gauss_newton_flops), len(FRESH_STARTS))
         if warm is None:
             entries = []
+            epochs = None
             n_fresh = max(n_fresh, FEWEST_STARTS)
         else:
-            warm = self._with_affordable_steps(warm)
+            warm = replace(warm, epochs=self._steps(WARM_FLOPS))
+            epochs = self._steps(FRESH_FLOPS)
             entries = [(warm, warm.train(self.examples, self.device))]
             if not self._has_progressed(warm, entries[0][1], n_earlier_points):
                 n_fresh = max(n_fresh, 1)
 
-        for start in self._fresh_starts(n_fresh):
+        for start in self._fresh_starts(n_fresh, epochs):
             entries.append((start, start.train(self.examples, self.device)))
         start, best = max(entries, key=lambda entry: entry[1].net.optimizer_.log_evidence)
         # Callbacks log, save and stop one network, so they see the winner's training over again.
         return start.train(self.examples, self.device, callbacks) if callbacks else best
 
-    def _with_affordable_steps(self, warm: Start) -> Start:
-        """A warm start gains most in its first steps, and the next round will go on from it."""
-        steps = np.clip(WARM_FLOPS // self.work.gauss_newton_flops, *WARM_STEPS)
-        return replace(warm, epochs=warm.blueprint.max_iter or int(steps))
+    def _steps(self, flops: float) -> int:
+        affordable = np.clip(flops // self.work.gauss_newton_flops, *STEPS_RANGE)
+        return self.blueprint.max_iter or int(affordable)
 
     def _has_progressed(self, warm: Start, trained: TrainedNetwork, n_earlier_points: int) -> bool:
-        """Say whether the error has fallen at least as 1 / sqrt(rows), as a mean's would.
+        """Say whether the error has fallen with the new rows, at least at the `SLOWEST_RATE`.
 
         The log evidence a row is about minus the logarithm of the error.
         """
         before = getattr(warm.earlier and warm.earlier.optimizer_, "log_evidence", -np.inf)
         gain = trained.net.optimizer_.log_evidence - before
-        return 0.5 * np.log(len(self.examples.X) / n_earlier_points) < gain < np.inf
+        return SLOWEST_RATE * np.log(len(self.examples.X) / n_earlier_points) < gain < np.inf
 
-    def _fresh_starts(self, count: int) -> Iterator[Start]:
+    def _fresh_starts(self, count: int, epochs: int | None) -> Iterator[Start]:
         n_points, n_features = self.examples.X.shape
         seeds = np.random.default_rng([self.seed, n_points]).integers(2**31, size=count).tolist()
         for (activation, noise_a_row), seed in zip(FRESH_STARTS, seeds, strict=False):
             noise = min(noise_a_row * n_points, MOST_FIRST_NOISE)
-            choices = {"activation": activation, "initial_noise": noise} | self.given
-            blueprint = replace(self.blueprint, **choices)
+            blueprint = replace(self.blueprint, activation=activation, initial_noise=noise)
+            blueprint = replace(blueprint, **self.given)
             network = blueprint.new_network(n_features, self.examples.targets.shape[1], seed)
-            yield Start(blueprint, network, seed)
+            yield Start(blueprint, network, seed, epochs=epochs)

@@ -57,6 +57,10 @@ class Examples:
         return np.broadcast_to(variances, (len(variances), len(self.modes))) @ self.modes**2
 
     @cached_property
+    def mean(self) -> Array:
+        return np.average(self.Y, axis=0, weights=self.weights)
+
+    @cached_property
     def targets(self) -> Array:
         return self.to_targets(self.Y)
 

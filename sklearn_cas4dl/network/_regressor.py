@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
 from .._core.devices import evaluate, resolve_device
 from .._core.rows import among, row_keys
 from .._core.typing import Array, Posterior, Seed
-from .._core.validation import check_weights, draw_seed
+from .._core.validation import check_weights, draw_seed, warn_user
 from ..gp import GradientPosterior, SumPosterior
 from ..surrogate import INPUT_STD, Chain, Piece, Scaling, Surrogate, numeric_columns, one_hot
 from . import _held_out as held_out
@@ -228,6 +230,9 @@ class DNNRegressor(PieceRegressor):
         encoded, values, weights, outputs, dY = self._read_training_set(
             X, y, sample_weight, not is_warm, dy
         )
+        if self.module is not None and isinstance(y, np.ndarray) and y.shape[1:] == (1,):
+            message = "A column-vector y was passed when a 1d array was expected. It is learned "
+            warn_user(message + "as it is; y.ravel() will do as well.", DataConversionWarning)
         expansion = one_hot(self._columns)
         points = expansion(encoded)
         # A category's new level is a new input of the network.
@@ -235,7 +240,8 @@ class DNNRegressor(PieceRegressor):
         gradients = None
         if dY is not None:
             gradients = trusted_gradients(points, values, dY, self._columns, outputs)
-        blueprint, work = self._plan((*points.shape, outputs.size), gradients is not None)
+        shape = len(points), points.shape[1], outputs.size
+        blueprint, work = self._plan(shape, has_gradients=gradients is not None)
         self._check_outputs(work, outputs.size, is_warm)
         if not (self.warm_start and hasattr(self, "_seed")):
             self._seed = draw_seed(self.random_state)
@@ -249,6 +255,11 @@ class DNNRegressor(PieceRegressor):
         warm = self._warm_start(blueprint, examples, units) if is_warm else None
         scores = self._score_new_rows(points, values) if is_warm else values[:0]
         trained = self._train(blueprint, work, examples, warm)
+        fold_scores = None
+        if held_out.may_be_chance(trained):
+            folds = held_out.cross_validate(trained, self._seed)
+            trained = replace(trained, shrinkage=held_out.shrinkage(folds, examples))
+            fold_scores = folds.scores
 
         # Nothing has changed so far, so an interrupt leaves the last network whole.
         self.net_, self._blueprint = trained.net, trained.blueprint
@@ -257,7 +268,8 @@ class DNNRegressor(PieceRegressor):
         self._one_hot, self._x_scaling, self._y_scaling = expansion, units.inputs, units.outputs
         self._training_set = points, values, weights
         self._gradients, self._modes = gradients, examples.modes
-        self._batch_scores, self._fold_scores = scores, None
+        self._batch_scores, self._fold_scores = scores, fold_scores
+        self._shrinkage = trained.shrinkage
         self._publish(encoded, outputs)
         self._get_ready()
         return self
@@ -363,8 +375,10 @@ class DNNRegressor(PieceRegressor):
 
     def _warm_start(self, blueprint: Blueprint, examples: Examples, units: Units) -> Start:
         fitted = self._blueprint
-        choices = {"activation": fitted.activation, "initial_noise": fitted.initial_noise}
-        blueprint = replace(blueprint, **choices | self._given_choices())
+        blueprint = replace(
+            blueprint, activation=fitted.activation, initial_noise=fitted.initial_noise
+        )
+        blueprint = replace(blueprint, **self._given_choices())
         network = continued_network(self._trained, self._units, blueprint, examples, units)
         return Start(blueprint, network, self._seed, earlier=self.net_)
 
@@ -392,11 +406,12 @@ class DNNRegressor(PieceRegressor):
     @cached_property
     def _trained(self) -> TrainedNetwork:
         examples = self._units.examples(*self._training_set, self._gradients)
-        return TrainedNetwork(self.net_, self._blueprint, replace(examples, modes=self._modes))
+        examples = replace(examples, modes=self._modes)
+        return TrainedNetwork(self.net_, self._blueprint, examples, shrinkage=self._shrinkage)
 
     @cached_property
     def _piece(self) -> Piece:
-        scalings = self._x_scaling, self._y_scaling
+        scalings = self._x_scaling, self._trained.followed_by(self._y_scaling)
         if self.net_.user_network is not None:
             return Chain([self._one_hot, self.net_.user_network.piece(*scalings)])
         *hidden, last = self._trained.layers
@@ -414,9 +429,14 @@ class DNNRegressor(PieceRegressor):
             return 1.0
         if len(scores) < held_out.FEWEST_TESTS:
             if self._fold_scores is None:
-                self._fold_scores = held_out.cross_validate(self._trained, self._seed)
+                self._fold_scores = held_out.cross_validate(self._trained, self._seed).scores
             scores = np.vstack([scores, self._fold_scores])
         return held_out.widening(scores)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.module is None  # a module has its own number
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_training_set")

@@ -158,11 +158,11 @@ def _reason_for_adam(blueprint: Blueprint, callbacks: Any) -> str | None:
     return None
 
 
-def _reason_against_gauss_newton(blueprint: Blueprint, network: UserNetwork | None) -> str | None:
+def _reason_against_gauss_newton(blueprint: Blueprint, network: AnyNetwork | None) -> str | None:
     criterion = blueprint.criterion
     if not (criterion in (None, nn.MSELoss) or type(criterion) is nn.MSELoss):
         return "minimise a criterion other than the squared error"
-    if network is not None and not can_differentiate(network):
+    if isinstance(network, UserNetwork) and not can_differentiate(network):
         return "differentiate this module row by row, as torch.func.vmap fails on it"
     return None
 

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from skorch.callbacks import LRScheduler
 
 from .._core.caching import Caching
 from .._core.devices import as_array, as_tensor, seeded_torch
 from .._core.rows import in_chunks
 from .._core.typing import Array
+from ..surrogate import Scaling
 from ._architecture import Architecture
 from ._blueprint import Blueprint
+from ._callbacks import first_of
 from ._examples import Examples
 from ._linearized import Linearized
 from ._modules import dtype_of
@@ -56,12 +59,11 @@ def _carry_on(earlier: WeightedNet, net: WeightedNet, blueprint: Blueprint) -> N
         return
     state = deepcopy(earlier.optimizer_.state_dict())
     if isinstance(net, AdamNet):
-        # The settings are this fit's. Only a decay over several fits goes on from its last rate.
-        last_groups = state["param_groups"]
-        state["param_groups"] = net.optimizer_.state_dict()["param_groups"]
-        if blueprint.decay_epochs is not None:
-            for group, last in zip(state["param_groups"], last_groups, strict=True):
-                group["lr"] = last["lr"]
+        # The settings are this fit's. Only a schedule over several fits keeps its last rate.
+        goes_on = blueprint.decay_epochs is not None or first_of(net.callbacks, LRScheduler)
+        groups = net.optimizer_.state_dict()["param_groups"]
+        for group, new in zip(state["param_groups"], groups, strict=True):
+            group |= {key: value for key, value in new.items() if key != "lr" or not goes_on}
     net.optimizer_.load_state_dict(state)
 
 
@@ -72,8 +74,8 @@ def _rows_for(net: WeightedNet, blueprint: Blueprint, examples: Examples, seed: 
     def tensor(values: Array) -> torch.Tensor:
         return as_tensor(values, net.device).to(dtype)
 
-    tensors = map(tensor, (examples.X, examples.targets, examples.weights))
-    rows = Rows(*tensors, batch_size=blueprint.batch_size, seed=seed)  # type: ignore[misc]
+    X, targets, weights = map(tensor, (examples.X, examples.targets, examples.weights))
+    rows = Rows(X, targets, weights, blueprint.batch_size, seed)
     if is_gauss_newton:
         rows.measurements = examples.measurements
     elif examples.slopes is not None:
@@ -89,6 +91,7 @@ class TrainedNetwork(Caching):
     blueprint: Blueprint
     examples: Examples
     n_epochs: int = 0
+    shrinkage: Array | None = None  # each output's factor on its departure from the mean
 
     @cached_property
     def layers(self) -> list[Array]:
@@ -100,7 +103,19 @@ class TrainedNetwork(Caching):
 
     def predict(self, X: Array) -> Array:
         targets = in_chunks(partial(self.architecture.forward, self.layers), X)
-        return self.examples.to_outputs(targets)
+        outputs = self.examples.to_outputs(targets)
+        return outputs if self.shrinkage is None else self._towards_mean.undo(outputs)
+
+    def followed_by(self, scaling: Scaling) -> Scaling:
+        """Return the scaling that takes the network's own outputs to the user's units."""
+        if self.shrinkage is None:
+            return scaling
+        return Scaling(scaling.undo(self._towards_mean.center), scaling.spread * self.shrinkage)
+
+    @property
+    def _towards_mean(self) -> Scaling:
+        assert self.shrinkage is not None
+        return Scaling((1 - self.shrinkage) * self.examples.mean, self.shrinkage)
 
     @cached_property
     def loss(self) -> float:

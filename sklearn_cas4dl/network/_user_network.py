@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, grad, jvp, vmap
+from torch.func import functional_call, grad, grad_and_value, vmap
 
+from .._core.devices import as_tensor
 from .._core.linalg import like, namespace
 from ..surrogate import Chain, Piece, Scaling
 from ..surrogate._torch import TorchFunction
@@ -108,13 +109,13 @@ class ModuleArchitecture:
         self.dtype, self.device = dtype_of(self.module), device_of(self.module)
 
     def forward(self, layers: list[Any], X: Any) -> Any:
-        outputs = self._outputs(self._tensors(layers), *self._tensors([X]))
+        outputs = self._outputs(self._tensors(layers), self._tensor(X))
         return _same_kind(outputs, X)
 
     def hidden(self, layers: list[Any], X: Any) -> Any:
         for name, values in self._parameters(self._tensors(layers)).items():
             self.module.get_parameter(name).copy_(values)
-        values = dictionary_of(self.module, *self._tensors([X]), self.network.dictionary_layer)
+        values = dictionary_of(self.module, self._tensor(X), self.network.dictionary_layer)
         return _same_kind(values, X)
 
     def measured(self, layers: list[Any], X: Any, measurements: Measurements) -> Any:
@@ -133,7 +134,7 @@ class ModuleArchitecture:
         weights = self._tensors(layers)
         if measurements is None:
             function: Any = self._value
-            rows = self._value_rows(*self._tensors([X]), output)
+            rows = self._value_rows(self._tensor(X), output)
         else:
             function = self._measurement
             rows = self._rows_of(X, measurements)
@@ -152,9 +153,12 @@ class ModuleArchitecture:
             variances += [max(usual, float((layer**2).mean()))] * len(layer)
         return like(list(range(len(variances))), layers[0]), like(variances, layers[0])
 
+    def _tensor(self, values: Any) -> Tensor:
+        tensor = values if isinstance(values, Tensor) else as_tensor(values)
+        return tensor.to(self.device, self.dtype)
+
     def _tensors(self, arrays: Sequence[Any]) -> list[Tensor]:
-        copies = (a if isinstance(a, Tensor) else torch.tensor(a, device="cpu") for a in arrays)
-        return [tensor.to(self.device, self.dtype) for tensor in copies]
+        return [self._tensor(values) for values in arrays]
 
     def _parameters(self, layers: list[Tensor]) -> dict[str, Tensor]:
         pairs = zip(self.network.names, layers, strict=True)
@@ -172,8 +176,8 @@ class ModuleArchitecture:
         self, layers: list[Tensor], x: Tensor, unit: Tensor, direction: Tensor, is_value: Tensor
     ) -> Tensor:
         """Return that value, or its derivative along ``direction``, which is 0 for a value."""
-        value, slope = jvp(lambda at: self._value(layers, at, unit), (x,), (direction,))[:2]
-        return is_value * value + slope
+        gradient, value = grad_and_value(self._value, argnums=1)(layers, x, unit)
+        return is_value * value + (gradient * direction).sum()
 
     def _value_rows(self, X: Tensor, output: int | None) -> list[Tensor]:
         units = torch.eye(self.network.n_outputs, dtype=self.dtype, device=self.device)

@@ -1,5 +1,6 @@
 """Carrying a trained network over to new rows, whose scalings differ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,7 @@ def _has_same_form(trained: TrainedNetwork, blueprint: Blueprint, examples: Exam
     if (trained.net.user_network is None) != (blueprint.module is None):
         return False
     n_features = examples.X.shape[1]
+    shapes: Sequence[tuple[int, ...]]
     if blueprint.module is None:
         sizes = [n_features, *blueprint.hidden_sizes, trained.layers[-1].shape[1]]
         shapes = layer_shapes(sizes, blueprint.output_bias)

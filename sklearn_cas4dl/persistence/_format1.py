@@ -49,6 +49,7 @@ FITTED = {
 _RECORD_OF = {each.cls.__name__: each for each in all_records() if each.cls.__name__ in FITTED}
 
 SAMPLE_ROWS = 16
+_LATER_IN_NETWORKS = ("_gradients", "_modes", "_shrinkage", "_batch_scores", "_fold_scores")
 _KEPT = ("n_features_in_", "feature_names_in_", "device_", "_seed")
 # The numbers of format 1's error bars. They must never change.
 INFLATION_POWER, NETWORK_INFLATION, OTHER_INFLATION = 0.7, 0.6, 1.2
@@ -141,7 +142,7 @@ def _network(old: Node) -> DNNRegressor:
         state["_blueprint"] = Blueprint(**settings)
     if n_outputs is not None:
         state["_sample"] = old._training_set[0][:SAMPLE_ROWS].copy()
-        state |= dict.fromkeys(("_gradients", "_modes", "_batch_scores", "_fold_scores"))
+        state |= dict.fromkeys(_LATER_IN_NETWORKS)
     return restore(object.__new__(DNNRegressor), state | {"_settings": {}})
 
 

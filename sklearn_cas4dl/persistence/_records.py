@@ -122,6 +122,7 @@ LEARNER_RECORDS = [
             training_set=Field(_TRAINING_SET, "_training_set"),
             gradients=Field(optional(floats("rows", None, None)), "_gradients", default=None),
             modes=Field(optional(floats(None, "outputs")), "_modes", default=None),
+            shrinkage=Field(optional(floats("outputs")), "_shrinkage", default=None),
             batch_scores=Field(_SCORES, "_batch_scores", default=None),
             fold_scores=Field(_SCORES, "_fold_scores", default=None),
         )
