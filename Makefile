@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-gpu lint docs benchmark
 
 demo: .venv/has-pandas .venv/has-plot
 	$(BIN)/python examples/plot_0_runaway.py
@@ -10,6 +10,10 @@ demo: .venv/has-pandas .venv/has-plot
 # Many tests wait for a solver or a cluster, so even two cores keep three processes busy.
 test: .venv/has-test .venv/has-tasmanian
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 3 --dist worksteal
+
+test-gpu: .venv/has-test
+	TEST_DEVICE=cuda $(BIN)/python -m pytest --quiet tests/devices/test_paths.py
+	$(BIN)/python -m benchmarks devices cuda
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

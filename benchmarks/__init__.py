@@ -14,6 +14,7 @@ BENCHMARKS = (
     "network",
     "cost",
     "speed",
+    "devices",
     "prediction",
     "command",
     "kills",

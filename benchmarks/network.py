@@ -10,17 +10,16 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from torch import nn
 
 from sklearn_cas4dl import CAS4DLRegressor, DNNRegressor, make_pool, metrics, paper, problems
 
 from . import store
 from .cells import count, figures, geometric_mean, percent, short, times
 from .cost import peak_gb
+from .modules import MODULES
 from .peers.surrogates import PEERS
 from .problems.formulas import FLOOR, NOISE_FREE
 from .problems.tables import Table, spread_error
@@ -112,52 +111,6 @@ def of_width(problem, width):
     return {"error": task.error(model.predict(task.X_test))}
 
 
-# Two networks as a user would write them
-
-
-class Residual(nn.Module):
-    def __init__(self, n_inputs, width=32, depth=2):
-        super().__init__()
-        self.first = nn.Linear(n_inputs, width)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(
-                nn.LayerNorm(width),
-                nn.Linear(width, width),
-                nn.GELU(),
-                nn.Dropout(0.05),
-                nn.Linear(width, width),
-            )
-            for _ in range(depth)
-        )
-        self.head = nn.Linear(width, 1)
-
-    def forward(self, X):
-        hidden = self.first(X)
-        for block in self.blocks:
-            hidden = hidden + block(hidden)
-        return self.head(hidden)
-
-
-class FourierFeatures(nn.Module):
-    def __init__(self, n_inputs, n_frequencies=32, width=32):
-        super().__init__()
-        self.register_buffer("frequencies", 0.5 * torch.randn(n_inputs, n_frequencies))
-        self.layers = nn.Sequential(
-            nn.Linear(2 * n_frequencies, width),
-            nn.SiLU(),
-            nn.Linear(width, width),
-            nn.SiLU(),
-            nn.Linear(width, 1),
-        )
-
-    def forward(self, X):
-        phases = X @ self.frequencies
-        return self.layers(torch.cat([phases.sin(), phases.cos()], dim=1))
-
-
-MODULES = {"residual": Residual, "fourier": FourierFeatures}
-
-
 def with_module(folder, module, method, seed):
     """The Pipeline takes the logarithms of the inputs that span decades."""
     table = Table(folder, MODULE_SIMULATOR)
@@ -240,13 +193,12 @@ def width_table():
 
 def module_table():
     runs = frame("network_modules")
-    medians = runs.pivot_table(index="module", columns="method", values="error")
     table = runs.pivot_table("error", "module", "method", aggfunc="median")[list(SAMPLINGS)]
     table = table.map(times).rename(columns=lambda name: f"Error, {name}")
     table["Lowest coverage"] = runs.groupby("module").coverage.min().map(percent)
     scores = runs.dropna(subset="r2").set_index("module").r2
     table["Cross-validated R2"] = scores.map(lambda folds: ", ".join(map(times, folds)))
-    return table.loc[medians.index].reset_index(names="Module")
+    return table.reset_index(names="Module")
 
 
 TABLES = {

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .sampling import ChristoffelSampler
     from .surrogate import Surrogate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CAS4DLRegressor",
     "ChristoffelSampler",

@@ -21,6 +21,7 @@ EXPECTED = {
     "plot_6_external_simulator": r"(?s)25 runs.*25 runs.*45 runs.*the beam buckled",
     "plot_7_cheaper_model": r"Both: error (\S+e-04|[12]\.\de-03)",
     "plot_8_adjoint": r"\(12, 12\)",
+    "plot_9_own_network": r"tangent: relative L2 error \S+e-0[3-9]",
     "plot_goal_calibration": r"positive side: 0\.[45]\d\nConverged: True",
     "plot_goal_exceedance": r"80 runs: probability 0\.004[2-6]",
     "plot_goal_optimum": r"best value (27|26\.9)\S* at material = steel",
@@ -63,13 +64,18 @@ def test_ask_and_tell_across_processes(tmp_path):
 def test_readme(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     check = (
-        "\nassert abs(mean - simulate(new)).max() < 1e-2 * abs(mean).max(); print(len(model.y_))"
+        "\nfor found in mean, own.predict(new):"
+        "\n    assert abs(found - simulate(new)).max() < 1e-2 * abs(mean).max()"
+        "\nassert len(rows) == len(weights) == 50"
+        "\nprint(len(model.y_))"
     )
     assert run(tmp_path, "-c", code + check).split()[-1] == "100"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
-@pytest.mark.parametrize("page", ["quick_start", "guide", "simulators", "data", "goals", "design"])
+@pytest.mark.parametrize(
+    "page", ["quick_start", "guide", "networks", "simulators", "data", "goals", "design"]
+)
 def test_guide(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(ROOT / "docs" / f"{page}.rst"), module_relative=False)
