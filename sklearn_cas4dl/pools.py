@@ -1,7 +1,7 @@
 """Pools of candidates from bounds or distributions."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from .tables import Columns
 MOST_DRAWS = 2**22
 MOST_DEVIATIONS = 8.0  # beyond this, the normal distribution function rounds to 1
 LARGEST_COUNT = 2**40  # beyond this, a continuous law's values may all be whole by rounding
+
+_IS_SEEDED: dict[str, bool] = {}  # of the pools that this process has made, by their labels
 
 Quantile = Callable[[Array], Array]
 
@@ -193,7 +195,7 @@ def make_pool(
         inputs' order. Unnamed inputs go by position, and pairs that are left out are 0. A Gaussian
         copula joins the inputs; with few levels, ties make the rank correlation somewhat weaker.
     random_state : int, Generator or RandomState, optional
-        Seeds the scrambling. A study resumes from its journal only on the same pool.
+        Seeds the scrambling. A journalled study with another seed here is a new study.
 
     Returns
     -------
@@ -232,4 +234,17 @@ def make_pool(
                 )
             points = points[inside]
         kept = np.vstack([kept, points])
-    return as_given(kept[:n_points].copy())
+    pool = as_given(kept[:n_points].copy())
+    if random_state is None or isinstance(random_state, Integral):
+        _IS_SEEDED[_label(pool)] = random_state is not None
+    return pool
+
+
+def is_seeded(pool: Any) -> bool | None:
+    """Say whether `make_pool` drew this pool from a seed; None if it is not known to be its."""
+    return _IS_SEEDED.get(_label(pool)) if hasattr(pool, "shape") else None
+
+
+def _label(pool: Any) -> str:
+    """A random pool is known by its size and its first row."""
+    return repr((len(pool), np.asarray(pool[:1], dtype=object).tolist()))

@@ -1,4 +1,5 @@
 import signal
+import uuid
 
 import matplotlib
 import numpy as np
@@ -13,6 +14,14 @@ matplotlib.use("Agg")
 def ctrl_c_interrupts():
     """A shell's background job ignores it, and importing dask-jobqueue takes it over."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def state_folder(tmp_path_factory, monkeypatch):
+    """Keep recovery journals out of the user's own state folder, and apart from other tests'."""
+    folder = tmp_path_factory.getbasetemp() / "state" / uuid.uuid4().hex
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
+    return folder
 
 
 @pytest.fixture

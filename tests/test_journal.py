@@ -72,7 +72,7 @@ def test_failures_are_remembered_until_retried(pool, path):
         first = quick_study(oracle=patchy, journal=path).fit(pool)
     mended = Counting()
     with pytest.warns(OracleWarning):
-        quick_study(oracle=mended, journal=path).fit(pool)
+        quick_study(oracle=mended, journal=path, keep_runs=True).fit(pool)
     assert not mended.points
     assert len(quick_study(oracle=mended, journal=path, retry_failed=True).fit(pool).X_) == 30
     assert set(mended.points) == {tuple(failure["x"]) for failure in first.failures_}
@@ -129,13 +129,16 @@ def test_another_simulators_journal_is_refused_untouched(pool, path):
         model.fit(np.hstack([pool, pool]))
     with pytest.raises(JournalError, match="outputs of shape"):
         model.fit(pool, np.square(pool))
+    with pytest.raises(JournalError, match="has changed"):
+        model.fit(pool + 1)
+    assert path.read_bytes() == before
     with (
         pytest.warns(OracleWarning, match="no study with this pool"),
         pytest.raises(OracleShapeError, match="journal holds outputs of one shape"),
     ):
-        model.fit(pool + 1)
+        model.set_params(keep_runs=True).fit(pool + 1)
     assert len(model.rejected_answers_[0][1]) == 10
-    assert path.read_bytes() == before
+    assert len(read_journal(path)["y"]) == 5
 
 
 @contextmanager

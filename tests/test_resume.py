@@ -60,7 +60,7 @@ def test_resuming_needs_neither_the_last_bit_nor_the_same_arguments(pool, path, 
 
 @pytest.mark.parametrize("change", ["seed", "pool", "weights", "sampling"])
 def test_another_study_says_so_before_it_spends(pool, path, change):
-    cheap_study(oracle=smooth, journal=path).fit(pool)
+    cheap_study(oracle=Counting(), journal=path).fit(pool)
     model = cheap_study(oracle=Counting(), journal=path, random_state=int(change == "seed"))
     if change == "sampling":
         model.set_params(sampling="christoffel", extra_dictionary=np.cos)
@@ -92,7 +92,7 @@ def test_a_script_of_several_stages_runs_again_for_nothing(pool, path):
 
 
 def test_a_resumed_fit_takes_corrections_and_replicates(pool, path):
-    X = cheap_study(oracle=smooth, journal=path).fit(pool).X_
+    X = cheap_study(oracle=Counting(), journal=path).fit(pool).X_
     cheap_study(journal=path).tell(X[:1], [0.25], replace=True).tell(X[1:2], [0.5]).forget(X[2:3])
     model = cheap_study(oracle=Counting(), journal=path).fit(pool)
     assert (len(model.oracle.points), len(model.y_), model.n_oracle_calls_) == (1, 31, 30)
@@ -230,7 +230,9 @@ def as_colleague(path, mode):
 def test_a_read_only_journal_is_refused_before_any_run(shared_path, version):
     old_journal("unseeded_finished", shared_path)
     study = partial(cheap_study, oracle=Counting(), journal=shared_path, random_state=None)
-    study(n_samples=16, journal=shared_path if version == 2 else None, oracle=smooth).fit(OLD_POOL)
+    study(n_samples=16, journal=shared_path if version == 2 else None, oracle=Counting()).fit(
+        OLD_POOL
+    )
     with as_colleague(shared_path, 0o444):
         assert len(study(n_samples=16).fit(OLD_POOL).y_) == 16
         with pytest.raises(OSError, match="readonly"):

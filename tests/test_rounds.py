@@ -55,10 +55,10 @@ def test_equal_results_never_meet_the_target(pool, value):
     assert model.stop_reason_ == "budget"
 
 
-def test_a_target_that_only_the_offset_meets_draws_a_warning(pool):
-    with pytest.warns(UserWarning, match="over the output's spread"):
-        model = cheap_study(target_error=1e-3).fit(pool, 1000 + smooth(pool))
-    residuals = model.forecasts_["mean"][10:, 0] - model.y_[10:]
+def test_an_offset_does_not_meet_the_target(pool):
+    model = cheap_study(target_error=1e-3).fit(pool, 1000 + smooth(pool))
+    assert model.history_[1]["error_estimate"] < 1e-3 and model.stop_reason_ == "budget"
+    residuals = model.forecasts_["mean"][20:, 0] - model.y_[20:]
     expected = np.sqrt(np.mean(residuals**2) / model.y_.var())
     assert model.history_[-1]["spread_error_estimate"] == pytest.approx(expected)
 

@@ -2,10 +2,13 @@
 
 A claim is an empty SQLite file beside the journal, which its owner keeps locked, and a list of
 points beside that. The operating system drops the lock when the owner dies, so a killed study
-never blocks another. Seeing the lock takes only the right to read.
+never blocks another. Seeing the lock takes only the right to read. The claim's name begins with a
+digest of its machine's, for disks whose locks do not reach other machines.
 """
 
 import glob
+import hashlib
+import platform
 import sqlite3
 import uuid
 from collections.abc import Iterable
@@ -19,7 +22,11 @@ class Claim:
     """Create it while holding the journal's write lock."""
 
     def __init__(self, journal: Path, points: Iterable[bytes]) -> None:
-        self.path = journal.with_name(f"{journal.name}-claim-{uuid.uuid4().hex}")
+        self.path = journal.with_name(f"{journal.name}-claim-{_machine()}{uuid.uuid4().hex[8:]}")
+        for path in (self.path, _list_of(self.path)):
+            path.touch(0o600)
+            with suppress(OSError):  # whoever may read the journal must see the claim, and no other
+                path.chmod(journal.stat().st_mode & 0o666 | 0o600)
         self.connection = sqlite3.connect(self.path, isolation_level=None)
         try:
             self.connection.executescript("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE")
@@ -27,13 +34,14 @@ class Claim:
         except BaseException:
             self.close()
             raise
-        for path in (self.path, _list_of(self.path)):
-            with suppress(OSError):  # whoever may read the journal must see the claim
-                path.chmod(journal.stat().st_mode & 0o666 | 0o644)
 
     def hold(self, points: Iterable[bytes]) -> None:
         """Claim these in place of the earlier ones, again under the journal's write lock."""
         _list_of(self.path).write_text("\n".join(point.hex() for point in points))
+
+    def is_visible(self) -> bool:
+        """Say whether another study would see that its owner is alive."""
+        return _held_points(self.path) is not None
 
     def close(self) -> None:
         self.connection.close()
@@ -50,10 +58,23 @@ def _remove(claim: Path) -> None:
             path.unlink()
 
 
+def _machine() -> str:
+    return hashlib.sha256(platform.node().encode()).hexdigest()[:8]
+
+
+def _claims_beside(journal: Path) -> list[Path]:
+    return list(journal.parent.glob(f"{glob.escape(journal.name)}-claim-{'[0-9a-f]' * 32}"))
+
+
+def claim_of_another_machine(journal: Path) -> Path | None:
+    foreign = (path for path in _claims_beside(journal) if path.name[-32:-24] != _machine())
+    return next(foreign, None)
+
+
 def claimed_points(journal: Path, clear_dead: bool = False) -> set[bytes]:
     """Collect what living studies have claimed. Clear only under the journal's write lock."""
     points: set[bytes] = set()
-    for path in journal.parent.glob(f"{glob.escape(journal.name)}-claim-{'[0-9a-f]' * 32}"):
+    for path in _claims_beside(journal):
         with suppress(sqlite3.Error, OSError, ValueError):  # its owner may be at it just now
             held = _held_points(path)
             points.update(held or ())

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._database import FORMAT_VERSION, Database, JournalError
+from ._locks import check_locks
 from ._run import Run
 from ._schema import create_tables, from_blob, to_blob, upgrade
 
@@ -59,6 +60,7 @@ class Journal(Database):
 
     def bind(self, columns: Columns, outputs: Outputs | None = None) -> None:
         """Create the tables, or check that the journal is for this simulator and upgrade it."""
+        check_locks(self)
         with self.locked():
             if self.is_new:
                 create_tables(self)

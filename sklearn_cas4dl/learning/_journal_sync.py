@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from .._core.typing import Array
 from ..journal import Journal, Run
 from ..journal._run import new_uid
+from ._recovery import Recovery
 from ._study import Dataset
 
 
@@ -18,6 +19,7 @@ class JournalSync:
     dataset: Dataset
     journal: Journal | None
     adopts_all: bool  # else only runs at the dataset's own points: folds may share a journal
+    recovery: Recovery | None = None  # takes the finished runs where there is no journal
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -39,6 +41,8 @@ class JournalSync:
     def save(self, runs: list[Run]) -> None:
         """Commit runs that have just finished. They overtake what stood at their points."""
         if (journal := self.journal) is None:
+            if self.recovery is not None:
+                self.recovery.keep(runs, self.dataset.outputs)
             return
         with journal.locked():
             for run in runs:

@@ -374,10 +374,18 @@ class Loop:
         history = self.study.history
         if self.target_error is None or len(history) < 2 or not can_estimate_error(self.study):
             return False
-        key = "error_estimate" if self.goal is None else "goal_error"
-        if history[-1].get(key, np.inf) <= self.target_error:
+        if self._error_to_stop_on() <= self.target_error:
             self.finish()  # a goal looks harder at a final answer, and may think again
-        return bool(history[-1].get(key, np.inf) <= self.target_error)
+        return self._error_to_stop_on() <= self.target_error
+
+    def _error_to_stop_on(self) -> float:
+        """An error over the output's size would not do: an offset, as of kelvin, makes it small."""
+        key = "spread_error_estimate"
+        if self.goal is not None:
+            key = "goal_error"
+        elif self.study.learner.measure == "relative":
+            key = "error_estimate"
+        return float(self.study.history[-1].get(key, np.inf))
 
     def finish(self) -> None:
         """Make the last round a final one after all, with the learner and the answer up to date."""

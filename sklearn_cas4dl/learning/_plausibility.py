@@ -21,7 +21,6 @@ FILL_VALUES += [-99.0, -99.9, -99.99, -999.9, -999.25, -999.99, -9999.9, -32767.
 HUGE = 1e19  # from here on, a round number is a fill value too; so is netCDF's 9.97e36
 FILL_GAP = 3  # for a fill value, in place of WILD_GAP
 DECADES = 3  # between an output's 5% and 95% quantiles, for relative errors to suit it better
-MISLEADING_RATIO = 10
 
 
 def find_wild(Y: Array) -> Array:
@@ -124,17 +123,6 @@ def hint_at_relative_error(study: Study) -> None:
             f"An output spans {span:.0f} decades, and the error in use sees only its largest "
             "values. If the small ones matter too, pass "
             "estimator=CommitteeRegressor(error='relative')."
-        )
-
-
-def warn_if_target_is_too_easy(study: Study) -> None:
-    estimate = study.history[-1]["error_estimate"]
-    of_spread = study.history[-1].get("spread_error_estimate", np.nan)
-    if of_spread > MISLEADING_RATIO * estimate:
-        warn_user(
-            f"target_error is met, with an estimate of {estimate:.2g}, but the error over the "
-            f"output's spread is {of_spread:.2g}: the output varies little beside its size. To "
-            "stop on that figure, pass estimator=CommitteeRegressor(error='spread')."
         )
 
 

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -40,14 +40,16 @@ from ._arguments import (
     with_gradients,
 )
 from ._ask_tell import AskTell, columns_of_told, receive
+from ._binding import bound_to
 from ._history import forecast_table
 from ._journal_sync import JournalSync
 from ._learner import Learner, freeze
 from ._loop import Loop
 from ._parallel import check_parallel, run_in_parallel
-from ._plausibility import warn_if_target_is_too_easy, warn_of_answer, warn_of_failures
+from ._plausibility import warn_of_answer, warn_of_failures
 from ._pool import Pool
-from ._resume import Replay, bind_journal, find_plan
+from ._recovery import Recovery
+from ._resume import Replay, find_plan, first_plan, question_of
 from ._running import BatchRunner
 from ._study import Dataset, Study
 from ._trial import check_learner
@@ -80,9 +82,11 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     sampler : ChristoffelSampler, optional
         Orthonormalises the dictionary, and draws from it under ``"christoffel"``.
     target_error : float, optional
-        Stop once the estimated error, in the learner's measure, or the goal's own is this low.
+        Stop once the estimated error over the output's spread, or the goal's own, is this low. A
+        learner with ``error="relative"`` stops on that.
     journal : str or path-like, optional
         An SQLite file that gets each result as it arrives. Fitting again resumes from it.
+        Without one, slow runs are kept in a :ref:`recovery journal <recovery>`.
     on_error : {"record", "raise"}, default="record"
         Go on after failed runs, or raise the first failure once its batch has ended.
     retry_failed : bool, default=False
@@ -107,6 +111,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         Keep this many runs of a `PointwiseOracle` or `CommandOracle` under way, and train beside
         them. The order of the results then shapes the study. By default it works in rounds. See
         :ref:`n_parallel`.
+    keep_runs : bool, default=False
+        The journal's results still hold, although the simulator has changed. Without this, a
+        change is refused. ``retry_failed`` implies it.
 
     Attributes
     ----------
@@ -184,6 +191,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         random_state: Seed = None,
         jac: bool = False,
         n_parallel: int | None = None,
+        keep_runs: bool = False,
     ) -> None:
         self.estimator = estimator
         self.oracle = oracle
@@ -202,6 +210,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.jac = jac
         self.n_parallel = n_parallel
+        self.keep_runs = keep_runs
 
     def fit(
         self,
@@ -262,7 +271,10 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         study = earlier or self._new_study(columns)
         if self._expects_gradients(pool, table) or (prior and prior.dy is not None):
             study.check_takes_gradients(pool.points)
-        with _open_journal(None if self.oracle is None else self.journal) as journal:
+        with ExitStack() as resources:
+            journal = resources.enter_context(
+                _open_journal(None if self.oracle is None else self.journal)
+            )
             # Everything that can be refused is refused before anything changes.
             given = [table if self.oracle is None else None, prior, validation]
             outputs = check_agreement(study.dataset.outputs, given, study.learner.gram)
@@ -271,8 +283,13 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             replay = None
             if journal is not None:
                 expected = outputs or (table.outputs if table else None)
-                bind_journal(journal, self.oracle, pool, expected)
-                plan = find_plan(journal, self, study.sampling, pool, prior, totals[-1])
+                journal.bind(pool.oracle_columns, expected)
+                keep_runs = self.keep_runs or self.retry_failed
+                resources.enter_context(bound_to(journal, self.oracle, keep_runs))
+                may_be_fold = y is not None or hasattr(self, "_is_clone")
+                plan = find_plan(
+                    journal, self, study.sampling, pool, prior, totals[-1], may_be_fold
+                )
                 if earlier is None and (plan.batches or self.random_state is None):
                     study = self._new_study(columns, plan.seed)
                 plan.seed = study.seed
@@ -291,6 +308,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             if self.oracle is not None:
                 n_first = len(study.dataset.successes) + schedule.totals[0]
                 check_learner(study.learner, pool.points, n_first, outputs)
+            if self.oracle is not None and journal is None:
+                sync.recovery = resources.enter_context(self._recovering(study, pool, prior))
             with self._publishing(study):
                 runner = BatchRunner(
                     oracle=self.oracle,
@@ -307,7 +326,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
                     reason = loop.run(schedule, runner, self.verbose)
                 else:
                     reason = run_in_parallel(loop, schedule, runner, self.n_parallel, self.verbose)
-        self._stop(reason)
+        self.stop_reason_ = reason
         warn_of_answer(loop.warnings)
         warn_of_failures([run for run in study.dataset.failures if not run.prior])
         return self
@@ -385,7 +404,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             if any(o.dy is not None and not np.isnan(o.dy).all() for o in outcomes):
                 study.check_takes_gradients(study.support.points if study.support else points)
             steps.tell(points, outcomes, replace)
-        self._stop("target_error" if steps.loop.meets_target() else None)
+        self.stop_reason_ = "target_error" if steps.loop.meets_target() else None
         warn_of_answer(steps.loop.warnings)
         return self
 
@@ -519,6 +538,14 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         sampler = ChristoffelSampler() if self.sampler is None else clone(self.sampler)
         return Study(learner, Dataset(columns), sampler, sampling, seed)
 
+    def _recovering(
+        self, study: Study, pool: Pool, prior: KnownResults | None
+    ) -> AbstractContextManager[Recovery]:
+        plan = first_plan(self, study.sampling, pool, prior)
+        plan.seed = study.seed
+        question = question_of(self.goal, pool, study.dataset.outputs)
+        return Recovery(self.oracle, pool.oracle_columns, plan, question).guarding(study.dataset)
+
     def _loop(self, study: Study, may_leave_pool: bool, **of_fit: Any) -> Loop:
         study.extra = self.extra_dictionary
         if self.goal is None:
@@ -585,11 +612,6 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(fitted_attributes(self._study))
 
-    def _stop(self, reason: str | None) -> None:
-        self.stop_reason_ = reason
-        if reason == "target_error" and self.goal is None:
-            warn_if_target_is_too_easy(self._study)
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_study") and self._study.learner.is_trained
 
@@ -597,7 +619,9 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """Share the oracle: it may hold a licence, a lock or a connection."""
         detached = copy.copy(self)
         detached.oracle = None
-        return super(CAS4DLRegressor, detached).__sklearn_clone__().set_params(oracle=self.oracle)
+        clone = super(CAS4DLRegressor, detached).__sklearn_clone__().set_params(oracle=self.oracle)
+        clone._is_clone = True  # as each fold of a cross-validation is
+        return clone
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

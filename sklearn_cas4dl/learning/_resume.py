@@ -10,8 +10,9 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ import numpy as np
 from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..committee import CommitteeRegressor
 from ..goals import Goal
 from ..journal import Choice, Journal, Plan, Run
 from ..journal._plans import (
@@ -31,67 +31,105 @@ from ..journal._plans import (
     rename_goal,
     write_plan,
 )
-from ..network import DNNRegressor
 from ..oracles import OracleWarning
+from ..pools import is_seeded
 from ..tables import Outputs
 from ._arguments import KnownResults
+from ._format_1_plans import format_1_name, take_up_format_1
 from ._pool import Pool
+from ._redrawn import deviations, is_like, shares_rows
 from ._study import Dataset
 
 PROBES = 16  # rows by which a pool is recognised, along with its mean
 CONSTRAINT_PROBES = 4096  # an edit that moves a thousandth of the domain is noticed
 REPLAY_GROWTH = 1.5  # of the runs in a round, where a study that had no rounds is resumed in them
 FIRST_REPLAY = 20
-
-# Format 1 named a study by a hash of its settings. Which of them it took may never change.
-INCIDENTAL = {"n_samples", "target_error", "oracle", "journal", "verbose", "on_error"}
-INCIDENTAL |= {"retry_failed", "n_jobs", "device", "warm_start"}
-COMMITTEE_SETTINGS = {"n_networks", "hybrid", "inner_product", "pod_tol", "random_state"}
-LATER_NETWORK_SETTINGS = {"module", "dictionary_layer", "criterion", "optimizer"}
-FIRST_NETWORK_DEFAULTS = {("activation", "auto"): "tanh", ("initial_noise", None): 1e-3}
-STUDY_SETTINGS = {"estimator", "sampling", "sampler", "extra_dictionary", "count_repeats"}
-STUDY_SETTINGS |= {"random_state"}
-
-
-def bind_journal(journal: Journal, oracle: Any, pool: Pool, outputs: Outputs | None) -> None:
-    """Refuse a journal that holds another simulator's runs."""
-    journal.bind(pool.oracle_columns, outputs)
-    if (signature := getattr(oracle, "signature", None)) is not None and callable(signature):
-        with journal.locked():
-            stored = journal.setting("oracle") if journal.outputs is not None else None
-            journal.set("oracle", signature(stored))
+_PLANS_IN_USE: set[tuple[Path, str]] = set()  # by this process, which has thus not been restarted
 
 
 def find_plan(
-    journal: Journal, model: Any, sampling: str, pool: Pool, prior: KnownResults | None, budget: int
+    journal: Journal,
+    model: Any,
+    sampling: str,
+    pool: Pool,
+    prior: KnownResults | None,
+    budget: int,
+    may_be_fold: bool,
 ) -> Plan:
     """Return the study's plan, which has no batches if the journal does not know the study.
 
     Another goal's study is taken up only if the budget leaves room to go on from it.
     """
     identity = _identify(model, sampling, pool, prior.points if prior else None)
-    question = _question(model.goal, pool, journal.outputs)
-    plans = [p for p in read_plans(journal) if _is_same_study(identity, p.identity, pool.tolerance)]
-    for each in plans:
-        each.batches = read_batches(journal, each.name)
+    question = question_of(model.goal, pool, journal.outputs)
+    alike = [p for p in read_plans(journal) if _has_same_settings(identity, p.identity)]
 
     def merit(plan: Plan) -> tuple[bool, bool, int]:
         has_goal = _asks(plan.batches, question, model.goal, pool)
         return has_goal, plan.identity["random_state"] == identity["random_state"], plan.size
 
-    plan = max((p for p in plans if merit(p)[0] or p.size < budget), key=merit, default=None)
+    def best_of(plans: list[Plan]) -> Plan | None:
+        for each in plans:
+            each.batches = read_batches(journal, each.name)
+        return max((p for p in plans if merit(p)[0] or p.size < budget), key=merit, default=None)
+
+    plan = best_of([p for p in alike if _has_same_pool(identity, p.identity, pool.tolerance)])
+    if plan is None:
+        earlier = best_of(_of_earlier_draws(journal, alike, pool, may_be_fold))
+        plan = earlier and _inherit(journal, earlier, _new_plan(identity, question), pool)
     arrays = [pool.points, pool.oracle_points, pool.measure]  # as given, for a format-1 name
     chosen = [batch.points for batch in plan.batches] if plan else []
     pool.snap_to(np.vstack([journal.paid_points(), *chosen]))
     if plan is None and read_old_batches(journal):
         arrays += [prior.points, prior.values] if prior else []
         old = _new_plan(identity, question)
-        _take_up_format_1(journal, old, pool, _format_1_name(model.get_params(), arrays))
+        take_up_format_1(journal, old, pool, format_1_name(model.get_params(), arrays))
         plan = old if question is None or old.size < budget else None
-    return plan or _new_plan(identity, question)
+    plan = plan or _new_plan(identity, question)
+    _PLANS_IN_USE.add((journal.path, plan.name))
+    return plan
 
 
-def _question(goal: Goal | None, pool: Pool, outputs: Outputs | None) -> str | None:
+def first_plan(model: Any, sampling: str, pool: Pool, prior: KnownResults | None) -> Plan:
+    """Return the plan that a new journal would give the study."""
+    identity = _identify(model, sampling, pool, prior.points if prior else None)
+    return _new_plan(identity, question_of(model.goal, pool, None))
+
+
+def _of_earlier_draws(
+    journal: Journal, plans: list[Plan], pool: Pool, may_be_fold: bool
+) -> list[Plan]:
+    """Return the studies that this script may have made before, on pools that it drew then."""
+    was_seeded = is_seeded(pool.source)
+    if was_seeded or (was_seeded is None and may_be_fold):
+        return []
+    plans = [plan for plan in plans if is_like(pool, plan.identity)]
+    if was_seeded is False:
+        return plans
+    for plan in plans:
+        plan.batches = read_batches(journal, plan.name)
+    has_sibling = any(
+        (journal.path, p.name) in _PLANS_IN_USE or shares_rows(pool, p) for p in plans
+    )
+    return [] if has_sibling else plans
+
+
+def _inherit(journal: Journal, earlier: Plan, plan: Plan, pool: Pool) -> Plan:
+    """Give a new plan the earlier one's points, which are outside this pool."""
+    plan.seed = earlier.seed
+    plan.batches = [replace(b, positions=np.full(len(b), -1)) for b in earlier.batches]
+    if journal.write_refusal() is None:
+        write_plan(journal, plan, plan.batches)
+    if is_seeded(pool.source) is None:
+        warn_user(
+            f"The journal {journal.path} holds a study on another draw of this pool, which goes on "
+            "now with its runs. If the two pools are halves of one table, give each a journal.",
+            OracleWarning,
+        )
+    return plan
+
+
+def question_of(goal: Goal | None, pool: Pool, outputs: Outputs | None) -> str | None:
     """Describe a goal. Its signature leaves code out, so that is known by what it returns."""
     if goal is None:
         return None
@@ -150,24 +188,29 @@ def _identify(model: Any, sampling: str, pool: Pool, prior: Array | None) -> dic
         "count_repeats": bool(model.count_repeats),
         "n_rows": len(points),
         "probes": [*points[rows].tolist(), (points[0] + centred).tolist()],
+        "deviations": deviations(points).tolist(),
         "weights": (pool.weights[rows] / pool.weights.mean()).tolist(),
         "prior": [] if prior is None else [len(prior), *np.abs(prior).mean(0).tolist()],
     }
 
 
-def _is_same_study(ours: dict[str, Any], theirs: dict[str, Any], tolerance: Array) -> bool:
-    def close(key: str, rtol: float, atol: Any = 0.0) -> bool:
-        a, b = np.array(ours[key]), np.array(theirs[key])
-        return a.shape == b.shape and bool((np.abs(a - b) <= atol + rtol * np.abs(a)).all())
-
+def _has_same_settings(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     return (
         ours["random_state"] in (None, theirs["random_state"])
         and any(a == b for a, b in zip(ours["sampling"], theirs["sampling"], strict=True))
         and all(ours[key] == theirs[key] for key in ("count_repeats", "n_rows"))
-        and close("probes", 0, tolerance)
-        and close("weights", 1e-9)
-        and close("prior", 1e-9)
+        and _is_close(ours["prior"], theirs["prior"], 1e-9)
     )
+
+
+def _has_same_pool(ours: dict[str, Any], theirs: dict[str, Any], tolerance: Array) -> bool:
+    has_same_rows = _is_close(ours["probes"], theirs["probes"], 0, tolerance)
+    return has_same_rows and _is_close(ours["weights"], theirs["weights"], 1e-9)
+
+
+def _is_close(ours: Any, theirs: Any, rtol: float, atol: Any = 0.0) -> bool:
+    a, b = np.array(ours), np.array(theirs)
+    return a.shape == b.shape and bool((np.abs(a - b) <= atol + rtol * np.abs(a)).all())
 
 
 @dataclass
@@ -193,7 +236,7 @@ class Replay:
         )
         self.may_warn = not any(among(row_keys(batch.points), paid).any() for batch in batches)
         self._waiting: list[tuple[Choice, Array]] = []
-        self.question = question = _question(self.goal, self.pool, outputs)
+        self.question = question = question_of(self.goal, self.pool, outputs)
         self.knows_outputs = outputs is not None
         for batch in batches:
             is_paid = among(row_keys(batch.points), paid)
@@ -272,7 +315,7 @@ class Replay:
         """Commit the choices made so far together with what the block writes."""
         question, outputs = self.question, self.dataset.outputs
         if outputs is not None and not self.knows_outputs:
-            question = _question(self.goal, self.pool, outputs)
+            question = question_of(self.goal, self.pool, outputs)
         with self.journal.locked():
             if self.unsaved:
                 write_plan(self.journal, self.plan, self.unsaved)
@@ -297,8 +340,8 @@ class Replay:
                 f"The journal {self.journal.path} holds {n_unused} runs, but no study with this "
                 "pool, random_state, sampling, goal and prior runs. A new study starts, and pays "
                 "for every point that is not among those. To resume instead, stop now and restore "
-                "those arguments (an unseeded make_pool differs each time); to build on the runs, "
-                "pass them from read_journal as X_init and y_init.",
+                "those arguments; to build on the runs, pass them from read_journal as X_init and "
+                "y_init.",
                 OracleWarning,
             )
 
@@ -308,59 +351,3 @@ def _is_forgotten(batch: Choice, forgotten: Array) -> Array:
     keys = row_keys(batch.points).tolist()
     outstanding = Counter(keys) - Counter(forgotten.tolist())
     return np.array([key not in outstanding for key in keys], dtype=bool)
-
-
-def _format_1_name(settings: dict[str, Any], arrays: list[Array]) -> str:
-    def describe(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [describe(item) for item in value]
-        if isinstance(value, np.generic):
-            return value.item()
-        return value if isinstance(value, str | int | float | None) else type(value).__name__
-
-    def was_hashed(key: str) -> bool:
-        path = key.split("__")
-        for depth in range(1, len(path)):
-            owner = settings.get("__".join(path[:depth]))
-            if isinstance(owner, CommitteeRegressor) and path[depth] not in COMMITTEE_SETTINGS:
-                return False
-            if isinstance(owner, DNNRegressor) and path[depth] in LATER_NETWORK_SETTINGS:
-                return False
-        return path[0] in STUDY_SETTINGS and path[-1] not in INCIDENTAL
-
-    kept = {key: describe(value) for key, value in settings.items() if was_hashed(key)}
-    for (name, default), first_default in FIRST_NETWORK_DEFAULTS.items():
-        for key, owner in settings.items():
-            if isinstance(owner, DNNRegressor) and getattr(owner, name) == default:
-                kept[f"{key}__{name}"] = first_default
-    digest = hashlib.sha256(repr(sorted(kept.items())).encode())
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array, dtype="<f8").data)
-    return digest.hexdigest()
-
-
-def _take_up_format_1(journal: Journal, plan: Plan, pool: Pool, name: str) -> None:
-    """Give a new plan the batches of the old study called ``name``.
-
-    The hash breaks on a last bit. Without it, take an unclaimed study whose draws, as positions
-    in this pool, are runs in the journal.
-    """
-    studies = read_old_batches(journal)
-    claim = name if name in studies else None
-    if claim is None:
-        claimed = {other.identity.get("format_1") for other in read_plans(journal)}
-        is_paid = among(row_keys(pool.oracle_points), row_keys(journal.paid_points()))
-
-        def paid_draws(name: str) -> int:
-            batches = [draws for _, draws in studies[name]]
-            if name in claimed or any(d.max() >= len(is_paid) for d in batches):
-                return 0
-            counts = [int(is_paid[draws].sum()) for draws in batches]
-            return sum(counts) if all(counts) else 0
-
-        name = max(studies, key=paid_draws)
-        if not paid_draws(name):
-            return
-    plan.identity = plan.identity | {"format_1": claim}
-    plan.seed = int(name[:7], 16)
-    plan.batches = [Choice(pool.oracle_points[draws], draws, at) for at, draws in studies[name]]
