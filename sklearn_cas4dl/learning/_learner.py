@@ -59,7 +59,7 @@ CHECKED_ROWS = 256  # of a pool, at which transformers are tried with gradients
 WITHOUT_HEAD = "Leave the transformers out: this package's regressors scale their inputs."
 
 
-class Parts(NamedTuple):
+class EstimatorParts(NamedTuple):
     """An estimator taken apart."""
 
     head: list[Any]  # the transformers of the inputs
@@ -67,7 +67,7 @@ class Parts(NamedTuple):
     regressor: Any
 
     @classmethod
-    def of(cls, estimator: Any) -> "Parts":
+    def of(cls, estimator: Any) -> "EstimatorParts":
         head, wrappers = [], []
         while True:
             if hasattr(estimator, "steps"):
@@ -111,15 +111,15 @@ class Learner:
 
     @property
     def head(self) -> list[Any]:
-        return Parts.of(self.estimator).head
+        return EstimatorParts.of(self.estimator).head
 
     @property
     def target_wrappers(self) -> list[Any]:
-        return Parts.of(self.estimator).target_wrappers
+        return EstimatorParts.of(self.estimator).target_wrappers
 
     @property
     def regressor(self) -> Any:
-        return Parts.of(self.estimator).regressor
+        return EstimatorParts.of(self.estimator).regressor
 
     @property
     def final(self) -> Any:
@@ -177,7 +177,7 @@ class Learner:
         return self.columns.one_hot(X) if self.one_hot else self.framed(X)
 
     def features(self, X: Array) -> Any:
-        head, _, final = Parts.of(self.estimator)
+        head, _, final = EstimatorParts.of(self.estimator)
         if not head and type(final) in OWN:
             return Encoded(X, self.columns)
         values = self.head_input(X)

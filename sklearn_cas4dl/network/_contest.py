@@ -20,6 +20,7 @@ from ._trained import Start, TrainedNetwork
 # An activation and a first guess at the noise, for each training row. The guess grows with the
 # rows so that the prior keeps its weight against their squared error.
 FRESH_STARTS = (("tanh", 3e-4), ("silu", 1e-4), ("tanh", 1e-3), ("tanh", 3e-5), ("silu", 1e-5))
+REPEATS_OF_WINNER = 3  # further starts in a warm fit, as fits of one kind differ severalfold
 MOST_FIRST_NOISE = 0.3  # of the outputs' variance
 
 # There are as many fresh starts as can each take a step within this cost. Where none can, one
@@ -47,7 +48,7 @@ class Contest:
 
     def train(self, warm: Start | None, n_earlier_points: int, callbacks: Any) -> TrainedNetwork:
         """Train from each start, and keep the network with the highest evidence."""
-        n_fresh = min(int(CONTEST_FLOPS // self.work.gauss_newton_flops), len(FRESH_STARTS))
+        n_fresh = int(CONTEST_FLOPS // self.work.gauss_newton_flops)
         if warm is None:
             entries = []
             epochs = None
@@ -59,7 +60,7 @@ class Contest:
             if not self._has_progressed(warm, entries[0][1], n_earlier_points):
                 n_fresh = max(n_fresh, 1)
 
-        for start in self._fresh_starts(n_fresh, epochs):
+        for start in self._fresh_starts(self._recipes(warm)[:n_fresh], epochs):
             entries.append((start, start.train(self.examples, self.device)))
         start, best = max(entries, key=lambda entry: entry[1].net.optimizer_.log_evidence)
         # Callbacks log, save and stop one network, so they see the winner's training over again.
@@ -78,12 +79,19 @@ class Contest:
         gain = trained.net.optimizer_.log_evidence - before
         return SLOWEST_RATE * np.log(len(self.examples.X) / n_earlier_points) < gain < np.inf
 
-    def _fresh_starts(self, count: int, epochs: int | None) -> Iterator[Start]:
+    def _recipes(self, warm: Start | None) -> list[Blueprint]:
+        """List the kinds of fresh start: the usual ones, and then the kind that has led so far."""
+        recipes = []
+        for activation, noise_a_row in FRESH_STARTS:
+            noise = min(noise_a_row * len(self.examples.X), MOST_FIRST_NOISE)
+            usual = replace(self.blueprint, activation=activation, initial_noise=noise)
+            recipes.append(replace(usual, **self.given))
+        return recipes if warm is None else recipes + [warm.blueprint] * REPEATS_OF_WINNER
+
+    def _fresh_starts(self, recipes: list[Blueprint], epochs: int | None) -> Iterator[Start]:
         n_points, n_features = self.examples.X.shape
-        seeds = np.random.default_rng([self.seed, n_points]).integers(2**31, size=count).tolist()
-        for (activation, noise_a_row), seed in zip(FRESH_STARTS, seeds, strict=False):
-            noise = min(noise_a_row * n_points, MOST_FIRST_NOISE)
-            blueprint = replace(self.blueprint, activation=activation, initial_noise=noise)
-            blueprint = replace(blueprint, **self.given)
+        rng = np.random.default_rng([self.seed, n_points])
+        for blueprint in recipes:
+            seed = int(rng.integers(2**31))
             network = blueprint.new_network(n_features, self.examples.targets.shape[1], seed)
             yield Start(blueprint, network, seed, epochs=epochs)
