@@ -40,6 +40,7 @@ PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
 NodeName={host} NodeAddr=127.0.0.1 CPUs={cores}
 PartitionName=main Nodes=ALL Default=YES PriorityTier=1
+PartitionName=gentle Nodes=ALL PriorityTier=1 GraceTime=60
 PartitionName=urgent Nodes=ALL PriorityTier=2
 """
 

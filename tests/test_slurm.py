@@ -138,6 +138,23 @@ def test_a_preempted_job_is_no_failure_and_a_failed_one_is_retried(slurm):
     assert not list(Path("runs/cas4dl-jobs").iterdir())
 
 
+def test_a_checkpoint_in_a_preemption_s_grace_time_is_not_believed(slurm):
+    """The script hides what srun prints, so only the controller can tell."""
+    Path("solver").write_text(
+        """trap 'echo y = 0.1; exit 0' TERM
+        echo $1 >> ../../started
+        if mkdir ../../once; then sleep 60 & wait; fi
+        echo y = $1"""
+    )
+    oracle = oracle_of("srun sh ../../solver {{x0}} 2> /dev/null", {"partition": "gentle"})
+    with ThreadPoolExecutor() as threads, pytest.warns(OracleWarning, match="PREEMPTED"):
+        waiting = threads.submit(outcomes_of, oracle, 7)
+        wait_until(Path("once").exists)
+        slurm.call("sbatch", "-p", "urgent", "-c", str(CORES), "-o", os.devnull, "--wrap", "true")
+        assert waiting.result()[0].value == 7
+    assert len(lines("started")) == 2
+
+
 def test_text_stays_text(slurm):
     text = "'\"$(touch ran)`touch ran`;\\ %j *\n#SBATCH --partition=none\n"
     name = "a b;$(touch ran)|%j'"

@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,18 +19,23 @@ from ._solver import Job, end_of, find_program
 
 SCRIPT, STEPS, STARTED, ENDED, SLURM_LOG = JOB_FILES
 TIMED_OUT = (124, 137)  # what `timeout` exits with, after SIGTERM and after SIGKILL
+ASKING_SECONDS = 5  # A job waits this long for the controller to say whether it is preempted.
+CLOCK_SLACK = 5.0  # Seconds by which the node's and the controller's count of a job may differ.
+SHORTEST_SECRET = 4  # A shorter value of env, such as a count of threads, is in any text.
 TEXT = f"""#!/bin/sh
 # Arguments: the run's folder, and the seconds that it may take (0 for no limit).
 cd "$1" || exit
 # Should the job ever start twice, the solver does not.
 (set -C && date +%s.%N > {STARTED}) || exit
 step=$(timeout -k {GRACE_SECONDS:g} "$2" /bin/sh {STEPS})
-code=$?
+code=$? job=
 now=$(date +%s.%N)
+# A preemption may have signalled the solver and not this shell. The controller knows.
+[ "$SLURM_JOB_ID" ] && job=$(timeout {ASKING_SECONDS} scontrol show job "$SLURM_JOB_ID" 2>&1)
 # SLURM ends a job's processes one by one, and a solver may answer that with exit code 0.
 # If this shell is still here in a second, the solver ended by itself.
 sleep 1
-echo $now $code $step . > {ENDED}
+{{ printf '%s\\n' "$job"; echo $now $code $step .; }} > {ENDED}
 exit $code
 """
 NOTICES = {  # that SLURM writes in a job's log, and which outlast its memory of the job
@@ -53,8 +59,9 @@ def write_scripts(job: Job, folder: Path) -> None:
             f"command -v {shlex.quote(words[0])} > /dev/null || {{ echo missing; exit 127; }}",
             f"(exec {shlex.join(words)}) {streams} || exit",
         ]
+    for name in SCRIPT, STEPS, SLURM_LOG, *LOGS.values():
+        (folder / name).touch(0o600)  # env may hold a licence's key, and a solver may print it
     (folder / SCRIPT).write_text(TEXT)
-    (folder / STEPS).touch(0o600)  # env may hold a licence's key
     (folder / STEPS).write_bytes(os.fsencode("\n".join(lines) + "\n"))
 
 
@@ -70,6 +77,9 @@ class JobFiles:
     notice: str | None = None  # the state that SLURM's log tells of
     printed: int = 0  # bytes
     log_time: float = 0.0
+    # What the controller told the job as its solver ended; None if it did not answer.
+    is_preempted: bool | None = None
+    run_time: float | None = None  # seconds, without those in which the job was suspended
 
     @classmethod
     def read(cls, folder: Path) -> "JobFiles":
@@ -79,11 +89,8 @@ class JobFiles:
         with suppress(OSError, ValueError):  # a file may be half written
             if STARTED in names:
                 files.started = _time((folder / STARTED).read_text())
-            if ENDED in names and (text := (folder / ENDED).read_text()).endswith(" .\n"):
-                now, code, *steps, _ = text.split()
-                files.ended, files.code = _time(now), int(code)
-                files.step, files.lacks_program = len(steps), "missing" in steps
-                files.step -= files.lacks_program
+            if ENDED in names:
+                files._read_end((folder / ENDED).read_text(errors="replace"))
         with suppress(OSError):
             files.printed = sum((folder / n).stat().st_size for n in LOGS.values() if n in names)
             if SLURM_LOG in names:
@@ -91,6 +98,24 @@ class JobFiles:
                 found = [state for state, words in NOTICES.items() if re.search(words, log, re.I)]
                 files.notice = found[0] if found else None
         return files
+
+    def _read_end(self, text: str) -> None:
+        """The file holds what scontrol said of the job, and then a line of the script's own."""
+        if not text.endswith(" .\n"):
+            return
+        now, code, *steps, _ = text.splitlines()[-1].split()
+        self.ended, self.code = _time(now), int(code)
+        self.lacks_program = "missing" in steps
+        self.step = len(steps) - self.lacks_program
+        if run_time := re.search(r"^ *RunTime=(?:(\d+)-)?(\d+):(\d+):(\d+)", text, re.MULTILINE):
+            days, hours, minutes, seconds = map(int, run_time.groups(default="0"))
+            self.run_time = ((24 * days + hours) * 60 + minutes) * 60 + seconds
+            preemption = re.search(r"^ *(Preempt.* )?PreemptTime=(?!None)", text, re.MULTILINE)
+            self.is_preempted = preemption is not None
+
+    @property
+    def was_suspended(self) -> bool:
+        return self.run_time is not None and self.run_time < self.seconds - CLOCK_SLACK
 
     @property
     def seconds(self) -> float:
@@ -111,3 +136,12 @@ def _time(text: str) -> float:
 
 def slurm_log(folder: Path) -> str:
     return " ".join(end_of(folder / SLURM_LOG, 2000).decode(errors="replace").split())
+
+
+def without_values(text: str, env: Mapping[str, str]) -> str:
+    """Put each variable's name in place of its value, in a text whose spaces are single."""
+    for name in sorted(env, key=lambda name: len(env[name]), reverse=True):
+        value = " ".join(env[name].split())
+        if len(value) >= SHORTEST_SECRET:
+            text = text.replace(value, f"${name}")
+    return text

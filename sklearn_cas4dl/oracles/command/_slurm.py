@@ -22,12 +22,27 @@ RESERVED = (
 )
 # Defaults from a login script that would do the same, or make squeue leave jobs out.
 HARMFUL_VARIABLES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(ARRAY_INX|CLUSTERS|WAIT)")
-ADDRESS_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
+# A site or a user sets these for every job. SLURM's other variables describe the enclosing one.
+SITE_VARIABLES = re.compile(
+    r"SLURM_(CONF|CONF_SERVER|JWT|MPI_TYPE|PMI_KVS_NO_DUP_KEYS|PMIX_(?!MAPPING)\w+|HINT|EXACT|"
+    r"OVERLAP|WHOLE|KILL_BAD_EXIT|UNBUFFEREDIO|TASK_PROLOG|TASK_EPILOG)"
+)
 PASSING_TROUBLE = re.compile(
     "unable to contact|timed out|connection re|zero bytes|temporarily|standby mode|"
-    "communication|try again|submit_?job",
+    "communication|record, try again|(try again|retry) later|socket error|rate limit|"
+    "unexpected message|message (send|receive) failure",
     re.IGNORECASE,
 )
+SUBMIT_LIMIT = re.compile("submit_?job", re.IGNORECASE)
+# The reasons for which a job pends for ever, with what to do. A limit of RunMinutes does clear.
+BLOCKING_REASONS = {
+    r"Grp\w*(?<!Run)Minutes|GrpWall": "The allocation is spent. Renew it, or change slurm.account",
+    r"Invalid ?Account|AccountNotAllowed": "Set slurm.account to one that you may use there",
+    r"Invalid ?QOS|QOSNotAllowed": "Set slurm.qos to one that you may use there",
+    r"Max\w+Per(Job|Node)|QOSMin|PartitionTimeLimit": "Keep the slurm options within that limit",
+    r"DependencyNeverSatisfied": "Change slurm.dependency",
+}
+STALLING_REASONS = re.compile("Partition|[Hh]eld|BadConstraints")  # which someone may yet lift
 FINAL_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
@@ -36,6 +51,22 @@ FINAL_STATES = {
 
 class SlurmBusyError(MachineryError):
     """The controller does not answer, or takes no more jobs just now."""
+
+
+class SubmitLimitError(SlurmBusyError):
+    """A limit on the number of jobs is reached. Without an account, that limit is often zero."""
+
+    @property
+    def is_shared(self) -> bool:
+        return re.search("GrpSubmit|PerAccount", str(self)) is not None
+
+
+def advice_for(reason: str) -> str | None:
+    """Return what to do about a reason that never clears, or None for any other."""
+    for pattern, advice in BLOCKING_REASONS.items():
+        if re.search(pattern, reason, re.IGNORECASE):
+            return f"{advice}, and run again"
+    return None
 
 
 def sbatch_options(given: Any) -> dict[str, str | None]:
@@ -68,7 +99,13 @@ def _environment() -> dict[str, str]:
     kept = {k: v for k, v in os.environ.items() if not HARMFUL_VARIABLES.fullmatch(k)}
     if "SLURM_JOB_ID" not in kept:
         return kept
-    return {k: v for k, v in kept.items() if k in ADDRESS_VARIABLES or not k.startswith("SLURM_")}
+    return {name: value for name, value in kept.items() if not _describes_this_job(name)}
+
+
+def _describes_this_job(variable: str) -> bool:
+    if variable == "SLURM_CPU_BIND":  # a site's, unless srun has set it for this process
+        return "SLURM_STEP_ID" in os.environ
+    return variable.startswith("SLURM_") and not SITE_VARIABLES.fullmatch(variable)
 
 
 def _call(command: Sequence[str], seconds: float = COMMAND_SECONDS, **settings: Any) -> str:
@@ -90,7 +127,11 @@ def _call(command: Sequence[str], seconds: float = COMMAND_SECONDS, **settings: 
         raise MachineryError(f"Cannot start {command[0]}: {error.strerror}") from error
     if done.returncode:
         said = " ".join(done.stderr.split())[-600:] or f"{command[0]}: exit code {done.returncode}"
-        if PASSING_TROUBLE.search(said):
+        if advice := advice_for(said):
+            raise MachineryError(f"SLURM refuses: {said.rstrip('.')}. {advice}")
+        if SUBMIT_LIMIT.search(said):
+            raise SubmitLimitError(said)
+        if PASSING_TROUBLE.search(said) or done.returncode < 0:
             raise SlurmBusyError(said)
         raise MachineryError(f"SLURM refuses: {said}")
     return done.stdout
@@ -114,6 +155,23 @@ class QueueEntry:
     def is_over(self) -> bool:
         return self.state in FINAL_STATES
 
+    @property
+    def advice(self) -> str | None:
+        return advice_for(self.reason)
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.state == "PENDING" and self.advice is not None
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.state != "RUNNING" and STALLING_REASONS.search(self.reason) is not None
+
+    @property
+    def will_make_room(self) -> bool:
+        """Whether it will leave the queue by itself while this process waits."""
+        return not (self.is_over or self.is_blocked or self.id == os.environ.get("SLURM_JOB_ID"))
+
 
 def squeue(seconds: float = COMMAND_SECONDS) -> dict[str, QueueEntry]:
     """Return the user's jobs by name. The controller forgets a job some minutes after its end."""
@@ -133,6 +191,10 @@ def scancel(names: Collection[str]) -> None:
         _call(["scancel", *ids])
 
 
+def cancel_if_pending(job: QueueEntry) -> None:
+    _call(["scancel", "--state=PENDING", job.id])
+
+
 class SharedQueue:
     """One call of squeue serves all the runs of this process."""
 
@@ -140,13 +202,13 @@ class SharedQueue:
         self._lock = threading.Lock()
         self._asked = -float("inf")
         self._answer: tuple[float, dict[str, QueueEntry]] = self._asked, {}
-        self._is_down = False
+        self.is_down = False
 
     def jobs(self, since: float, is_urgent: bool) -> dict[str, QueueEntry] | None:
         """Return the queue, if it has been seen after the monotonic time ``since``."""
         if self._lock.acquire(blocking=False):
             try:
-                pause = URGENT_POLL_SECONDS if is_urgent and not self._is_down else POLL_SECONDS
+                pause = URGENT_POLL_SECONDS if is_urgent and not self.is_down else POLL_SECONDS
                 if time.monotonic() >= self._asked + pause:
                     self._ask()
             finally:
@@ -158,12 +220,12 @@ class SharedQueue:
         """No failure ends the wait, as the jobs are paid for, and their files tell of success."""
         start = time.monotonic()
         try:
-            self._answer, self._is_down = (start, squeue()), False
+            self._answer, self.is_down = (start, squeue()), False
         except MachineryError as error:
-            if not self._is_down:
+            if not self.is_down:
                 message = f"SLURM does not answer ({error}). The study waits for it."
                 warnings.warn(message, OracleWarning, stacklevel=2)
-            self._is_down = True
+            self.is_down = True
         finally:
             self._asked = time.monotonic()
 

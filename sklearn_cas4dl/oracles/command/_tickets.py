@@ -1,6 +1,7 @@
 """The notes by which a later process finds the batch jobs whose results no study has yet."""
 
 import json
+import os
 import shutil
 import warnings
 from collections.abc import Iterable, Mapping
@@ -54,6 +55,7 @@ class Ticket:
             note = asdict(self) | {"folder": self.folder.name}
             del note["has_failed"], note["is_closed"]
             with replacing(self.path) as file:
+                os.chmod(file.name, 0o600)
                 file.write(json.dumps(note).encode())
 
     def close(self, keep_folder: bool) -> None:
@@ -75,6 +77,8 @@ def open_tickets(runs_folder: Path, point: str = "*") -> list[Ticket]:
                 )
             except (ValueError, TypeError):
                 raise MachineryError(f"{path} is damaged. Delete it") from None
+            except PermissionError:
+                raise MachineryError(f"{path} is the note of another user's job") from None
     return tickets
 
 
