@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing
@@ -20,6 +21,9 @@ KEPT = "The answer is kept in this error's `answer` and the estimator's `rejecte
 RESULT_KEPT = "The result itself is in the study, without a gradient, and will not be run again."
 SWAPPED = "The oracle seems to return (dy, y); with jac=True the result comes first: (y, dy)."
 PAIR_HINT = " If the oracle returns a result and its gradient, set jac=True."
+
+HALVING_CALLS = 3  # a batch and its two halves; if all raise, single points are tried next
+MOST_TRIALS = 8  # single points that raise, with no answer yet, before the oracle counts as broken
 
 Arrivals = list[tuple[int, Outcome]]
 
@@ -75,6 +79,13 @@ def _wrong_form(X: Any, answer: Any, outputs: Outputs | None, flaw: str) -> Orac
     return OracleShapeError(f"{flaw} {KEPT}", X, answer)
 
 
+def _in_label_order(X: Any, rows: list[int]) -> list[int]:
+    """Sort pandas rows whose labels count from 0, which an answer's fresh index would pass for."""
+    if not hasattr(X, "iloc") or set(X.index[rows]) != set(range(len(rows))):
+        return rows
+    return sorted(rows, key=lambda row: X.index[row])
+
+
 def _is_machinery(error: Exception) -> bool:
     if any(kind.__name__ in LOST_CLUSTER for kind in type(error).__mro__):
         return True
@@ -91,12 +102,12 @@ class Runner:
     halt: threading.Event = field(default_factory=threading.Event)
     columns: Columns | None = None  # of the points; without them gradients are not read
     jac: bool = False  # whether the oracle's function returns (y, dy)
+    raise_errors: bool = False  # whether a batch's exception is passed on at once
 
     def arrivals(self, X: Any) -> Generator[Arrivals, None, None]:
         """Yield the rows and outcomes in the groups in which they arrive."""
         if not isinstance(self.oracle, PointwiseOracle):
-            if arrived := self._call_whole(X):
-                yield arrived
+            yield from self._call_in_parts(X)
             return
         options = {"jac": True} if self.jac else {}  # a subclass's stream need not take it
         with closing(self.oracle.stream(X, self.halt, **options)) as stream:
@@ -142,18 +153,58 @@ class Runner:
             return False
         return any(outcome.dy is not None for outcome in outcomes)
 
-    def _call_whole(self, X: Any) -> Arrivals:
-        start, rows = time.perf_counter(), list(range(len(X)))
+    def _call_in_parts(self, X: Any) -> Generator[Arrivals, None, None]:
+        """Call a batch oracle. Halve each part that raises, until its bad points stand alone."""
+        parts = deque([list(range(len(X)))])
+        has_answered = False
+        n_calls = n_bad_points = 0
+        while parts and not (n_calls and self.halt.is_set()):
+            rows = parts.popleft()
+            if not has_answered and n_calls >= HALVING_CALLS and len(rows) > 1:
+                parts.append(rows[1:])
+                rows = rows[:1]
+            rows = _in_label_order(X, rows) if n_calls else rows
+            result = self._call_once(X, rows)
+            n_calls += 1
+            if not isinstance(result, Outcome):
+                has_answered = True
+                if result:
+                    yield result
+            elif len(rows) > 1:
+                middle = len(rows) // 2
+                parts += [rows[:middle], rows[middle:]]
+            else:
+                yield [(rows[0], result)]
+                n_bad_points += 1
+                if parts and not has_answered and n_bad_points == MOST_TRIALS:
+                    yield self._give_up([row for part in parts for row in part], result)
+                    return
+
+    def _give_up(self, rows: list[int], failure: Outcome) -> Arrivals:
+        """Fail the untried rows only before any success, as a study then retries its failures."""
+        if self.outputs is None:
+            return [(row, failure) for row in rows]
+        raise OracleError(
+            f"The oracle raised for a batch, and for each of {MOST_TRIALS} of its points alone, so "
+            f"the study has stopped. The other {len(rows)} points are not recorded as failed. The "
+            f"last cause: {failure.cause}. Mend the oracle, or have it return NaN where it fails, "
+            "then fit again with the same journal or with warm_start=True."
+        ) from failure.error
+
+    def _call_once(self, batch: Any, rows: list[int]) -> Arrivals | Outcome:
+        """Run these rows of the batch. If the oracle raises, return that failure instead."""
+        X = batch if len(rows) == len(batch) else take_rows(batch, rows)
+        start = time.perf_counter()
         try:
-            answer = self.oracle(take_rows(X, rows))  # a copy, which the oracle may overwrite
+            answer = self.oracle(take_rows(batch, rows))  # a copy, which the oracle may overwrite
         except OracleShapeError as error:
             self._reject(rows, error)
             return []
         except Exception as error:
-            if _is_machinery(error):  # no fact about these points
+            is_point_unknown = self.raise_errors and len(rows) > 1
+            if _is_machinery(error) or is_point_unknown:  # no fact about any one of these points
                 raise
-            failure = Outcome.of_error(error, (time.perf_counter() - start) / len(X))
-            return [(row, failure) for row in rows]
+            return Outcome.of_error(error, time.perf_counter() - start)
         pair = Pair.of(answer) if self.jac else Pair(answer, None)
         try:
             outcomes = split_answer(X, pair.y, self.outputs, time.perf_counter() - start, True)
@@ -169,7 +220,9 @@ class Runner:
                 self._reject(rows, OracleShapeError(f"{SWAPPED} {KEPT}", X, answer))
                 return []
             self._reject(rows, OracleShapeError(f"{error} {RESULT_KEPT} {KEPT}", X, answer))
-        return list(enumerate(outcomes))
+        first_success = next((o.outputs for o in outcomes if o.cause is None), None)
+        self.outputs = self.outputs or first_success  # the batch's other parts must match
+        return list(zip(rows, outcomes, strict=True))
 
     def _reject(self, rows: list[int], error: OracleShapeError) -> None:
         self.rejected.append((rows, error))
