@@ -276,11 +276,3 @@ def test_a_forked_worker_does_not_run_a_replaced_function(module):
         importlib.reload(module)
         with pytest.warns(OracleWarning, match="older version"):
             assert_array_equal(PointwiseOracle(module.run, executor=executor)(X), -X[:, 0])
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_constant_that_workers_cannot_see_is_named(module):
-    PointwiseOracle(module.run, timeout=60)(X[:1])
-    module.SCALE = 2
-    with pytest.warns(OracleWarning, match="SCALE is 2 here and 1 in the file"):
-        PointwiseOracle(module.run, timeout=60)(X[:1])

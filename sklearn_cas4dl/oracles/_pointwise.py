@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Generator
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from .._core.validation import check_count, check_positive
 from ..tables import Outputs, split_rows
 from ._dispatch import DaskCluster, Submissions, count_jobs, dask_behind_joblib, through_joblib
 from ._outcome import MachineryError, OracleShapeError, OracleWarning, Outcome
-from ._stale_code import changed_settings
+from ._study_state import StudyState
 from ._task import Result, Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
 
 WARDEN_DELAY = 0.02  # seconds; a batch that is over sooner than this starts no extra process
@@ -21,6 +21,9 @@ WARDEN_DELAY = 0.02  # seconds; a batch that is over sooner than this starts no 
 
 class PointwiseOracle:
     """Make an oracle of a function of one point, with parallel runs, timeouts and retries.
+
+    A run in another process gets random draws of its own, and sees the constants of your modules
+    as the script has set them.
 
     Parameters
     ----------
@@ -118,8 +121,6 @@ class PointwiseOracle:
         task.jac = jac
         is_serial = self.executor is None and count_jobs(self.n_jobs) == 1
         is_here = is_serial and task.attempt is attempt_here
-        if not (is_here or (isinstance(self.executor, ThreadPoolExecutor) and not self.timeout)):
-            warn_of_changed_settings(task.func)
         try:
             with (
                 task.batch.guarded(WARDEN_DELAY if is_here else 0),
@@ -155,7 +156,7 @@ class PointwiseOracle:
 
     def _task(self, X: Any) -> Task:
         attempt = attempt_here if self.timeout is None else attempt_isolated
-        return Task(self.func, attempt, self.timeout, self.retries)
+        return Task(self.func, attempt, self.timeout, self.retries, state=StudyState(self.func))
 
     def _results(
         self, task: Task, points: dict[int, Any], is_serial: bool
@@ -210,15 +211,6 @@ class PointwiseOracle:
 def machinery_error(fault: Outcome) -> MachineryError:
     cause = str(fault.cause).removeprefix("MachineryError: ").rstrip(".: ")
     return MachineryError(f"{cause}. No point is recorded as failed for this.")
-
-
-def warn_of_changed_settings(func: Any) -> None:
-    if changed := changed_settings(func):
-        message = (
-            f"{changed[0]}. A run in another process imports the file, and does not see the "
-            "change. Edit the file and reload it, or pass the value with functools.partial."
-        )
-        warnings.warn(message, OracleWarning, stacklevel=3)
 
 
 def _made(

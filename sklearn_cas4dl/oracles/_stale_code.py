@@ -1,11 +1,9 @@
 """Noticing that a worker would not run the simulator as the study now has it."""
 
-import ast
 import hashlib
 import inspect
 import os
 import sys
-import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -62,7 +60,7 @@ class LoadedCode:
 loaded_code = LoadedCode()
 
 
-def _unwrapped(func: Any) -> Any:
+def unwrapped(func: Any) -> Any:
     while isinstance(func, partial):
         func = func.func
     return getattr(func, "__func__", func)
@@ -79,7 +77,7 @@ def _instructions(code: CodeType) -> list[Any]:
 
 def version_of(func: Callable[..., Any]) -> tuple[str, str]:
     """Return a function's file, and a digest of its instructions. Pickle sends only its name."""
-    code = getattr(_unwrapped(func), "__code__", None)
+    code = getattr(unwrapped(func), "__code__", None)
     if not isinstance(code, CodeType):
         return "", ""
     digest = hashlib.sha256(ascii(_instructions(code)).encode()).hexdigest()
@@ -90,53 +88,3 @@ def is_version(func: Callable[..., Any], version: tuple[str, str]) -> bool:
     """A function that cloudpickle sent whole has no file."""
     path, digest = version_of(func)
     return digest == version[1] and (path == version[0] or not os.path.isfile(path))
-
-
-def changed_settings(func: Callable[..., Any]) -> list[str]:
-    """Name the constants of the function's module that are no longer what its file says.
-
-    A worker imports the file, so it does not see them.
-    """
-    name = getattr(_unwrapped(func), "__module__", None) or "__main__"
-    module = sys.modules.get(name)
-    path = getattr(module, "__file__", None)
-    installed = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
-    if name == "__main__" or not callable(func) or not path or path.startswith(installed):
-        return []
-    if "<" in getattr(_unwrapped(func), "__qualname__", ""):  # sent whole, with its globals
-        return []
-    try:
-        with open(path, "rb") as file:
-            literals = _literals(ast.parse(file.read()))
-    except (OSError, SyntaxError, ValueError):
-        return []
-    return [
-        f"{name}.{key} is {held!r:.40} here and {written!r:.40} in the file"
-        for key, written in literals.items()
-        if _differ(held := vars(module).get(key, written), written)
-    ]
-
-
-def _differ(held: Any, written: Any) -> bool:
-    try:
-        return bool(held != written)
-    except ValueError:  # an array has taken its place
-        return True
-
-
-def _literals(tree: ast.Module) -> dict[str, Any]:
-    """The names that a module sets once, to a literal, and that its own code never changes."""
-    stores = []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name | ast.Subscript) and isinstance(node.ctx, ast.Store):
-            stores.append(getattr(getattr(node, "value", node), "id", None))
-        elif isinstance(node, ast.Attribute) and node.attr in ("update", "append", "extend"):
-            stores.append(getattr(node.value, "id", None))
-    literals = {}
-    for node in tree.body:
-        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value is not None:
-            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
-            if isinstance(target, ast.Name) and stores.count(target.id) == 1:
-                with suppress(ValueError, TypeError):
-                    literals[target.id] = ast.literal_eval(node.value)
-    return {key: value for key, value in literals.items() if value not in ([], {})}

@@ -4,6 +4,7 @@ import pickle
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,9 @@ from typing import Any
 from .._core.workers import IdleWorkers, Worker, WorkerError
 from ._batch import Batch, die_with
 from ._outcome import MachineryError, Outcome, WithGradient, attempt
+from ._pickling import PickledSimulator, dump_simulator
 from ._stale_code import is_version, loaded_code, version_of
+from ._study_state import AsInStudy, Snapshot, StudyState
 
 Attempt = Callable[[Any, Any, float | None, Batch], Outcome]
 Result = tuple[int, Outcome | None]  # None: the run was not made
@@ -53,10 +56,7 @@ def attempt_isolated(
 
 
 def pack(func: Callable[[Any], Any], point: Any) -> bytes:
-    from joblib import wrap_non_picklable_objects
-
-    portable = wrap_non_picklable_objects(func, keep_wrapper=False)
-    return pickle.dumps(partial(attempt, portable, point))
+    return dump_simulator(partial(attempt, func, point))
 
 
 def is_machinery(outcome: Outcome) -> bool:
@@ -72,9 +72,18 @@ class Task:
     retries: int
     batch: Batch = field(default_factory=Batch)
     jac: bool = False  # whether ``func`` returns (y, dy)
+    state: StudyState | Snapshot | None = None  # for a Python function
 
     def __post_init__(self) -> None:
         self.version = version_of(self.func)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An executor's own pickler would copy a global generator that the function holds."""
+        snapshot = self.state.snapshot() if isinstance(self.state, StudyState) else self.state
+        if snapshot is not None and snapshot.holds_global_generator:
+            with suppress(Exception):  # the executor may still send the function by name
+                return vars(self) | {"func": PickledSimulator(self.func)}
+        return vars(self)
 
     def isolated(self) -> "Task":
         """The same, but a crash takes down only a process of its own."""
@@ -83,21 +92,21 @@ class Task:
     def __call__(self, position: int, point: Any, token: str = "") -> Result:
         """``token`` stops Dask merging equal calls."""
         if self.batch.is_in_study():
-            return position, self._run(point)
+            return position, self._run(position, point)
         if self.batch.is_in_child_of_study():
             die_with(self.batch.study, self.batch.started)
             if not is_version(self.func, self.version):
                 return position, None
         task = self.isolated() if loaded_code.is_stale(self.batch.mark) else self
         with loaded_code.noting_imports():
-            return position, task._run(point)
+            return position, task._run(position, point)
 
-    def _run(self, point: Any) -> Outcome | None:
-        func = WithGradient(self.func) if self.jac else self.func
+    def _run(self, position: int, point: Any) -> Outcome | None:
         outcome, seconds = None, 0.0
-        for _ in range(1 + self.retries):
+        for n_earlier_attempts in range(1 + self.retries):
             if self.batch.is_halted:
                 return None
+            func = self._simulator(position, n_earlier_attempts)
             try:
                 outcome = self.attempt(func, point, self.timeout, self.batch)
             except KeyboardInterrupt:  # a terminal sends it to the workers too
@@ -107,3 +116,9 @@ class Task:
             if outcome.cause is None or is_machinery(outcome):
                 break
         return outcome and replace(outcome, seconds=seconds)
+
+    def _simulator(self, position: int, n_earlier_attempts: int) -> Any:
+        func = self.func
+        if self.state is not None:
+            func = AsInStudy(func, self.state, self.batch, position, n_earlier_attempts)
+        return WithGradient(func) if self.jac else func

@@ -13,7 +13,7 @@ from typing import Any
 
 from ._dispatch import Submissions, dask_behind_joblib, joblib_uses_threads
 from ._outcome import OracleWarning, Outcome
-from ._pointwise import PointwiseOracle, machinery_error, warn_of_changed_settings
+from ._pointwise import PointwiseOracle, machinery_error
 from ._task import Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
 
 TIDYING_SECONDS = 30.0  # for ended runs to cancel their jobs and clear their folders
@@ -71,8 +71,6 @@ class Workers:
         self.is_in_process = in_threads and task.attempt is attempt_here
         #: Whether a terminal's Ctrl-C reaches the programs that a run starts.
         self.may_share_terminal = task.attempt is attempt_here
-        if not self.is_in_process:
-            warn_of_changed_settings(task.func)
 
     def _in_children(self, task: Task) -> Task:
         """Share the cores out among them, as joblib would."""

@@ -1,0 +1,141 @@
+"""Making a run in another process give what it would in the study's own.
+
+A copy of a generator repeats its draws in every worker, and an imported module lacks what the
+script has set in it. So each attempt first takes the study's constants, and seeds of its own.
+"""
+
+import itertools
+import threading
+import uuid
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ._batch import Batch
+from ._constants import Constants, Replaced, restore
+from ._generators import draw_seed, global_generators, own_generators, peek_seed, reseed
+from ._outcome import MachineryError
+from ._reach import Reach
+from ._stale_code import unwrapped
+
+_snapshot_numbers = itertools.count()
+
+
+@dataclass
+class Snapshot:
+    """The study's constants, and the seeds from which each attempt derives its own."""
+
+    constants: Constants
+    script_constants: Constants
+    global_seeds: dict[str, list[int]]  # by library
+    own_seed: list[int]
+    study_generators: set[int]  # their ids, which hold only in the study's process
+    holds_global_generator: bool
+    home: str | None  # the simulator's module
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, func: Any) -> "Snapshot":
+        """Move the simulator's own generators on, as its runs would, but no global one."""
+        home = getattr(unwrapped(func), "__module__", None)
+        reach = Reach(func, home)
+        shared = global_generators()
+        own = own_generators(reach.objects.values())
+        number = next(_snapshot_numbers)  # tells batches apart while a generator stands still
+        global_seeds = {library: [*peek_seed(each), number] for library, each in shared.items()}
+        own_seed = [word for generator in own for word in draw_seed(generator)]
+        namespaces = {name: vars(module) for name, module in reach.modules.items()}
+        return cls(
+            constants=Constants.of(namespaces, reach),
+            script_constants=Constants.of({"__main__": reach.script}, reach),
+            global_seeds=global_seeds,
+            own_seed=own_seed or global_seeds["numpy"],
+            study_generators=set(map(id, own)),
+            holds_global_generator=any(id(each) in reach.objects for each in shared.values()),
+            home=home,
+        )
+
+    def prepare(self, func: Any, key: list[int], is_in_study: bool) -> None:
+        """Set this process up for one attempt, which ``key`` tells from all others."""
+        if not is_in_study:
+            _adopted.switch_to(self, func)
+            for number, (library, generator) in enumerate(global_generators().items()):
+                seed = self.global_seeds.get(library, self.global_seeds["numpy"])
+                reseed(generator, [0, number, *key, *seed])
+        own = own_generators(Reach(func, self.home).objects.values())
+        for number, generator in enumerate(own):
+            # Dask's threads get copies of some generators, and share the others with the study.
+            if not (is_in_study and id(generator) in self.study_generators):
+                reseed(generator, [1, number, *key, *self.own_seed])
+
+
+class AdoptedConstants:
+    """The snapshot whose constants this worker has. They are set once, so that caches last."""
+
+    def __init__(self) -> None:
+        self.token = ""
+        self.replaced: Replaced = []
+        self.lock = threading.Lock()
+
+    def switch_to(self, snapshot: Snapshot, func: Any) -> None:
+        with self.lock:
+            if self.token == snapshot.token:
+                return
+            self.token = ""
+            restore(self.replaced)
+            snapshot.constants.adopt(snapshot.constants.import_modules(), self.replaced)
+            script = Reach(func, snapshot.home).script
+            if script:  # else the function has brought its globals along
+                snapshot.script_constants.adopt({"__main__": script}, self.replaced)
+            self.token = snapshot.token
+
+
+_adopted = AdoptedConstants()
+
+
+class StudyState:
+    """Becomes a `Snapshot` when it is pickled. Runs that use no copy therefore take none."""
+
+    def __init__(self, func: Any) -> None:
+        self.func = func
+        self._snapshot: Snapshot | None = None
+        self._lock = threading.Lock()
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            self._snapshot = self._snapshot or Snapshot.of(self.func)
+            return self._snapshot
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, tuple(vars(self.snapshot()).values())
+
+
+@dataclass
+class AsInStudy:
+    """One attempt's simulator, which prepares whichever process it is called in."""
+
+    func: Callable[[Any], Any]
+    state: StudyState | Snapshot
+    batch: Batch
+    position: int
+    n_earlier_attempts: int
+
+    def __call__(self, point: Any) -> Any:
+        if isinstance(self.state, Snapshot):
+            self._prepare(self.state, point)
+        return self.func(point)
+
+    def _prepare(self, snapshot: Snapshot, point: Any) -> None:
+        # A resumed script starts from the same seeds, but at other points.
+        place = zlib.crc32(ascii(np.asarray(point).tolist()).encode())
+        key = [self.position, self.n_earlier_attempts, place]
+        try:
+            snapshot.prepare(self.func, key, self.batch.is_in_study())
+        except MachineryError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise MachineryError(f"A worker cannot take the study's state: {cause}") from error
