@@ -153,7 +153,7 @@ def test_values_stay_text(tmp_path):
     command = [sys.executable, "-Sc", program + "; print(sys.argv[2])", "{{kind}}", "{{n:03d}}"]
     oracle = CommandOracle(command, outputs={"y": {}}, folder=tmp_path)
     assert_array_equal(oracle(pd.DataFrame({"kind": [level], "n": [7]})), [[1, 7]])
-    assert list(tmp_path.iterdir()) == []
+    assert [path.name for path in tmp_path.iterdir()] == ["cas4dl-kept"]
 
 
 def test_runs_are_recorded_as_the_deck_held_them(make, tmp_path):
@@ -166,7 +166,7 @@ def test_runs_are_recorded_as_the_deck_held_them(make, tmp_path):
     assert_array_equal(model.X_[:, 0], model.X_[:, 0].round(1))
     assert_allclose(model.X_, pool.iloc[model.sample_indices_], atol=0.05)
     assert_array_equal(read_journal(journal)["a"], read_journal(journal)["y"])
-    assert list((tmp_path / "runs").iterdir()) == []
+    assert [path.name for path in (tmp_path / "runs").iterdir()] == ["cas4dl-kept"]
 
 
 def test_a_failed_run_keeps_its_folder_and_says_why(make):

@@ -99,8 +99,11 @@ def check(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("always::sklearn_cas4dl.OracleWarning")
-def test_check_writes_long_numbers_and_names_the_cure(check):
+def test_check_names_the_cure_for_a_format_that_writes_long_numbers(check):
     code, out, err = check("{{a}}", "inputs.a = [1e-5, 4e-5]")
+    assert (code, err) == (0, "")
+    assert len(out.split("line 1: y = ")[1].split()[0]) <= 20
+    code, out, err = check("{{a:.16e}}", "inputs.a = [1e-5, 4e-5]")
     assert code == 0
     assert len(out.split("line 1: y = ")[1].split()[0]) == 22
     assert "Write {{a:.12g}}" in err

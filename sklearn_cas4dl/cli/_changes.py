@@ -1,7 +1,7 @@
 """What becomes of a study's runs when its file, its template or the way of reading has changed.
 
 A change to what is run needs the user's decision. A change to what is read needs none where the
-runs' folders were kept: they are read again. Nothing here starts the solver.
+runs' files were kept: they are read again. Nothing here starts the solver.
 """
 
 import shutil
@@ -18,7 +18,11 @@ from ..journal import Journal, Run
 from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
 from ..oracles.command import Case, ChangedError, Changes
+from ..oracles.command._archives import archive_folder
+from ..oracles.command._attempts import put_away_recorded
 from ..oracles.command._files import RunRecord
+from ..oracles.command._identity import with_programs
+from ..oracles.command._receipts import RECEIPT_PREFIX
 from ..oracles.command._tickets import TICKETS, open_tickets
 from ..tables import Outputs
 from ._console import ranges, say
@@ -36,8 +40,14 @@ def settle_changes(
     """Bring the journal in line with the study file, or raise and leave it as it is."""
     with closing(Journal(study.journal)) as journal:
         bind(study, journal)
-        stored = journal.setting("oracle")
-        if stored is None or not (changes := oracle.changes(stored)):
+        ended = ((_point(study, journal, run), run.finished or 0) for run in journal.all_runs())
+        put_away_recorded(oracle.case(study.columns()), ended)
+        if (stored := journal.setting("oracle")) is None:
+            return
+        changes = oracle.changes(stored)
+        if not changes.run:
+            stored = _adopt_programs(journal, stored, oracle)
+        if not changes:
             return
         if changes.run and journal.outputs is None:
             return  # nothing has succeeded, and `run` tries the failures again
@@ -68,6 +78,22 @@ def settle_changes(
             journal.set("oracle", oracle.signature(None))
 
 
+def _adopt_programs(
+    journal: Journal, stored: dict[str, Any], oracle: CommandOracle
+) -> dict[str, Any]:
+    """A journal that does not know an executable takes today's, even if no run is due."""
+    adopted = stored | with_programs(stored, oracle.signature(None))
+    if adopted != stored and not journal.write_refusal():
+        with journal.locked():
+            journal.set("oracle", adopted)
+    return adopted
+
+
+def _point(study: StudyFile, journal: Journal, run: Run) -> dict[str, Any]:
+    values = [column.tolist()[0] for column in journal.columns.typed(run.x[None])]
+    return dict(zip(study.settings["inputs"], values, strict=True))
+
+
 def bind(study: StudyFile, journal: Journal) -> None:
     """Runs with other inputs cannot be kept, whatever the user decides."""
     columns, stored = study.columns(), journal.stored_columns
@@ -89,7 +115,9 @@ def set_aside(study: StudyFile) -> None:
     files += [
         study.folder / "trained.json",
         study.folder / TICKETS,
+        archive_folder(study.folder),
         *study.folder.glob("cas4dl-run-*"),
+        *study.folder.glob(f"{RECEIPT_PREFIX}*"),
     ]
     if existing := [path for path in files if path.exists()]:
         shelf = study.new_shelf()
@@ -106,6 +134,7 @@ class _Rereading:
     ) -> None:
         self.study, self.case, self.changes = study, oracle.case(study.columns()), changes
         self.runs, self.columns = in_force(journal), journal.columns
+        self.points = {number: _point(study, journal, run) for number, run in self.runs.items()}
         self.positions = journal.outputs.groups() if journal.outputs else {}
         self.stored_names = journal.outputs.labels if journal.outputs else []
         stored, current = journal.setting("oracle"), oracle.signature(None)
@@ -130,7 +159,7 @@ class _Rereading:
 
     def revise(self, keep_runs: bool) -> tuple[dict[int, Run], Outputs | None]:
         """Return the runs that have a new reading, and the outputs that the successes have."""
-        points = {number: self._point(run) for number, run in self.runs.items()}
+        points = self.points
         folders = dict(zip(points, self.case.kept_folders(list(points.values())), strict=True))
         needs_folders = self.added or self.stale or self.is_stricter
         if needs_folders and self.case.keep and not self.changes.run:
@@ -140,9 +169,10 @@ class _Rereading:
         for number, run in self.runs.items():
             folder = folders[number]
             may_read = needs_folders if run.succeeded else SOLVER_ENDED_WELL in str(run.cause)
-            if folder is not None and may_read:
-                trials.append(self.case.read(folder, points[number]))
-                outcomes[number] = trials[-1].outcome(run.seconds)
+            trial = self.case.read(folder, points[number]) if folder and may_read else None
+            if trial is not None and not trial.lacks_files:
+                trials.append(trial)
+                outcomes[number] = trial.outcome(run.seconds)
             elif run.succeeded:
                 lacking += [number] if needs_folders else []
                 if not self.added:
@@ -219,10 +249,6 @@ class _Rereading:
         matches = {numbers[0]: kept[0] for numbers, kept in pairs if len(numbers) == len(kept) == 1}
         return {number: folder for number, folder in matches.items() if folders[number] is None}
 
-    def _point(self, run: Run) -> dict[str, Any]:
-        values = [column.tolist()[0] for column in self.columns.typed(run.x[None])]
-        return dict(zip(self.study.settings["inputs"], values, strict=True))
-
     def _from_stored(self, run: Run, point: dict[str, Any]) -> Outcome:
         assert run.y is not None
         values = {}
@@ -232,7 +258,7 @@ class _Rereading:
         return outcome_of(self.study, self.case, point, values, run.seconds)
 
     def _describe_lacking(self, lacking: list[int]) -> str:
-        lack = f"the folders of {ranges(lacking)} were not kept (`keep = true` keeps them)"
+        lack = f"the folders of {ranges(lacking)} were not kept whole (`keep = true` does that)"
         lack += ", or are from before the change to what is run" if self.changes.run else ""
         some = ", `cas4dl forget` withdraws those alone," if len(lacking) < len(self.runs) else ","
         if self.added:

@@ -14,6 +14,7 @@ from ..storage import (
     Archive,
     Decoder,
     Encoder,
+    Record,
     is_estimator,
     open_archive,
     write_archive,
@@ -21,7 +22,8 @@ from ..storage import (
 from ..surrogate import SURROGATE_DOCUMENT, NoSurrogate, Surrogate, read_surrogate
 from ..tables import Columns
 from ._format1 import read_format_1
-from ._records import all_records, runs_of, training_points
+from ._records import last_step, runs_of, training_points
+from ._sharing import Sharing
 
 RUNS, STATE = "runs.json", "state.json"
 
@@ -38,13 +40,16 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     model : estimator or Surrogate
         Any of this package's, fitted or not, alone or in a Pipeline. Code is left out: the oracle
         and, with a warning, ``extra_dictionary``, skorch callbacks, a goal's ``constraint`` and a
-        ``baseline`` that is a plain function.
+        ``baseline`` that is a plain function. Failures' causes lose their absolute paths and the
+        values of ``env``, and an absolute ``journal`` is stored by the way to it from ``path``.
     path : str or path-like
         The file to write.
     """
     if not (is_estimator(model) or isinstance(model, Surrogate)):
         raise TypeError(f"save(model, path) takes the estimator first; got {model!r:.80}.")
-    encoder, (surrogate, probes) = Encoder(all_records()), describe(model)
+    oracle = getattr(last_step(model), "oracle", None)
+    encoder = Encoder(Sharing(path, oracle).records())
+    surrogate, probes = describe(model)
     documents = {
         SURROGATE_DOCUMENT: encoder.encode(surrogate),
         RUNS: encoder.encode(runs_of(model)),
@@ -92,15 +97,17 @@ def load(
     with open_archive(path) as archive:
         if archive.version == 1:
             return read_format_1(archive, trusted)
-        return _read_model(archive, trusted, baseline)
+        return _read_model(archive, Sharing(path).records(), trusted, baseline)
 
 
 def freeze_format_1(archive: Archive) -> Surrogate | NoSurrogate:
     return describe(read_format_1(archive, ()))[0]
 
 
-def _read_model(archive: Archive, trusted: Iterable[type], baseline: Any) -> Any:
-    decoder = Decoder(archive.read(ARRAYS), all_records(), trusted, baseline)
+def _read_model(
+    archive: Archive, records: list[Record], trusted: Iterable[type], baseline: Any
+) -> Any:
+    decoder = Decoder(archive.read(ARRAYS), records, trusted, baseline)
     surrogate = read_surrogate(archive, decoder)
     decoder.decode(archive.document(RUNS))  # the state refers to them
     state = archive.document(STATE)

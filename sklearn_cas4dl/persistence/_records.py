@@ -157,9 +157,14 @@ LEARNER_RECORDS = [
 # A study, its runs and the sampler
 
 
-def runs_of(model: Any) -> Dataset | None:
+def last_step(model: Any) -> Any:
     while hasattr(model, "steps"):
         model = model.steps[-1][1]
+    return model
+
+
+def runs_of(model: Any) -> Dataset | None:
+    model = last_step(model)
     is_study = isinstance(model, CAS4DLRegressor) and hasattr(model, "_study")
     return model._study.dataset if is_study else None
 
@@ -176,7 +181,7 @@ def _storable(value: Any) -> Any:
         return list(map(_storable, value)) if isinstance(value, list | tuple) else repr(value)
 
 
-def _take_regressor(model: Any) -> dict[str, Any]:
+def take_regressor(model: Any) -> dict[str, Any]:
     attributes = dict(model.__getstate__())
     if "_study" in attributes:
         for name in fitted_attributes(model._study):
@@ -301,7 +306,7 @@ STUDY_RECORDS = [
             rejected_answers=Field(list_of(tuple_of(anything, anything)), "rejected_answers_"),
         ),
         code=("oracle", "extra_dictionary"),
-        take=_take_regressor,
+        take=take_regressor,
         build=build_regressor,
     ),
     Record(

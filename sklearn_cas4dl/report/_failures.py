@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._core.privacy import shareable
 from .._core.typing import Array
 from ..oracles._outcome import group_causes
 from ._html import Html, figure, note, table, tag
@@ -66,7 +67,7 @@ def failures_section(space: InputSpace) -> Iterator[Html]:
     )
     yield from _where(space.axes, worked, failed)
 
-    causes = [str(failure["cause"]) for failure in model.failures_]
+    causes = [shareable(str(failure["cause"]), model.oracle) for failure in model.failures_]
     points, groups = dict(zip(causes, failed, strict=True)), group_causes(causes)
     listed = [
         (

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -57,6 +58,10 @@ class _Term:
     is_condition: bool = False
     keeps_whole: bool = False  # it is a whole number if its arguments are
     rounds: bool = False
+    signs: tuple[str, ...] = ()  # of a comparison, between its arguments
+
+
+Levels = Mapping[str, Collection[Any]]  # the values that each category can take
 
 
 class Expression:
@@ -96,6 +101,21 @@ class Expression:
                 hint = "" if is_plain else " Put a name with spaces or signs between `backticks`."
                 raise ValueError(f"{self.place}: {name!r} is none of {list(known)!r:.300}.{hint}")
 
+    def check_levels(self, levels: Levels) -> None:
+        """Refuse a comparison with a level that the category lacks, as it could never match."""
+        for category, other in _equated(self._term):
+            known = _levels_of(category, levels) if category.constant is None else None
+            if known and other.constant is not None and other.constant not in known:
+                raise ValueError(
+                    f"{self.place}: {other.constant!r:.80} is no level of "
+                    f"{category.name or 'what it is compared with'}, which has "
+                    f"{list(known)!r:.300}. Correct it, or remove the comparison."
+                )
+
+    def levels(self, levels: Levels) -> Collection[Any] | None:
+        """Return the values that it can take, if it only passes on levels and texts."""
+        return _levels_of(self._term, levels)
+
     def __call__(self, values: Any) -> Any:
         """Evaluate on a mapping or a data frame. What is undefined, such as 0 / 0, is NaN."""
         try:
@@ -124,6 +144,15 @@ class Derived:
         self.expressions = in_order(
             {name: Expression(text, f"derived.{name}") for name, text in given.items()}
         )
+
+    def check_levels(self, levels: Levels) -> Levels:
+        """Check each expression, and return the levels with those of the derived categories."""
+        extended = dict(levels)
+        for name, expression in self.expressions.items():
+            expression.check_levels(extended)
+            if found := expression.levels(extended):
+                extended[name] = found
+        return extended
 
     def extend(self, values: Any) -> dict[str, Any]:
         """Return the values, and the derived ones after them."""
@@ -156,6 +185,24 @@ def _evaluate(term: _Term, values: Any) -> Any:
         raise ValueError(f"{term.name!r} has no value")
     value = np.asarray(values[term.name] if term.name in values else CONSTANTS[term.name])
     return np.array(value.tolist()) if value.dtype == object else value
+
+
+def _equated(term: _Term) -> Iterator[tuple[_Term, _Term]]:
+    """Yield the two sides of each == and !=, both ways round."""
+    for sign, (left, right) in zip(term.signs, pairwise(term.arguments), strict=False):
+        if sign in ("==", "!="):
+            yield from ((left, right), (right, left))
+    for argument in term.arguments:
+        yield from _equated(argument)
+
+
+def _levels_of(term: _Term, levels: Levels) -> Collection[Any] | None:
+    if term.name is not None:
+        return levels.get(term.name)
+    if term.function is _where:
+        yes, no = (_levels_of(branch, levels) for branch in term.arguments[1:])
+        return list(dict.fromkeys([*yes, *no])) if yes and no else None
+    return [term.constant] if isinstance(term.constant, str) else None
 
 
 def _is_whole(term: _Term, values: Mapping[str, Any]) -> bool:
@@ -270,7 +317,7 @@ class _Grammar:
         def compare(*parts: Any) -> Any:
             return reduce(np.logical_and, map(_compare, signs, parts, parts[1:]))
 
-        return _Term(compare, terms, is_condition=True) if signs else terms[0]
+        return _Term(compare, terms, is_condition=True, signs=tuple(signs)) if signs else terms[0]
 
     def _from_the_left(self, operand: Callable[[], _Term], *allowed: str) -> _Term:
         terms, signs = self._chain(operand, *allowed)

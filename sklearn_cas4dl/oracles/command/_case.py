@@ -5,7 +5,7 @@ import shutil
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,18 +14,20 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.privacy import Secrets
 from ...tables.text import is_number
 from .._batch import Batch
-from .._outcome import MachineryError, Outcome
-from ._arithmetic import Derived
-from ._files import RunFiles, RunRecord
-from ._placeholders import Placeholder, Syntax, as_held
+from .._outcome import MachineryError
+from ._archives import Archives, unpacked
+from ._arithmetic import Derived, Levels
+from ._disk import is_full, make_folder, may_be_cut, says_full
+from ._files import BLANK_RECEIPT, FOLDER_PREFIX, LOGS, RECORD, RunFiles, RunRecord
+from ._placeholders import MAX_NUMBER, Placeholder, Syntax, as_held
+from ._programs import Programs
 from ._results import ResultRules, Trial
 from ._solver import Job, run_job
 from ._template import Template
 
-FOLDER_PREFIX = "cas4dl-run-"
-MAX_NUMBER = 20  # characters; CalculiX, for one, reads no more and says nothing
 SHORT_FORMAT = ".12g"  # which never takes over 19
 
 
@@ -42,9 +44,13 @@ class Case:
     folder: Path
     keep: bool
     max_bytes: float
+    programs: Programs
+    anywhere: str  # a digest like `simulator` that a moved folder leaves as it is
+    secrets: Secrets
 
     def __post_init__(self) -> None:
         self.syntax: Syntax = self.template.syntax
+        self.archives = Archives(self.folder)
         self._check_names()
         self.formats: dict[str, list[Placeholder]] = {name: [] for name in self._all_names()}
         for placeholder in self._placeholders():
@@ -77,6 +83,18 @@ class Case:
         for formula in self.results.formulas.values():
             formula.check_names([*self._all_names(), *self.results.readers])
 
+    def check_levels(self, levels: Levels) -> None:
+        levels = self.derived.check_levels(levels)
+        for formula in self.results.formulas.values():
+            formula.check_levels(levels)
+
+    def what_changed(self) -> str | None:
+        """Name what has been edited or replaced since it was read."""
+        if not self.template.is_unchanged():
+            return f"The template {self.template.folder}"
+        replaced = self.programs.changed()
+        return f"The executable {replaced[0]}" if replaced else None
+
     def _placeholders(self) -> Iterator[Placeholder]:
         yield from self.template.placeholders()
         for place, text in self.job.texts():
@@ -100,7 +118,7 @@ class Case:
         return self.job.mapped(lambda text: self.syntax.fill(text, written))
 
     def long_numbers(self, points: Sequence[Mapping[str, Any]]) -> list[str]:
-        """Return a warning for each name that some point writes as a long number."""
+        """Return a warning for each name whose own format makes a long number of some point."""
         found = {}
         for written in filter(lambda each: not _undefined(each), map(self.written, points)):
             for name, value in written.items():
@@ -127,7 +145,42 @@ class Case:
             record.write(folder)
         trial = self.read_with(folder, written, record)
         trial.seconds = time.perf_counter() - start
+        if self.met_full_disk(trial):
+            shutil.rmtree(folder, ignore_errors=True)
+            raise MachineryError(
+                f"A run in {self.folder} met a full disk. Make room, and start the study again"
+            )
         return trial
+
+    def met_full_disk(self, trial: Trial) -> bool:
+        """Whether a full disk may have failed a run that has just ended, or cut its results."""
+        folder = trial.folder
+        if trial.problems:
+            return says_full(folder) or is_full(folder)
+        read = self.results.files_read(self._files(folder, RunRecord.read(folder)))
+        return any(may_be_cut(folder / name) for name in read) and is_full(folder)
+
+    def pack(self, folder: Path) -> bool:
+        """Archive a success's logs and result files. Return whether its folder may now go."""
+        try:
+            files = self._files(folder, RunRecord.read(folder))
+            names = self.results.files_read(files) | {RECORD, *LOGS.values()}
+            self.archives.add(folder, names, files.written() - names)
+        except (OSError, UnicodeError):
+            return False
+        return True
+
+    def point(self, values: Mapping[str, Any]) -> tuple[Any, ...]:
+        """Return the inputs as a deck holds them. Here 2 and 2.0 are the same."""
+        held = [self.held(name, _plain(values[name])) for name in self.names]
+        return tuple(each + 0.0 if isinstance(each, int | float) else str(each) for each in held)
+
+    def recorded_point(self, record: RunRecord) -> tuple[Any, ...] | None:
+        """Return None for the record of a study with other inputs."""
+        try:
+            return self.point(record.inputs)
+        except (KeyError, ValueError):
+            return None
 
     @contextmanager
     def new_folder(
@@ -136,17 +189,17 @@ class Case:
         """Fill a folder, and remove it if the block raises. A run may fail before it starts."""
         folder = self.folder / f"{FOLDER_PREFIX}{uuid.uuid4().hex[:12]}"
         try:
-            if not self.template.is_unchanged():
-                raise MachineryError(
-                    f"The template {self.template.folder} changed during the study. Start it again"
-                )
-            folder.mkdir(parents=True)
+            if changed := self.what_changed():
+                raise MachineryError(f"{changed} changed during the study. Start it again")
+            make_folder(folder, self.template.sources())
             inputs = {name: written[name] for name in self.names}
             simulator = None if is_trial else self.simulator
             record = RunRecord(inputs, simulator, folder.stat().st_mtime_ns)
+            record.anywhere = None if is_trial else self.anywhere
             record.trouble = _undefined(written) or record.trouble
             if record.is_unfinished:
                 self.template.copy_to(folder, written)
+            (folder / BLANK_RECEIPT).touch()
             record.write(folder)
             yield folder, record
         except BaseException as error:
@@ -159,17 +212,37 @@ class Case:
         return bool(trial.problems or trial.warnings or trial.gradient_flaw or self.keep)
 
     def read(self, folder: Path, values: Mapping[str, Any]) -> Trial:
-        """Read a kept folder by today's rules. Nothing is run."""
-        return self.read_with(folder, self.written(values), RunRecord.read(folder))
+        """Read a kept folder or an archive by today's rules. Nothing is run."""
+        written = self.written(values)
+        if not folder.is_file():
+            return self.read_with(folder, written, RunRecord.read(folder))
+        with unpacked(folder) as (copy, left_out):
+            trial = self.read_with(copy, written, None, left_out)
+        trial.folder = folder
+        if trial.gradient_flaw:
+            trial.gradient_flaw = trial.gradient_flaw.replace(str(copy), str(folder))
+        return trial
+
+    def _files(
+        self, folder: Path, record: RunRecord | None, left_out: Collection[str] = ()
+    ) -> RunFiles:
+        is_copy = partial(self.template.is_copy, folder, record.started if record else 0)
+        return RunFiles(folder, self.max_bytes, is_copy, left_out)
 
     def read_with(
-        self, folder: Path, written: Mapping[str, Any], record: RunRecord | None
+        self,
+        folder: Path,
+        written: Mapping[str, Any],
+        record: RunRecord | None,
+        left_out: Collection[str] = (),
     ) -> Trial:
         if record and record.trouble:
-            return Trial(folder, list(self.results.readers), problems=[record.trouble])
-        is_copy = partial(self.template.is_copy, folder, record.started if record else 0)
-        files = RunFiles(folder, self.max_bytes, is_copy)
+            outputs = list(self.results.readers)
+            return Trial(folder, outputs, problems=[record.trouble], secrets=self.secrets)
+        files = self._files(folder, record, left_out)
         trial = self.results.read(files, written)
+        trial.secrets = self.secrets
+        trial.lacks_files = files.was_short
         if not trial.problems:
             self.results.read_gradients(trial, files, {name: written[name] for name in self.names})
         return trial
@@ -182,18 +255,20 @@ class Case:
         return {name: found[name] for name in self.results.readers if name in found}
 
     def kept_folders(self, points: Sequence[Mapping[str, Any]]) -> list[Path | None]:
-        """Return each point's newest folder in which today's command ran to exit code 0."""
-        recorded: dict[tuple[Any, ...], tuple[int, Path]] = {}
-        unrecorded = []
-        for folder in self.folder.glob(f"{FOLDER_PREFIX}*"):
-            if (record := RunRecord.read(folder)) is None:
-                unrecorded.append(folder)
-            elif record.simulator == self.simulator and record.trouble is None:
-                key = tuple(record.inputs.get(name) for name in self.names)
-                recorded[key] = max(recorded.get(key, (0, folder)), (record.started, folder))
-        found = self._by_deck(points, unrecorded)
-        keys = [tuple(_plain(point[name]) for name in self.names) for point in points]
-        return [recorded[key][1] if key in recorded else found.get(k) for k, key in enumerate(keys)]
+        """Return each point's newest folder or archive in which today's command exited with 0."""
+        records = {path: RunRecord.read(path) for path in self.folder.glob(f"{FOLDER_PREFIX}*")}
+        recorded: dict[tuple[Any, ...] | None, tuple[int, bool, Path]] = {}
+        for path, record in [*records.items(), *self.archives.records()]:
+            if record is None or record.trouble:
+                continue
+            if record.simulator == self.simulator or record.anywhere == self.anywhere:
+                key = self.recorded_point(record)
+                # A kill may have left half a folder beside its archive.
+                entry = record.started, path.is_file(), path
+                recorded[key] = max(recorded.get(key, entry), entry)
+        found = self._by_deck(points, [path for path, record in records.items() if record is None])
+        keys = list(map(self.point, points))
+        return [recorded[key][2] if key in recorded else found.get(k) for k, key in enumerate(keys)]
 
     def _by_deck(self, points: Sequence[Mapping[str, Any]], folders: list[Path]) -> dict[int, Path]:
         """Match folders that have no record, where one folder and one point share their decks."""
@@ -218,15 +293,3 @@ def _undefined(written: Mapping[str, Any]) -> str | None:
         if isinstance(value, float) and not math.isfinite(value):
             return f"not run, as {name} is {value}"
     return None
-
-
-def attempt_case(case: Case, point: Any, timeout: float | None, batch: Batch) -> Outcome:
-    try:
-        trial = case.run(dict(zip(case.names, point, strict=True)), timeout, batch)
-    except MachineryError as error:
-        return Outcome.of_error(error)
-    trial.warn()
-    outcome = trial.outcome(trial.seconds)
-    if not case.keeps(trial):
-        shutil.rmtree(trial.folder, ignore_errors=True)
-    return outcome

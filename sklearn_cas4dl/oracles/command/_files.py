@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -11,13 +11,15 @@ from typing import Any
 from ..._core.files import replacing
 from ...tables.text import decode, is_number, to_number
 
+FOLDER_PREFIX = "cas4dl-run-"
 LOGS = {"stdout": "cas4dl-stdout.txt", "stderr": "cas4dl-stderr.txt"}
 RECORD = "cas4dl-run.json"
+BLANK_RECEIPT = "cas4dl-receipt"
 JOB_FILES = (
     *("cas4dl-job.sh", "cas4dl-steps.sh"),
     *("cas4dl-started.txt", "cas4dl-ended.txt", "cas4dl-slurm.txt"),
 )
-OWN_FILES = {RECORD, *LOGS.values(), *JOB_FILES}
+OWN_FILES = {RECORD, BLANK_RECEIPT, *LOGS.values(), *JOB_FILES}
 UNFINISHED = "the run was interrupted"
 # 0.15 is one number, and 1.2.10 is three.
 NUMBER_IN_A_NAME = re.compile(r"((?<![\d.])\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\.?\d)|\d+)")
@@ -31,6 +33,7 @@ class RunRecord:
     simulator: str | None  # a digest of what was run; None for a trial, which no study may use
     started: int  # in nanoseconds, by the file system's clock
     trouble: str | None = UNFINISHED
+    anywhere: str | None = None  # a digest like `simulator` that a moved folder leaves as it is
 
     @property
     def is_unfinished(self) -> bool:
@@ -74,20 +77,37 @@ def natural_order(name: str) -> list[list[Any]]:
 class RunFiles:
     """Finds and decodes the results of a run. A ValueError's message is a clause."""
 
-    def __init__(self, folder: Path, max_bytes: float, is_copy: Callable[[str], bool]) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        max_bytes: float,
+        is_copy: Callable[[str], bool],
+        left_out: Collection[str] = (),
+    ) -> None:
         self.folder, self.max_bytes, self.is_copy = folder, max_bytes, is_copy
+        self.left_out = left_out  # the files that an archive lacks
+        self.was_short = False  # whether one of those was asked for
         self._texts: dict[str, str] = {}
+
+    def written(self) -> set[str]:
+        """Return the names of all the files that the solver wrote."""
+        return set(self._written_among(self.folder.rglob("*")))
+
+    def _written_among(self, paths: Iterable[Path]) -> list[str]:
+        names = {path.relative_to(self.folder).as_posix() for path in paths if path.is_file()}
+        return [name for name in names - OWN_FILES if not self.is_copy(name)]
 
     def matching(self, name: str) -> list[str]:
         """Return the names in natural order. A pattern takes only what the solver wrote."""
         if os.path.isfile(self.folder / LOGS.get(name, name)):
             return [name]
-        paths = self.folder.glob(name) if is_pattern(name) else ()
-        names = {path.relative_to(self.folder).as_posix() for path in paths if path.is_file()}
-        written = [each for each in names - OWN_FILES if not self.is_copy(each)]
+        written = self._written_among(self.folder.glob(name) if is_pattern(name) else ())
         return sorted(sorted(written), key=natural_order)
 
     def text(self, name: str) -> str:
+        if name in self.left_out:
+            self.was_short = True
+            raise ValueError("the file was not kept")
         if name not in self._texts:
             path = self.folder / LOGS.get(name, name)
             try:

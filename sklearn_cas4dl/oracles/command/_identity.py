@@ -3,18 +3,19 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from ...journal import JournalError
+from ._programs import last_name, runner_name
 from ._results import ResultRules
 from ._template import digest_of
 
 SCRIPTS = {".py", ".sh", ".m", ".jl", ".r", ".pl", ".tcl", ".bat", ".ps1"}
 TABLE_READER = 2  # journals that name none took the first table, and read on past a title
-WHAT_IS_RUN = {"command": "the command", "stdin": "stdin", "env": "env", "derived": "[derived]"}
+WHAT_IS_RUN = {"stdin": "stdin", "env": "env", "derived": "[derived]"}
 
 
 @dataclass
@@ -46,7 +47,8 @@ class ChangedError(JournalError):
     def __init__(self, changes: str | Changes) -> None:
         super().__init__(
             f"{changes} changed since the journal's runs were made. If they still hold, pass "
-            'on_change="keep"; if not, name a new journal.'
+            'keep_runs=True to the regressor, or on_change="keep" to the oracle; if not, name a '
+            "new journal."
         )
         self.changes, self.found = str(changes), changes if isinstance(changes, Changes) else None
 
@@ -74,8 +76,54 @@ def how_it_is_read(results: ResultRules) -> dict[str, Any]:
     return identity
 
 
+def _scripts(identity: Mapping[str, Any]) -> set[str]:
+    return {name for name in identity.get("files", {}) if Path(name).suffix.lower() in SCRIPTS}
+
+
+def known_by_content(identity: Mapping[str, Any]) -> set[str]:
+    """Name the programs and the scripts of which a signature has a digest."""
+    return _scripts(identity) | set(identity.get("programs", {}))
+
+
+def without_places(command: Any, known: Collection[str]) -> Any:
+    """Leave out of a command where its interpreters and its ``known`` files lie.
+
+    Any other path stays, as nothing else tells whether it leads to the same file.
+    """
+
+    def plain(word: Any, is_first: bool) -> Any:
+        if not isinstance(word, str):
+            return without_places(word, known)  # a step
+        is_path = bool(PureWindowsPath(word).root)
+        if (is_first or is_path) and (runner := runner_name(word)):
+            return runner
+        return last_name(word) if is_path and last_name(word) in known else word
+
+    return [plain(word, position == 0) for position, word in enumerate(command or ())]
+
+
+def _compare_commands(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """A program counts only if both know it, so an earlier journal adopts the first it meets."""
+    known = known_by_content(stored) & known_by_content(current)
+    before, now = (without_places(each.get("command"), known) for each in (stored, current))
+    phrases = ["the command"] if before != now else []
+    old_programs, programs = stored.get("programs", {}), current.get("programs", {})
+    scripts = _scripts(stored) & _scripts(current)  # which are compared with the template's files
+    shared = [name for name in programs if name in old_programs and name not in scripts]
+    if replaced := [name for name in shared if programs[name] != old_programs[name]]:
+        phrases.append(f"the executable ({', '.join(replaced)})")
+    return phrases
+
+
+def with_programs(stored: Mapping[str, Any], current: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the digests of both, as one machine may lack a program that another has."""
+    programs = stored.get("programs", {}) | current.get("programs", {})
+    return {"programs": programs} if programs else {}
+
+
 def compare(stored: Mapping[str, Any], current: Mapping[str, Any]) -> Changes:
-    run = [phrase for key, phrase in WHAT_IS_RUN.items() if stored.get(key) != current.get(key)]
+    run = _compare_commands(stored, current)
+    run += [phrase for key, phrase in WHAT_IS_RUN.items() if stored.get(key) != current.get(key)]
     old_rules, rules = stored.get("outputs", {}), current["outputs"]
     # An old result that lies in the template is no part of it while an output names that file.
     old_gradients, gradients = stored.get("gradients", {}), current.get("gradients", {})

@@ -21,11 +21,23 @@ from .._outcome import OracleError, OracleShapeError, Outcome
 from .._pointwise import PointwiseOracle
 from .._task import Task
 from ._arithmetic import Derived
-from ._case import Case, attempt_case
+from ._attempts import FolderOutcome, attempt_case, put_away
+from ._case import Case
 from ._cluster import ClusterBatch, JobOutcome, attempt_job, run_as_job
-from ._files import OWN_FILES, inside_the_run
-from ._identity import ChangedError, Changes, compare, digest, how_it_is_read, script_digests
-from ._placeholders import Syntax
+from ._files import OWN_FILES, RunRecord, inside_the_run
+from ._identity import (
+    ChangedError,
+    Changes,
+    compare,
+    digest,
+    how_it_is_read,
+    known_by_content,
+    script_digests,
+    with_programs,
+    without_places,
+)
+from ._placeholders import Syntax, may_be_long
+from ._programs import Programs
 from ._results import ResultRules, Trial
 from ._slurm import sbatch_options
 from ._solver import Job
@@ -49,7 +61,8 @@ class CommandOracle(PointwiseOracle):
         Several lists are steps, which run in one folder until one fails.
     template : str or path-like, optional
         A folder. Its text files may hold ``{{load}}``, or ``{{load:10.4e}}`` with a Python format.
-        The inputs of a pool without names are ``x0``, ``x1``, ...
+        With no format, a number is rounded to 20 characters. The inputs of a pool without names
+        are ``x0``, ``x1``, ...
     outputs : dict
         For each output's name, a dict that says where it is. ``file`` is ``"stdout"`` (the
         default), ``"stderr"`` or a path in the run's folder. With it goes ``after`` (the text
@@ -63,7 +76,8 @@ class CommandOracle(PointwiseOracle):
     stdin : str, optional
         A file of the template, which the last step reads, filled in, as its standard input.
     env : dict, optional
-        Environment variables to add. Their values may hold placeholders.
+        Environment variables to add. Their values may hold placeholders. A failure's cause has
+        ``$NAME`` in the place of each.
     link : list of str, optional
         Patterns of large files in the template, which each run links to instead of copying.
     fail_if : list, optional
@@ -74,13 +88,17 @@ class CommandOracle(PointwiseOracle):
         What opens and closes a placeholder.
     folder : str or path-like, optional
         Where the runs' folders go; by default the system's place for temporary files. An
-        executor's workers must see it and the template at the same paths.
+        executor's workers must see it and the template at the same paths. A success that an
+        earlier study left there unrecorded is taken up, and not run again.
     keep : bool, default=False
-        Keep the folders of successful runs too. A failed run always keeps its own.
+        Keep the whole folders of successful runs. Otherwise their logs and the files that outputs
+        read are kept in zip files, up to 10 MB a run and 1 GB in all. A failed run always keeps
+        its folder.
     output_limit : float, default=100
         Megabytes that a run may print, and that a result file may hold. Beyond it the run fails.
     on_change : {"raise", "keep"}, default="raise"
-        What to do if a journal's runs came from another template, command or way of reading.
+        What to do if a journal's runs came from another template, command, executable or way of
+        reading.
     n_jobs, executor, timeout, retries
         As for `PointwiseOracle`.
     slurm : dict, optional
@@ -153,7 +171,8 @@ class CommandOracle(PointwiseOracle):
         found = [[self._find_program(step[0], k > 0), *step[1:]] for k, step in enumerate(steps)]
         self._job = replace(self._job, steps=found)
         self._case: Case | None = None
-        self._signed: dict[str, str] | None = None  # the template that a journal was bound to
+        # The digests of the template and of the programs that a journal was bound to.
+        self._signed: tuple[dict[str, str], dict[str, str]] | None = None
 
     def _check_cluster(self, folder: Any) -> None:
         if self.executor is not None:
@@ -201,22 +220,40 @@ class CommandOracle(PointwiseOracle):
     def case_for(self, names: Sequence[str]) -> Case:
         if self._case is None or self._case.names != list(names):
             template = self._read_template([*names, *self._derived.expressions])
+            identity, programs = self._what_is_run(template), self._read_programs()
+            known = known_by_content(identity) | set(programs.digests)
             self._case = Case(
                 self._job,
                 template,
                 list(names),
                 self._derived,
                 self._rules,
-                digest(self._what_is_run(template)),
+                digest(identity),
                 self.folder,
                 self.keep,
                 self.output_limit * 1e6,
+                programs,
+                digest(identity | {"command": without_places(self.command, known)}),
+                self._env_texts,
             )
         return self._case
 
     def _read_template(self, names: Sequence[str]) -> Template:
         results = self._rules.file_names() | OWN_FILES
         return Template(self.template, Syntax(self.delimiters, names), results, self.link)
+
+    def _read_programs(self) -> Programs:
+        return Programs(self._job.steps, self._job.env.get("PATH"))
+
+    @property
+    def _env_texts(self) -> list[tuple[str, str]]:
+        """Each variable's name with the text around its placeholders, which may be a secret."""
+        opening, closing = map(re.escape, self.delimiters)
+        return [
+            (name, text)
+            for name, value in self._job.env.items()
+            for text in [value, *re.split(f"{opening}.*?{closing}", value)]
+        ]
 
     def _what_is_run(self, template: Template) -> dict[str, Any]:
         scripts = script_digests(word for step in self._job.steps for word in step)
@@ -229,34 +266,44 @@ class CommandOracle(PointwiseOracle):
         return identity | {key: value for key, value in newer.items() if value}
 
     def as_run(self, points: Array, columns: Columns) -> Array:
-        """Return encoded points at the values that the deck holds after formatting."""
+        """Return encoded points of a pool at the values that the deck holds after formatting."""
+        case = self.case(columns)
+        pairs = zip(case.names, columns.levels, strict=True)
+        case.check_levels({name: levels for name, levels in pairs if levels})
+        return self._rounded(points, columns)
+
+    def _rounded(self, points: Array, columns: Columns) -> Array:
         case, held = self.case(columns), np.array(points, dtype=np.float64)
         for j, (name, kind) in enumerate(zip(case.names, columns.kinds, strict=True)):
-            if not any(placeholder.spec for placeholder in case.formats[name]):
-                continue
-            for level in columns.levels[j] or ():
-                if case.held(name, level) != level:
-                    raise ValueError(f"inputs.{name}: its format changes the level {level!r}.")
+            has_format = any(placeholder.spec for placeholder in case.formats[name])
             if kind != "category":
-                typed = [v if kind == "float" or v % 1 else int(v) for v in held[:, j].tolist()]
-                held[:, j] = [case.held(name, value) for value in typed]
+                rows = has_format | may_be_long(held[:, j])
+                values = held[rows, j].tolist()
+                typed = [v if kind == "float" or v % 1 else int(v) for v in values]
+                held[rows, j] = [case.held(name, value) for value in typed]
+            elif has_format:
+                _check_format_of_levels(case, name, columns.levels[j] or [])
         return held
 
     def signature(self, stored: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Read the template anew for a study, and refuse a journal ``stored`` with another."""
-        template = self._read_template([])
-        self._case, self._signed = None, template.digests
-        current = self._what_is_run(template) | how_it_is_read(self._rules)
+        """Read the simulator anew for a study, and refuse a journal ``stored`` with another."""
+        template, programs = self._read_template([]), self._read_programs()
+        self._case, self._signed = None, (template.digests, programs.digests)
+        current = self._describe(template, programs)
         if stored and self.on_change == "raise":
             gradients = current.get("gradients", {}) | stored.get("gradients", {})  # may be added
             if changes := compare({**stored, "gradients": gradients}, current):
                 raise ChangedError(changes)
-        return current
+        return current | with_programs(stored or {}, current)
 
     def changes(self, stored: Mapping[str, Any] | None) -> Changes:
         """Say how this oracle differs from the one whose `signature` a journal has stored."""
-        current = self._what_is_run(self._read_template([])) | how_it_is_read(self._rules)
+        current = self._describe(self._read_template([]), self._read_programs())
         return compare(stored, current) if stored else Changes()
+
+    def _describe(self, template: Template, programs: Programs) -> dict[str, Any]:
+        identity = self._what_is_run(template) | how_it_is_read(self._rules)
+        return identity | ({"programs": programs.digests} if programs.digests else {})
 
     def trial(self, case: Case, values: Mapping[str, Any]) -> Trial:
         """Make one run that no study will use, and keep its folder."""
@@ -275,13 +322,15 @@ class CommandOracle(PointwiseOracle):
             return list(threads.map(run, points))
 
     def _task(self, X: Any) -> Task:
-        if self._signed is None and self._case and not self._case.template.is_unchanged():
+        if self._signed is None and self._case and self._case.what_changed():
             self._case = None  # there is no journal whose runs an edit could be mixed with
         columns = Columns.of(X)
-        self.as_run(columns.encode(X), columns)  # refuses a bad format before any run
+        # This refuses a bad format before any run. A batch need not have every level.
+        self._rounded(columns.encode(X), columns)
         case = self.case(columns)
-        if self._signed not in (None, case.template.digests) or not case.template.is_unchanged():
-            raise OracleError(f"The template {self.template} changed during the study.")
+        changed = case.what_changed()
+        if changed or self._signed not in (None, (case.template.digests, case.programs.digests)):
+            raise OracleError(f"{changed or 'The simulator'} changed during the study.")
         attempt = attempt_case if self.slurm is None else attempt_job
         return Task(case, attempt, self.timeout, self.retries, self._new_batch())
 
@@ -306,8 +355,20 @@ class CommandOracle(PointwiseOracle):
         return ClusterBatch(options=self.slurm, queued=self._queued)
 
     def _recorded(self, outcome: Outcome) -> None:
-        if isinstance(outcome, JobOutcome) and outcome.ticket is not None:
-            outcome.ticket.close(outcome.keeps_folder)
+        if isinstance(outcome, FolderOutcome) and outcome.receipt is not None:
+            if case := self._case_of(outcome.receipt.folder):
+                put_away(case, outcome.receipt, outcome.keeps_folder)
+        elif isinstance(outcome, JobOutcome) and outcome.ticket is not None:
+            case = None if outcome.keeps_folder else self._case_of(outcome.ticket.folder)
+            is_packed = case is not None and case.pack(outcome.ticket.folder)
+            outcome.ticket.close(keep_folder=not is_packed)
+
+    def _case_of(self, folder: Path) -> Case | None:
+        """Another study that shares this oracle may have dropped the case since the run began."""
+        if (case := self._case) is not None:
+            return case
+        record = RunRecord.read(folder)
+        return self.case_for(list(record.inputs)) if record and record.inputs else None
 
     def _count_queued(self) -> int:
         return len(self._queued)
@@ -315,6 +376,12 @@ class CommandOracle(PointwiseOracle):
     def __repr__(self) -> str:
         template = "" if self.template is None else f", {str(self.template)!r}"
         return f"CommandOracle({self.command!r}{template})"
+
+
+def _check_format_of_levels(case: Case, name: str, levels: Sequence[Any]) -> None:
+    for level in levels:
+        if case.held(name, level) != level:
+            raise ValueError(f"inputs.{name}: its format changes the level {level!r}.")
 
 
 def _steps(command: Any) -> list[list[str]]:

@@ -1,12 +1,32 @@
 """Placeholders such as ``{{load:10.4e}}`` in a text, and the values that they come to hold."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ..._core.typing import Array
+
 # Between delimiters, anything else is the deck's own, such as C's {{1, 2}, {3, 4}}.
 LOOKS_LIKE_A_NAME = r"[^\W\d][\w.\-]*"
+MAX_NUMBER = 20  # characters; CalculiX, for one, reads no more and says nothing
+
+
+def shortened(value: float) -> float:
+    """Round to the most digits that fit in `MAX_NUMBER` characters: 13 at the least."""
+    rounded, digits = value, 16
+    while math.isfinite(value) and (len(format(rounded)) > MAX_NUMBER or math.isinf(rounded)):
+        rounded = float(f"{value:.{digits}g}")
+        digits -= 1
+    return rounded
+
+
+def may_be_long(values: Array) -> Array:
+    """Mark the numbers that are written with leading zeros or an exponent. All others fit."""
+    return (np.abs(values) < 0.1) | (np.abs(values) >= 1e16)
 
 
 @dataclass(frozen=True)
@@ -15,9 +35,16 @@ class Placeholder:
     spec: str
     place: str
 
+    @property
+    def sets_digits(self) -> bool:
+        """Whether its format has a precision or a type, and not just a width."""
+        return "." in self.spec or self.spec[-1:].isalpha()
+
     def text(self, value: Any) -> str:
         if isinstance(value, bool) and not self.spec:
             return str(value).lower()
+        if isinstance(value, float) and not self.sets_digits:
+            value = shortened(value)
         try:
             return format(value, self.spec)
         except (ValueError, TypeError) as error:
@@ -28,6 +55,8 @@ class Placeholder:
 
     def held(self, value: Any) -> Any:
         """Return the value that a solver reads back from the text."""
+        if isinstance(value, float) and not self.spec:
+            return shortened(value)
         text = self.text(value)
         if isinstance(value, str):
             if value not in text:

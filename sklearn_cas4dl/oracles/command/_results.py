@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.privacy import Secrets, without_values
 from .._outcome import OracleWarning, Outcome
 from ._arithmetic import in_order
 from ._files import LOGS, RunFiles, inside_the_run, is_pattern
@@ -34,10 +35,13 @@ class Trial:
     gradients: dict[str, Reading] = field(default_factory=dict)  # each (*its shape, n_inputs)
     missing_gradients: list[str] = field(default_factory=list)  # why; the run still succeeds
     gradient_flaw: str | None = None  # a wrong shape, which is the rule's fault and stops the study
+    secrets: Secrets = field(default=(), repr=False)  # which its cause must not repeat
+    lacks_files: bool = False  # it was read from an archive, and needs a file that was left out
 
     @property
     def cause(self) -> str:
-        return f"{self.problems[0]}{last_words(self.folder)} (kept in {self.folder})"
+        problem = without_values(self.problems[0], self.secrets)
+        return f"{problem}{last_words(self.folder, self.secrets)} (kept in {self.folder})"
 
     @property
     def warnings(self) -> list[str]:
@@ -115,6 +119,16 @@ class ResultRules:
         rules = *self.readers.values(), *self.gradients.values()
         names = {each.file for each in rules} | {each.file for each in self.fail_if}
         return {name for name in names if name and name not in LOGS}
+
+    def files_read(self, files: RunFiles) -> set[str]:
+        """Return the paths, within a run's folder, of the files that these rules look into."""
+        readers = [each for each in self.readers.values() if not each.formula]
+        names: set[str] = set()
+        for reader in *readers, *self.gradients.values():
+            names.update(files.matching(reader.file)[-1:])
+        for rule in self.fail_if:
+            names.update(LOGS if rule.file is None else files.matching(rule.file))
+        return {LOGS.get(name, name) for name in names}
 
     def read(self, files: RunFiles, values: Mapping[str, Any]) -> Trial:
         trial = Trial(files.folder, list(self.readers))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
+from ..._core.privacy import Secrets, without_values
 from ..._core.processes import end_processes, new_mark
 from ...tables.text import decode
 from .._batch import Batch
@@ -133,10 +134,12 @@ def end_of(path: Path, n_bytes: int) -> bytes:
     return b""
 
 
-def last_words(folder: Path) -> str:
+def last_words(folder: Path, secrets: Secrets = ()) -> str:
     """The end of stderr on one line; that of stdout if the solver wrote nothing there."""
     for stream in "stderr", "stdout":
-        lines = decode(end_of(folder / LOGS[stream], 8 * LAST_WORDS)).split("\n")
+        # Values are hidden before the text is cut, which could leave a part of one.
+        end = without_values(decode(end_of(folder / LOGS[stream], KEPT_OF_A_FLOOD)), secrets)
+        lines = end[-8 * LAST_WORDS :].split("\n")
         lines = [" ".join(line.split()) for line in lines if line.strip()]
         if words := " | ".join(lines[-LAST_LINES:])[-LAST_WORDS:]:
             printable = "".join(c if c.isprintable() else "?" for c in words)

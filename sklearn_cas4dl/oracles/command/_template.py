@@ -82,6 +82,12 @@ class Template:
         for name, (text, _) in self.decks.items():
             yield from self.syntax.find(text, f"{self.folder.name}/{name}")
 
+    def sources(self) -> list[Path]:
+        """Return all that a user must be let into, to read the whole template."""
+        if self.is_empty:
+            return []
+        return [*self.folder.parents, self.folder, *(self.folder / name for name in self.listing)]
+
     def is_unchanged(self) -> bool:
         listing = self._list()
         return listing == self.listing or self._digests(listing) == self.digests
@@ -117,7 +123,7 @@ class Template:
         for name, entry in self.listing.items():
             source, copy = self.folder / name, target / name
             if entry == FOLDER:
-                copy.mkdir()
+                copy.mkdir(stat.S_IMODE(source.stat().st_mode) | stat.S_IRWXU)
                 continue
             if name in self.linked:
                 _link(source, copy)
