@@ -32,7 +32,10 @@ from sklearn_cas4dl._core.privacy import shareable, without_paths
 from sklearn_cas4dl.cli import _run, main
 from sklearn_cas4dl.journal import Journal
 from sklearn_cas4dl.learning._journal_sync import JournalSync
+from sklearn_cas4dl.oracles._batch import Batch
 from sklearn_cas4dl.oracles.command import Derived, Expression, _archives, _disk, _placeholders
+from sklearn_cas4dl.oracles.command._cluster import JobOutcome
+from sklearn_cas4dl.oracles.command._tickets import Ticket
 from sklearn_cas4dl.report._failures import failures_section
 from sklearn_cas4dl.report._inputs import InputSpace
 
@@ -247,6 +250,17 @@ def test_a_folder_stays_if_its_archive_cannot_be_written(monkeypatch):
     assert oracle.case_for(["a"]).kept_folders([{"a": 1.5}])[0].is_dir()
 
 
+def test_a_batch_jobs_logs_are_kept_too():
+    oracle = shell("echo y = {{a}}")
+    case = oracle.case_for(["a"])
+    folder = case.run({"a": 1.5}, None, Batch()).folder
+    ticket = Ticket(folder, "point", case.simulator, "job", None, 0.0)
+    oracle._recorded(JobOutcome(ticket=ticket, keeps_folder=False))
+    (archive,) = case.kept_folders([{"a": 1.5}])
+    assert not folder.exists()
+    assert case.read(archive, {"a": 1.5}).readings["y"].value == 1.5
+
+
 def test_the_command_line_knows_the_executable(cas4dl):
     cas4dl(STUDY)
     forget_the_executable("study.sqlite")
@@ -295,6 +309,17 @@ def test_runs_are_recorded_at_20_characters_and_longer_ones_still_match(monkeypa
     assert len(calls()) == 7
     assert max(*map(len, calls()[4:]), *model.y_[4:, 1]) <= 20
     assert all(model.oracle.case_for(["a"]).kept_folders([{"a": a} for a in model.X_[:, 0]]))
+
+
+def test_a_folder_with_no_record_is_told_by_a_deck_of_long_numbers():
+    install("case/deck", "echo y = {{a}}")
+    points = [{"a": a} for a in (2.3456789012345678e-05, 1.2345678901234568e-05)]
+    Path("runs").mkdir()
+    for k, point in enumerate(points):
+        install(f"runs/cas4dl-run-{k}/deck", f"echo y = {point['a']!r}")
+    oracle = CommandOracle(["sh", "deck"], "case", Y, folder="runs", keep=True)
+    folders = oracle.case_for(["a"]).kept_folders(points)
+    assert [folder.name for folder in folders] == ["cas4dl-run-0", "cas4dl-run-1"]
 
 
 @pytest.mark.parametrize(

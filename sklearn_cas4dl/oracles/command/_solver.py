@@ -61,9 +61,11 @@ def run_job(
         for number, step in enumerate(job.steps, 1):
             source = folder / job.stdin if job.stdin and number == len(job.steps) else os.devnull
             stdin = files.enter_context(open(source, "rb"))
+            if number == 1 and batch.is_halted:
+                raise MachineryError("The study was stopped")
             process = _start(step, folder, environment, stdin, stdout, stderr)
             try:
-                if batch.is_halted and (number == 1 or batch.was_ended):  # perhaps just now
+                if batch.was_ended:  # perhaps just now, and so without this process
                     raise MachineryError("The study was stopped")
                 while not is_flood() and not _has_ended(process):
                     if time.monotonic() > deadline:

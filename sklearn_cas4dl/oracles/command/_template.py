@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import os
+import re
 import shutil
 import stat
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -18,6 +19,7 @@ MAX_DECK_BYTES = 2**28  # a larger file is copied without a search for placehold
 LITTER = (".git", "__pycache__", ".DS_Store", "Thumbs.db", ".*.sw?", "*~", ".#*", "#*#")
 Listing = dict[str, tuple[int, int]]  # the size and time of each file; (-1, 0) for a folder
 FOLDER = (-1, 0)
+LONG_NUMBER = re.compile(rb"(?<!\d)\d{1,16}\.\d{10,20}(?:e[-+]\d\d\d?)?")
 
 
 def _decode(data: bytes) -> tuple[str, str] | None:
@@ -37,7 +39,9 @@ def digest_of(path: Path) -> str:
 
 
 def _digest_of_all(contents: Iterable[bytes]) -> str:
-    return "".join(hashlib.sha256(content).hexdigest() for content in contents)
+    """Numbers count to ten digits, as an earlier release's decks have more than today's."""
+    rounded = (LONG_NUMBER.sub(lambda m: b"%.10g" % float(m[0]), each) for each in contents)
+    return "".join(hashlib.sha256(content).hexdigest() for content in rounded)
 
 
 def _link(source: Path, link: Path) -> None:
