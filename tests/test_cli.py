@@ -3,7 +3,6 @@
 import csv
 import doctest
 import io
-import json
 import re
 import shutil
 import subprocess
@@ -19,6 +18,7 @@ from numpy.testing import assert_allclose
 from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.cli._activity import Activity
+from sklearn_cas4dl.cli._notes import outline
 from sklearn_cas4dl.cli._study import StudyFile
 from sklearn_cas4dl.journal import Run
 from sklearn_cas4dl.pools import Domain
@@ -174,6 +174,15 @@ def test_check_reports_a_failed_run(cas4dl, study):
         ("[outputs]", '[outputs]\nz.formula = "2 * y"', "line 8: outputs.z"),
         ("[1, 5]", "{ low = 1, high = 5, unit = 1 }", "line 5: inputs.load.unit: must be text"),
         ("[inputs]", '[goal]\nkind = "exceedance"\n[inputs]', "needs threshold"),
+        (
+            '"iron"',
+            str([f"l{k}" for k in range(256)])[1:-1],
+            "line 6: inputs.metal: has 257 levels",
+        ),
+        ('"iron"', '"-a", "\'-a"', "line 6: inputs.metal: a CSV cannot tell"),
+        ("[1, 5]", "[-1e308, 1e308]", "line 5: inputs.load: its values overflow"),
+        ("[1, 5]", '{ distribution = "lognorm", s = 200 }', "inputs.load: its values overflow"),
+        ("runs =", 'constraint = "load < 1.002"\nruns =', "line 3: constraint: Only"),
         ("14", "[" * 5000, "nested too deeply"),
     ],
     ids=lambda value: value[:20],
@@ -358,8 +367,8 @@ def test_a_goal_and_a_larger_budget(cas4dl, finished):
 def test_a_calibration_with_a_gap_does_not_look_changed(cas4dl, finished):
     goal = f"[goal]\nkind = 'calibration'\nobserved = {{ '{NAME}' = nan }}\nnoise = 1\n"
     finished.write_bytes(b"# caf\xe9\n" + (STUDY + goal).encode())
-    note = finished.with_suffix(".runs") / "trained.json"
-    note.write_text(json.dumps(json.loads(note.read_text()) | {"study": STUDY + goal}))
+    study = StudyFile.read(finished)
+    study.write_note("trained", study.note("trained") | {"settings": outline(study.settings)})
     finished.with_name("points.csv").write_text("load,metal\n2,iron")
     assert cas4dl("predict", finished, finished.with_name("points.csv"))[1] == ""
 

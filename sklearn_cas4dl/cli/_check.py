@@ -25,6 +25,8 @@ SHOWN_COLUMNS = 300
 
 def check(study: StudyFile, gradient: bool = False) -> None:
     oracle = study.oracle()
+    if study.constraint is not None:
+        study.pool()  # which is slow, but nothing else shows that enough points meet it
     study.goal()
     study.check_device()
     case = oracle.case(study.columns())

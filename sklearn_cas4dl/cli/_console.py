@@ -35,12 +35,16 @@ def ranges(numbers: Iterable[int], noun: str = "run") -> str:
     return f"{noun}{plural} {', '.join(texts[:SHOWN_RANGES])}{more}"
 
 
-def csv_text(text: str) -> str:
-    """Quote as CSV needs, and put an apostrophe before what a spreadsheet would take as code."""
+def guarded(text: str) -> str:
+    """Put an apostrophe before what a spreadsheet would take as code."""
     is_formula = text.lstrip().startswith(FORMULA_STARTS) and not SIGNED_NUMBER.fullmatch(text)
-    if is_formula or text.startswith(("\t", "\r")):
-        text = f"'{text}"
-    if any(mark in text for mark in ',;"\t\r\n'):
+    return f"'{text}" if is_formula or text.startswith(("\t", "\r")) else text
+
+
+def csv_text(text: str) -> str:
+    """Guard the text, and quote it as CSV needs. A reader would skip a leading space."""
+    text = guarded(text)
+    if text.startswith(" ") or any(mark in text for mark in ',;"\t\r\n'):
         return '"' + text.replace('"', '""') + '"'
     return text
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._core.typing import Array
 from ..tables.text import decode, is_number, loose, plain, split_cells, uncommented
+from ._console import guarded
 from ._inputs import Input
 
 MAX_BYTES = 2**30
@@ -23,6 +24,9 @@ SEPARATORS = ";,\t| "  # in a file of one column a comma is a decimal mark, so ;
 END = "\uffff"  # a last line, which an unclosed quote swallows
 WITH_UNIT = re.compile(r"(.+?) ?[(\[](.+)[)\]]")
 COMMENT = re.compile(r"#(?![A-Z/]{3})")  # a lone #N/A or #DIV/0! is a spreadsheet's error
+SPACED_COMMENT = re.compile(r"\s*(?:#+$|(?:#+|%+|!+|//)\s+\S)")
+# `status --csv` prints these too, with underscores behind any that the study has as a name.
+OWN_COLUMN = re.compile(r"(cause|seconds|run)_*")
 TRUTHS = {"1": True, "0": False, "yes": True, "no": False}
 
 SURE = 0  # else the doubt about a number is the code of its mark
@@ -97,7 +101,8 @@ class _WordColumn:
 
     def __init__(self, levels: list[Any]) -> None:
         self.levels, self.words = levels, [_as_word(level) for level in levels]
-        self.known = {word: position for position, word in enumerate(self.words)}
+        self.known = {_as_printed(word): position for position, word in enumerate(self.words)}
+        self.known |= {word: position for position, word in enumerate(self.words)}
         self.values, self.doubts = array("q"), array("B")
 
     def read(self, cell: str) -> tuple[int, int]:
@@ -123,6 +128,11 @@ def _as_word(level: Any) -> str:
     return str(level).lower() if isinstance(level, bool) else level
 
 
+def _as_printed(text: str) -> str:
+    """Return what this reader gets of a name or a level that the command has printed."""
+    return decode(guarded(text).encode())
+
+
 class _HeaderRow:
     def __init__(self, line: int, separator: str, cells: list[str], names: Collection[str]) -> None:
         self.line, self.separator, self.cells, self.names = line, separator, cells, names
@@ -133,10 +143,21 @@ class _HeaderRow:
                 self._places[loose(split[1]), split[2]].append(position)
 
     def positions(self, name: str, unit: str | None) -> list[int]:
-        """A column that has exactly another of the study's names is not this in another case."""
-        found = self._places[loose(name), None] or self._places[loose(name), unit and plain(unit)]
-        rivals = {plain(other) for other in self.names if other != name}
-        return [k for k in found if plain(self.cells[k]) not in rivals]
+        """A column that has exactly another of the study's names is not this in another case.
+
+        Nor is a column that `status --csv` adds, if one has exactly this name.
+        """
+        printed = _as_printed(name)
+        found = (
+            self._places[loose(printed), None] or self._places[loose(name), unit and plain(unit)]
+        )
+        exact = [k for k in found if self.cells[k] == printed]
+        others = [other for other in self.names if other != name]
+        rivals = {plain(form) for other in others for form in (other, _as_printed(other))}
+        alike = [k for k in found if k not in exact and plain(self.cells[k]) not in rivals]
+        if exact:
+            alike = [k for k in alike if not OWN_COLUMN.fullmatch(self.cells[k])]
+        return sorted(exact + alike)
 
 
 @dataclass
@@ -158,7 +179,8 @@ class Sheet:
     ) -> None:
         self.path, self.inputs, self.units = path, inputs, units or {}
         self.text = _read_text(path)
-        self.header = self._find_header([*(each.name for each in inputs), *outputs])
+        names = [*(each.name for each in inputs), *outputs]
+        self.header = self._own_header(names) or self._find_header(names)
         self.taken: dict[int, str] = {}
         for each in inputs:
             self.take(each.name)
@@ -210,6 +232,18 @@ class Sheet:
     def _lines(self) -> Iterator[str]:
         return (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", self.text))
 
+    def _own_header(self, names: list[str]) -> _HeaderRow | None:
+        """Return the header of `status --csv` as it is, with any spaces or line ends in names."""
+        reader = csv.reader(self._lines())
+        try:
+            cells = next(reader, [])
+        except csv.Error:
+            return None
+        inputs = [_as_printed(each.name) for each in self.inputs]
+        if cells[: len(inputs)] == inputs and re.fullmatch("run_*", cells[-1]):
+            return _HeaderRow(reader.line_num, ",", cells, names)
+        return None
+
     def _find_header(self, names: list[str]) -> _HeaderRow:
         """It names the most inputs. A title may name them too, but has no such row below it."""
         start = list(islice(self._lines(), MAX_TITLE_LINES))
@@ -235,7 +269,10 @@ class Sheet:
         width = max(k for k, cell in enumerate(header) if cell.strip()) + 1
         least = width if header[0].strip() == "#" else max(self.taken) + 1  # it may be no column
         texts, numbers = [], array("q")
+        starts_with_input = self.taken.get(0) in [each.name for each in self.inputs]
         for number, row in self._rows():
+            if row and not starts_with_input and self._is_commented_out(row[0]):
+                continue
             cells: list[tuple[float, int]] = []
             fits = len(row) >= least and not "".join(row[len(header) :]).strip()
             try:
@@ -255,7 +292,27 @@ class Sheet:
             numbers.append(number)
         if not numbers:
             raise ValueError(f"{self.path} has no rows below its header.")
+        if 0 in others:
+            self._refuse_marked_labels([row[0] for row in texts], numbers)
         return texts, np.array(numbers)
+
+    def _is_commented_out(self, first_cell: str) -> bool:
+        """Judge a label or a result, either of which could be read with its mark."""
+        if SPACED_COMMENT.match(first_cell):
+            return True
+        is_result = 0 in self.taken
+        bare = uncommented(first_cell)
+        return is_result and bare != first_cell and bool(re.match(r"[-+.,]*\d", bare))
+
+    def _refuse_marked_labels(self, labels: list[str], lines: Sequence[int]) -> None:
+        """``#3`` is a label if all rows have such a mark. Otherwise it may be commented out."""
+        marks = [label.removesuffix(uncommented(label)).strip() for label in labels]
+        if len(set(marks)) > 1:
+            row = marks.index(max(marks, key=len))
+            raise ValueError(
+                f"{self.path}, line {lines[row]}: {labels[row]!r:.40} may be a label or a comment. "
+                f"Put a space after {marks[row]} to leave the row out, or remove that mark."
+            )
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         first, lines = self.header.line, chain(islice(self._lines(), self.header.line, None), [END])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
+from ._console import guarded
 from ._toml import check_table, is_a, suggest
 
 POOL_SIZE = 8192
@@ -160,6 +161,8 @@ def _check_levels(levels: list[Any], place: str) -> list[Any]:
         raise ValueError(f"{place}: levels must be all text, all numbers, or true and false.")
     if not levels or len(set(levels)) < len(levels):
         raise ValueError(f"{place}: give at least one level, and none twice.")
+    if is_a(levels[0], str) and len(set(map(guarded, levels))) < len(levels):
+        raise ValueError(f"{place}: a CSV cannot tell levels apart by a leading apostrophe.")
     if is_a(levels[0], float) and not all(map(math.isfinite, levels)):
         raise ValueError(f"{place}: levels must be finite.")
     return levels

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import closing
+from dataclasses import replace
 from itertools import count, product, takewhile
 from typing import Any
 
@@ -15,35 +16,45 @@ from ..oracles._outcome import Outcome
 from ..tables import Outputs
 from ._changes import bind, outcome_of, set_aside, settle_changes
 from ._console import ranges, say
-from ._csv import Contents, Sheet
+from ._csv import OWN_COLUMN, Contents, Sheet
+from ._inputs import Input
 from ._jobs import refuse_open_jobs
+from ._notes import set_note
+from ._repeats import find_news
 from ._status import derivative_column, in_force, numbered_runs, occupying
 from ._study import MAX_RUNS, StudyFile
+from ._summaries import find_summaries
 
-SAME_DIGITS = 12  # a spreadsheet keeps 15
 # Near spellings match too, so that they are refused and not passed over.
 DERIVATIVE = re.compile(r"[d∂] ?[(\[\uff08].+/ ?[d∂] ?[(\[\uff08].+", re.IGNORECASE)
-SUMMARY = re.compile(r"(grand )?(total|sum|average|mean)s?:?", re.IGNORECASE)
 
 
 def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bool) -> None:
     oracle = study.oracle()
-    sheet = Sheet(runs, study.inputs, study.settings["outputs"], study.units)
+    inputs = study.inputs if start_over else _with_earlier_levels(study)
+    sheet = Sheet(runs, inputs, study.settings["outputs"], study.units)
     columns = _take_outputs(study, sheet)
     _take_derivatives(study, sheet, columns)
     rows = sheet.read(decimal)
     if len(rows.lines) > MAX_RUNS:
         raise ValueError(f"{runs} has over {MAX_RUNS:,} runs, more than a study may.")
+    _refuse_summaries(study, sheet, rows)
     outcomes = _outcomes(study, oracle, sheet, rows, columns)
+    if start_over or not numbered_runs(study):
+        _refuse_only_failures(runs, outcomes)
     with occupying(study):
         if start_over:
             set_aside(study)
         refuse_open_jobs(study, "An import would change the plan: let `cas4dl run` end first.")
         if numbered_runs(study):
             settle_changes(study, oracle, keep_runs=False, may_spend=False)
-        with closing(Journal(study.journal)) as journal:
+        with closing(study.open_journal()) as journal:
             bind(study, journal)
-            entered = _enter(study, journal, oracle, rows, outcomes)
+            new = _new_runs(study, journal, rows, outcomes)
+            if new:
+                _refuse_only_failures(runs, outcomes)
+                _enter(journal, oracle, list(new.values()), _outputs(journal, outcomes))
+            entered = list(new)
             total = len(in_force(journal))
     say(f"{len(entered)} of the {len(outcomes)} rows of {runs} are imported.")
     if len(entered) < len(outcomes):
@@ -59,6 +70,23 @@ def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bo
             lines = ranges(rows.lines[entered][flags[entered]], "line")
             message = f"Outside the pool by {reason}: {lines}. They are used; check the units."
             warnings.warn(message, stacklevel=2)
+
+
+def _with_earlier_levels(study: StudyFile) -> list[Input]:
+    """Runs that were kept may have a level that the study file no longer lists."""
+    if not study.journal.exists():
+        return study.inputs
+    with closing(Journal(study.journal)) as journal:
+        stored = journal.stored_columns
+    if stored is None or stored.names != study.columns().names:
+        return study.inputs
+    inputs = []
+    for each, levels in zip(study.inputs, stored.levels, strict=True):
+        if each.words and levels:
+            inputs.append(replace(each, levels=list(dict.fromkeys(each.words + levels))))
+        else:
+            inputs.append(each)
+    return inputs
 
 
 def _take_outputs(study: StudyFile, sheet: Sheet) -> dict[str, str | list[str]]:
@@ -87,7 +115,8 @@ def _take_derivatives(study: StudyFile, sheet: Sheet, columns: dict[str, str | l
         for label, each in product(np.atleast_1d(labels), study.inputs):
             if not each.words and sheet.has(name := derivative_column(label, each.name)):
                 sheet.take(name)
-    if odd := [name for name in sheet.others.values() if DERIVATIVE.fullmatch(name)]:
+    unknown = [name for name in sheet.others.values() if name not in study.settings["outputs"]]
+    if odd := [name for name in unknown if DERIVATIVE.fullmatch(name)]:
         raise ValueError(
             f"{sheet.path}: the column {odd[0]!r} is no derivative of an output that is read, by a "
             "numeric input. Name it d(OUTPUT)/d(INPUT) with the study's names, or delete it."
@@ -106,11 +135,45 @@ def _gradients(study: StudyFile, rows: Contents, columns: dict[str, Any]) -> dic
     return gradients
 
 
+def _own_cells(study: StudyFile, sheet: Sheet) -> dict[str, int]:
+    """Return where the columns that ``status --csv`` adds are among a row's other cells."""
+    places = {}
+    for place, name in enumerate(sheet.others.values()):
+        if (own := OWN_COLUMN.fullmatch(name)) and name not in study.settings["outputs"]:
+            places.setdefault(own[1], place)
+    return places
+
+
+def _refuse_summaries(study: StudyFile, sheet: Sheet, rows: Contents) -> None:
+    numeric = [rows.values[each.name] for each in study.inputs if not each.words]
+    results = [cells for name, cells in rows.values.items() if name not in study.settings["inputs"]]
+    # These vary in form from one run to the next, which sets no row apart.
+    own = _own_cells(study, sheet)
+    varying = {own.get("cause"), own.get("seconds")}
+    names = list(sheet.others.values())
+    formulas = study.settings["outputs"]
+    places = [k for k, name in enumerate(names) if k not in varying and name not in formulas]
+    labels = [[cells[k] for k in places] for cells in rows.texts]
+    inputs, outputs = (np.reshape(part, (-1, len(labels))).T for part in (numeric, results))
+    if summaries := find_summaries(inputs, outputs, labels, rows.lines):
+        label = next(filter(None, labels[summaries[0]]), None)
+        raise ValueError(
+            f"{sheet.path}, {ranges(rows.lines[summaries], 'line')}: "
+            f"{repr(label) if label else 'this'} looks like a summary of other rows, not a run. "
+            "Delete such rows; label a true run as its neighbours, or import it on its own."
+        )
+
+
+def _refuse_only_failures(path: str, outcomes: list[Outcome]) -> None:
+    if all(outcome.cause for outcome in outcomes):
+        raise ValueError(f"No row of {path} has all its results: {outcomes[0].cause}.")
+
+
 def _outcomes(
     study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Contents, columns: dict[str, Any]
 ) -> list[Outcome]:
     """The columns ``cause`` and ``seconds`` are those of ``status --csv``."""
-    case, names, outcomes = oracle.case(study.columns()), list(sheet.others.values()), []
+    case, own, outcomes = oracle.case(study.columns()), _own_cells(study, sheet), []
     inputs = {each.name: rows.values[each.name].tolist() for each in study.inputs}
     results = {
         name: rows.values[labels]
@@ -120,12 +183,7 @@ def _outcomes(
     }
     gradients = _gradients(study, rows, columns)
     for row, line in enumerate(rows.lines):
-        if label := next((c for c in rows.texts[row][:1] if SUMMARY.fullmatch(c.strip())), None):
-            raise ValueError(
-                f"{sheet.path}, line {line}: {label!r} looks like a summary, not a run. Delete the "
-                "row, or label it otherwise."
-            )
-        notes = dict(zip(names, rows.texts[row], strict=True))
+        notes = {name: rows.texts[row][place] for name, place in own.items()}
         seconds = notes.get("seconds", "").replace(",", ".")
         time = float(seconds) if re.fullmatch(r"\d{1,9}(\.\d*)?", seconds) else 0.0
         values = {name: column[row] for name, column in results.items()}
@@ -138,47 +196,42 @@ def _outcomes(
             point = {name: column[row] for name, column in inputs.items()}
             outcomes.append(outcome_of(study, case, point, values, time))
             outcomes[-1].gradient = {name: dy[row] for name, dy in gradients.items()} or None
-    if all(outcome.cause for outcome in outcomes):
-        raise ValueError(f"No row of {sheet.path} has all its results: {outcomes[0].cause}.")
     return outcomes
 
 
-def _enter(
-    study: StudyFile,
-    journal: Journal,
-    oracle: CommandOracle,
-    rows: Contents,
-    outcomes: list[Outcome],
-) -> list[int]:
-    """Write the rows that are news, and return their positions."""
-    found = next(outcome.outputs for outcome in outcomes if outcome.cause is None)
-    outputs: Outputs | None = journal.outputs or found
+def _outputs(journal: Journal, outcomes: list[Outcome]) -> Outputs | None:
+    return journal.outputs or next((each.outputs for each in outcomes if not each.cause), None)
+
+
+def _new_runs(
+    study: StudyFile, journal: Journal, rows: Contents, outcomes: list[Outcome]
+) -> dict[int, Run]:
+    """Return the runs that the study lacks, by their rows' positions."""
+    outputs = _outputs(journal, outcomes)
     if flaw := next(filter(None, (each.flaw_against(outputs) for each in outcomes)), None):
         raise ValueError(f"These runs do not go with the study's own: {flaw}.")
+    earlier = list(in_force(journal).values())  # which adds their levels to the journal's columns
     points = journal.columns.encode({each.name: rows.values[each.name] for each in study.inputs})
-    earlier, new = list(in_force(journal).values()), {}
-    known = {_likeness(run) for run in earlier}
-    for row, outcome in enumerate(outcomes):
+    runs = [Run(point) for point in points]
+    for run, outcome, line in zip(runs, outcomes, rows.lines, strict=True):
         if flaw := outcome.read_gradient(journal.columns):
-            raise ValueError(f"Cannot use the derivatives in line {rows.lines[row]}: {flaw}.")
-        run = Run(points[row])
+            raise ValueError(f"Cannot use the derivatives in line {line}: {flaw}.")
         run.settle(outcome, outputs)
-        if _likeness(run) not in known:
-            known.add(_likeness(run))
-            new[row] = run
-    if new:
-        # The loop takes all these as prior runs, and plans afresh from them.
-        study.write_note("inherited", {"runs": len(earlier) + len(new)})
-        with journal.locked():
-            if journal.outputs is None:
-                journal.set("oracle", oracle.signature(None))
-            journal.write(new.values(), outputs)
-    return list(new)
+    rules = study.settings["outputs"]
+    labels = outputs.labels if outputs else []
+    read = [k for k, label in enumerate(labels) if "formula" not in rules.get(label, {})]
+    return {row: runs[row] for row in find_news(runs, earlier, read, journal.columns.categories)}
 
 
-def _likeness(run: Run) -> tuple[str, ...]:
-    numbers = [*run.x, *(run.y if run.succeeded and run.y is not None else ())]
-    return tuple(f"{number + 0.0:.{SAME_DIGITS}g}" for number in numbers)
+def _enter(
+    journal: Journal, oracle: CommandOracle, runs: list[Run], outputs: Outputs | None
+) -> None:
+    with journal.locked():
+        if journal.outputs is None:
+            journal.set("oracle", oracle.signature(None))
+        journal.write(runs, outputs)
+        # The loop takes all the runs so far as prior runs, and plans afresh from them.
+        set_note(journal, "inherited", {"runs": len(in_force(journal))})
 
 
 def forget(study: StudyFile, numbers: list[str]) -> None:
@@ -198,11 +251,14 @@ def forget(study: StudyFile, numbers: list[str]) -> None:
         chosen = {n: run for n, run in runs.items() if any(a <= n <= b for a, b in spans)}
         for run in chosen.values():
             run.withdrawn = "forgotten"
-        if chosen.keys() & list(runs)[: study.note("inherited").get("runs", 0)]:
+        has_inherited = chosen.keys() & list(runs)[: study.note("inherited").get("runs", 0)]
+        if has_inherited:
             # With other prior runs, the loop cannot follow its old plan.
             refuse_open_jobs(study, "This would change the plan: let `cas4dl run` end first.")
-            study.write_note("inherited", {"runs": len(runs) - len(chosen)})
-        journal.write(chosen.values(), None)
+        with journal.locked():
+            journal.write(chosen.values(), None)
+            if has_inherited:
+                set_note(journal, "inherited", {"runs": len(runs) - len(chosen)})
     if not chosen:
         say("Those runs were withdrawn already.")
         return

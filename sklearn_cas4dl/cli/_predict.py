@@ -15,6 +15,7 @@ from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
 from ._console import csv_cell, csv_line, csv_text
 from ._csv import Contents, Sheet
+from ._formulas import ExactOutputs
 from ._status import as_trained
 from ._study import FLAG, StudyFile
 
@@ -25,8 +26,8 @@ ROWS_AT_A_TIME = 2048
 class Predictor:
     """Of a saved study, just what predicts with error bars. It needs no torch or scikit-learn."""
 
-    def __init__(self, path: Path) -> None:
-        with open_archive(path) as archive:
+    def __init__(self, study: StudyFile) -> None:
+        with open_archive(study.model_file) as archive:
             decoder = Decoder(archive.read(ARRAYS), [*SURROGATE_RECORDS, *RECORDS])
             surrogate = read_surrogate(archive, decoder)
             model = archive.document("state.json")["model"]
@@ -38,9 +39,15 @@ class Predictor:
             self._committee = _decode_alone(trained[0], records, decoder)
             self._has_goal = model["parameters"]["goal"] is not None
         self.columns, self.outputs = surrogate.columns, surrogate.outputs
+        self._exact = ExactOutputs(study, self.outputs)
 
-    def mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        return self._committee.mean_and_std(self._committee.features.piece(points), self._has_goal)
+    def mean_and_std(self, inputs: dict[str, Array]) -> tuple[Array, Array]:
+        features = self._committee.features.piece(self.columns.encode(inputs))
+        mean, std = self._committee.mean_and_std(features, self._has_goal)
+        for position, values in self._exact.at(inputs).items():
+            mean[:, position] = values
+            std[:, position] = np.where(np.isnan(values), np.nan, 0.0)
+        return mean, std
 
 
 def _tables_in(entry: Any) -> Iterator[dict[str, Any]]:
@@ -69,7 +76,7 @@ def predict(study: StudyFile, points: str, output: Path | None, decimal: str | N
     rows = sheet.read(decimal)
     beyond = study.beyond(rows.values)
     outside = np.any(list(beyond.values()), axis=0)
-    chunks = _csv(Predictor(study.model_file), rows, list(sheet.others.values()), outside)
+    chunks = _csv(Predictor(study), rows, list(sheet.others.values()), outside)
     if output is None:
         sys.stdout.writelines(chunks)
     else:
@@ -103,7 +110,7 @@ def _csv(model: Predictor, rows: Contents, others: list[str], outside: Array) ->
     for start in range(0, len(outside), step):
         chunk = slice(start, start + step)
         inputs = {name: values[chunk] for name, values in rows.values.items()}
-        mean, std = model.mean_and_std(model.columns.encode(inputs))
+        mean, std = model.mean_and_std(inputs)
         cells = [
             values.tolist() if values.dtype == float else list(map(csv_cell, values.tolist()))
             for values in inputs.values()

@@ -14,13 +14,11 @@ from ..oracles import CommandOracle, OracleWarning
 from ..oracles.command import ChangedError
 from ._changes import set_aside, settle_changes
 from ._console import ranges, say
-from ._goal import read_correlation
-from ._inputs import POOL_SIZE
 from ._jobs import leaving_no_job, settle_jobs
+from ._notes import digest, outline
 from ._status import describe_failures, fingerprint, numbered_runs, occupying
 from ._study import StudyFile
 
-LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
 LEARNER_KEYS = ("error", "device")
 WRONG_GRADIENTS = "The gradients"
 UNUSED_RUNS = r"The journal .* holds \d+ runs, but no study"
@@ -40,12 +38,17 @@ def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool)
             settle_changes(study, oracle, keep_runs, may_spend)
         if not start_over:
             settle_jobs(study, oracle, runs, keep_runs)
-        note = study.note("trained")
+        note = study.note("trained") if runs else {}
         if not runs or retries or note.get("state") != _state(study):
             lines = _train(study, oracle, retry_failed, keep_runs, start_over)
             note = {"verdict": lines, "state": _state(study)}
         runs = numbered_runs(study)
-        seen = {"study": study.text, "runs": len(runs), "journal": fingerprint(runs)}
+        seen = {
+            "settings": outline(study.settings),
+            "text": digest(study.text),
+            "runs": len(runs),
+            "journal": fingerprint(runs),
+        }
         study.write_note("trained", note | seen)
     for line in [*note["verdict"], *describe_failures(runs)]:
         say(line)
@@ -79,12 +82,15 @@ def _train(
     study: StudyFile, oracle: CommandOracle, retry_failed: bool, keep_runs: bool, start_over: bool
 ) -> list[str]:
     """Make the missing runs, save the model, and return the verdict."""
-    pool, goal = _make_pool(study), study.goal()  # mistakes show before the slow imports
-    from ..persistence import load, save
+    pool, goal = study.pool(), study.goal()  # mistakes show before the slow imports
+    from ..persistence import save
     from ..report import verdict
+    from ._lost_runs import settle_lost_runs
+    from ._report import load_with_formulas
 
     if start_over:
         set_aside(study)
+    settle_lost_runs(study, oracle, keep_runs)
     arguments = {"oracle": oracle, "goal": goal, "retry_failed": retry_failed}
     n_runs = len(numbered_runs(study))
     try:
@@ -100,31 +106,13 @@ def _train(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "constraint is code")  # the study file has it
         save(model, study.model_file)
-    return verdict(load(study.model_file), study.units)  # as `report` will see it
-
-
-def _make_pool(study: StudyFile) -> Any:
-    from ..pools import make_pool
-
-    import_extra("pandas", "command")
-    size = POOL_SIZE if study.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
-    inputs, domain, seed = study.pool_inputs(), study.domain(), study.settings.get("seed", 0)
-    with study.locating():
-        related = read_correlation(study.settings, inputs)
-        try:
-            return make_pool(
-                inputs, size, constraint=domain, correlation=related, random_state=seed
-            )
-        except ValueError as error:
-            if "meet the constraint" not in str(error):
-                raise
-            found = str(error).partition(". ")[0]
-            raise ValueError(f"constraint: {found}. Loosen it, or narrow the inputs.") from None
+    return verdict(load_with_formulas(study), study.units)  # as `report` will see it
 
 
 def _noting_gradients(study: StudyFile, show: Callable[..., None]) -> Callable[..., None]:
     """Leave the learner's warning where `status` finds it while there is no model yet."""
-    study.write_note("gradients", {})
+    if study.note("gradients"):
+        study.write_note("gradients", {})
 
     def note_and_show(message: Warning | str, *place: Any) -> None:
         if str(message).startswith(WRONG_GRADIENTS):
@@ -140,7 +128,9 @@ def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any
     from ..learning import CAS4DLRegressor
 
     settings, prior = study.settings, {}
-    study.write_note("inherited", {"runs": n_inherited})
+    study.open_journal().close()  # so that a new one gets the study file's permissions
+    if n_inherited != study.note("inherited").get("runs", 0):
+        study.write_note("inherited", {"runs": n_inherited})
     if n_inherited:
         table = dict(read_journal(study.journal, gradients=True))
         dy = table.popitem()[1][:n_inherited]

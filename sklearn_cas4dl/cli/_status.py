@@ -1,6 +1,7 @@
 """``cas4dl status``, and what the other commands ask of a study's state. Imports nothing slow."""
 
 import hashlib
+import json
 import math
 import os
 import socket
@@ -8,15 +9,18 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
+from .._core.files import replacing
 from ..journal import Journal, Run, read_journal
 from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._console import csv_line, ranges, say
+from ._notes import digest, move_notes_into_journal, read_json
 from ._study import StudyFile
 
 SHOWN_CAUSES = 5
@@ -34,16 +38,19 @@ def status(study: StudyFile, csv: bool) -> None:
         say(line)
     for line in _describe_activity(study, runs):
         say(line)
-    note, trained = study.note("running"), study.note("trained")
+    note, trained = read_json(_process_file(study)), study.note("trained")
+    is_as_trained = trained.get("text") == digest(study.text) and _saw(trained, runs)
     if pid := running_process(study):
         say(f"It is running, as process {pid}.")
     elif note and note.get("host") != socket.gethostname():
         say(f"It was started on {note.get('host')}, and may still be running there.")
-    elif study.model_file.exists() and trained.get("study") == study.text and _saw(trained, runs):
+    elif study.model_file.exists() and is_as_trained:
         say(f"It has finished, and the model is in {study.model_file}")
         for line in trained["verdict"]:  # which has the goal's warnings
             say(line)
         return
+    elif study.model_file.exists() and not runs and not trained:
+        say("The journal is lost or empty. `cas4dl run --keep-runs` takes the model's runs back.")
     else:
         say(f"It is stopped. `cas4dl run` {'resumes' if runs else 'starts'} it.")
     if runs and (warning := study.note("gradients").get("warning")):
@@ -55,7 +62,7 @@ def status(study: StudyFile, csv: bool) -> None:
 
 
 def _describe_activity(study: StudyFile, runs: dict[int, Run]) -> Iterator[str]:
-    note = study.note("running") if running_process(study) else {}
+    note = read_json(_process_file(study)) if running_process(study) else {}
     workers, busy = note.get("jobs") or study.settings.get("jobs", 1), None
     activity = Activity.on_cluster(study)
     if note and activity == Activity():
@@ -84,6 +91,8 @@ def _print_runs(study: StudyFile) -> None:
     names, n_inputs = list(table), dy.shape[-1]
     for output, by in np.argwhere(~np.isnan(dy[~withdrawn.astype(bool)]).all(0)):
         table[derivative_column(names[n_inputs + output], names[by])] = dy[:, output, by]
+    if not any(run.succeeded for run in numbered_runs(study).values()):
+        table |= dict.fromkeys(_unseen_outputs(study, table), np.full(len(dy), np.nan))
     label = "run"
     while label in table:
         label += "_"
@@ -92,6 +101,14 @@ def _print_runs(study: StudyFile) -> None:
     for number, row in enumerate(rows, 1):
         if not withdrawn[number - 1]:
             sys.stdout.write(csv_line([*row, number]))
+
+
+def _unseen_outputs(study: StudyFile, table: dict[str, Any]) -> Iterator[str]:
+    """Name the columns that `import` needs, and that no run has shown the journal yet."""
+    for name in study.settings["outputs"]:
+        if name not in table and f"{name}[0]" not in table:
+            size = study.output_size(name) or 1
+            yield from [name] if size == 1 else (f"{name}[{k}]" for k in range(size))
 
 
 def in_force(journal: Journal) -> dict[int, Run]:
@@ -111,11 +128,11 @@ def numbered_runs(study: StudyFile) -> dict[int, Run]:
 
 
 def fingerprint(runs: dict[int, Run]) -> str:
-    digest = hashlib.sha256()
+    total = hashlib.sha256()
     for run in runs.values():
-        digest.update(repr((run.uid, run.cause)).encode())
-        digest.update(b"" if run.y is None else run.y.tobytes())
-    return digest.hexdigest()
+        total.update(repr((run.uid, run.cause)).encode())
+        total.update(b"" if run.y is None else run.y.tobytes())
+    return total.hexdigest()
 
 
 def _saw(trained: dict[str, Any], runs: dict[int, Run]) -> bool:
@@ -141,10 +158,10 @@ def as_trained(study: StudyFile) -> StudyFile:
         raise ValueError(f"There is no model at {study.model_file} yet. Do `cas4dl run` first.")
     if not (note := study.note("trained")):
         return study
-    trained, runs = StudyFile.of_text(study.path, note["study"]), numbered_runs(study)
-    if changed := study.changes_since(trained):
+    trained, runs = study.as_outlined(note["settings"]), numbered_runs(study)
+    if changed := study.changes_since(note["settings"]):
         message = f"The model is from before the change to `{changed[0]}`."
-    elif not study.journal.exists() or _saw(note, runs):
+    elif _saw(note, runs):
         return trained
     elif (later := len(runs) - note["runs"]) > 0:
         message = f"The model has not seen the last {later} runs."
@@ -154,8 +171,13 @@ def as_trained(study: StudyFile) -> StudyFile:
     return trained
 
 
+def _process_file(study: StudyFile) -> Path:
+    """Names the process that is changing the study, and goes when that ends."""
+    return study.folder / "running.json"
+
+
 def running_process(study: StudyFile) -> int | None:
-    note = study.note("running")
+    note = read_json(_process_file(study))
     with suppress(psutil.Error, KeyError):
         process = psutil.Process(note["pid"])
         is_same = abs(process.create_time() - note["started"]) < CLOCK_SLACK
@@ -172,8 +194,10 @@ def occupying(study: StudyFile) -> Iterator[None]:
     study.folder.mkdir(exist_ok=True)
     process = {"pid": os.getpid(), "started": psutil.Process().create_time()}
     jobs = study.settings.get("jobs", 1)
-    study.write_note("running", {"host": socket.gethostname(), "jobs": jobs, **process})
+    with replacing(_process_file(study)) as file:
+        file.write(json.dumps({"host": socket.gethostname(), "jobs": jobs, **process}).encode())
     try:
+        move_notes_into_journal(study.journal, study.folder)
         yield
     finally:
-        (study.folder / "running.json").unlink(missing_ok=True)
+        _process_file(study).unlink(missing_ok=True)

@@ -1,25 +1,27 @@
 """A study file, and the files that are kept beside it."""
 
-import json
 import math
+import stat
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, chdir
+from contextlib import AbstractContextManager, chdir, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._core.files import replacing
 from .._core.typing import Array
-from .._core.validation import check_count, check_option, check_positive
+from .._core.validation import check_count, check_option, check_positive, import_extra
+from ..journal import Journal
 from ..oracles import CommandOracle
 from ..oracles.command import Derived, Expression
 from ..tables import Columns, Outputs
+from ..tables._columns import MAX_LEVELS
 from ._goal import make_goal, read_correlation
-from ._inputs import Input
+from ._inputs import POOL_SIZE, Input
+from ._notes import SETTINGS_IN_FULL, move_notes_into_journal, outline, read_note, set_note
 from ._toml import check_table, locating, parse, read_text
 
 KEYS: dict[str, Any] = {
@@ -61,6 +63,7 @@ MODEL_KEYS = (
 )
 FLAG = "outside_pool"
 MAX_RUNS = 100_000
+LARGE_POOL_SIZE = 2**17  # only two sizes, as a larger budget must resume on the same pool
 TRIED_VALUES = 64  # of each input, to see that its format keeps them apart
 
 
@@ -83,7 +86,10 @@ class StudyFile:
 
     @classmethod
     def of_text(cls, path: Path, text: str) -> "StudyFile":
-        settings = parse(text, path)
+        return cls.of_settings(path, text, parse(text, path))
+
+    @classmethod
+    def of_settings(cls, path: Path, text: str, settings: dict[str, Any]) -> "StudyFile":
         with locating(path, text):
             _check_settings(settings)
             inputs = [Input.of(*item) for item in settings["inputs"].items()]
@@ -114,18 +120,16 @@ class StudyFile:
             return 1
         return rule["grid"][2] if "grid" in rule and "rows" not in rule else rule.get("length")
 
-    def changes_since(self, earlier: "StudyFile") -> list[str]:
-        """Name the keys that a model depends on and that differ. Units are only labels."""
+    def as_outlined(self, earlier: dict[str, Any]) -> "StudyFile":
+        """Return the study with the inputs and outputs that it had at an earlier `outline`."""
+        settings = {k: value for k, value in self.settings.items() if k not in SETTINGS_IN_FULL}
+        settings |= {key: earlier[key] for key in SETTINGS_IN_FULL if key in earlier}
+        return self.of_settings(self.path, "", settings)
 
-        def essence(study: StudyFile, key: str) -> str:  # as text, in which NaN equals itself
-            if key == "inputs":
-                return repr([replace(each, unit=None) for each in study.inputs])
-            if key == "outputs":
-                rules = study.settings[key].items()
-                return repr({name: {"unit": 0} | rule | {"unit": 0} for name, rule in rules})
-            return repr(study.settings.get(key))
-
-        return [key for key in MODEL_KEYS if essence(self, key) != essence(earlier, key)]
+    def changes_since(self, earlier: dict[str, Any]) -> list[str]:
+        """Name the keys that a model depends on, and that differ from an earlier `outline`."""
+        now = outline(self.settings)
+        return [key for key in MODEL_KEYS if _essence(now, key) != _essence(earlier, key)]
 
     def _beside(self, suffix: str) -> Path:
         stem = self.path.stem if self.path.suffix.lower() == ".toml" else self.path.name
@@ -145,18 +149,30 @@ class StudyFile:
 
     @property
     def folder(self) -> Path:
-        """Holds the runs' folders, and the notes of `run` for the other commands."""
+        """Holds the runs' folders, and what has been set aside."""
         return self._beside(".runs")
 
+    def open_journal(self) -> Journal:
+        """It quotes the study file, so a new one is closed to all who may not read that."""
+        if not self.journal.exists():
+            move_notes_into_journal(self.journal, self.folder)  # which drops any that are left
+            source = self.path.stat().st_mode
+            mode = 0o644
+            if not source & stat.S_IRGRP:
+                mode &= ~stat.S_IRWXG
+            if not source & stat.S_IROTH:
+                mode &= ~stat.S_IRWXO
+            self.journal.touch(mode)
+        return Journal(self.journal)
+
     def note(self, name: str) -> dict[str, Any]:
-        try:
-            return json.loads((self.folder / f"{name}.json").read_bytes())
-        except (OSError, ValueError):
-            return {}
+        return read_note(self.journal, self.folder, name)
 
     def write_note(self, name: str, note: dict[str, Any]) -> None:
-        with replacing(self.folder / f"{name}.json") as file:
-            file.write(json.dumps(note).encode())
+        with closing(self.open_journal()) as journal:
+            if journal.is_new:
+                journal.bind(self.columns())
+            set_note(journal, name, note)
 
     def new_shelf(self) -> Path:
         """Make a folder for what is set aside."""
@@ -169,6 +185,25 @@ class StudyFile:
     def pool_inputs(self) -> dict[str, Any]:
         with self.locating():
             return {each.name: each.for_pool() for each in self.inputs}
+
+    def pool(self) -> Any:
+        """Make the candidate points, which imports SciPy and pandas."""
+        from ..pools import make_pool
+
+        import_extra("pandas", "command")
+        size = POOL_SIZE if self.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
+        inputs, domain, seed = self.pool_inputs(), self.domain(), self.settings.get("seed", 0)
+        with self.locating():
+            related = read_correlation(self.settings, inputs)
+            try:
+                return make_pool(
+                    inputs, size, constraint=domain, correlation=related, random_state=seed
+                )
+            except ValueError as error:
+                if "meet the constraint" not in str(error):
+                    raise
+                found = str(error).partition(". ")[0]
+                raise ValueError(f"constraint: {found}. Loosen it, or narrow the inputs.") from None
 
     def columns(self) -> Columns:
         """Describe the pool without making it, which would import SciPy and pandas."""
@@ -240,6 +275,7 @@ class StudyFile:
                 **{key: given[key] for key in ORACLE_KEYS if key in given},
             )
             oracle.case(columns)
+            _check_inputs(self.inputs)
             self._try_values(oracle)
             if "correlation" in given:
                 read_correlation(given, self.pool_inputs())
@@ -262,6 +298,30 @@ class StudyFile:
         for kept in self.path, self.journal, self.model_file, *map(Path, others):
             if output.exists() and kept.exists() and output.samefile(kept):
                 raise ValueError(f"--output would overwrite {kept}. Choose another name.")
+
+
+def _essence(settings: dict[str, Any], key: str) -> str:
+    """Return a setting as text, in which NaN equals itself. Units are only labels."""
+    if key == "inputs":
+        return repr([replace(Input.of(*item), unit=None) for item in settings[key].items()])
+    if key == "outputs":
+        rules = settings[key].items()
+        return repr({name: {"unit": 0} | rule | {"unit": 0} for name, rule in rules})
+    return repr(settings.get(key))
+
+
+def _check_inputs(inputs: list[Input]) -> None:
+    """Refuse what no pool can hold, without making one."""
+    far_tails = np.array([1 / LARGE_POOL_SIZE, 1 - 1 / LARGE_POOL_SIZE])
+    for each in inputs:
+        if each.words and len(each.words) > MAX_LEVELS:
+            raise ValueError(
+                f"inputs.{each.name}: has {len(each.words)} levels, and a category may have "
+                f"{MAX_LEVELS}. Group them, or describe them by numbers."
+            )
+        with np.errstate(all="ignore"):
+            if each.levels is None and not np.isfinite(each.quantile(far_tails)).all():
+                raise ValueError(f"inputs.{each.name}: its values overflow. Narrow its range.")
 
 
 def _check_settings(settings: dict[str, Any]) -> None:
