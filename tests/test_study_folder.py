@@ -302,7 +302,7 @@ def test_a_small_step_from_a_run_is_a_new_run(enter):
 def write_study(names, levels, output):
     first, second = map(json.dumps, names)
     STUDY.write_text(
-        f'command = ["echo", "y = 3"]\nruns = 4\n[inputs]\n{first} = {json.dumps(levels)}\n'
+        f'command = ["echo", "y = 3"]\nruns = 12\n[inputs]\n{first} = {json.dumps(levels)}\n'
         f'{second} = [0, 1]\n[outputs]\n{json.dumps(output)}.after = "y ="\n'
         f"sum.formula = {json.dumps(f'where(`{names[0]}` == `{names[0]}`, `{names[1]}`, 0)')}"
     )
@@ -321,9 +321,10 @@ def test_what_status_prints_comes_back(cas4dl, cheap_learner, names, levels, out
     write_study(names, levels, output)
     cas4dl("run")
     before = pd.DataFrame(read_journal(JOURNAL))
+    assert set(before[names[0]]) == set(levels)
     Path("own.csv").write_text(cas4dl("status", "--csv"))
-    assert "0 of the 4 rows" in cas4dl("import", "own.csv")
-    assert "4 of the 4 rows" in cas4dl("import", "own.csv", "--start-over")
+    assert "0 of the 12 rows" in cas4dl("import", "own.csv")
+    assert "12 of the 12 rows" in cas4dl("import", "own.csv", "--start-over")
     pd.testing.assert_frame_equal(pd.DataFrame(read_journal(JOURNAL)), before)
 
 
