@@ -137,7 +137,7 @@ def _gradients(study: StudyFile, rows: Contents, columns: dict[str, Any]) -> dic
 
 def _own_cells(study: StudyFile, sheet: Sheet) -> dict[str, int]:
     """Return where the columns that ``status --csv`` adds are among a row's other cells."""
-    places = {}
+    places: dict[str, int] = {}
     for place, name in enumerate(sheet.others.values()):
         if (own := OWN_COLUMN.fullmatch(name)) and name not in study.settings["outputs"]:
             places.setdefault(own[1], place)

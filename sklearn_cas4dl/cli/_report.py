@@ -40,7 +40,9 @@ def load_with_formulas(study: StudyFile) -> CAS4DLRegressor:
     if not exact.positions:
         return saved
     model = _ModelWithFormulas()
-    vars(model).update(vars(saved), _exact=exact, exact_outputs_=list(exact.positions))
+    model.__dict__.update(vars(saved))
+    model._exact = exact
+    model.exact_outputs_ = list(exact.positions)
     forecasts = model.forecasts_
     is_exact = np.isin(forecasts["outputs"], list(exact.positions.values()))
     forecasts["mean"][:, is_exact] = model.y_[:, forecasts["outputs"][is_exact]]

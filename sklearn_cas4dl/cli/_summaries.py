@@ -7,13 +7,14 @@ centre of a design or the corner of a grid, so the row must also be set apart fr
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._core.rounding import rounding_reach
 from .._core.typing import Array
 
-Statistic = Callable[[Array], float]
+Statistic = Callable[[Array], Any]
 AVERAGES_AND_ENDS: list[Statistic] = [np.mean, np.median, np.min, np.max]
 # In a short sweep, the third run can be the sum of the first two, and the first their spread.
 TOTALS_AND_SPREADS: list[Statistic] = [np.sum, len, np.std, partial(np.std, ddof=1)]
