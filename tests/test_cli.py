@@ -183,6 +183,11 @@ def test_check_reports_a_failed_run(cas4dl, study):
         ("[1, 5]", "[-1e308, 1e308]", "line 5: inputs.load: its values overflow"),
         ("[1, 5]", '{ distribution = "lognorm", s = 200 }', "inputs.load: its values overflow"),
         ("runs =", 'constraint = "load < 1.002"\nruns =', "line 3: constraint: Only"),
+        (
+            "[1, 5]",
+            "{ low = 0, high = 1e19, integer = true }",
+            "inputs.load: whole numbers overflow",
+        ),
         ("14", "[" * 5000, "nested too deeply"),
     ],
     ids=lambda value: value[:20],

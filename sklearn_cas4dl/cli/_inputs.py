@@ -63,6 +63,8 @@ class Input:
             raise ValueError(f"{place}: log needs low above 0, and does not go with integer.")
         if self.integer and (self.low % 1 or self.high % 1):
             raise ValueError(f"{place}: with integer, low and high must be whole numbers.")
+        if self.integer and max(-self.low, self.high, self.high - self.low + 1) >= 2**63:
+            raise ValueError(f"{place}: whole numbers overflow at 2**63. Narrow the range.")
         return self
 
     @property
