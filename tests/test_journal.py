@@ -24,7 +24,7 @@ from sklearn_cas4dl import (
 from sklearn_cas4dl.learning._loop import Loop
 
 from . import simulators
-from .helpers import Counting, quick_study, smooth
+from .helpers import Counting, quick_study, smooth, smooth_point
 
 
 @pytest.fixture
@@ -79,15 +79,16 @@ def test_failures_are_remembered_until_retried(pool, path):
 
 
 def test_a_broken_first_attempt_does_not_poison_the_journal(pool, path):
-    oracle = Counting(on_batch=1, misbehave=NameError("typo"))
+    oracle = Counting(lambda X: 1 / 0)
     with pytest.raises(OracleError):
         quick_study(oracle=oracle, journal=path).fit(pool)
+    oracle.function = smooth
     assert len(quick_study(oracle=oracle, journal=path).fit(pool).X_) == 30
 
 
 def test_text_is_stored_as_data(pool, path):
     text = "'); DROP TABLE runs; -- \"é\0"
-    oracle = Counting(on_batch=2, misbehave=ValueError(text))
+    oracle = PointwiseOracle(Counting(smooth_point, on_batch=12, misbehave=ValueError(text)))
     with pytest.warns(OracleWarning):
         model = quick_study(oracle=oracle, journal=path).fit(
             pd.DataFrame(pool, columns=[text, "y"])

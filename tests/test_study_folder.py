@@ -178,7 +178,7 @@ def test_the_journal_is_as_private_as_the_study_file(cas4dl, cheap_learner, mode
 def test_a_formula_of_the_inputs_is_computed(cas4dl):
     STUDY.write_text(SETTINGS.replace("runs = 6", "runs = 4") + FORMULAS)
     cas4dl("import", "runs.csv")
-    cas4dl("run")
+    assert "cost: It is computed from the inputs" in cas4dl("run")
     points = pd.DataFrame({"a": [2.0, 2.05], "metal": ["tin", "iron"]})
     points.to_csv("points.csv", index=False)
     printed = pd.read_csv(io.StringIO(cas4dl("predict", "points.csv")))

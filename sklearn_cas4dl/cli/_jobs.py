@@ -41,7 +41,9 @@ def settle_jobs(
     outdated = []
     for ticket in tickets:
         if (twin := recorded.get(ticket.point)) and (twin.finished or 0) > ticket.created:
-            ticket.close(keep_folder=case.keep or not twin.succeeded)  # killed just before this
+            # The study was killed just before it closed this ticket.
+            may_go = twin.succeeded and not case.keep and case.pack(ticket.folder)
+            ticket.close(keep_folder=not may_go)
         elif ticket.simulator != case.simulator and keep_runs:
             ticket.simulator = case.simulator
             ticket.write()

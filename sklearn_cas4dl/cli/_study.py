@@ -285,6 +285,9 @@ class StudyFile:
         """Refuse a format that leaves an input one value, or a constraint that cannot be worked."""
         shares, columns = (np.arange(TRIED_VALUES) + 0.5) / TRIED_VALUES, self.columns()
         values = {each.name: each.quantile(shares) for each in self.inputs}
+        if self.constraint is not None:
+            levels = {each.name: each.words for each in self.inputs if each.words}
+            self.constraint.check_levels(self.derived.check_levels(levels))
         self.allows(values)
         points = columns.encode(np.array(list(values.values()), dtype=object).T)
         is_lost = (np.ptp(oracle.as_run(points, columns), 0) == 0) & (np.ptp(points, 0) > 0)

@@ -88,9 +88,9 @@ class Database:
 
     def _unusable(self, reason: str) -> OSError:
         return OSError(
-            f"Cannot use the journal {self.path}: {reason}. What it held is whole, and runs made "
-            "so far are on the estimator. Free space or fix the permissions of the file and its "
-            "folder, then call fit again with warm_start=True."
+            f"Cannot use the journal {self.path}: {reason}. What it held is whole. Free space or "
+            "fix the permissions of the file and its folder, then run the command again. From "
+            "Python, the latest runs are on the estimator: call fit again with warm_start=True."
         )
 
     @contextmanager

@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from .._core.rounding import SLIGHT_SIZE, SLIGHT_SPREAD, SURE_DIGITS, rounding_reach
 from .._core.rows import among, row_keys
 from .._core.typing import Array
 from .._core.validation import warn_user
@@ -22,8 +22,6 @@ from ._plausibility import warn_of_failures
 from ._pool import Pool, warn_of_small_pool
 from ._study import Dataset, Study
 
-SLIGHT_SPREAD, SLIGHT_SIZE = 1e-5, 1e-7  # shares of an input's spread and size; float32 is within
-SURE_DIGITS = 4
 DOUBTFUL_DIGITS = 2
 
 
@@ -173,7 +171,7 @@ def _find_retold(dataset: Dataset, told: list[Run]) -> dict[Run, Run]:
         by_result[np.asarray(run.y).tobytes()].append(run)
     for run in told:
         if run.succeeded and (alike := by_result.get(np.asarray(run.y).tobytes())):
-            reach = _rounding_reach(run.x[None], np.abs(run.x), SURE_DIGITS)[0]
+            reach = rounding_reach(run.x[None], np.abs(run.x), SURE_DIGITS)[0]
             for row in _within(run.x, reach, dataset.inputs(alike), dataset.columns.categories)[:1]:
                 retold[run] = alike[row]
     return retold
@@ -288,7 +286,7 @@ def _match_rounded(
         pairs = zip(points, reach, strict=True)
         return [_within(*pair, sites, dataset.columns.categories) for pair in pairs]
 
-    rounded = near(slight + _rounding_reach(points, spread, SURE_DIGITS))
+    rounded = near(slight + rounding_reach(points, spread, SURE_DIGITS))
     options = [close[:1] or wide for close, wide in zip(near(slight), rounded, strict=True)]
     claims = Counter(rows[0] for rows in options if len(rows) == 1)
     found = {
@@ -296,7 +294,7 @@ def _match_rounded(
         for key, rows in zip(strangers, options, strict=True)
         if len(rows) == 1 and claims[rows[0]] == 1
     }
-    resembling = near(slight + _rounding_reach(points, spread, DOUBTFUL_DIGITS))
+    resembling = near(slight + rounding_reach(points, spread, DOUBTFUL_DIGITS))
     taken = set(found.values())
     unsure = {
         key
@@ -304,22 +302,6 @@ def _match_rounded(
         if key not in found and any(runs[row] not in taken for row in rows)
     }
     return found, unsure
-
-
-def _rounding_reach(points: Array, spread: Array, digits: int) -> Array:
-    """Return how far each number may be from what was rounded to it, at ``digits`` or more.
-
-    They are significant digits, or decimals for an input that is not small as a whole.
-    """
-
-    def half_unit(value: float, spread: float) -> float:
-        number = Decimal(repr(value)).normalize()
-        significant = 10.0 ** (number.adjusted() + 1 - digits) if value else 0.0
-        decimal = min(10.0**-digits, 10.0 ** (2 - digits) * spread)
-        return 0.5000001 * min(10.0 ** int(number.as_tuple().exponent), max(significant, decimal))
-
-    reach = [list(map(half_unit, point, spread.tolist())) for point in points.tolist()]
-    return np.array(reach) + 4 * np.spacing(np.abs(points))
 
 
 def _within(point: Array, reach: Array, known: Array, categories: list[int]) -> list[int]:

@@ -59,8 +59,13 @@ class BatchRunner:
         return runs
 
     def new_reader(self, oracle: Callable[[Any], Any]) -> Runner:
-        columns = self.pool.oracle_columns
-        return Runner(oracle, self.sync.dataset.outputs, columns=columns, jac=self.jac)
+        return Runner(
+            oracle,
+            self.sync.dataset.outputs,
+            columns=self.pool.oracle_columns,
+            jac=self.jac,
+            raise_errors=self.raise_errors,
+        )
 
     def run(self, runs: list[Run], check_outputs: Callable[[], None] | None) -> None:
         """Settle the runs. With ``check_outputs``, go one by one until the outputs are known."""

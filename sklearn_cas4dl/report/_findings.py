@@ -40,6 +40,7 @@ class Finding:
     mean: Array
     std: Array
     unit: str = ""
+    is_computed: bool = False  # by a formula of the inputs, so it has no error
 
     @property
     def share(self) -> float:
@@ -69,6 +70,8 @@ class Finding:
     @property
     def is_exact(self) -> bool:
         """Whether the error is negligible, as estimated and in every run that tests the model."""
+        if self.is_computed:
+            return True
         errors = np.abs(self.results - self.mean)[self.checks]
         if len(self.checks) < FEWEST_CHECKS:
             return False
@@ -77,6 +80,8 @@ class Finding:
     @property
     def grade(self) -> str:
         """The error over the spread decides; but a small one is good only if runs confirm it."""
+        if self.is_computed:
+            return "good"
         if np.isnan(self.share):
             return "unknown"
         if self.share > GOOD_ERROR:
@@ -170,6 +175,7 @@ def find(model: Any, units: Mapping[str, str] | None = None) -> list[Finding]:
         checks = results, before, forecasts["std"][:, kept]
         unit = str(units.get(name, ""))
         findings.append(Finding(name, positions, *figures, std is None, *checks, unit))
+        findings[-1].is_computed = name in getattr(model, "exact_outputs_", ())
     return findings
 
 

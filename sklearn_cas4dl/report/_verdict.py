@@ -42,6 +42,8 @@ def describe_runs(model: Any) -> str:
 
 
 def describe_error(finding: Finding) -> str:
+    if finding.is_computed:
+        return "It is computed from the inputs, so it is exact."
     if not np.isfinite(finding.error):
         return "There is no estimate of its error yet."
     if finding.spread == 0:
@@ -59,6 +61,8 @@ def describe_error(finding: Finding) -> str:
 
 
 def describe_bars(finding: Finding) -> str:
+    if finding.is_computed:
+        return "It needs no error bars."
     if finding.is_exact:
         return f"The last {len(finding.checks)} runs were predicted almost exactly."
     if finding.is_measured:

@@ -13,15 +13,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..._core.privacy import Secrets, without_values
 from .._batch import Batch
 from .._outcome import MachineryError, OracleWarning, Outcome
 from . import _slurm
 from ._case import FOLDER_PREFIX, Case
 from ._files import LOGS, RECORD, RunRecord
-from ._job_script import JobFiles, slurm_log, without_values, write_scripts
+from ._job_script import JobFiles, slurm_log, write_scripts
 from ._results import Trial
 from ._slurm import QueueEntry, shared_queue
-from ._solver import Job, cut_flood
+from ._solver import cut_flood
 from ._submission import ClusterBatch, pause, submit
 from ._tickets import Ticket, open_tickets, point_key
 from ._verdict import LIMITS, OWN_ENDS, PREEMPTED, JobLostError, judge
@@ -60,7 +61,7 @@ def run_as_job(
     losses: list[str] = []
     point = point_key({name: written[name] for name in case.names})
     while True:
-        ticket = None if is_trial else _take_over(case, point, batch)
+        ticket = None if is_trial else _take_over(case, written, point, batch)
         is_new = ticket is None
         ticket = ticket or _set_up(case, written, point, timeout, batch, is_trial)
         try:
@@ -68,16 +69,20 @@ def run_as_job(
         except JobLostError as lost:
             if str(lost) != PREEMPTED:
                 losses.append(str(lost))
-            _drop(ticket, case.filled_job(written), str(lost), is_last=len(losses) == MOST_LOSSES)
+            _drop(ticket, case.secrets, str(lost), is_last=len(losses) == MOST_LOSSES)
         finally:
             batch.queued.discard(ticket)
 
 
-def _take_over(case: Case, point: str, batch: ClusterBatch) -> Ticket | None:
+def _take_over(
+    case: Case, written: Mapping[str, Any], point: str, batch: ClusterBatch
+) -> Ticket | None:
     """Return an earlier process's job at this point."""
     with batch.lock:
         batch.stop_if_ended()
-        for ticket in open_tickets(case.folder, point):
+        for ticket in open_tickets(case.folder):
+            if ticket.point != point and not _has_same_deck_values(case, ticket, written):
+                continue
             if (taken := batch.tickets.get(ticket.folder)) is None:
                 if ticket.simulator == case.simulator:
                     batch.tickets[ticket.folder] = ticket
@@ -85,6 +90,12 @@ def _take_over(case: Case, point: str, batch: ClusterBatch) -> Ticket | None:
             elif taken.has_failed:  # this attempt is its retry
                 taken.close(keep_folder=True)
     return None
+
+
+def _has_same_deck_values(case: Case, ticket: Ticket, written: Mapping[str, Any]) -> bool:
+    """A ticket from before version 0.4 is keyed by numbers of more digits than a deck now gets."""
+    record = RunRecord.read(ticket.folder)
+    return record is not None and case.recorded_point(record) == case.point(written)
 
 
 def _set_up(
@@ -122,7 +133,7 @@ def _collect(
         raise JobLostError("its folder was deleted")
     if not record.inputs:
         raise MachineryError(f"Cannot read {ticket.folder / RECORD}. Run again, or delete it")
-    if record.is_unfinished:
+    if was_unfinished := record.is_unfinished:
         submit(ticket, batch, is_new)
         files, state = _wait(ticket, batch, case.max_bytes, is_new)
         record.trouble = _trouble(case, ticket, files, state, losses)
@@ -130,6 +141,11 @@ def _collect(
         with suppress(OSError):  # a full disk must not lose the results
             record.write(ticket.folder)
     trial = case.read_with(ticket.folder, written, record)
+    if was_unfinished and case.met_full_disk(trial):
+        ticket.close(keep_folder=False)
+        raise MachineryError(
+            f"A job in {case.folder} met a full disk. Make room, and start the study again"
+        )
     trial.seconds = JobFiles.read(ticket.folder).seconds
     return trial
 
@@ -231,7 +247,7 @@ def _trouble(
     if files.lacks_program:
         ticket.close(keep_folder=False)
         raise MachineryError(
-            f"The node of job {ticket.job_id} has no {without_values(str(program), case.job.env)}. "
+            f"The node of job {ticket.job_id} has no {without_values(str(program), case.secrets)}. "
             "Give its full path, or load its module before the study starts"
         )
     trouble = judge(ticket.folder, files, state, ticket.timeout, losses)
@@ -240,9 +256,9 @@ def _trouble(
     return trouble
 
 
-def _drop(ticket: Ticket, job: Job, state: str, is_last: bool) -> None:
+def _drop(ticket: Ticket, secrets: Secrets, state: str, is_last: bool) -> None:
     what = f"SLURM job {ticket.job_id or ticket.name} gave no result ({state})"
-    if log := without_values(slurm_log(ticket.folder), job.env)[-300:]:
+    if log := without_values(slurm_log(ticket.folder), secrets)[-300:]:
         what += f"; its log ends: {log}"
     elif state == "FAILED":
         what += f"; can the nodes write in {ticket.folder.parent}?"

@@ -8,7 +8,6 @@ import os
 import re
 import shlex
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +20,6 @@ SCRIPT, STEPS, STARTED, ENDED, SLURM_LOG = JOB_FILES
 TIMED_OUT = (124, 137)  # what `timeout` exits with, after SIGTERM and after SIGKILL
 ASKING_SECONDS = 5  # A job waits this long for the controller to say whether it is preempted.
 CLOCK_SLACK = 5.0  # Seconds by which the node's and the controller's count of a job may differ.
-SHORTEST_SECRET = 4  # A shorter value of env, such as a count of threads, is in any text.
 TEXT = f"""#!/bin/sh
 # Arguments: the run's folder, and the seconds that it may take (0 for no limit).
 cd "$1" || exit
@@ -136,12 +134,3 @@ def _time(text: str) -> float:
 
 def slurm_log(folder: Path) -> str:
     return " ".join(end_of(folder / SLURM_LOG, 2000).decode(errors="replace").split())
-
-
-def without_values(text: str, env: Mapping[str, str]) -> str:
-    """Put each variable's name in place of its value, in a text whose spaces are single."""
-    for name in sorted(env, key=lambda name: len(env[name]), reverse=True):
-        value = " ".join(env[name].split())
-        if len(value) >= SHORTEST_SECRET:
-            text = text.replace(value, f"${name}")
-    return text
