@@ -18,5 +18,6 @@ BENCHMARKS = (
     "prediction",
     "command",
     "kills",
+    "full_disks",
     "parallel",
 )

@@ -7,6 +7,7 @@ until the result is in the journal, so a kill at any moment loses no job and rep
 import os
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -80,9 +81,10 @@ def _take_over(
     """Return an earlier process's job at this point."""
     with batch.lock:
         batch.stop_if_ended()
-        for ticket in open_tickets(case.folder):
-            if ticket.point != point and not _has_same_deck_values(case, ticket, written):
-                continue
+        if batch.earlier is None:
+            batch.earlier = _tickets_by_point(case)
+        rekeyed = [t for t in batch.earlier.pop(case.point(written), []) if t.point != point]
+        for ticket in open_tickets(case.folder, point) + rekeyed:
             if (taken := batch.tickets.get(ticket.folder)) is None:
                 if ticket.simulator == case.simulator:
                     batch.tickets[ticket.folder] = ticket
@@ -92,10 +94,13 @@ def _take_over(
     return None
 
 
-def _has_same_deck_values(case: Case, ticket: Ticket, written: Mapping[str, Any]) -> bool:
+def _tickets_by_point(case: Case) -> dict[Any, list[Ticket]]:
     """A ticket from before version 0.4 is keyed by numbers of more digits than a deck now gets."""
-    record = RunRecord.read(ticket.folder)
-    return record is not None and case.recorded_point(record) == case.point(written)
+    tickets = defaultdict(list)
+    for ticket in open_tickets(case.folder):
+        if (record := RunRecord.read(ticket.folder)) is not None:
+            tickets[case.recorded_point(record)].append(ticket)
+    return tickets
 
 
 def _set_up(

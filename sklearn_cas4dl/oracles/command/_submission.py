@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from .._batch import Batch
 from .._outcome import MachineryError, OracleWarning
@@ -30,6 +31,7 @@ class ClusterBatch(Batch):
     options: Mapping[str, str | None] = field(default_factory=dict)  # of sbatch
     queued: set[Ticket] = field(default_factory=set)  # those that have yet to start
     tickets: dict[Path, Ticket] = field(default_factory=dict)  # by their folder
+    earlier: dict[Any, list[Ticket]] | None = None  # the tickets open at the start, by their point
     lock: threading.Lock = field(default_factory=threading.Lock)
     rests_until: float = 0.0  # after the controller has turned a job away
     n_refusals: int = 0  # in a row, for a limit of jobs that none of the user's fills
