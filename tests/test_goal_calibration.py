@@ -200,6 +200,8 @@ def test_derivatives_follow_the_compression_of_far_runs(rng):
 
 
 NAMED = Outputs((2,), ["near", "far"])
+UNNAMED = Outputs((2,))
+CURVES = Outputs((4,), ["u[0]", "u[1]", "v[0]", "v[1]"])
 
 
 @pytest.mark.parametrize(
@@ -220,19 +222,74 @@ def test_a_table_of_observations_or_noise_is_matched_by_name(table):
 
 
 def test_a_table_holds_curves_or_a_covariance_by_name():
-    curves = Outputs((4,), ["u[0]", "u[1]", "v[0]", "v[1]"])
-    seen = ObservedData(pd.DataFrame({"v": [3, 4], "u": [1, 2]}), None, curves)
+    seen = ObservedData(pd.DataFrame({"v": [3, 4], "u": [1, 2]}), None, CURVES)
     assert not seen.differences(np.array([[1.0, 2, 3, 4]])).any()
     covariance = pd.DataFrame([[9, 1], [1, 4]], index=["far", "near"], columns=["far", "near"])
     assert ObservedData([0, 0], covariance, NAMED).stds == pytest.approx([2, 3])
 
 
-def test_a_table_with_other_labels_is_taken_in_order_with_a_warning():
-    goal = Calibration(pd.DataFrame({"Far": [1.0], "Near": [2.0]}), 0.1, inputs=BOX)
-    model = study(goal, lambda X: {"near": X[:, 0], "far": X[:, 1]}, n_samples=[12])
-    with pytest.warns(UserWarning, match="such as 'Far', names an output"):
-        model.fit(make_pool(BOX, 256, random_state=0))
-    assert model.answer_.mean == pytest.approx([1, 2], abs=0.02)
+def test_labels_that_name_no_output_are_refused_after_one_run_which_is_kept():
+    def simulate(X):
+        sizes.append(len(X))
+        return {"near": X[:, 0], "far": X[:, 1]}
+
+    sizes, pool = [], make_pool(BOX, 256, random_state=0)
+    observed = pd.DataFrame({"Far": [1.0], "Near": [2.0]})
+    model = study(Calibration(observed, 0.1, inputs=BOX), simulate, n_samples=[12], warm_start=True)
+    with pytest.raises(ValueError, match=r"such as 'Far', but the outputs are \['near', 'far'\]"):
+        model.fit(pool)
+    assert sum(sizes) == 1
+    model.set_params(goal__observed=observed.rename(columns=str.lower)).fit(pool)
+    assert model.answer_.mean == pytest.approx([2, 1], abs=0.02)
+    assert sum(sizes) == 12
+
+
+MISSPELT = pd.DataFrame({"Far": [3.0], "Near": [1.0]})
+MISSPELT_COVARIANCE = pd.DataFrame(np.eye(2), ["Far", "Near"], ["Far", "Near"])
+
+
+@pytest.mark.parametrize(
+    ("observed", "noise", "outputs", "message"),
+    [
+        (pl.DataFrame(MISSPELT.to_dict("list")), 1, NAMED, "observed has labels"),
+        (MISSPELT.T, 1, NAMED, "observed has labels"),
+        (pd.DataFrame({"V": [3, 4], "U": [1, 2]}), 1, CURVES, "observed has labels"),
+        (pd.DataFrame([[3, 1]], columns=["far", 0]), 1, NAMED, "unknown output '0'"),
+        (pd.Series([3, 1], index=["far", 0]), 1, NAMED, "unknown output '0'"),
+        (MISSPELT, 1, UNNAMED, "have no names"),
+        ({"far": 3, "near": 1}, 1, UNNAMED, "have no names"),
+        ({"y1": 3, "near": 1}, 1, UNNAMED, "have no names"),
+        ([1, 3], MISSPELT, NAMED, "noise has labels"),
+        ([1, 3], MISSPELT_COVARIANCE, NAMED, "noise has labels"),
+        ([1, 3], MISSPELT_COVARIANCE, UNNAMED, "noise has labels"),
+        ({"near": 1}, pd.DataFrame({"far": [2.0]}), NAMED, "no value for .* 'near'"),
+        ({"u": [1, 2]}, {"u": [1, 2, 3]}, CURVES, "3 values for 2 observations"),
+    ],
+)
+def test_no_labels_are_dropped_to_take_values_in_order(observed, noise, outputs, message):
+    with pytest.raises(ValueError, match=message):
+        Calibration(observed, noise).check(Columns.of(LINE), outputs)
+
+
+@pytest.mark.parametrize(
+    ("observed", "outputs"),
+    [
+        (pd.DataFrame({"reading": [1, 3]}), NAMED),
+        (pd.DataFrame({"noon": [1], "dusk": [3]}), Outputs((2,), ["u[0]", "u[1]"])),
+        ({"level": [1, 3]}, UNNAMED),
+        ({"y1": 3, "y0": 1}, UNNAMED),
+    ],
+)
+def test_labels_that_leave_no_doubt_are_taken(observed, outputs):
+    seen = ObservedData(observed, 1, outputs)
+    seen.check_labels()
+    assert not seen.differences(np.array([[1.0, 3.0]])).any()
+
+
+def test_noise_in_the_shape_of_a_table_stays_with_its_observations():
+    table = pd.DataFrame({"v": [3.0, 4], "u": [1.0, 2]})
+    seen = ObservedData(table, table.to_numpy() / 10, CURVES)
+    assert seen.stds == pytest.approx(seen.values / 10)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
 from sklearn_cas4dl.cli._study import StudyFile
-from sklearn_cas4dl.goals import Calibration, Exceedance, Optimum
-from sklearn_cas4dl.goals._space import Space, lost_correlation
+from sklearn_cas4dl.goals import Calibration, Exceedance, Optimum, Pareto
+from sklearn_cas4dl.goals._protocol import Evidence
+from sklearn_cas4dl.goals._space import Space
 from sklearn_cas4dl.storage import Decoder
 from sklearn_cas4dl.tables import Columns
 
@@ -122,23 +123,67 @@ def test_a_correlated_probability_and_posterior_match_their_closed_forms(tmp_pat
     assert (answer.mean[1], answer.std[1]) == pytest.approx((0.8, 0.6), abs=0.05)
 
 
-def test_a_pools_dependence_is_kept_or_its_loss_is_told(rng):
+def test_a_pools_dependence_is_kept_by_a_goal_without_inputs(rng):
     pool = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 2048)
     kept = study(Exceedance(3.0), pool).answer_
     assert kept.low < stats.norm.sf(3 / 3.6**0.5) < kept.high < 2 * kept.low
-    with pytest.warns(UserWarning, match="x0 and x1 have a rank correlation of 0.[78]"):
-        lost = study(Exceedance(3.0, inputs=NORMALS), pool).answer_
-    assert any("correlation=" in message for message in lost.warnings)
     oracle = Counting(total)
     with pytest.raises(ValueError, match="needs the goal's inputs="):
         study(Exceedance(3.0, correlation={(0, 1): 0.5}), pool, oracle)
     assert not oracle.batches
 
 
-@pytest.mark.parametrize(("n_points", "n_inputs"), [(64, 8), (256, 40), (500, 100)])
-def test_sobols_own_patterns_are_not_taken_for_dependence(n_points, n_inputs, rng):
-    pool = make_pool([(0, 1)] * n_inputs, n_points, random_state=1)
-    assert lost_correlation(pool, rng.random((4096, n_inputs))) is None
+SQUARE = [(0, 1)] * 2
+TOGETHER = {"correlation": {(0, 1): 0.8}}
+TRIANGLE = {"constraint": lambda X: X.sum(1) < 1.1}
+
+
+@pytest.mark.parametrize(
+    ("goal", "of_pool"),
+    [
+        (Exceedance(1.9, inputs=SQUARE), TOGETHER),
+        (Exceedance(1.9, inputs=SQUARE, correlation={(0, 1): 0.4}), TOGETHER),
+        (Exceedance(1.0, inputs=SQUARE, **TRIANGLE), TOGETHER | TRIANGLE),
+        (Calibration(1.0, 0.1, inputs=SQUARE), TOGETHER),
+        (Calibration(1.0, 0.1, inputs=SQUARE), {"constraint": lambda X: X.std(1) > 0.1}),
+        (Optimum(inputs=SQUARE), TRIANGLE),
+        (Pareto([0, 1], inputs=SQUARE), TOGETHER),
+    ],
+)
+def test_a_goal_that_contradicts_the_pool_is_refused_before_any_run(goal, of_pool):
+    pool, oracle = make_pool(SQUARE, 1024, random_state=0, **of_pool), Counting(total)
+    with pytest.raises(ValueError, match="x0 and x1 depend on each other"):
+        study(goal, pool, oracle)
+    assert not oracle.batches
+
+
+def test_a_study_that_goes_on_with_such_a_goal_spends_nothing_and_keeps_its_runs():
+    pool, oracle = make_pool(SQUARE, 1024, random_state=0, **TOGETHER), Counting(total)
+    model = study(None, pool, oracle, [8])
+    model.set_params(goal=Exceedance(1.9, inputs=SQUARE), warm_start=True, n_samples=[12])
+    with pytest.raises(ValueError, match="depend on each other"):
+        model.fit(pool)
+    assert len(oracle.batches) == 1
+    model.set_params(goal__correlation=TOGETHER["correlation"]).fit(pool)
+    assert sum(map(len, oracle.batches)) == len(model.y_) == 12
+
+
+@pytest.mark.parametrize(
+    ("of_goal", "pool"),
+    [
+        (TOGETHER, make_pool(SQUARE, random_state=0)),
+        (TRIANGLE, make_pool(SQUARE, random_state=0)),
+        (TOGETHER | TRIANGLE, make_pool(SQUARE, random_state=0, **TOGETHER, **TRIANGLE)),
+        (TOGETHER, make_pool(SQUARE, random_state=0, **TOGETHER).round()),
+        (TRIANGLE, make_pool([(-2, 3)] * 2, random_state=0, **TRIANGLE)),
+    ],
+    ids=["adds correlation", "adds constraint", "same", "rounded", "other ranges"],
+)
+def test_a_goal_that_loses_none_of_the_pools_dependence_is_taken(of_goal, pool, rng):
+    no_runs = np.empty((0, 2)), np.empty((0, 1))
+    evidence = Evidence(*no_runs, pool, np.ones(len(pool)), Columns.of(pool), None, rng)
+    candidates = Calibration(1.0, 0.1, inputs=SQUARE, **of_goal).explore(evidence).candidates
+    assert abs(stats.spearmanr(candidates).statistic) > 0.3
 
 
 def test_scipys_distribution_objects_are_saved_whole(tmp_path):

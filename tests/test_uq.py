@@ -69,10 +69,16 @@ def test_indices_of_several_outputs_and_of_one_input(pool):
 
 
 @pytest.mark.parametrize("inside", [lambda X: X[:, 0] < X[:, 1], lambda X: (X**2).sum(1) < 1])
-def test_a_dependent_pool_warns(inside):
+def test_indices_of_a_constrained_pool_are_refused(inside):
     X = make_pool([(-1, 1)] * 2, constraint=inside, random_state=0)
-    with pytest.warns(UserWarning, match="x0 and x1 are dependent"):
+    with pytest.raises(ValueError, match="x0 and x1 are dependent"):
         uq.sobol_indices(LinearRegression().fit(X, X[:, 0]), X, n_points=64)
+
+
+def test_indices_of_a_correlated_pool_are_refused():
+    X = make_pool(dict.fromkeys("abc", (0, 1)), 256, correlation={("a", "c"): -0.6}, random_state=0)
+    with pytest.raises(ValueError, match="a and c are dependent"):
+        uq.sobol_indices(LinearRegression().fit(X, X.b), X, n_points=64)
 
 
 @pytest.mark.parametrize(

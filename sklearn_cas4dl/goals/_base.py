@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any, ClassVar
 
@@ -11,12 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.rows import row_keys
 from .._core.typing import Array
-from .._core.validation import warn_user
 from ..pools import as_pairs
 from ..storage import LeftOut, Record
 from ..tables import Columns, Outputs, split_rows
+from ._agreement import lost_dependence
 from ._protocol import Aim, Evidence, Goal, describe
-from ._space import Coordinates, Space, lost_correlation, meets, sobol
+from ._space import Coordinates, Space, meets, sobol
 
 SAMPLE_POINTS = 2048
 MOST_SAMPLE_POINTS = 2**20
@@ -76,35 +77,28 @@ class InputGoal(Goal):
 
     def explore(self, evidence: Evidence) -> Aim:
         """Give the candidates to spread runs over, while none has succeeded."""
-        if message := self._lost_dependence(evidence):
-            warn_user(message)  # before any run is paid for
+        self._check_against_pool(evidence)
         return self._explore(evidence)
 
     def aim(self, evidence: Evidence) -> Aim:
         """Give the candidates, their measure and the answer, from one successful run or more."""
-        aim = self._aim(evidence)
-        if evidence.is_final and (message := self._lost_dependence(evidence)):
-            aim.warn(message)
-        return aim
+        self._check_against_pool(evidence)
+        return self._aim(evidence)
 
-    def _lost_dependence(self, evidence: Evidence) -> str | None:
-        """Say so if the pool's inputs go together in a way that the goal's do not."""
-        space = self._space(evidence)
+    def _check_against_pool(self, evidence: Evidence) -> None:
+        """Raise if the pool's inputs go together in a way that the goal's do not."""
         has_pool = evidence.pool is not evidence.X  # after a `tell`, the runs may stand in for it
-        if space is None or not self.follows_correlation or not has_pool:
-            return None
-        pool = evidence.pool[evidence.measure > 0]
-        own = space.from_normal(np.random.default_rng(0).normal(size=(4096, space.n_features)))
-        own, pool = (each[meets(self.constraint, each, evidence.columns)] for each in (own, pool))
-        if (found := lost_correlation(pool, own)) is None:
-            return None
-        i, j, in_pool, in_goal = found
-        labels = input_labels(evidence.columns)
-        return (
-            f"In the pool, {labels[i]} and {labels[j]} have a rank correlation of {in_pool:.2f}, "
-            f"but in the goal's inputs of {in_goal:z.1f}, and the answer follows the goal's. Give "
-            "the goal the pool's correlation= or constraint=, or leave out its inputs=."
-        )
+        if self.inputs is None or not has_pool:
+            return
+        space = Space(self.inputs, evidence.columns, self.correlation)
+        is_inside = partial(meets, self.constraint, columns=evidence.columns)
+        if lost := lost_dependence(evidence, space, is_inside):
+            raise ValueError(
+                f"In the pool, {lost.name_inputs(input_labels(evidence.columns))} depend on each "
+                "other in a way that the goal's inputs do not, so its answer would be for other "
+                "inputs than the pool's. Give the goal the pool's correlation= and constraint=, or "
+                "leave out its inputs=. If the goal is right, make the pool from its inputs."
+            )
 
     def _explore(self, evidence: Evidence) -> Aim:
         space = self._space(evidence)

@@ -14,8 +14,6 @@ from ..tables import Columns
 NORMAL_GRID = np.linspace(-MOST_DEVIATIONS, MOST_DEVIATIONS, 4097)
 UNBOUNDED_TAIL = 1e-4  # an input with no bound is searched up to this quantile
 EDGE = 1e-15
-SLIGHT_CORRELATION = 0.05
-MOST_RANKED = 8192
 BASE, DIGITS = 16, 12  # of the search that inverts a quantile function
 
 
@@ -196,34 +194,6 @@ def _recoding(own: Columns, k: int, columns: Columns, j: int) -> Callable[[Array
     if own_levels:
         recode(np.arange(len(own_levels)))
     return recode
-
-
-def lost_correlation(pool: Array, sample: Array) -> tuple[int, int, float, float] | None:
-    """Find two inputs that go together in a pool, and clearly otherwise in a random sample.
-
-    Returns their positions, and their rank correlation in each.
-    """
-    if min(len(pool), len(sample)) < 2:
-        return None
-    size, n_features = min(len(pool), MOST_RANKED), pool.shape[1]
-    rng = np.random.default_rng(0)
-    rows = rng.choice(len(pool), size, replace=False)
-    in_pool, in_sample = _rank_correlations(pool[rows]), _rank_correlations(sample)
-    by_chance = 4 * np.sqrt(1 / size + 1 / len(sample))
-    excess = np.minimum(abs(in_pool - in_sample), abs(in_pool)) - by_chance - SLIGHT_CORRELATION
-    if excess.max() > 0:
-        # Among many inputs, Sobol's points themselves tie a few pairs together.
-        n_sobol = 1 << size.bit_length() - 1
-        scramblings = (_rank_correlations(sobol(n_sobol, n_features, rng)) for _ in range(12))
-        excess -= np.max([abs(each) for each in scramblings], axis=0)
-    i, j = divmod(int(excess.argmax()), n_features)
-    return (i, j, in_pool[i, j], in_sample[i, j]) if excess[i, j] > 0 else None
-
-
-def _rank_correlations(points: Array) -> Array:
-    ranks = stats.rankdata(points, axis=0) - (len(points) + 1) / 2
-    ranks /= np.maximum(np.linalg.norm(ranks, axis=0), 1e-300)
-    return np.triu(ranks.T @ ranks, 1)
 
 
 class Coordinates:

@@ -34,7 +34,7 @@ class SobolDisplay(Display):
         random_state: Seed = None,
         ax: Any = None,
     ) -> Self:
-        """Compute the indices over the sample ``X``, and plot them."""
+        """Compute the indices over ``X``, a sample of independent inputs, and plot them."""
         return cls(sobol_indices(model, X, random_state), output).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

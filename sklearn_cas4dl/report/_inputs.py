@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._core.dependence import Dependence
 from .._core.drawing import suits_log_axis
 from .._core.rows import input_names
 from .._core.typing import Array
 from ..pools import Domain
-from ..uq._sobol import dependence
 from ._findings import check_names, columns_of, predict_flat, sample_pool
 from ._verdict import quantity
 
@@ -75,7 +75,7 @@ class InputSpace:
             _describe_as_given(self.axes, inputs)
         self.feasible_ranks = self._ranks(self.feasible)
         # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
-        self.are_linked = (dependence(self.feasible) > 0) | np.eye(len(names), dtype=bool)
+        self.are_linked = Dependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
         self.middle = self._middle()
 
     def _axis(self, j: int, name: str, units: Mapping[str, str]) -> InputAxis:
@@ -143,6 +143,24 @@ class InputSpace:
         points = np.tile(self.middle, (len(self.axes[j].steps), 1))
         points[:, j] = self.axes[j].steps
         return Sweep(self.axes[j], *self.predict(points, positions), self._is_inside(points, j))
+
+    def dependent_inputs(self) -> str:
+        """Name inputs that go together in the pool, or without one in the runs; empty if none."""
+        if (pool := self.model._study.support) is None:
+            dependence = Dependence(self.columns.encode(self.model.X_))
+        else:
+            dependence = Dependence(pool.points, pool.measure)
+        names = [axis.name for axis in self.axes]
+        return dependence.name_inputs(names) if dependence.inputs else ""
+
+    def ranked_by_response(self, positions: list[int]) -> Array:
+        """Order the inputs by how much these outputs vary along their sweeps, within the pool."""
+        variances = np.zeros(len(self.axes))
+        for j in range(len(self.axes)):
+            sweep = self.sweep(j, positions)
+            if sweep.is_inside.any():
+                variances[j] = sweep.mean[sweep.is_inside].var(axis=0).sum()
+        return np.argsort(-variances, kind="stable")
 
     def describe(self, point: Array, exact: bool = False) -> str:
         pairs = zip(self.axes, point, strict=True)

@@ -1,6 +1,5 @@
 """Variance-based sensitivity indices."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from .._core.dependence import Dependence
 from .._core.rows import input_names, with_columns
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed
@@ -44,33 +44,6 @@ class _Marginal:
         return self.ordered[np.minimum(u * len(self.ordered), len(self.ordered) - 1).astype(int)]
 
 
-def dependence(X: Array) -> Array:
-    """Return how strongly each two columns depend on each other; 0 where it may be chance.
-
-    This correlates the ranks and their squares; the squares reveal discs and rings.
-    """
-    ranks = stats.rankdata(X, axis=0) / (len(X) + 1) - 0.5
-    features = np.hstack([ranks, ranks**2])
-    features -= features.mean(0)
-    norms = np.linalg.norm(features, axis=0)
-    features /= np.where(norms > 1e-9, norms, np.inf)
-    dim = X.shape[1]
-    strength = np.abs(features.T @ features).reshape(2, dim, 2, dim).max(axis=(0, 2))
-    np.fill_diagonal(strength, 0)
-    return strength * (strength > 0.05 + 4.5 / np.sqrt(len(X)))
-
-
-def _warn_if_dependent(X: Array, names: list[str]) -> None:
-    if (strength := dependence(X)).any():
-        i, j = np.unravel_index(strength.argmax(), strength.shape)
-        warnings.warn(
-            f"Sobol indices take the inputs as independent, but {names[i]} and {names[j]} are "
-            "dependent in X. The indices will rest on predictions outside its domain.",
-            UserWarning,
-            stacklevel=3,
-        )
-
-
 def sobol_indices(
     model: Any, X: ArrayLike, random_state: Seed = None, *, n_points: int = 8192
 ) -> SobolIndices:
@@ -81,7 +54,7 @@ def sobol_indices(
     model : fitted regressor
         The surrogate.
     X : array-like of shape (n_rows, n_features)
-        A sample of the inputs, such as the pool. Only each column's own distribution is used.
+        A sample of the inputs, such as the pool. They must be independent.
     random_state : int, Generator or RandomState, optional
         Seeds the design.
     n_points : int, default=8192
@@ -90,8 +63,29 @@ def sobol_indices(
     Returns
     -------
     SobolIndices
+
+    Raises
+    ------
+    ValueError
+        If inputs depend on each other in ``X``, as under a correlation or a constraint.
     """
     check_count(n_points, "n_points")
+    columns = Columns.of(X)
+    dependence = Dependence(columns.encode(X))
+    if dependence.inputs:
+        names = columns.names or input_names(model, columns.n_features)
+        raise ValueError(
+            f"Sobol indices need independent inputs, but {dependence.name_inputs(names)} are "
+            "dependent in X. Give a pool with no correlation or constraint, if the model holds "
+            "all over it. Or fit the model to independent inputs from which these follow."
+        )
+    return indices_if_independent(model, X, random_state, n_points)
+
+
+def indices_if_independent(
+    model: Any, X: ArrayLike, random_state: Seed, n_points: int
+) -> SobolIndices:
+    """Compute the indices from each column's own distribution, whatever ties the columns."""
     columns = Columns.of(X)
     points, names = columns.encode(X), columns.names or input_names(model, columns.n_features)
 
@@ -101,7 +95,6 @@ def sobol_indices(
         return with_columns(rows, columns.names or getattr(model, "feature_names_in_", None))
 
     shape = (*model.predict(as_given(points[:1])).shape[1:], len(names))
-    _warn_if_dependent(points, names)
 
     def predict(design: Array) -> Array:
         values = model.predict(as_given(design.T)).reshape(design.shape[1], -1).T

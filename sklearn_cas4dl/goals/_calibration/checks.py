@@ -9,7 +9,6 @@ from .._base import input_labels
 from .._protocol import Aim, Evidence
 from .answer import CalibrationAnswer, estimate, noise_label
 from .likelihood import NoiseModel, ObservationLikelihood, find_remote
-from .observations import ObservedData
 
 IMPLAUSIBLE = 1e-4  # the chance of a false alarm that nothing fits
 MOST_ERROR = 0.5  # of the surrogate, over the noise: a mean may be off by so many deviations
@@ -140,14 +139,6 @@ def warn_of_patterned_noise(aim: Aim, fit: Fit) -> None:
                 "residuals go together. The posterior is then too sure of itself. Check the "
                 "simulator and the inputs' ranges, or give noise as a covariance."
             )
-
-
-def warn_of_unmatched_labels(aim: Aim, observations: ObservedData) -> None:
-    if labels := observations.unmatched_labels:
-        aim.warn(
-            f"None of the labels of observed, such as {labels[0]!r}, names an output, so its "
-            "values were taken in the outputs' order. Give it the outputs' names, or an array."
-        )
 
 
 def warn_of_poor_draws(aim: Aim, has_inputs: bool) -> None:

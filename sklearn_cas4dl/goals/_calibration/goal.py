@@ -21,7 +21,6 @@ from .checks import (
     warn_of_patterned_noise,
     warn_of_poor_draws,
     warn_of_unknowable_noise,
-    warn_of_unmatched_labels,
     warn_of_weak_support,
 )
 from .display import CalibrationDisplay, CalibrationFitDisplay
@@ -52,7 +51,7 @@ class Calibration(InputGoal):
     ----------
     observed : array-like, dict, Series or DataFrame
         A value for each output, NaN where there is none. Named outputs may be given by name, and
-        left out.
+        left out. Labels that name no output are refused.
     noise : float, array-like, dict, Series or DataFrame, optional
         The normal noise of the observations: a standard deviation, one for each, or a covariance
         matrix; by name, or else in their order. None infers a level for each named output. In a
@@ -136,7 +135,7 @@ class Calibration(InputGoal):
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
-        ObservedData(self.observed, self.noise, outputs)
+        ObservedData(self.observed, self.noise, outputs).check_labels()
         super().check(columns, outputs)
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
@@ -146,6 +145,7 @@ class Calibration(InputGoal):
     def _aim(self, evidence: Evidence) -> Aim:
         """Give the points that fit or might fit, and draws from the posterior."""
         observations = ObservedData(self.observed, self.noise, evidence.outputs)
+        observations.check_labels()
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
         evidence = self._runs_with(observations.of_use(evidence.Y), coordinates, evidence)
@@ -169,7 +169,6 @@ class Calibration(InputGoal):
         if n_runs >= 3 * n_inputs + 12:
             aim.error = fit.error_to_stop_on()
         if evidence.is_final:
-            warn_of_unmatched_labels(aim, observations)
             warn_of_weak_support(aim, fit)
             warn_of_unknowable_noise(aim, noise)
         if evidence.is_final and n_runs >= 3 * n_inputs + 4:

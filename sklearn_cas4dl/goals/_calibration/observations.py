@@ -1,7 +1,7 @@
 """Reading a calibration's observations and their noise."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -27,7 +27,7 @@ class ObservedData:
 
     def __init__(self, observed: Any, noise: Any, outputs: Outputs | None) -> None:
         output_names = outputs.names if outputs else None
-        values, own = _read(observed, "observed", output_names)
+        values, own, unmatched = _read(observed, "observed", output_names)
         if np.isinf(values).any() or np.isnan(values).all():
             raise ValueError(
                 "observed must hold at least one number and no infinity; NaN marks an output that "
@@ -38,24 +38,47 @@ class ObservedData:
         self.values, self.positions = values[is_seen], positions[is_seen]
         names = [output_names[k] for k in positions] if output_names else own.names
         self.names = names and np.array(names)[is_seen].tolist()
-        self.unmatched_labels: Sequence[str] = ()  # of a table that was taken in order
-        if outputs and len(outputs.groups()) > 1 and not own.names:
-            self.unmatched_labels = _labels_of_values(as_plain(observed))
+        if own.names and outputs and not output_names and not set(own.names) <= set(outputs.labels):
+            unmatched = [stem for stem in own.groups() if len(own.groups()) > 1]
+        self.outputs = outputs
+        self.unmatched_labels = {"observed": unmatched}  # of values that were taken in order
         self.root: Array | None = None
         if (noise := _with_none(noise)) is None:
             self.stds = np.full(len(self.values), np.nan)
             return
-        sizes, found = _read(noise, "noise", names)
+        labels = names or (outputs.labels if outputs else [])
+        sizes, found, unmatched = _read(noise, "noise", output_names or names, labels)
+        self.unmatched_labels["noise"] = unmatched
+        table = as_plain(observed)
+        if own.names and isinstance(table, LabelledTable) and found.shape == table.values.shape:
+            # A table's curves are read a column at a time, so the noise in its shape is too.
+            like_table = replace(table, values=sizes.reshape(found.shape))
+            sizes, found, _ = _read(like_table, "noise", output_names)
         if found.shape == (own.size, own.size):
             self.root = _root_of(sizes.reshape(found.shape)[np.ix_(is_seen, is_seen)])
             self.stds = np.linalg.norm(self.root, axis=1)
         elif not found.names:
             self.stds = _checked(_one_each(sizes, found, own)[is_seen])
         elif names or outputs:
-            labels = names or (outputs.labels if outputs else [])
+            _check_curve_lengths(found, labels)
             self.stds = _by_name(noise, sizes, found, np.array(labels)[is_seen].tolist())
         else:  # the names mean nothing until the outputs' are known
             self.stds = _checked(sizes[~np.isnan(sizes)])
+
+    def check_labels(self) -> None:
+        """Raise if labelled values could only be taken in order, which may not be the outputs'."""
+        if self.outputs is None:
+            return
+        names = list(self.outputs.groups()) if self.outputs.names else []
+        if len(names) == 1:
+            return  # along a lone curve or field, labels can only stand for positions
+        for argument, labels in self.unmatched_labels.items():
+            if labels:
+                known = f"are {names}" if names else "have no names"
+                raise ValueError(
+                    f"{argument} has labels such as {labels[0]!r}, but the outputs {known}. "
+                    "Give both the same names, or give an array in the outputs' order."
+                )
 
     def unknown_levels(self) -> list[tuple[list[str], Array]]:
         """Return the outputs' names and the observations' positions, for each unknown noise level.
@@ -104,7 +127,7 @@ class ObservedData:
 
 @dataclass(eq=False)
 class LabelledTable:
-    """A frame of any library. Its labels are empty unless they are all text."""
+    """A frame of any library. Its labels are empty unless some are text."""
 
     values: Array
     column_labels: Sequence[str]
@@ -150,17 +173,19 @@ class LabelledTable:
         is_number = parts.shape[1] == 1
         return dict(zip(labels, parts[:, 0] if is_number else parts, strict=True))
 
-
-def _labels_of_values(given: Any) -> Sequence[str]:
-    sides = (given.column_labels, given.row_labels) if isinstance(given, LabelledTable) else ()
-    return next((labels for labels in sides if len(labels) > 1), ())
+    def labels_of_values(self) -> list[str]:
+        """Return the labels that tell values apart, which a lone heading does not."""
+        sides = (self.column_labels, self.row_labels)
+        return [label for side in sides if len(side) > 1 for label in side]
 
 
 def _as_text(labels: Any) -> list[str]:
     """Of a label in several levels, take the first that is text."""
     parts = (label if isinstance(label, tuple) else (label,) for label in labels)
     found = [str(next((p for p in each if isinstance(p, str)), "")) for each in parts]
-    return found if all(found) else []
+    if not any(found):
+        return []
+    return [word or str(label) for word, label in zip(found, labels, strict=True)]
 
 
 def as_plain(given: Any) -> Any:
@@ -196,12 +221,18 @@ def _with_none(noise: Any) -> Any:
     return None if isinstance(noise, str) and noise == UNKNOWN else noise
 
 
-def _read(given: Any, name: str, names: list[str] | None) -> tuple[Array, Outputs]:
+def _read(
+    given: Any, name: str, names: list[str] | None, covariance_of: list[str] | None = None
+) -> tuple[Array, Outputs, list[str]]:
+    """Return the flat values, their shape and names, and a table's labels if they went unused."""
     try:
         given = as_plain(given)
-        if isinstance(given, LabelledTable) and name == "noise" and names:
-            given = given.as_covariance(names)
-        return read_run(given.by_name(names) if isinstance(given, LabelledTable) else given)
+        if isinstance(given, LabelledTable) and covariance_of:
+            given = given.as_covariance(covariance_of)
+        if not isinstance(given, LabelledTable):
+            return *read_run(given), []
+        values, found = read_run(given.by_name(names))
+        return values, found, [] if found.names else given.labels_of_values()
     except (TypeError, ValueError) as error:
         raise ValueError(f"Cannot use {name}: {error}.") from None
 
@@ -239,6 +270,17 @@ def _one_each(sizes: Array, found: Outputs, own: Outputs) -> Array:
             f"deviation, {own.size} of them, or a {own.size} x {own.size} covariance."
         )
     return np.broadcast_to(sizes, own.size)
+
+
+def _check_curve_lengths(found: Outputs, names: list[str]) -> None:
+    """The noise of a longer curve would be cut short, and perhaps at the wrong end."""
+    given = found.groups()
+    for stem, members in Outputs((len(names),), names).groups().items():
+        if len(given.get(stem, ())) > len(members):
+            raise ValueError(
+                f"noise[{stem!r}] has {len(given[stem])} values for {len(members)} observations. "
+                "Give one standard deviation, or one for each."
+            )
 
 
 def _by_name(noise: Any, sizes: Array, found: Outputs, names: list[str]) -> Array:
