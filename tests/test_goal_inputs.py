@@ -186,6 +186,13 @@ def test_a_goal_that_loses_none_of_the_pools_dependence_is_taken(of_goal, pool, 
     assert abs(stats.spearmanr(candidates).statistic) > 0.3
 
 
+def test_a_constraint_among_many_inputs_is_no_contradiction_of_itself(rng):
+    given = {"inputs": [(0, 1)] * 40, "constraint": lambda X: X[:, 0] < X[:, 2]}
+    pool = make_pool(n_points=512, random_state=0, **given)
+    evidence = Evidence(pool[:0], pool[:0], pool, np.ones(512), Columns.of(pool), None, rng)
+    assert given["constraint"](Optimum(**given).explore(evidence).candidates).all()
+
+
 def test_scipys_distribution_objects_are_saved_whole(tmp_path):
     normal = stats.Normal(mu=1 / 3, sigma=2)
     laws = [

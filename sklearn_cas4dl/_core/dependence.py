@@ -4,8 +4,9 @@ The tests correlate the inputs' ranks and the squares of those, which reveal dis
 look at each pair, and at all inputs at once: a limit on a sum of many ties each pair only weakly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import linalg, stats
@@ -47,8 +48,17 @@ class RankCorrelations:
         return cls(np.where(is_same_input, 0, values), np.sqrt(variances.clip(min=even_variance)))
 
 
-class Dependence:
+class InputDependence:
     """How the inputs of a weighted sample differ from independent ones, or from another sample's.
+
+    Parameters
+    ----------
+    points, weights : ndarray
+        The sample.
+    expected : ndarray, optional
+        Random points of the distribution to compare with, in place of independent inputs.
+    pools : iterable of ndarray, optional
+        Sobol pools of that distribution. What differs in them too is put down to Sobol's points.
 
     Attributes
     ----------
@@ -59,22 +69,35 @@ class Dependence:
     """
 
     def __init__(
-        self, points: Array, weights: Array | None = None, *, expected: Array | None = None
+        self,
+        points: Array,
+        weights: Array | None = None,
+        *,
+        expected: Array | None = None,
+        pools: Iterable[Array] = (),
     ) -> None:
         weights = _even(points) if weights is None else weights
         draws, shares = _as_draws(points, weights)
+
+        def with_same_ties(sample: Array) -> RankCorrelations:
+            return RankCorrelations.of(_with_ties_of(draws, shares, sample))
+
         found = RankCorrelations.of(draws, shares)
-        gaps = found.values
+        usual = np.zeros_like(found.values)
         errors = found.errors
         if expected is not None:
-            other = RankCorrelations.of(_with_ties_of(draws, shares, expected))
-            gaps = gaps - other.values
+            other = with_same_ties(expected)
+            usual = other.values
             errors = np.hypot(errors, other.errors)
-
+        gaps = found.values - usual
         self._judge(gaps, errors, shares.max())
-        patterns = _sobol_patterns(points, weights)
+
+        own_patterns = (with_same_ties(pool).values - usual for pool in pools)
+        patterns = chain(own_patterns, _sobol_patterns(points, weights))
         while self.inputs and (pattern := next(patterns, None)) is not None:
-            gaps = np.where(abs(gaps) > PATTERN_GROWTH * pattern, gaps, 0)
+            # The scrambling decides whether a pair's pattern shows in its ranks or their squares.
+            sizes = np.tile(_largest_by_pair(abs(pattern)), (2, 2))
+            gaps = np.where(abs(gaps) > PATTERN_GROWTH * sizes, gaps, 0)
             self._judge(gaps, errors, shares.max())
 
     def _judge(self, gaps: Array, errors: Array, heaviest_share: float) -> None:
@@ -133,9 +156,7 @@ def _sobol_patterns(points: Array, weights: Array) -> Iterator[Array]:
         products = np.take_along_axis(factors, rows, axis=0).prod(axis=1)
         if products.any():
             pool = np.take_along_axis(ordered, rows, axis=0)
-            sizes = abs(RankCorrelations.of(pool, products).values)
-            # The scrambling decides whether a pair's pattern shows in its ranks or their squares.
-            yield np.tile(_largest_by_pair(sizes), (2, 2))
+            yield RankCorrelations.of(pool, products).values
 
 
 def _weight_factors(points: Array, weights: Array) -> Array:

@@ -1,21 +1,23 @@
 """Whether a goal's own inputs go together as the pool's do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import special
 
-from .._core.dependence import MOST_ROWS, Dependence
+from .._core.dependence import MOST_ROWS, SCRAMBLINGS, InputDependence
 from .._core.typing import Array
 from ._protocol import Evidence
-from ._space import Space
+from ._space import Space, sobol
 
 SWEEPS = 12  # of swaps over all inputs
+MOST_POOL_DRAWS = 2**16
 FEWEST_ROWS = 16  # Fewer can show no dependence.
 
 
 def lost_dependence(
     evidence: Evidence, space: Space, is_inside: Callable[[Array], Array]
-) -> Dependence | None:
+) -> InputDependence | None:
     """Find inputs that go together in the pool, and otherwise in a goal's inputs and constraint.
 
     An independent pool says nothing against a goal that adds a correlation or a constraint.
@@ -26,14 +28,28 @@ def lost_dependence(
     weights = evidence.measure * is_inside(evidence.pool)
     if len(own) < FEWEST_ROWS or not weights.any():
         return None
-    lost = Dependence(evidence.pool, weights, expected=own)
-    if not lost.inputs or not Dependence(evidence.pool, evidence.measure).inputs:
+    pools = _sobol_pools(space, is_inside, np.count_nonzero(weights), len(own) / MOST_ROWS)
+    lost = InputDependence(evidence.pool, weights, expected=own, pools=pools)
+    if not lost.inputs or not InputDependence(evidence.pool, evidence.measure).inputs:
         return None
 
     # One constraint ties the inputs differently if the pool has other ranges than the goal.
     drawn = rng.choice(evidence.pool, MOST_ROWS, p=weights / weights.sum())
     shuffled = _shuffled_within(drawn, is_inside, rng)
-    return lost if Dependence(evidence.pool, weights, expected=shuffled).inputs else None
+    return lost if InputDependence(evidence.pool, weights, expected=shuffled).inputs else None
+
+
+def _sobol_pools(
+    space: Space, is_inside: Callable[[Array], Array], n_rows: int, share_inside: float
+) -> Iterator[Array]:
+    """Yield pools as `make_pool` would make them: a constraint brings out patterns of its own."""
+    n_rows = min(n_rows, MOST_ROWS)
+    n_draws = min(1 << int(n_rows / share_inside).bit_length(), MOST_POOL_DRAWS)
+    rng = np.random.default_rng(0)
+    for _ in range(SCRAMBLINGS):
+        points = space.from_normal(special.ndtri(sobol(n_draws, space.n_features, rng)))
+        if len(points := points[is_inside(points)]):
+            yield points[:n_rows]
 
 
 def _shuffled_within(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.dependence import Dependence
+from .._core.dependence import InputDependence
 from .._core.drawing import suits_log_axis
 from .._core.rows import input_names
 from .._core.typing import Array
@@ -75,7 +75,7 @@ class InputSpace:
             _describe_as_given(self.axes, inputs)
         self.feasible_ranks = self._ranks(self.feasible)
         # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
-        self.are_linked = Dependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
+        self.are_linked = InputDependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
         self.middle = self._middle()
 
     def _axis(self, j: int, name: str, units: Mapping[str, str]) -> InputAxis:
@@ -147,9 +147,9 @@ class InputSpace:
     def dependent_inputs(self) -> str:
         """Name inputs that go together in the pool, or without one in the runs; empty if none."""
         if (pool := self.model._study.support) is None:
-            dependence = Dependence(self.columns.encode(self.model.X_))
+            dependence = InputDependence(self.columns.encode(self.model.X_))
         else:
-            dependence = Dependence(pool.points, pool.measure)
+            dependence = InputDependence(pool.points, pool.measure)
         names = [axis.name for axis in self.axes]
         return dependence.name_inputs(names) if dependence.inputs else ""
 

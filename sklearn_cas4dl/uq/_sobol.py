@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._core.dependence import Dependence
+from .._core.dependence import InputDependence
 from .._core.rows import input_names, with_columns
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed
@@ -71,7 +71,7 @@ def sobol_indices(
     """
     check_count(n_points, "n_points")
     columns = Columns.of(X)
-    dependence = Dependence(columns.encode(X))
+    dependence = InputDependence(columns.encode(X))
     if dependence.inputs:
         names = columns.names or input_names(model, columns.n_features)
         raise ValueError(
