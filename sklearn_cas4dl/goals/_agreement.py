@@ -28,7 +28,8 @@ def lost_dependence(
     weights = evidence.measure * is_inside(evidence.pool)
     if len(own) < FEWEST_ROWS or not weights.any():
         return None
-    pools = _sobol_pools(space, is_inside, np.count_nonzero(weights), len(own) / MOST_ROWS)
+    n_rows = int(np.count_nonzero(weights))
+    pools = _sobol_pools(space, is_inside, n_rows, len(own) / MOST_ROWS)
     lost = InputDependence(evidence.pool, weights, expected=own, pools=pools)
     if not lost.inputs or not InputDependence(evidence.pool, evidence.measure).inputs:
         return None
