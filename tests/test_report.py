@@ -131,7 +131,7 @@ def test_the_trend_counts_the_runs_from_before(pool):
 
 def test_a_curve_is_weighted_by_its_variance(pool):
     model = linear_study(lambda X: {"curve": X * [1, 3]}).fit(pool)
-    first, total = sensitivities(model, find(model)).shares["curve"]
+    first, total = sensitivities(model, find(model))["curve"]
     assert_allclose([first, total], [[0.1, 0.9]] * 2, atol=0.02)
 
 
@@ -171,6 +171,17 @@ def test_a_response_has_the_models_error_bars(pool, report):
     mean, std = model.predict(np.column_stack([x, 0 * x + held]), return_std=True)
     band = ax.collections[0].get_paths()[0].vertices
     assert_allclose([band[band[:, 0] == each, 1].max() for each in x], mean + 1.96 * std)
+
+
+@pytest.mark.parametrize(
+    "ties", [{"correlation": {(0, 1): 0.9}}, {"constraint": lambda X: X[:, 0] < X[:, 1]}]
+)
+def test_dependent_inputs_have_responses_but_no_shares(ties, report):
+    pool = make_pool([(0, 1)] * 4, 1024, random_state=0, **ties)
+    page = report(linear_study(lambda X: X @ [0.1, 0, 1, 3]).fit(pool))
+    assert "x0 and x1 depend on each other" in page.text
+    assert "Share with interactions" not in page.text
+    assert [ax.get_xlabel() for ax in page.axes("responds")] == ["x3", "x2", "x0"]
 
 
 def test_a_sweep_marks_where_it_leaves_the_pool():

@@ -341,3 +341,13 @@ def test_a_study_of_failures_alone_comes_back(cas4dl, cheap_learner):
     Path("own.csv").write_text(printed := cas4dl("status", "--csv"))
     assert list(csv.DictReader(io.StringIO(printed)))
     assert cas4dl("import", "own.csv").startswith("0 of")
+
+
+def test_a_goal_computes_a_formula_of_the_inputs(tmp_path):
+    (study := tmp_path / "study.toml").write_text(
+        'command = ["echo", "y = {{a}} {{b}}"]\nruns = 8\ninputs = { a = [1, 9], b = [0.5, 4] }\n'
+        'outputs = { y = { after = "y =" }, cost = { formula = "90 * a + 500 * ceil(b)" } }\n'
+        'goal = { kind = "optimum", output = "cost", limits = { y = { low = 3 } } }\n'
+    )
+    assert not main(["run", str(study)])
+    assert load(tmp_path / "study.cas4dl").answer_.value == pytest.approx(770, abs=0.1)

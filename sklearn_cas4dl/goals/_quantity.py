@@ -104,7 +104,9 @@ class Quantity:
         knee = typical_size(values, X.shape[1])
         X, Y, values, dY = X[rows], Y[rows], values[rows], None if dY is None else dY[rows]
         gradients = self.gradients(Y, dY)
-        Y = np.where(_used_outputs(formula, Y, X), Y, Y[0])  # constants are not modelled
+        # Unused outputs are not modelled. A formula of the inputs alone is exact whatever is.
+        if (is_used := _used_outputs(formula, Y, X)).any():
+            Y = np.where(is_used, Y, Y[0])
         if not (np.isfinite(Y).all(0) & (np.ptp(Y, axis=0) > 0)).any():
             return None
         process = ComposedProcess(

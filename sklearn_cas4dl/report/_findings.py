@@ -1,6 +1,5 @@
 """The numbers behind the verdict."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ from .._core.rows import input_names
 from .._core.typing import Array
 from ..plotting import ValidationDisplay
 from ..tables import Columns, Outputs
-from ..uq import sobol_indices
+from ..uq._sobol import indices_if_independent
 
 N_POINTS = 2048
 CELLS_AT_A_TIME = 2**22
@@ -204,20 +203,15 @@ class _Selected:
         return self.model.predict(X).reshape(len(X), -1)[:, self.positions]
 
 
-@dataclass
-class Sensitivities:
-    shares: dict[str, tuple[Array, Array]]  # first-order and total, by output
-    cautions: list[str]
+def sensitivities(model: Any, findings: list[Finding]) -> dict[str, tuple[Array, Array]]:
+    """Return the first-order and total indices by output, for a pool of independent inputs.
 
-
-def sensitivities(model: Any, findings: list[Finding]) -> Sensitivities:
-    """A curve's indices are those of its points, weighted by their variance."""
+    A curve's indices are those of its points, weighted by their variance.
+    """
     thinned = [f.positions[:: -(-len(f.positions) // SOBOL_OUTPUTS)] for f in findings]
     positions = [position for group in thinned for position in group]
     selected, X = _Selected(model, positions), sample_pool(model, feasible=False)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        indices = sobol_indices(selected, X, random_state=0, n_points=N_POINTS // 2)
+    indices = indices_if_independent(selected, X, random_state=0, n_points=N_POINTS // 2)
     variance, shares = selected.predict(X).var(0), {}
     for finding, group in zip(findings, thinned, strict=True):
         rows = np.flatnonzero(np.isin(positions, group))
@@ -225,5 +219,4 @@ def sensitivities(model: Any, findings: list[Finding]) -> Sensitivities:
             weights = variance[rows] / variance[rows].sum()
             first, total = (weights @ part[rows] for part in (indices.first_order, indices.total))
             shares[finding.name] = np.clip(first, 0, 1), np.clip(total, 0, 1)
-    cautions = [str(w.message) for w in caught if "independent" in str(w.message)]
-    return Sensitivities(shares, cautions)
+    return shares

@@ -209,17 +209,25 @@ def _outputs(
     shown = worst(findings, PLOTTED_OUTPUTS)
     if len(shown) < len(findings):
         yield tag("p", f"These are the {len(shown)} with the largest errors over their spread.")
-    found = sensitivities(space.model, shown)
+    if dependent := space.dependent_inputs():
+        shares = {}
+        yield note(
+            f"The inputs have no shares of the variance, as {dependent} depend on each other, and "
+            "Sobol indices need independent inputs. The leading inputs are those that move the "
+            "output most from the held values."
+        )
+    else:
+        shares = sensitivities(space.model, shown)
+        yield note(
+            "An input's share is its Sobol index in the model, good to a few points: the part of "
+            "the output's variance that it explains, with its interactions and alone."
+        )
     yield note(
-        "An input's share is its Sobol index in the model, good to a few points: the part of the "
-        "output's variance that it explains, with its interactions and alone. Bands and bars are "
-        "95% error bars. Each run was predicted before the model saw its result; runs go where "
-        "the model is least sure, so they err more than typical points do."
+        "Bands and bars are 95% error bars. Each run was predicted before the model saw its "
+        "result; runs go where the model is least sure, so they err more than typical points do."
     )
-    for caution in found.cautions:
-        yield tag("p", caution, class_="box fair")
     for f in shown:
-        yield tag("section", *_output(space, f, layouts[f.name], found.shares.get(f.name)))
+        yield tag("section", *_output(space, f, layouts[f.name], shares.get(f.name)))
 
 
 def _output(
@@ -229,8 +237,8 @@ def _output(
     sentences = f"{describe_error(finding)} {describe_bars(finding)}"
     yield tag("p", sentences, class_=f"box {finding.grade}")
     yield from _outliers(space, finding)
-    if shares is not None:
-        yield from _response(space, finding, layout, *shares)
+    if finding.spread != 0:
+        yield from _response(space, finding, layout, shares)
     if len(finding.checks) and finding.spread != 0 and not finding.is_exact:
         yield from _predictions(space.model, finding, layout)
 
@@ -253,13 +261,13 @@ def _outliers(space: InputSpace, finding: Finding) -> Iterator[Html]:
     )
 
 
-def _response(
-    space: InputSpace, finding: Finding, layout: Layout, first: Array, total: Array
-) -> Iterator[Html]:
-    if finding.grade == "poor":
-        yield tag("p", "With so large an error, the simulator may not respond as the model does.")
+def _leading(total: Array) -> Array:
     ranked = np.argsort(-total, kind="stable")
-    leading = ranked[: np.clip(np.sum(total >= LEAST_SHARE), 1, LISTED_INPUTS)]
+    return ranked[: np.clip(np.sum(total >= LEAST_SHARE), 1, LISTED_INPUTS)]
+
+
+def _shares_table(space: InputSpace, first: Array, total: Array) -> Html:
+    leading = _leading(total)
     rows: list[Sequence[object]] = [
         (
             space.axes[j].name,
@@ -268,12 +276,25 @@ def _response(
         )
         for j, share in ((j, f"{total[j]:.0%}") for j in leading)
     ]
-    if len(rest := ranked[len(leading) :]):
-        most = max(np.ceil(100 * total[rest[0]]), 1)
+    if len(rest := np.delete(total, leading)):
+        most = max(np.ceil(100 * rest.max()), 1)
         rows.append((counted(len(rest), "other input"), f"at most {most:.0f}%", ""))
-    yield table(["Input", "Share with interactions", "Alone"], rows, class_="shares")
+    return table(["Input", "Share with interactions", "Alone"], rows, class_="shares")
 
+
+def _response(
+    space: InputSpace, finding: Finding, layout: Layout, shares: tuple[Array, Array] | None
+) -> Iterator[Html]:
     name, positions = finding.name, finding.positions
+    if finding.grade == "poor":
+        yield tag("p", "With so large an error, the simulator may not respond as the model does.")
+    if shares is None:
+        leading = space.ranked_by_response(positions)
+    else:
+        first, total = shares
+        leading = _leading(total)
+        yield _shares_table(space, first, total)
+
     sweeps = [space.sweep(j, positions) for j in leading[:PLOTTED_INPUTS]]
     if not layout.shape:
         caption = f"How {name} responds to each leading input."
