@@ -93,11 +93,13 @@ def test_a_curve_of_one_shape_is_learned_as_well_as_its_size():
     def size(X):
         return -((2 + X[:, 0]) ** 3) * (1.2 + X[:, 1]) / (3 + X[:, 2]) ** 3
 
-    bend = np.linspace(0, 1, 5) ** 2
-    model = quick().fit(POOL[:30], np.outer(size(POOL[:30]), bend))
-    alone = quick().fit(POOL[:30], size(POOL[:30])).predict(FRESH)
-    errors = [spread_error(tip, size(FRESH)) for tip in (model.predict(FRESH)[:, -1], alone)]
-    assert errors[0] < 3 * errors[1]
+    def ratio(X):
+        tip = quick().fit(X, np.outer(size(X), np.linspace(0, 1, 5) ** 2)).predict(FRESH)[:, -1]
+        alone = quick().fit(X, size(X)).predict(FRESH)
+        return spread_error(tip, size(FRESH)) / spread_error(alone, size(FRESH))
+
+    # Rounding moves one fit's error severalfold, so this takes the mean over several designs.
+    assert stats.gmean([ratio(POOL[start : start + 30]) for start in range(0, 160, 32)]) < 3
 
 
 def test_the_classifiers_evidence_is_the_chance_of_the_signs():

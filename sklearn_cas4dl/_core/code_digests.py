@@ -19,17 +19,17 @@ def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode(errors="backslashreplace")).hexdigest()[:16]
 
 
-def with_nested(code: CodeType) -> Iterator[CodeType]:
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
     """Yield the code, and that of the functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from with_nested(constant)
+            yield from _with_nested(constant)
 
 
 def bytecode_digest(code: CodeType) -> str:
     """Describe the code that really runs. Each version of Python compiles it differently."""
-    return digest([_instructions(part) for part in with_nested(code)])
+    return digest([_instructions(part) for part in _with_nested(code)])
 
 
 def _instructions(code: CodeType) -> list[Any]:

@@ -9,21 +9,20 @@ import hashlib
 import inspect
 import os
 import platform
-import site
-import sys
-import sysconfig
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cache, partial
+from functools import partial
 from numbers import Integral, Number
-from pathlib import Path
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from .._core.code_digests import bytecode_digest, digest, source_digest, with_nested
+from .._core.code_digests import bytecode_digest, digest, source_digest
+from ._reach import is_users_module, read_code
+from ._stale_code import unwrapped
 
 ROOT = "the simulator"
 MOST_PARTS = 10_000  # the walk stops here, with the nearest parts known
@@ -70,7 +69,7 @@ class _Walk:
         self.entered: dict[int, Any] = {}  # holds each value, so that no id is reused
         self.owners: list[tuple[str, Any]] = []  # whose attributes count once code names them
         self.names = {"__call__", "__wrapped__", "forward"}
-        self.home: str | None = None  # the module of the first function, wherever it is installed
+        self.home = getattr(unwrapped(simulator), "__module__", None)
 
     def run(self) -> Fingerprint:
         visited: set[str] = set()
@@ -107,16 +106,14 @@ class _Walk:
 
     def _visit_function(self, name: str, function: FunctionType) -> None:
         code = function.__code__
-        self.home = self.home or function.__module__
-        if function.__module__ != self.home and not _is_users(code.co_filename):
+        if not is_users_module(function.__globals__.get("__name__"), self.home):
             self.found.values[name] = digest(_plain(function))
             self.owners.append((name, function))  # a decorator may have wrapped the user's
             return
         self.found.code[name] = [bytecode_digest(code), source_digest(code)]
-        used = sorted({used for part in with_nested(code) for used in part.co_names})
-        self.names.update(used)
+        self.names.update(read_code(code).mentioned)
         prefix = "" if name == ROOT else f"{name}: "
-        self._enter(function, [(prefix + key, v) for key, v in _variables(function, used).items()])
+        self._enter(function, [(prefix + key, v) for key, v in _variables(function).items()])
 
     def _visit_object(self, name: str, value: Any) -> None:
         if isinstance(value, partial):
@@ -132,7 +129,7 @@ class _Walk:
 
     def _attributes(self) -> Iterator[tuple[str, Any]]:
         for name, owner in self.owners:
-            is_open = name == ROOT or _is_users_object(owner)
+            is_open = self._is_users(owner)
             for key in sorted(self.names if is_open else {"__wrapped__"}):
                 # A static look-up runs no property.
                 if (value := inspect.getattr_static(owner, key, self)) is not self:
@@ -144,11 +141,21 @@ class _Walk:
                     if _is_plain(value) and not str(key).startswith("_"):
                         yield f"{name}.{key}", value
 
+    def _is_users(self, owner: Any) -> bool:
+        """Say whether it is the user's module or class, an instance of that, or a namespace."""
+        if isinstance(owner, SimpleNamespace | Namespace):
+            return True
+        if isinstance(owner, ModuleType):
+            return is_users_module(vars(owner).get("__name__"), self.home)
+        kind = owner if isinstance(owner, type) else type(owner)
+        return is_users_module(kind.__module__, self.home)
 
-def _variables(function: FunctionType, used: list[str]) -> dict[str, Any]:
+
+def _variables(function: FunctionType) -> dict[str, Any]:
     """Return the globals that a function uses, what it closes over, and its defaults."""
     code, defaults = function.__code__, function.__defaults__ or ()
-    found = {name: function.__globals__[name] for name in used if name in function.__globals__}
+    loaded = sorted(function.__globals__.keys() & read_code(code).loaded)
+    found = {name: function.__globals__[name] for name in loaded}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
             found[name] = cell.cell_contents
@@ -210,27 +217,3 @@ def _array_digest(value: Any) -> str | None:
         return None
     rounded = np.ldexp(mantissas.astype(np.float32).astype(np.float64), exponents)
     return f"{rounded.shape} {hashlib.sha256(np.ascontiguousarray(rounded).data).hexdigest()}"
-
-
-@cache
-def _library_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    folders += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parents[1])]
-    return tuple(os.path.join(folder, "") for folder in folders)
-
-
-def _is_users(path: str) -> bool:
-    return not path.startswith((*_library_folders(), "<frozen"))
-
-
-def _is_users_object(value: Any) -> bool:
-    """Say whether this is a module or class of the user's, an instance of one, or a namespace."""
-    if isinstance(value, SimpleNamespace) or type(value).__name__ == "Namespace":
-        return True
-    module = value
-    if not isinstance(value, ModuleType):
-        module = sys.modules.get((value if isinstance(value, type) else type(value)).__module__)
-    if module is None or getattr(module, "__name__", "") == "__main__":
-        return True
-    path = inspect.getattr_static(module, "__file__", None)
-    return isinstance(path, str) and _is_users(path)

@@ -40,13 +40,7 @@ class Reach:
             waiting.extend(self._unseen_in_modules())
 
     def is_users(self, module_name: str | None) -> bool:
-        if module_name in SCRIPT:
-            return True
-        package = str(module_name).partition(".")[0]
-        path = inspect.getattr_static(sys.modules.get(str(module_name)), "__file__", None)
-        if package == PACKAGE or module_name in sys.builtin_module_names or _is_standard(path):
-            return False
-        return module_name == self._home or not _is_installed(path)
+        return is_users_module(module_name, self._home)
 
     def may_read(self, name: str) -> bool:
         is_special = name.startswith("__") and name.endswith("__")
@@ -111,6 +105,16 @@ class Reach:
             paths = [vars(module).get("__file__"), *vars(module).get("__path__", ())]
             if any(path and (name == self._home or not _is_installed(path)) for path in paths):
                 self.modules[name] = module
+
+
+def is_users_module(name: str | None, home: str | None) -> bool:
+    if name in SCRIPT:
+        return True
+    package = str(name).partition(".")[0]
+    path = inspect.getattr_static(sys.modules.get(str(name)), "__file__", None)
+    if package == PACKAGE or name in sys.builtin_module_names or _is_standard(path):
+        return False
+    return name == home or not _is_installed(path)
 
 
 def has_importable_name(definition: Any) -> bool:
