@@ -26,6 +26,28 @@ MESSAGES = [
     "3 warnings were issued",
     "# checkpoint",
 ]
+# No list of words tells these from titles, headers and rows.
+ODD_MESSAGES = [
+    "step cut",
+    "no convergence",
+    "new mesh",
+    "Step rejection",
+    "checkpoint",
+    "RESTART FILE",
+    "Iteration 5 / 20",
+    "dt = 0.25",
+    "Schrittweite halbiert",
+    "Warnung: 3 Elemente verzerrt",
+    "*** WARNUNG ***",
+    "3 Warnungen",
+    "3 von 10 Elementen",
+    "pas de temps réduit",
+    "maillage mis à jour, reprise",
+    "Nuevo mallado:",
+    "   ------ reinicio ------",
+    "шаг уменьшен",
+    "步长减半",
+]
 CHATTER = [
     "Loop time of 0.245 on 1 procs for 200 steps with 256 atoms",
     "Setting up the run ...",
@@ -51,13 +73,15 @@ class Table:
             return None
 
 
-def _cells(rng, width, start, is_padded):
+def _cells(rng, width, start, is_padded, is_uneven):
     form = rng.choice(["{:.6E}", "{:.4f}", "{:.5g}", "{:.3e}"])
     step, is_labelled = rng.choice([1, 1, 10, 0.25]), rng.random() < 0.15
     worded = rng.randrange(1, width) if width > 2 and rng.random() < 0.25 else None
     rows = []
     for k in range(rng.randint(1, 7)):
         row = [form.format(rng.uniform(-99, 99)) for _ in range(width)]
+        if is_uneven:
+            start += step * rng.choice([-0.5, 0, 0, 2])
         row[0] = LABELS[k] if is_labelled else f"{start + k * step:g}"
         if worded:
             row[worded] = "" if is_padded and k and rng.random() < 0.2 else rng.choice(WORDS)
@@ -67,8 +91,28 @@ def _cells(rng, width, start, is_padded):
     return rows
 
 
-def make_log(seed):
-    """Return the text, and the tables in it."""
+def _interruption(rng, header):
+    """Return the lines that come between two rows of an untidy log."""
+    message = rng.choice(ODD_MESSAGES + MESSAGES)
+    return rng.choice(
+        [
+            [message],
+            [message],
+            [message],
+            [message, rng.choice(ODD_MESSAGES)],
+            [""],
+            ["", message],
+            ["", message, ""],
+            [message, *header],
+        ]
+    )
+
+
+def make_log(seed, is_untidy=False):
+    """Return the text, and the tables in it.
+
+    An untidy log also has odd messages, blank lines, uneven steps, and lines that wrap.
+    """
     rng = random.Random(seed)
     title, case = rng.choice(TITLES), rng.choice([str, str.upper, str.capitalize])
     layout = rng.choice([">", ">", "<", " ", ",", ";", "\t"])
@@ -76,6 +120,12 @@ def make_log(seed):
     mark, spacing = rng.choice(["", "", "#"]), [""] * rng.choice([0, 1, 1])
     width, start = rng.randint(2, 5), 1
     names = rng.sample(NAMES, width - 1)
+
+    wraps = rng.choice([None] * 6 + ["header", "both"]) if is_untidy else None
+
+    def pieces(cells, is_wrapped):
+        """Three cells fit on a narrow page."""
+        return [cells[:3], cells[3:]] if is_wrapped and len(cells) > 3 else [cells]
 
     def line(cells):
         if layout in "<>":
@@ -90,18 +140,24 @@ def make_log(seed):
     lines, tables = rng.sample(CHATTER, rng.randint(0, 2)), []
     for subject in rng.choices(SUBJECTS, k=rng.randint(1, 4)):
         if rng.random() < 0.4:
-            width = rng.randint(2, 5)
+            width = rng.randint(2, 6 if is_untidy else 5)
             names = rng.sample(NAMES, width - 1)
-        rows = _cells(rng, width, start, layout in "<>") if rng.random() < 0.95 else []
+        is_uneven = is_untidy and rng.random() < 0.3
+        rows = _cells(rng, width, start, layout in "<>", is_uneven) if rng.random() < 0.95 else []
         start = rng.choice([1, 1, start + len(rows), start + 100])
         lines += [*spacing, case(title.format(subject)), *spacing]
+        header = []
         if has_header:
-            lines.append(header_line(["Step", *names]))
-            lines += [header_line(["(-)", *UNITS[: width - 1]])] * has_units
-            lines += ["-" * 40] * has_rule
+            header += map(header_line, pieces(["Step", *names], wraps))
+            header += map(header_line, pieces(["(-)", *UNITS[: width - 1]], wraps) * has_units)
+            header += ["-" * 40] * has_rule
+        lines += header
         for k, row in enumerate(rows):
-            lines += [rng.choice(MESSAGES)] if k and rng.random() < 0.06 else []
-            lines.append(line(row))
+            if k and rng.random() < 0.06:
+                lines.append(rng.choice(MESSAGES))
+            elif k and is_untidy and rng.random() < 0.12:
+                lines += _interruption(rng, header)
+            lines += map(line, pieces(row, wraps == "both"))
         lines += rng.sample(CHATTER, rng.choice([0, 0, 1, 2]))
         tables.append(Table(case(title.format(subject)), names * has_header, rows))
     return "\n".join(lines) + "\n", tables

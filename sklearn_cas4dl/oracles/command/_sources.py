@@ -21,6 +21,7 @@ from ...tables.text import (
 MAX_LINE = 400  # of the characters beside a match that are looked at
 SHOWN_MATCHES = 5
 SHOWN_NOTES = 5
+PARTING = "if a new table begins there, give an `occurrence` that counts from the end, such as -1"
 Found = TypeVar("Found")
 
 
@@ -113,17 +114,28 @@ def from_table(
 ) -> Reading:
     """Return the ``picked`` rows of each column; with no columns, the cells of each row."""
     lines = text.split("\n")
+    # Counting tables from the end is how a user says that a repeated header begins a new one.
+    is_parted = occurrence is not None and occurrence < 0
     if title:
-        number, evidence = _choose(_title_lines(text, lines, title), occurrence or -1, "titles")
+        titles = _title_lines(text, lines, title)
+        number, evidence = _choose(titles, occurrence or -1, "titles")
         evidence.insert(0, f"below line {number}: {lines[number - 1].strip()[:160]}")
-        matches = find_tables(lines, columns, number)
-        match = matches[0]
-        if match.table.may_go_on:
-            match.table.doubt = f"it is unclear whether the table ends at {match.table.rows[-1]}"
+        match = find_tables(lines, columns, number)[0]
+        earlier = [] if occurrence else _below_earlier_title(lines, columns, titles)
     else:
         matches = find_tables(lines, columns, None)
         match, evidence = _choose(matches, occurrence or -1, "tables")
-    _refuse_doubt(matches, match, occurrence, picked)
+        earlier = [] if is_parted else matches[: (occurrence or len(matches)) - 1]
+        if not occurrence and not any(isinstance(column, str) for column in columns):
+            _refuse_other_widths(match, earlier)
+    if fault := match.fault or match.table.fault:
+        raise ValueError(fault)
+    _refuse_doubtful_start(match, earlier, picked)
+    if occurrence:
+        _refuse_doubtful_count(earlier)
+    is_settled = is_parted and match.table.may_go_on
+    if columns and not is_settled:  # a field's count of cells shows whether it is whole
+        _refuse_doubtful_end(match, picked)
     table = match.table
     rows = row_slice(picked or [1, -1], len(table.rows))
     values = match.columns(columns, rows) if columns else match.cells()
@@ -134,7 +146,7 @@ def from_table(
     evidence += table.notes[:SHOWN_NOTES]
     if len(table.notes) > SHOWN_NOTES:
         evidence.append(f"and {len(table.notes) - SHOWN_NOTES:,} more such lines")
-    return Reading(values, evidence, table.warnings[:SHOWN_NOTES])
+    return Reading(values, evidence)
 
 
 def _title_lines(text: str, lines: list[str], title: str) -> list[int]:
@@ -147,22 +159,53 @@ def _title_lines(text: str, lines: list[str], title: str) -> list[int]:
     return [number for number in numbers if not is_message(lines[number - 1])] or numbers
 
 
-def _refuse_doubt(
-    matches: list[Match], match: Match, occurrence: int | None, picked: Sequence[int] | None
+def _below_earlier_title(
+    lines: list[str], columns: Sequence[str | int], titles: list[int]
+) -> list[Match]:
+    """The last title may be a page's header, or a message, inside the table of the one before."""
+    try:
+        return find_tables(lines, columns, titles[-2])[:1] if len(titles) > 1 else []
+    except ValueError:
+        return []
+
+
+def _refuse_other_widths(match: Match, earlier: list[Match]) -> None:
+    """With no name or title to go by, the last lines of numbers may be anything."""
+    first = match.table.rows[0]
+    if any(other.table.rows[0].width != first.width for other in earlier):
+        raise ValueError(
+            f"tables of several widths match, the last from {first}; say which with `after` or "
+            "`occurrence`"
+        )
+
+
+def _refuse_doubtful_start(
+    match: Match, earlier: list[Match], picked: Sequence[int] | None
 ) -> None:
-    """Refuse rows that would be others if a doubtful end of a table were none."""
-    if match.fault:
-        raise ValueError(match.fault)
+    """Refuse rows that would be others if this table were the rest of an earlier one."""
+    first = match.table.rows[0]
+    is_from_the_foot = picked is not None and max(picked) < 0
+    for other in earlier:
+        rows = other.table.rows
+        if not rows or not rows[0].number < first.number <= other.table.reach:
+            continue
+        has_same_cells = other.positions == match.positions and rows[0].is_like(first)
+        if not (is_from_the_foot and has_same_cells):
+            raise ValueError(f"it is unclear whether one table or two meet above {first}; {PARTING}")
+
+
+def _refuse_doubtful_count(earlier: list[Match]) -> None:
+    for other in earlier:
+        if other.table.may_go_on:
+            raise ValueError(f"{other.table.doubt}; {PARTING}")
+
+
+def _refuse_doubtful_end(match: Match, picked: Sequence[int] | None) -> None:
+    """Refuse rows that would be others if the table went on."""
     is_from_the_top = picked is not None and min(picked) > 0
     if match.table.doubt and not is_from_the_top:
-        raise ValueError(f"{match.table.doubt}; `rows` that count from the top can be read")
-    is_from_the_foot = picked is not None and max(picked) < 0
-    before = matches[-2].table if len(matches) > 1 and occurrence is None else None
-    if before and (before.doubt or before.may_go_on) and not is_from_the_foot:
-        raise ValueError(
-            f"it is unclear whether one table or two meet above {match.table.rows[0]}; "
-            "for two, choose with `occurrence`"
-        )
+        remedy = PARTING if match.table.may_go_on else "`rows` that count from the top can be read"
+        raise ValueError(f"{match.table.doubt}; {remedy}")
 
 
 def from_json(text: str, key: str) -> Reading:

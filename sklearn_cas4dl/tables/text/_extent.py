@@ -1,43 +1,21 @@
 """Where a printed table begins and ends.
 
-Text between two rows is a message, a page's header or the next table's title. Its wording and the
+Text between two rows is a message, a page's header or the next table's title. The layout and the
 first column tell which. Where they do not, the table has a *doubt*, and is not read past it.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
-from math import isclose
+from dataclasses import replace
+from itertools import pairwise, takewhile
 from typing import Literal
 
-from ._cells import uncommented
-from ._lines import (
-    SUMMARY,
-    Line,
-    is_comment,
-    is_in_columns,
-    is_message,
-    is_rule,
-    is_sentence,
-    is_set_like,
-    resembles,
-)
+from ._lines import SUMMARY, Line, is_comment, is_message, is_rule
+from ._table import BACKWARD, ONWARD, TREND_ROWS, Table, Trend
 
-TREND_ROWS = 50  # the last so many show whether the first column counts up or down
 NEW_PAGE = re.compile(r"\f|\bpage\s+\d", re.IGNORECASE)
-Trend = Literal["steps on", "goes on", "goes back", "restarts", "unknown"]
-
-
-@dataclass
-class Table:
-    rows: list[Line]
-    above: list[str]  # its title and its header
-    title: str | None = None
-    notes: list[str] = field(default_factory=list)  # for who asks how it was read
-    warnings: list[str] = field(default_factory=list)  # for everyone
-    doubt: str | None = None  # why it may go on below its last row
-    may_go_on: bool = False  # below its repeated header, as if on a new page
+CLOSING_BRACKET = re.compile(r"\s*[)\]}];?\s*")
+Verdict = Literal["goes on", "ends", "may be a new page", "unclear"]
 
 
 def could_be_first_row(line: Line) -> bool:
@@ -52,28 +30,58 @@ def could_be_first_row(line: Line) -> bool:
     return line.has_decimals or line.separator != " " or n_words == 1
 
 
-def read_rows(lines: Sequence[str], table: Table) -> Table:
-    """Add the rows that follow the table's first."""
+def read_rows(lines: Sequence[str], table: Table, looks_past_doubts: bool) -> None:
+    """Add the rows that follow the table's first, down to its end or to a doubt."""
+    first = table.rows[0]
+    gap, row = _read_on(lines, table)
+    if row is None and gap and not table.fault:
+        _look_at_the_foot(table, gap)
+    if len(table.rows) > 1 and not _is_row(Table(table.rows[1:2], []), first):
+        table.fault = f"it is unclear whether the table begins at {first}"
+    # How far it would reach if each doubtful line were a message.
+    longest = replace(table, rows=list(table.rows), notes=[], next_texts=[])
+    while row is not None:
+        longest.rows.append(row)
+        row = _read_on(lines, longest)[1] if looks_past_doubts else None
+    table.reach = max(table.reach, longest.rows[-1].number)
+
+
+def _read_on(lines: Sequence[str], table: Table) -> tuple[list[Line], Line | None]:
+    """Add rows, and return the lines below the last. If a doubtful row follows, return it too."""
     gap: list[Line] = []
     first = table.rows[0]
-    for number in range(first.number + 1, len(lines) + 1):
+    shapes = {row.kinds for row in (first, *table.rows[-TREND_ROWS:])}
+    for number in range(table.rows[-1].number + 1, len(lines) + 1):
         line = Line(number, lines[number - 1], first.separator)
-        if not _is_row(line, table, is_adjacent=not gap):
-            gap.append(line)
-            continue
-        if _is_subtitle(table, line):
-            return table
-        if gap and not _goes_on(table, gap, line):
+        if not gap and _is_subtitle(table, line):
+            table.fault = f"it is unclear whether a title or a row is on {first}"
             break
+        is_row = _resumes(table, line, shapes) if gap else _is_row(table, line)
+        if not is_row:
+            if not gap and not is_rule(line.text):
+                table.next_texts.append(line)
+            gap.append(line)
+            # Labels have no order, so nothing would tie a later row to this table.
+            if first.is_labelled and _holds_a_table(gap[-2:]):
+                break
+            continue
+        verdict = _judge(table, gap, line) if gap else "goes on"
+        if verdict == "ends":
+            break
+        if gap:
+            _note(table, verdict, gap, line)
+        if verdict != "goes on":
+            return gap, line
         table.rows.append(line)
+        shapes.add(line.kinds)
         gap = []
-    if gap and not table.doubt:
-        _look_at_the_foot(table, gap[0])
-    return table
+    return gap, None
 
 
-def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
-    first, last = table.rows[0], table.rows[-1]
+def _is_row(table: Table, line: Line) -> bool:
+    """Whether a line right below the last row is the next one."""
+    first = table.rows[0]
+    last = table.rows[-1]
     if line.kinds and not line.kinds.strip("n"):
         return True
     if is_rule(line.text) or is_comment(line.text) or not line.kinds.strip("w"):
@@ -82,17 +90,41 @@ def _is_row(line: Line, table: Table, is_adjacent: bool) -> bool:
         return False
     if last.width > 1 and not line.text.strip(" *"):
         return False
-    if not line.is_labelled:
-        return line.kinds == last.kinds or could_be_first_row(line) or _starts_like(line, first)
-    if is_message(line.text) or ("=" in line.text and "=" not in first.text):
+    if "w" not in line.kinds:
+        return True
+    if line.is_labelled and (is_message(line.text) or not first.is_labelled):
         return False
-    is_laid_out_alike = line.width > 1 if line.separator != " " else bool(line.below(last))
-    if not first.is_labelled:
-        return is_adjacent and is_laid_out_alike and not SUMMARY.match(line.text)
-    is_alike = line.is_like(first)
-    return is_laid_out_alike or (
-        is_alike and (is_adjacent or line.has_decimals >= last.has_decimals or "?" in line.kinds)
-    )
+    if line.separator != " ":
+        return line.width > 1
+    if "=" in line.text and "=" not in first.text and line.is_labelled:
+        return False
+    if line.stands_below(last) or line.stands_below(first):
+        return True
+    if line.is_labelled:
+        return line.is_like(first) and (line.is_padded or not table.is_in_columns)
+    # "3 of 10" has the cells of the row "3 LEFT 1.5", but is out of step.
+    if last.has_decimals and not line.has_decimals and table.trend(line) != "steps on":
+        return False
+    return line.is_like(first) or line.is_like(last) or _has_a_remark(line, first)
+
+
+def _has_a_remark(line: Line, row: Line) -> bool:
+    """Whether it is such a row, with other words behind it."""
+    cells = row.kinds.rstrip("w").replace("?", "n")
+    return len(cells) > 1 and line.kinds.replace("?", "n").startswith(cells)
+
+
+def _resumes(table: Table, line: Line, shapes: set[str]) -> bool:
+    """Whether a line below other text has the shape of the table's rows."""
+    last = table.rows[-1]
+    if not _is_row(table, line):
+        return False
+    if line.kinds in shapes or line.is_like(last):
+        return True
+    if line.is_labelled != last.is_labelled:
+        return False
+    is_short_of_words = line.kinds.replace("w", "") == last.kinds.replace("w", "")
+    return is_short_of_words or (line.is_labelled and line.stands_below(last))
 
 
 def _is_subtitle(table: Table, line: Line) -> bool:
@@ -100,164 +132,135 @@ def _is_subtitle(table: Table, line: Line) -> bool:
     first = table.rows[0]
     if len(table.rows) > 1 or not first.is_labelled or line.is_labelled:
         return False
-    if line.width == first.width:
-        if line.separator != " " or line.below(first):
-            return False
-        _doubt(table, line)
-    return True
-
-
-def _starts_like(line: Line, first: Line) -> bool:
-    """A whole row, with a remark behind it."""
-    is_text = line.is_prose and not line.has_decimals
-    return first.width > 1 and line.kinds.startswith(first.kinds) and not is_text
-
-
-def _may_be_row(line: Line, table: Table) -> bool:
-    """Whether a line that was not taken for a row could be a damaged or a marked one."""
-    last = table.rows[-1]
-    if is_rule(line.text):
+    if not _is_row(table, line):
         return False
-    if is_comment(line.text) or is_message(line.text):
-        kinds = Line(0, uncommented(line.text), line.separator).kinds
-        return kinds == last.kinds or (last.width > 1 and kinds.endswith(last.kinds))
-    if line.is_prose:
-        return False
-    if last.is_labelled:
-        return line.width == last.width or line.has_decimals
-    return not line.is_labelled or 2 * line.kinds.count("w") <= line.width
+    keeps_columns = line.separator != " " or line.stands_below(first)
+    return not (line.width == first.width and keeps_columns)
 
 
-def _trend(table: Table, line: Line) -> Trend:
-    """How this line's first number follows those of the table."""
-    recent = [row.index for row in table.rows[-TREND_ROWS:] if row.index is not None]
-    start = table.rows[0].index
-    if line.index is None or start is None or not recent:
-        return "unknown"
-    steps = [b - a for a, b in pairwise(recent)]
-    if any(step > 0 for step in steps) and any(step < 0 for step in steps):
-        return "unknown"
-    direction = -1 if any(step < 0 for step in steps) else 1
-    step = line.index - recent[-1]
-    if steps and not any(steps):
-        return "unknown"
-    if steps and isclose(step, steps[-1], rel_tol=1e-3):
-        return "steps on"
-    if direction * step > 0:
-        return "goes on"
-    return "restarts" if direction * (line.index - start) <= 0 else "goes back"
-
-
-def _goes_on(table: Table, gap: list[Line], row: Line) -> bool:
-    """Whether the row below this gap is still the table's."""
-    last, trend = table.rows[-1], _trend(table, row)
-    is_rising = trend in ("steps on", "goes on")
-    texts = [line for line in gap if not is_rule(line.text)]
-    known = {tuple(text.split()) for text in [*table.above, table.title or ""]}
-    repeated = [line for line in texts if tuple(line.text.split()) in known]
-    others = [line for line in texts if not is_message(line.text) and line not in repeated]
-    has_blank = any(not line.text.strip() for line in gap)
-    if repeated:
-        return _is_next_page(table, gap, repeated, others, trend)
-    if row.width not in (last.width, table.rows[0].width) and (others or has_blank or not texts):
-        if trend == "steps on":
-            return _are_remarks(table, others, trend, has_blank) if others else True
-        if not others:
-            table.warnings.append(f"the table was taken to end above {row}")
-        is_told = others and all(is_sentence(o.text) or is_comment(o.text) for o in others)
-        return _doubt(table, row) if is_rising and is_told else False
-    if others and not _are_remarks(table, others, trend, has_blank):
-        return False
-    if not texts and last.is_labelled and has_blank and not row.below(last):
-        table.warnings.append(f"the table was taken to end above {row}")
-        return False
-    if texts and not others and trend == "restarts":
-        return _doubt(table, texts[0])
-    for line in texts:
-        (table.warnings if _may_be_row(line, table) else table.notes).append(f"passed over {line}")
-    if not texts and trend == "restarts":
-        table.notes.append(f"no title stands between, so it goes on at {row}")
-    return True
-
-
-def _is_next_page(
-    table: Table, gap: list[Line], repeated: list[Line], others: list[Line], trend: Trend
-) -> bool:
-    """The header has come again, for a new page or for a new table."""
-    is_rising = trend in ("steps on", "goes on")
-    if is_rising and any(NEW_PAGE.search(line.text) for line in gap):
-        return True
-    if any(line.text == table.title for line in repeated):
-        return False
-    if not all(
-        line.heads(table.rows[-1]) or line.width == 1 == table.rows[-1].width for line in repeated
-    ):
-        return False
-    if others:
-        table.may_go_on = trend == "steps on" and all(is_sentence(line.text) for line in others)
-        return False
-    table.may_go_on = trend == "unknown"
-    return is_rising
-
-
-def _are_remarks(table: Table, texts: list[Line], trend: Trend, has_blank: bool) -> bool:
-    """Whether text between two rows of one width leaves the table open."""
-    last, title = table.rows[-1], table.title or ""
-    is_rising = trend in ("steps on", "goes on")
-    if trend == "restarts" or any(resembles(line.text, title) for line in texts):
-        return False
-    if not has_blank and all(_is_aside(line, table, is_rising) for line in texts):
-        return True
-    nouns = [line for line in texts if not is_sentence(line.text)]
-    if texts[0].number == last.number + 1 and _may_be_row(texts[0], table) and len(texts) == 1:
-        return _doubt(table, texts[0])
-    if any(_is_header(line, last) for line in nouns):
-        return False
-    titles = [line for line in texts if is_set_like(line.text, title)]
-    if has_blank and (titles or not is_rising) and (nouns or (titles and trend != "steps on")):
-        return False
-    is_marked = any(line.text.isupper() or line.text.rstrip().endswith(":") for line in titles)
-    jumps = trend == "goes on" and len(table.rows) > 2 and not _is_uneven(table)
-    if any(line in nouns for line in titles) and trend != "steps on" and (is_marked or jumps):
-        return False
-    # One word such as "loading" may be a title, unless tables have a header here.
-    has_header = any(_is_header(Line(0, text, last.separator), last) for text in table.above)
-    is_told = all(has_header or len(line.text.split()) > 1 for line in texts)
-    is_told = is_told and not any(line.text.rstrip().endswith(":") for line in texts)
-    # Where the steps were even, a longer one may have lost its row to the message.
-    is_whole = trend == "steps on" or len(table.rows) < 3 or _is_uneven(table)
-    is_open = is_rising and is_told and is_whole and not (nouns or has_blank)
-    return is_open or _doubt(table, texts[0])
-
-
-def _is_aside(line: Line, table: Table, is_rising: bool) -> bool:
-    """A comment that is no header, and no title where titles are comments."""
-    last, title = table.rows[-1], table.title or ""
-    has_such_title = is_comment(title) and not _is_header(Line(0, title, last.separator), last)
-    if not is_comment(line.text) or _is_header(line, last):
-        return False
-    return (is_rising and not has_such_title) or _may_be_row(line, table)
-
-
-def _is_uneven(table: Table) -> bool:
-    return _trend(Table(table.rows[-TREND_ROWS:-1], []), table.rows[-1]) != "steps on"
-
-
-def _is_header(line: Line, row: Line) -> bool:
-    return len(line.names) == row.width or (bool(line.names) and is_in_columns(line.text))
-
-
-def _doubt(table: Table, line: Line) -> bool:
-    table.doubt = f"it is unclear whether the table ends at {line}"
+def _holds_a_table(lines: Sequence[Line]) -> bool:
+    """Whether two rows of one shape, or a padded header and its row, follow each other here."""
+    for upper, lower in pairwise(lines):
+        is_alike = lower.is_like(upper) and could_be_first_row(upper)
+        is_headed = upper.is_padded and len(upper.names) == lower.width
+        if (is_alike or is_headed) and could_be_first_row(lower):
+            return True
     return False
 
 
-def _look_at_the_foot(table: Table, line: Line) -> None:
-    """The line right below the last row may be a row that could not be read."""
-    if not _may_be_row(line, table):
+def _note(table: Table, verdict: Verdict, gap: list[Line], row: Line) -> None:
+    """Keep on the table what was made of the gap above this row."""
+    texts = [line for line in gap if not is_rule(line.text)]
+    if verdict != "goes on":
+        _doubt(table, texts[0] if texts else row)
+        table.may_go_on = verdict == "may be a new page"
+    elif texts:
+        table.notes += [f"passed over {line}" for line in texts if not table.has_above(line)]
+    elif table.trend(row) == "restarts":
+        table.notes.append(f"no title stands between, so it goes on at {row}")
+
+
+def _judge(table: Table, gap: list[Line], row: Line) -> Verdict:
+    trend = table.trend(row)
+    texts = [line for line in gap if not is_rule(line.text)]
+    has_blank = any(not line.text.strip() for line in gap)
+    if not texts:
+        is_aligned = table.is_in_columns and row.stands_below(table.rows[-1])
+        is_loose_label = row.is_labelled and row.separator == " " and not is_aligned
+        return "unclear" if has_blank and is_loose_label else "goes on"
+    if CLOSING_BRACKET.fullmatch(texts[0].text):
+        return "ends"
+    # Where the first column keeps its step, no row can have been lost.
+    may_lose_row = trend != "steps on" and any(map(table.could_have_row, texts))
+    has_own_header = table.header is not None and any(
+        line.names == table.header.names for line in texts
+    )
+    is_new_page = any(NEW_PAGE.search(line.text) for line in gap)
+    is_repeated = has_own_header or any(map(table.has_title_like, texts))
+    if is_new_page and is_repeated and trend in ONWARD:
+        return "goes on"
+    if _begins_another_table(table, texts, trend, has_blank):
+        return "ends"
+    if trend == "jumps" and len(texts) > 1 and not has_own_header and _stands_over(texts[-1], row):
+        return "ends"
+    if has_own_header:
+        is_header_alone = all(table.has_above(line) or is_message(line.text) for line in texts)
+        is_page = is_header_alone and trend in ONWARD and not may_lose_row
+        return "goes on" if is_page else "may be a new page"
+    if may_lose_row or trend == "restarts":
+        return "unclear"
+    if all(is_message(line.text) for line in texts):
+        return "goes on"
+    is_in_step = trend in ("steps on", "goes on")
+    are_messages = all(_is_no_heading(table, line, has_blank) for line in texts)
+    return "goes on" if is_in_step and are_messages else "unclear"
+
+
+def _begins_another_table(table: Table, texts: list[Line], trend: Trend, has_blank: bool) -> bool:
+    """The more the first column looks as if it went on, the more evidence this takes."""
+    has_header = any(
+        table.could_have_header(line) or table.has_header_like(line) for line in texts
+    )
+    has_title = any(map(table.has_title_set_like, texts))
+    if any(map(table.has_title_like, texts)) and (has_header or not table.header):
+        return True
+    if trend == "steps on":
+        return False
+    is_header_again = table.header is not None and any(map(table.has_above, texts))
+    if trend in BACKWARD and (is_header_again or (has_title and has_blank)):
+        return True
+    if trend == "restarts":
+        is_told = not all(is_message(line.text) for line in texts)
+        return is_told and (has_header or has_title or has_blank or not table.header)
+    if any(table.has_header_like(line) and not table.has_above(line) for line in texts):
+        return True
+    return trend not in ONWARD and _holds_a_table(texts)
+
+
+def _stands_over(line: Line, row: Line) -> bool:
+    """Whether a line has a name right above each cell of a row."""
+    if row.separator != " " or not len(line.names) == line.width == row.width:
+        return False
+    return all(line.anchors(k) & row.anchors(k) for k in range(row.width))
+
+
+def _is_no_heading(table: Table, line: Line, has_blank: bool) -> bool:
+    """Where a table has a header, the next would have one too. Elsewhere a title is enough."""
+    if is_message(line.text):
+        return True
+    if table.could_have_header(line) or table.has_title_set_like(line):
+        return False
+    if table.is_commented_aside(line):
+        return True
+    return table.header is not None and not has_blank and not line.text.rstrip().endswith(":")
+
+
+def _doubt(table: Table, line: Line) -> None:
+    table.doubt = f"it is unclear whether the table ends at {line}"
+    table.reach = max(table.reach, line.number)
+
+
+def _look_at_the_foot(table: Table, gap: list[Line]) -> None:
+    """Below the last row, and above the next heading, there may be a row that could not be read."""
+
+    def is_foot(line: Line) -> bool:
+        is_heading = table.has_title_like(line) or table.has_header_like(line)
+        return not (is_heading or table.has_above(line) or CLOSING_BRACKET.fullmatch(line.text))
+
+    last = table.rows[-1]
+    foot = list(takewhile(is_foot, (line for line in gap if not is_rule(line.text))))
+    if not foot:
         return
-    if not line.is_labelled and _trend(table, line) == "steps on":
-        table.doubt = f"the last row cannot be read, {line}"
-    else:
-        remarks = table.notes if SUMMARY.match(line.text) else table.warnings
-        remarks.append(f"the table was taken to end above {line}")
+    numbered = next((line for line in foot if line.index is not None), None)
+    if numbered and table.trend(numbered) == "steps on":
+        _doubt(table, numbered)
+        table.doubt = f"the last row cannot be read, {numbered}"
+        return
+    line = foot[0]
+    is_adjacent = line.number == last.number + 1
+    is_of_its_kind = line.is_labelled == last.is_labelled and line.is_half_values
+    if (is_adjacent or is_of_its_kind) and table.could_have_row(line):
+        if SUMMARY.match(line.text):
+            table.notes.append(f"the table was taken to end above {line}")
+        else:
+            _doubt(table, line)

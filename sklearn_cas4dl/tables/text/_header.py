@@ -127,6 +127,27 @@ def _by_count(header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[Name
             return
 
 
+def name_lines(header: Sequence[str]) -> list[list[str]]:
+    """The names on each line of a header, without the lines of units."""
+    lines = []
+    for text in header:
+        separator = next((mark for mark in SEPARATORS if mark in text.strip()), " ")
+        names = delimited_cells(uncommented(text), separator)
+        if not all(map(UNIT.fullmatch, names)):
+            lines.append(names)
+    return lines
+
+
+def _as_if_wrapped(header: Sequence[str], width: int) -> Names:
+    """The names in reading order, if it takes several lines to name each column once."""
+    names: list[str] = []
+    for n_lines, line in enumerate(reversed(name_lines(header)), 1):
+        names = line + names
+        if len(names) >= width:
+            return [[name] for name in names] if len(names) == width and n_lines > 1 else []
+    return []
+
+
 def position_of(
     name: str, header: Sequence[str], rows: Sequence[Line], is_exact: bool
 ) -> int | None:
@@ -135,14 +156,21 @@ def position_of(
     counted: set[int] = set()
     for cuts in _by_count(header, rows):
         counted = counted or set().union(*(_positions(names, name, is_exact) for names in cuts))
-    placed = _positions(_by_place(header, _column_spans(rows)), name, is_exact)
+    standing = _by_place(header, _column_spans(rows))
+    placed = _positions(standing, name, is_exact)
+    if placed and not all(standing):  # what looks stacked may be the rest of a long line
+        counted |= _positions(_as_if_wrapped(header, len(standing)), name, is_exact)
     if len(counted | placed) > 1:
         which = " and ".join(str(k + 1) for k in sorted(counted | placed))
         raise DoubtfulColumn(f"{name!r} may be the columns {which}; give its number instead")
     if counted | placed:
         return (counted | placed).pop()
+    row = widest(rows)[0]
+    if _positions(_as_if_wrapped(header, row.width), name, is_exact):
+        raise DoubtfulColumn(
+            f"the names above {row} seem to run over several lines; give the column's number instead"
+        )
     if header and mentions(header[-1], name, is_exact) and not is_prose(header[-1]):
-        row = widest(rows)[0]
         raise DoubtfulColumn(
             f"the names in {header[-1].strip()[:80]!r} do not match the {row.width} cells of "
             f"{row}; give the column's number instead"

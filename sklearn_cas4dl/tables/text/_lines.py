@@ -11,7 +11,6 @@ SEPARATORS = ";\t,|"
 Span = tuple[int, int]
 
 MAX_CELL = 100  # characters; a longer one is a word
-MAX_WORDING = 400  # of a line's characters that are looked at for a verb
 PLAIN_NUMBER = re.compile(r"[-+]?\d{1,40}(?:\.\d{0,40})?(?:[eE][-+]?\d{1,3})?")
 SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 WORD = re.compile(r'"[^"]*"|\S+')
@@ -26,7 +25,7 @@ STAND_IN = re.compile(
 )
 NUMBER_AND_UNIT = re.compile(r"(?!1/[^\W\d])[-+]?\.?\d")  # 12.5dB, and not the unit 1/s
 FRAME = re.compile(r"\s*([-=*~_<]{2})")  # as in "----- FORCES -----"
-RULE = re.compile(r"[-\s=_|+,;:~#\u2500-\u257f]*|\s*\*{30,}\s*")
+RULE = re.compile(r"[-\s=_|+,;:~#\u2500-\u257f]*|\s*(?:\*{30,}|\.{10,})\s*")
 MESSAGE = re.compile(
     r"^\W*(?:warning|warn|error|caution)\b(?!\s+[-+.\d]+(?:\s|$))|\b(?:warning|note|info|error)\s?:"
     r"|^\W*[*\[]\s*(?:note|info)\b",
@@ -36,7 +35,6 @@ PHRASE = re.compile(r"\S+(?: \S+)*")  # words with single spaces between them
 SMALL_WORD = re.compile(
     r"(?<!\S)(?:of|for|the|is|are|was|were|and|with|by|to)(?!\S)", re.IGNORECASE
 )
-VERB = re.compile(r"\b(?:is|are|was|were|has|have|not|will|too|\w{2,}[^\We]ed|\w{3,}ing)\b|\.\.\.")
 SUMMARY = re.compile(
     r"\W*(?:totals?|sum|mean|average|avg|rms|m(?:ax|in)(?:imum)?)\b", re.IGNORECASE
 )
@@ -64,14 +62,15 @@ def is_prose(text: str) -> bool:
     return "=" in text or (SMALL_WORD.search(text) is not None and not is_in_columns(text))
 
 
-def is_sentence(text: str) -> bool:
-    """It tells what happened, where a title names a thing."""
-    return VERB.search(text[:1].lower() + text[1:MAX_WORDING]) is not None
+def wording(text: str) -> list[str]:
+    """A line's words, without the numbers that change from one step to the next."""
+    return re.findall(r"[^\W\d_]{2,}", text)
 
 
 def resembles(text: str, title: str) -> bool:
     """Whether a line is set like a title, and so is likely to be the next one."""
-    words, title_words = (re.findall(r"[^\W\d_]{2,}", line) for line in (text, title))
+    words = wording(text)
+    title_words = wording(title)
     if not words or not title_words or is_message(text):
         return False
     frame, title_frame = FRAME.match(text), FRAME.match(title)
@@ -182,6 +181,11 @@ class Line:
         return self.kinds.startswith("w")
 
     @property
+    def label(self) -> list[str]:
+        """The words before its first value."""
+        return self.cells[: self.width - len(self.kinds.lstrip("w"))]
+
+    @property
     def is_padded(self) -> bool:
         return self.separator == " " and "  " in self.text.expandtabs().strip()
 
@@ -214,6 +218,10 @@ class Line:
         return any(kind != "w" and cell.strip("-") for cell, kind in pairs)
 
     @property
+    def is_half_values(self) -> bool:
+        return self.has_values and 2 * self.kinds.count("w") <= self.width
+
+    @property
     def has_decimals(self) -> bool:
         pairs = zip(self.cells, self.kinds, strict=True)
         return any(kind == "n" and not cell.lstrip("+-").isdigit() for cell, kind in pairs)
@@ -227,6 +235,9 @@ class Line:
         """Where a cell starts, ends and has its point. A column keeps one of those in place."""
         (start, end), point = self.spans[position], self.cells[position].find(".")
         return {("start", start), ("end", end), *([("point", start + point)] if point >= 0 else [])}
+
+    def stands_below(self, other: "Line") -> bool:
+        return bool(self.below(other))
 
     def below(self, other: "Line") -> dict[int, int] | None:
         """Map the other's positions to those of the numbers here, if each stands below one."""

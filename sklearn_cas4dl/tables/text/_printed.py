@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ._cells import loose, uncommented
-from ._extent import Table, could_be_first_row, read_rows
+from ._extent import could_be_first_row, read_rows
 from ._header import DoubtfulColumn, cell_finder, mentions, position_of, widest
 from ._lines import (
     SEPARATORS,
@@ -18,6 +18,8 @@ from ._lines import (
     resembles,
 )
 from ._numbers import to_number
+from ._table import Table
+from ._wrapped import refuse_wrapped
 
 MAX_HEADER_LINES = 6
 MAX_LINES_BELOW_A_NAME = 30  # rules and messages too
@@ -34,6 +36,7 @@ class Match:
     fault: str | None = None
 
     def columns(self, wanted: Sequence[Column], picked: slice) -> list[list[float]]:
+        refuse_wrapped(self.table)
         rows, values = self.table.rows, []
         for column, position in zip(wanted, self.positions, strict=True):
             find = cell_finder(rows, position)
@@ -105,8 +108,13 @@ def _counts_what_follows(lines: Sequence[str], line: Line) -> bool:
     return below.text.strip() == "(" or (below.width > 1 and could_be_first_row(below))
 
 
-def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) -> Table:
-    """Its header is the text right above its first row, and below line ``start``."""
+def _table_at(
+    lines: Sequence[str], first: Line, start: int, title: int | None, reach: int
+) -> Table:
+    """Its header is the text right above its first row, and below line ``start``.
+
+    An earlier table may go on down to line ``reach``.
+    """
     header: list[str] = []
     for text in reversed(
         lines[max(start, first.number - 1 - MAX_LINES_BELOW_A_NAME) : first.number - 1]
@@ -118,11 +126,12 @@ def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) 
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
     table = Table([first], header, lines[title - 1] if title else None)
-    if not title and len(header) > 1 and not Line(0, header[0], first.separator).heads(first):
-        table.title = header[0]
+    # Text that may lie inside an earlier table may be a message, and is no model for titles.
+    if not title and first.number > reach:
+        table.title = _title_above(lines[start : first.number - 1], header, first)
     if title and not header:
         table.above = [lines[title - 1]]
-    read_rows(lines, table)
+    read_rows(lines, table, looks_past_doubts=first.number > reach)
     above = Line(first.number - 1, lines[first.number - 2], first.separator)
     bare = Line(0, uncommented(above.text), first.separator)
     is_marked_row = is_comment(above.text) and bare.has_decimals and bare.kinds == first.kinds
@@ -131,14 +140,24 @@ def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) 
         and first.index is not None
         and (is_marked_row or (above.index is not None and above.width > 1))
     ):
-        table.warnings.append(f"the table was taken to begin below {above}")
+        table.fault = f"it is unclear whether the table begins at or below {above}"
     return table
+
+
+def _title_above(lines: Sequence[str], header: list[str], first: Line) -> str | None:
+    """The last of these lines that is text, and lies above the columns' names."""
+    heads = [text for text in header if Line(0, text, first.separator).heads(first)]
+    names = header[header.index(heads[0]) :] if heads else []
+    texts = (text for text in reversed(lines) if not (is_rule(text) or is_message(text)))
+    return next((text for text in texts if text not in names), None)
 
 
 def _tables(lines: Sequence[str], title: int | None) -> Iterator[Table]:
     start = title or 0
+    reach = 0
     while first := _first_row(lines, start, len(lines)):
-        yield (table := _table_at(lines, first, start, title))
+        yield (table := _table_at(lines, first, start, title, reach))
+        reach = max(reach, table.reach)
         start = table.rows[-1].number
 
 
@@ -154,8 +173,6 @@ def _with_numbers(lines: Sequence[str], positions: list[int], title: int | None)
         raise ValueError(f"the table has only {widest(tables[-1].rows)[0].width} columns")
     # "Elapsed 3.2" at the foot of a file is no rival to a table of numbers.
     wide = [table for table in wide if not table.rows[0].is_labelled] or wide
-    if len({table.rows[0].width for table in wide}) > 1:
-        wide[-1].warnings.append("tables of several widths match; say which with `after`")
     return [Match(table, positions) for table in wide]
 
 
@@ -189,11 +206,13 @@ def _with_names(
     ]
     matches: list[Match] = []
     end = (title or 1) - 1
+    reach = 0
     for number in numbers:
         if number <= end or not _may_be_header(lines[number - 1]):
             continue
         if first := _first_row(lines, number, number + MAX_LINES_BELOW_A_NAME):
-            table = _table_at(lines, first, end, title)
+            table = _table_at(lines, first, end, title, reach)
+            reach = max(reach, table.reach)
             match = _match(table, columns, is_exact)
             if match and title:
                 return [match]
@@ -256,11 +275,22 @@ def _match(table: Table, columns: Sequence[Column], is_exact: bool) -> Match | N
             if position is None and (positions or not is_exact):
                 position = position_of(column, table.above, table.rows, is_exact=False)
             if position is None:
-                return None
+                return _unmatched(table, column, is_exact)
             positions.append(position)
     except DoubtfulColumn as error:
         return Match(table, fault=str(error))
     return Match(table, positions)
+
+
+def _unmatched(table: Table, name: str, is_exact: bool) -> Match | None:
+    """A wrapped table with this name counts, or another table would stand in for it."""
+    if not any(mentions(text, name, is_exact) for text in table.above if text != table.title):
+        return None
+    try:
+        refuse_wrapped(table)
+    except ValueError as error:
+        return Match(table, fault=str(error))
+    return Match(table, fault=table.fault) if table.fault else None
 
 
 def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> None:
