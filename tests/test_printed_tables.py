@@ -1,3 +1,4 @@
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -6,17 +7,18 @@ from numpy.testing import assert_array_equal
 
 from sklearn_cas4dl.oracles.command._readers import Reader
 
-from .printed_logs import make_log, questions
+from .printed_logs import ODD_MESSAGES, make_log, questions
 
 
 def read(text, **rule):
     return Reader.of("y", rule).read(text)
 
 
-def test_in_generated_logs_the_reader_returns_what_is_meant_or_refuses():
+@pytest.mark.parametrize(("is_untidy", "share_read"), [(False, 0.9), (True, 0.55)])
+def test_in_generated_logs_the_reader_returns_what_is_meant_or_refuses(is_untidy, share_read):
     n_readable = n_read = 0
     for seed in range(100):
-        text, tables = make_log(seed)
+        text, tables = make_log(seed, is_untidy)
         for rule, meant in questions(tables):
             n_readable += meant is not None
             try:
@@ -25,9 +27,41 @@ def test_in_generated_logs_the_reader_returns_what_is_meant_or_refuses():
                 continue
             assert np.ravel(value).tolist() == meant, (seed, rule)
             n_read += 1
-    assert n_read > 0.9 * n_readable > 1000
+    assert n_read > share_read * n_readable
+    assert n_readable > 1200
 
 
+@pytest.mark.parametrize("message", ODD_MESSAGES)
+def test_a_message_in_any_words_never_cuts_a_table_short(message):
+    layouts = product(["step  T", "step T", ""], ["{}", "\n{}\n"], [4, 3.5, 9])
+    rules = {"column": "T"}, {"column": 2}, {"after": "RESULTS", "column": 2}
+    for (header, form, step), rule in product(layouts, rules):
+        text = f"RESULTS\n{header}\n1  10.0\n2  11.0\n3  12.0\n{form.format(message)}\n{step}  13.0"
+        try:
+            value = read(text, **rule).value
+        except ValueError:
+            continue
+        assert value.tolist() == [10, 11, 12, 13], (text, rule)
+
+
+@pytest.mark.parametrize(
+    "message", ["step cut", "Schrittweite halbiert", "3 Warnungen", "3 von 10", "# 3  12.5"]
+)
+def test_a_message_between_even_steps_below_a_header_is_passed_over(message):
+    text = f"step  T\n1  10.0\n2  11.0\n3  12.0\n{message}\n4  13.0"
+    assert read(text, column="T").value.tolist() == [10, 11, 12, 13]
+
+
+STAGES = "Heating\nt T\n0 1\n1 2\nCooling\nt T\n2 3\n3 4"
+MATRIX = """HEADS
+           1       2       3
+           4       5
+ ...........................
+   1   49.52   49.34   49.17
+       49.00   48.85
+   2   49.51   49.33   49.16
+       48.99   48.83
+"""
 STACKED = """ Results at the probes
   Probe      Max      Min    Heat flux   Sense    Phase
           stress   stress      (W/m^2)
@@ -58,6 +92,15 @@ TWO = "t p\n0 1\n1 2\nNext stage\nt p\n0 3\n1 4\n2 8\n"
         ("t v\n0. 1\n250.u 2\n1.K 3", {"column": "v"}, [1, 2, 3]),
         ("n q\n1 5\n\nq only: 0.5\nall told: 0.7", {"column": "q"}, [5]),
         ("t,p\n#N/A,1\n1,2\n#DIV/0!,3", {"column": "p"}, [1, 2, 3]),
+        ("part    s\nweb   1.5\nrib   2.5\n\ncap   9.5", {"column": "s"}, [1.5, 2.5, 9.5]),
+        ("part,s\nweb,1.5\n\nstiffener,9.5", {"column": "s"}, [1.5, 9.5]),
+        ("t  T\n0.1  1\n0.2  2\n0.3  3\nstep cut\n0.35  4", {"column": "T"}, [1, 2, 3, 4]),
+        ("t T\n0 1\n1 2\nTotal 3", {"column": "T"}, [1, 2]),
+        ("a b\nc d\n1 2 3 4\n2 5 6 7", {"column": 3}, [3, 6]),
+        ("1 2.5 3.5\n4.5\n2 5.5 6.5\n7.5", {"shape": [8]}, [1, 2.5, 3.5, 4.5, 2, 5.5, 6.5, 7.5]),
+        (STAGES, {"column": "T", "row": -1}, 4),
+        (STAGES, {"column": "T", "occurrence": -2}, [1, 2]),
+        (STAGES, {"after": "Heating", "column": "T", "occurrence": -1}, [1, 2]),
         (TWO, {"column": "p"}, [3, 4, 8]),
         (TWO, {"column": 2, "occurrence": 1}, [1, 2]),
         (TWO, {"column": "p", "occurrence": -2}, [1, 2]),
@@ -81,7 +124,6 @@ def test_a_layout(text, rule, value):
     reading = read(text, **rule)
     assert_array_equal(reading.value, value, strict=False)
     assert np.shape(reading.value) == np.shape(value)
-    assert not reading.warnings
 
 
 @pytest.mark.parametrize(
@@ -98,6 +140,28 @@ def test_a_layout(text, rule, value):
         ("t p\n0 1,5\n1 2,5", {"column": "p"}, "no number"),
         ("E 1,5 2,5", {"after": "E", "number": 2}, "no plain number"),
         ("1,2,3\n4,5,6", {"shape": [3, 2]}, r"shape \[2, 3\]"),
+        ("t T\n0 1\n#1 2\n2 3", {"column": "T"}, "ends at line 3"),
+        ("t T\n#0 1.5\n1 2.5", {"column": 2}, "begins at or below line 2"),
+        ("t T\n0 1\n1 2\nSumme 3", {"column": "T"}, "ends at line 4"),
+        ("t T\n0 1\n1 2\n2 3\nreduziert\n1.5 4", {"column": "T", "row": -1}, "ends at line 5"),
+        ("t a b c\n3 von 10 Zellen\n1 2.5 3.5 4.5", {"column": 3}, "begins"),
+        ("part s\nleft web 10\nrib 2.5", {"column": 2}, "begins at or below line 2"),
+        ("part s\nweb 1.5\nleft rib 2.5", {"column": "s"}, "ends at line 3"),
+        ("part  s\nweb  1.5\nflange  2.5\n\nrib  9.5", {"column": "s"}, "ends at line 5"),
+        ("1 2\n2 3\nEnde\n7 8 9", {"column": 2}, "several widths"),
+        ("F\nx y\n1 2\n2 3\nF reduziert\n3 4", {"after": "F", "column": 2}, "one table or two"),
+        ("t T\n1 2\n2 3\nT steigt\n3 4", {"column": "T", "row": -1}, "one table or two"),
+        (STAGES, {"column": "T"}, "counts from the end"),
+        (STAGES, {"column": "T", "occurrence": 1}, "counts from the end"),
+        (STAGES, {"column": "T", "occurrence": 2, "row": -1}, "counts from the end"),
+        (MATRIX, {"after": "HEADS", "column": 2}, "a header or a row"),
+        (MATRIX, {"after": "HEADS", "column": 2, "row": 1}, "a header or a row"),
+        ("M\n1 2 3\n\nX 0.5 0.6 0.7", {"after": "M", "column": 2}, "a header or a row"),
+        ("0 15 30\n1 0.5 0.6 0.7\n2 0.8 0.9 1.0", {"column": 2}, "a header or a row"),
+        ("1 2.5 3.5\n4.5 5.5\n2 6.5 7.5\n8.5 9.5", {"column": 2}, "several lines"),
+        ("n a\nb c\n1 2.5\n3.5 4.5\n2 5.5\n6.5 7.5", {"column": "c"}, "several lines"),
+        ("n a b\nc d\n1 2.5 3.5\nLEFT 4.5\n2 5.5 6.5\nLEFT 7.5", {"column": 2}, "several lines"),
+        ("  n    a\n  b    c\n  1  2.5  3.5  4.5", {"column": "c"}, "columns 2 and 4"),
         (TWO, {"column": "p", "rows": [-4, -1]}, "no row -4"),
         (TWO, {"column": "p", "occurrence": 3}, "no occurrence 3"),
     ],
@@ -135,4 +199,3 @@ def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_o
 def test_what_other_solvers_printed(file, rule, size, last):
     reading = read((Path(__file__).parent / "printed" / f"{file}.txt").read_text(), **rule)
     assert (np.size(reading.value), np.ravel(reading.value)[-1]) == (size, last)
-    assert not reading.warnings

@@ -15,6 +15,7 @@ from ...tables.text import (
     is_number,
     leading_number,
     numbers_among,
+    refuse_wrapped,
     to_number,
 )
 
@@ -130,6 +131,8 @@ def from_table(
             _refuse_other_widths(match, earlier)
     if fault := match.fault or match.table.fault:
         raise ValueError(fault)
+    if columns:
+        refuse_wrapped(match.table)
     _refuse_doubtful_start(match, earlier, picked)
     if occurrence:
         _refuse_doubtful_count(earlier)
@@ -191,7 +194,9 @@ def _refuse_doubtful_start(
             continue
         has_same_cells = other.positions == match.positions and rows[0].is_like(first)
         if not (is_from_the_foot and has_same_cells):
-            raise ValueError(f"it is unclear whether one table or two meet above {first}; {PARTING}")
+            raise ValueError(
+                f"it is unclear whether one table or two meet above {first}; {PARTING}"
+            )
 
 
 def _refuse_doubtful_count(earlier: list[Match]) -> None:

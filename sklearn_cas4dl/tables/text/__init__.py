@@ -5,3 +5,4 @@ from ._encoding import decode, unicode_encoding
 from ._lines import is_message, numbers_among
 from ._numbers import is_number, leading_number, to_number
 from ._printed import Match, find_tables
+from ._wrapped import refuse_wrapped

@@ -11,7 +11,7 @@ from itertools import pairwise, takewhile
 from typing import Literal
 
 from ._lines import SUMMARY, Line, is_comment, is_message, is_rule
-from ._table import BACKWARD, ONWARD, TREND_ROWS, Table, Trend
+from ._table import BACKWARD, ONWARD, TREND_ROWS, Table, Trend, counts_up
 
 NEW_PAGE = re.compile(r"\f|\bpage\s+\d", re.IGNORECASE)
 CLOSING_BRACKET = re.compile(r"\s*[)\]}];?\s*")
@@ -198,9 +198,7 @@ def _judge(table: Table, gap: list[Line], row: Line) -> Verdict:
 
 def _begins_another_table(table: Table, texts: list[Line], trend: Trend, has_blank: bool) -> bool:
     """The more the first column looks as if it went on, the more evidence this takes."""
-    has_header = any(
-        table.could_have_header(line) or table.has_header_like(line) for line in texts
-    )
+    has_header = any(table.could_have_header(line) or table.has_header_like(line) for line in texts)
     has_title = any(map(table.has_title_set_like, texts))
     if any(map(table.has_title_like, texts)) and (has_header or not table.header):
         return True
@@ -250,6 +248,9 @@ def _look_at_the_foot(table: Table, gap: list[Line]) -> None:
     last = table.rows[-1]
     foot = list(takewhile(is_foot, (line for line in gap if not is_rule(line.text))))
     if not foot:
+        return
+    if counts_up(table.rows) and not table.header and any(line.has_decimals for line in foot[:2]):
+        _doubt(table, foot[0])
         return
     numbered = next((line for line in foot if line.index is not None), None)
     if numbered and table.trend(numbered) == "steps on":

@@ -168,7 +168,7 @@ def position_of(
     row = widest(rows)[0]
     if _positions(_as_if_wrapped(header, row.width), name, is_exact):
         raise DoubtfulColumn(
-            f"the names above {row} seem to run over several lines; give the column's number instead"
+            f"the names above {row} seem to take several lines; give the column's number instead"
         )
     if header and mentions(header[-1], name, is_exact) and not is_prose(header[-1]):
         raise DoubtfulColumn(

@@ -36,7 +36,6 @@ class Match:
     fault: str | None = None
 
     def columns(self, wanted: Sequence[Column], picked: slice) -> list[list[float]]:
-        refuse_wrapped(self.table)
         rows, values = self.table.rows, []
         for column, position in zip(wanted, self.positions, strict=True):
             find = cell_finder(rows, position)
@@ -132,16 +131,24 @@ def _table_at(
     if title and not header:
         table.above = [lines[title - 1]]
     read_rows(lines, table, looks_past_doubts=first.number > reach)
-    above = Line(first.number - 1, lines[first.number - 2], first.separator)
-    bare = Line(0, uncommented(above.text), first.separator)
-    is_marked_row = is_comment(above.text) and bare.has_decimals and bare.kinds == first.kinds
-    if (
-        header
-        and first.index is not None
-        and (is_marked_row or (above.index is not None and above.width > 1))
-    ):
+    if first.number - 1 > start and _may_have_row_above(lines, first):
+        above = Line(first.number - 1, lines[first.number - 2], first.separator)
         table.fault = f"it is unclear whether the table begins at or below {above}"
     return table
+
+
+def _may_have_row_above(lines: Sequence[str], first: Line) -> bool:
+    """Whether the line above this row could be a damaged or a marked row."""
+    text = lines[first.number - 2]
+    above = Line(0, uncommented(text), first.separator)
+    if is_comment(text):
+        return above.has_decimals and above.kinds == first.kinds
+    if not first.is_labelled:
+        return above.index is not None and above.width > 1
+    # "Load case 1" is a title, unless it stands between the header and the rows.
+    header = Line(0, lines[first.number - 3] if first.number > 2 else "", first.separator)
+    has_its_values = above.kinds.lstrip("w") == first.kinds.lstrip("w")
+    return header.heads(first) and has_its_values and "=" not in text
 
 
 def _title_above(lines: Sequence[str], header: list[str], first: Line) -> str | None:

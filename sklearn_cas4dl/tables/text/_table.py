@@ -1,6 +1,7 @@
 """A printed table, and how a line compares with its rows, its header and its title."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -128,6 +129,15 @@ class Table:
         """A comment is no title unless the table's own title is one too."""
         has_such_title = self.title is not None and is_comment(self.title)
         return is_comment(line.text) and not has_such_title
+
+
+def counts_up(rows: Sequence[Line]) -> bool:
+    """Whether the cells are 1 2 3 and so on, as where the columns of a matrix are numbered."""
+    first = rows[0]
+    if first.width < 2 or first.index is None or not first.index.is_integer():
+        return False
+    cells = (cell for row in rows for cell in row.cells)
+    return all(cell == str(k) for k, cell in enumerate(cells, int(first.index)))
 
 
 def is_same_step(step: float, other: float) -> bool:

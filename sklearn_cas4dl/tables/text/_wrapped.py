@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from ._header import name_lines
 from ._lines import Line
-from ._table import Table, is_same_step
+from ._table import Table, counts_up, is_same_step
 
 MAX_LINES_A_ROW = 20  # of equal width; a shorter last line shows a row of any length
 MIN_ORDERED_ROWS = 4  # fewer may be in order by chance
@@ -50,21 +50,13 @@ def _has_numbers_for_names(table: Table) -> bool:
     first, *others = table.rows
     if first.kinds.strip("n") or (table.header and len(table.header.names) >= first.width):
         return False
-    is_counting = first.width > 1 and _steps(first.cells) == {1}
-    if not others:
-        return is_counting and table.doubt is not None
+    if not others or counts_up(table.rows):
+        return counts_up(table.rows) and table.doubt is not None
     second = others[0]
     is_set_apart = second.number > first.number + 1 or second.width != first.width
     has_decimals = any(row.has_decimals for row in others)
     is_narrower = first.width < second.width and not second.kinds.strip("n")
-    return is_narrower or (is_counting and is_set_apart and has_decimals)
-
-
-def _steps(cells: Sequence[str]) -> set[int]:
-    """The steps between whole numbers; none if a cell is no such number."""
-    if not all(cell.isdecimal() for cell in cells):
-        return set()
-    return {int(b) - int(a) for a, b in pairwise(cells)}
+    return is_narrower or (counts_up([first]) and is_set_apart and has_decimals)
 
 
 def _index_steps(rows: Sequence[Line]) -> list[float]:
