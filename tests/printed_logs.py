@@ -152,12 +152,14 @@ def make_log(seed, is_untidy=False):
             header += map(header_line, pieces(["(-)", *UNITS[: width - 1]], wraps) * has_units)
             header += ["-" * 40] * has_rule
         lines += header
+        # With no header, a wrapped row or two look just like a table of more rows.
+        is_wrapped = wraps == "both" and (has_header or len(rows) > 2)
         for k, row in enumerate(rows):
             if k and rng.random() < 0.06:
                 lines.append(rng.choice(MESSAGES))
             elif k and is_untidy and rng.random() < 0.12:
                 lines += _interruption(rng, header)
-            lines += map(line, pieces(row, wraps == "both"))
+            lines += map(line, pieces(row, is_wrapped))
         lines += rng.sample(CHATTER, rng.choice([0, 0, 1, 2]))
         tables.append(Table(case(title.format(subject)), names * has_header, rows))
     return "\n".join(lines) + "\n", tables

@@ -146,7 +146,8 @@ class Reader:
     def _from_columns(self, text: str) -> Reading:
         columns = [column for column in (self.column, self.x) if column is not None]
         picked = self._picked() if self.grid is None else None
-        reading = from_table(text, columns, self.after, self.occurrence, picked)
+        is_reduced = self.reduce is not None
+        reading = from_table(text, columns, self.after, self.occurrence, picked, is_reduced)
         values, x = np.array(reading.value[0]), np.array(reading.value[-1])
         if self.x is not None and not (np.diff(x) >= 0).all():
             raise ValueError(f"column {self.x!r} does not increase")

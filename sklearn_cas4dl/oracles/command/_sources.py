@@ -112,6 +112,7 @@ def from_table(
     title: str | None,
     occurrence: int | None,
     picked: Sequence[int] | None = None,
+    is_reduced: bool = False,
 ) -> Reading:
     """Return the ``picked`` rows of each column; with no columns, the cells of each row."""
     lines = text.split("\n")
@@ -140,6 +141,11 @@ def from_table(
     if columns and not is_settled:  # a field's count of cells shows whether it is whole
         _refuse_doubtful_end(match, picked)
     table = match.table
+    if is_reduced and picked is None and table.ends_in_summary:
+        raise ValueError(
+            f"the last row may sum the others up, {table.rows[-1]}; give rows = [1, -2] to leave "
+            "it out, or [1, -1] to count it"
+        )
     rows = row_slice(picked or [1, -1], len(table.rows))
     values = match.columns(columns, rows) if columns else match.cells()
     read = table.rows[rows]

@@ -148,6 +148,14 @@ def _as_if_wrapped(header: Sequence[str], width: int) -> Names:
     return []
 
 
+def _on_a_short_line(header: Sequence[str], name: str, is_exact: bool, width: int) -> set[int]:
+    """The name's positions on a header's last line, if that is shorter than the one above."""
+    lines = name_lines(header)
+    if len(lines) < 2 or not len(lines[-1]) < len(lines[-2]) <= width:
+        return set()
+    return _positions([[each] for each in lines[-1]], name, is_exact)
+
+
 def position_of(
     name: str, header: Sequence[str], rows: Sequence[Line], is_exact: bool
 ) -> int | None:
@@ -158,6 +166,11 @@ def position_of(
         counted = counted or set().union(*(_positions(names, name, is_exact) for names in cuts))
     standing = _by_place(header, _column_spans(rows))
     placed = _positions(standing, name, is_exact)
+    is_short = placed == _on_a_short_line(header, name, is_exact, len(standing))
+    if placed and not counted and is_short:
+        raise DoubtfulColumn(
+            f"{name!r} may be the rest of the line above it; give the column's number instead"
+        )
     if placed and not all(standing):  # what looks stacked may be the rest of a long line
         counted |= _positions(_as_if_wrapped(header, len(standing)), name, is_exact)
     if len(counted | placed) > 1:

@@ -9,7 +9,7 @@ from math import isclose
 from typing import Literal
 
 from ._cells import uncommented
-from ._lines import Line, is_comment, is_in_columns, is_message, is_set_like, wording
+from ._lines import SUMMARY, Line, is_comment, is_in_columns, is_message, is_set_like, wording
 
 TREND_ROWS = 50  # the last so many show whether the first column counts up or down
 STEP_TOLERANCE = 1e-3  # relative, as steps are printed with few digits
@@ -44,6 +44,11 @@ class Table:
     @property
     def is_in_columns(self) -> bool:
         return self.rows[-1].stands_below(self.rows[0])
+
+    @property
+    def ends_in_summary(self) -> bool:
+        """Whether the last row is labelled as a total or the like, and the first is not."""
+        return bool(SUMMARY.match(self.rows[-1].text)) and not SUMMARY.match(self.rows[0].text)
 
     def trend(self, line: Line) -> Trend:
         """How this line's first cell follows those of the rows."""

@@ -38,10 +38,9 @@ def _header_widths(table: Table) -> list[int]:
 
 def _goes_on_in_words(table: Table) -> bool:
     """The rest of a row looks like a message if it begins with a word, but most rows have one."""
-    widths = _header_widths(table)
-    if len(widths) < 2 or widths[0] != table.rows[0].width:
-        return False
-    n_rests = sum(line.width == widths[1] for line in table.next_texts)
+    width = table.rows[0].width
+    rests = {lower for upper, lower in pairwise(_header_widths(table)) if upper == width}
+    n_rests = sum(line.width in rests for line in table.next_texts)
     return 2 * n_rests > len(table.rows)
 
 
@@ -79,7 +78,7 @@ def _has_short_lines_in_turn(table: Table) -> bool:
     """Whether the lines differ in their count of values, by a pattern that repeats."""
     rows = table.rows
     widths = [row.width for row in rows[:2]]
-    if widths[0] > widths[1] and widths == _header_widths(table)[:2]:
+    if widths[0] > widths[1] and tuple(widths) in pairwise(_header_widths(table)):
         return True
     if all(row.is_labelled for row in rows):
         return False
@@ -100,11 +99,14 @@ def _has_first_cells_in_turn(table: Table) -> bool:
         starts = rows[::period]
         if _steps_evenly(starts) and not any(map(_steps_evenly, _rests(rows, period))):
             return not _is_ordered(rows)
-    # Fewer rows show it only with a header that has a line of names for each line of a row.
-    period = _header_widths(table).count(rows[0].width)
-    if period < 2 or rows[0].is_labelled:
+    if rows[0].is_labelled:
         return False
+    # Fewer rows show it by their whole numbers, or by a line of names for each line of a row.
     is_whole = [row.cells[0].isdecimal() for row in rows]
+    period = _header_widths(table).count(rows[0].width)
+    if period < 2:
+        is_in_turn = is_whole == [k % 2 == 0 for k in range(len(rows))]
+        return is_in_turn and table.header is None and len(rows) > 2 and not _is_ordered(rows)
     if is_whole == [k % period == 0 for k in range(len(rows))]:
         return True
     is_one_row = len(rows) <= period and not all(is_whole)
