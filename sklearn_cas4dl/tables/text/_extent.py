@@ -192,7 +192,7 @@ def _judge(table: Table, gap: list[Line], row: Line) -> Verdict:
     if all(is_message(line.text) for line in texts):
         return "goes on"
     is_in_step = trend in ("steps on", "goes on")
-    are_messages = all(_is_no_heading(table, line, has_blank) for line in texts)
+    are_messages = all(_is_no_heading(table, line, row, has_blank) for line in texts)
     return "goes on" if is_in_step and are_messages else "unclear"
 
 
@@ -222,11 +222,13 @@ def _stands_over(line: Line, row: Line) -> bool:
     return all(line.anchors(k) & row.anchors(k) for k in range(row.width))
 
 
-def _is_no_heading(table: Table, line: Line, has_blank: bool) -> bool:
+def _is_no_heading(table: Table, line: Line, row: Line, has_blank: bool) -> bool:
     """Where a table has a header, the next would have one too. Elsewhere a title is enough."""
     if is_message(line.text):
         return True
-    if table.could_have_header(line) or table.has_title_set_like(line):
+    if table.could_have_header(line) or table.has_header_like(line):
+        return False
+    if table.has_title_set_like(line) or len(line.names) == row.width != table.rows[-1].width:
         return False
     if table.is_commented_aside(line):
         return True

@@ -124,6 +124,7 @@ def _table_at(
             break  # in a list of labelled values, a label is no header of the next
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
+    header = _below_an_empty_table(header, first.separator)
     table = Table([first], header, lines[title - 1] if title else None)
     # Text that may lie inside an earlier table may be a message, and is no model for titles.
     if not title and first.number > reach:
@@ -135,6 +136,15 @@ def _table_at(
         above = Line(first.number - 1, lines[first.number - 2], first.separator)
         table.fault = f"it is unclear whether the table begins at or below {above}"
     return table
+
+
+def _below_an_empty_table(header: list[str], separator: str) -> list[str]:
+    """Of two lines with the same first name, the upper is the header of a table with no rows."""
+    first_names = [Line(0, text, separator).names[:1] for text in header]
+    for k in reversed(range(len(header))):
+        if first_names[k] and first_names[k] in first_names[k + 2 :]:
+            return header[k + 1 :]
+    return header
 
 
 def _may_have_row_above(lines: Sequence[str], first: Line) -> bool:
@@ -254,7 +264,14 @@ def _with_empty_ones(lines: Sequence[str], matches: list[Match], named: list[int
     for number in named:
         k, line = bisect(starts, number), Line(number, lines[number - 1], separator)
         is_own = k < len(starts) and _is_last_copy(lines, number, matches[k].table)
-        is_alike = len(known.intersection(line.names)) > 1 and not is_message(line.text)
+        # A wrapped header has the rest of its names on the line above.
+        above = Line(0, lines[number - 2] if number > 1 else "", separator)
+        own_names = line.names or ([uncommented(line.text).strip()] if above.names else [])
+        if is_own and known.intersection(above.names[:1]):
+            is_own = above.text in matches[k].table.above
+        is_known = not known.isdisjoint(own_names)
+        n_known = len(known.intersection(own_names + above.names))
+        is_alike = is_known and n_known > 1 and not is_message(line.text)
         if is_alike and not is_own:
             places[number] = Match(Table([], []), fault=f"no rows fit the header on {line}")
     return [places[number] for number in sorted(places)]
@@ -307,8 +324,9 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
     texts = [line for line in between if not (is_rule(line.text) or is_message(line.text))]
     headers = [line for line in texts if line.text in table.above and line.heads(first)]
     for line in texts:
-        if headers and line.number >= headers[-1].number:
-            break
+        is_in_header = bool(headers) and line.number >= headers[-1].number
+        if is_in_header and (line in headers or not table.has_title_like(line)):
+            continue
         is_other_header = line.names and any(
             line.names[0] == h.names[0] for h in headers if h is not line
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ._header import name_lines
-from ._lines import Line
+from ._lines import Line, is_message
 from ._table import Table, counts_up, is_same_step
 
 MAX_LINES_A_ROW = 20  # of equal width; a shorter last line shows a row of any length
@@ -40,7 +40,7 @@ def _goes_on_in_words(table: Table) -> bool:
     """The rest of a row looks like a message if it begins with a word, but most rows have one."""
     width = table.rows[0].width
     rests = {lower for upper, lower in pairwise(_header_widths(table)) if upper == width}
-    n_rests = sum(line.width in rests for line in table.next_texts)
+    n_rests = sum(line.width in rests and not is_message(line.text) for line in table.next_texts)
     return 2 * n_rests > len(table.rows)
 
 
@@ -77,8 +77,8 @@ def _is_ordered(rows: Sequence[Line]) -> bool:
 def _has_short_lines_in_turn(table: Table) -> bool:
     """Whether the lines differ in their count of values, by a pattern that repeats."""
     rows = table.rows
-    widths = [row.width for row in rows[:2]]
-    if widths[0] > widths[1] and tuple(widths) in pairwise(_header_widths(table)):
+    widths = rows[0].width, rows[1].width
+    if widths[0] > widths[1] and widths in set(pairwise(_header_widths(table))):
         return True
     if all(row.is_labelled for row in rows):
         return False
@@ -105,14 +105,23 @@ def _has_first_cells_in_turn(table: Table) -> bool:
     is_whole = [row.cells[0].isdecimal() for row in rows]
     period = _header_widths(table).count(rows[0].width)
     if period < 2:
-        is_in_turn = is_whole == [k % 2 == 0 for k in range(len(rows))]
-        return is_in_turn and table.header is None and len(rows) > 2 and not _is_ordered(rows)
+        return table.header is None and _has_index_on_odd_lines(rows)
     if is_whole == [k % period == 0 for k in range(len(rows))]:
         return True
     is_one_row = len(rows) <= period and not all(is_whole)
     steps = _index_steps(rows)
     turns = bool(steps) and min(steps) < 0 < max(steps)
     return is_one_row or (turns and _is_ordered(rows[::period]) and not all(is_whole))
+
+
+def _has_index_on_odd_lines(rows: Sequence[Line]) -> bool:
+    """Whether every second line begins with a number that is in order, and is printed unlike."""
+    if _is_ordered(rows) or not _is_ordered(rows[::2]):
+        return False
+    starts = [row.cells[0].lstrip("-") for row in rows[::2]]
+    rests = [row.cells[0].lstrip("-") for row in rows[1::2]]
+    are_whole = all(map(str.isdecimal, starts)) and not any(map(str.isdecimal, rests))
+    return are_whole or max(map(len, starts)) < min(map(len, rests))
 
 
 def _rests(rows: Sequence[Line], period: int) -> list[Sequence[Line]]:
