@@ -154,6 +154,9 @@ def make_log(seed, is_untidy=False):
         lines += header
         # With no header, a wrapped row or two look just like a table of more rows.
         is_wrapped = wraps == "both" and (has_header or len(rows) > 2)
+        # So does a labelled row whose second line begins with a word, and is as long as its first.
+        if width == 6 and any(row[0] in LABELS and row[3] in WORDS for row in rows):
+            is_wrapped = False
         for k, row in enumerate(rows):
             if k and rng.random() < 0.06:
                 lines.append(rng.choice(MESSAGES))

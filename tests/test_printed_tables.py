@@ -164,6 +164,7 @@ def test_a_layout(text, rule, value):
         ("0.5 2.5\n3.125 4.5\n0.7 5.5\n6.125 7.5", {"column": 2}, "several lines"),
         ("n a b\n1 2 3\nNext\nn c d\ne b", {"column": "b"}, "no rows fit"),
         ("  n    a\n  later\n  n    b\n  1  2.5", {"column": "a"}, "no header"),
+        ("A\nweb,1.5,LEFT\n3 von 10\nrib,2.5,LEFT", {"after": "A", "column": 3}, "ends at"),
         ("0 15 30\n1 0.5 0.6 0.7\n2 0.8 0.9 1.0", {"column": 2}, "a header or a row"),
         ("1 2.5 3.5\n4.5 5.5\n2 6.5 7.5\n8.5 9.5", {"column": 2}, "several lines"),
         ("n a\nb c\n1 2.5\n3.5 4.5\n2 5.5\n6.5 7.5", {"column": "c"}, "several lines"),

@@ -120,8 +120,11 @@ def _table_at(
     ):
         if len(header) == MAX_HEADER_LINES or (header and not text.strip()):
             break
-        if first.is_labelled and Line(0, text, first.separator).has_decimals:
+        line = Line(0, text, first.separator)
+        if first.is_labelled and line.has_decimals:
             break  # in a list of labelled values, a label is no header of the next
+        if header and line.has_decimals and could_be_first_row(line):
+            break  # the last row of an earlier table
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
     header = _below_an_empty_table(header, first.separator)
@@ -198,7 +201,7 @@ def _below_the_title(lines: Sequence[str], title: int, needed: int) -> Table:
     for table in tables:
         first, width = table.rows[0], widest(table.rows)[0].width
         is_lone_label = first.is_labelled and len(table.rows) == 1
-        if is_lone_label and (width < needed or first.kinds[needed - 1] == "w"):
+        if is_lone_label and not table.doubt and (width < needed or first.kinds[needed - 1] == "w"):
             continue  # a subtitle, such as "Time 0.5"
         if width < needed:
             raise ValueError(f"the table has only {width} columns, in {first}")
