@@ -197,7 +197,11 @@ class Line:
     def names(self) -> list[str]:
         """Its cells, if it could be a header: several, and no number or prose among them."""
         bare = Line(0, uncommented(self.text), self.separator)
-        is_other = "n" in bare.kinds or bare.is_prose or FRAME.match(bare.text)
+        has_digits = any(
+            kind == "n" or (kind == "?" and cell[:1].isdigit())
+            for cell, kind in zip(bare.cells, bare.kinds, strict=True)
+        )
+        is_other = has_digits or bare.is_prose or FRAME.match(bare.text)
         return [] if bare.width < 2 or is_other else bare.cells
 
     def is_like(self, other: "Line") -> bool:

@@ -158,6 +158,8 @@ def _may_have_row_above(lines: Sequence[str], first: Line) -> bool:
         return above.has_decimals and above.kinds == first.kinds
     if not first.is_labelled:
         return above.index is not None and above.width > 1
+    if first.width > 2 and above.has_values and above.is_like(first):
+        return True
     # "Load case 1" is a title, unless it stands between the header and the rows.
     header = Line(0, lines[first.number - 3] if first.number > 2 else "", first.separator)
     has_its_values = above.kinds.lstrip("w") == first.kinds.lstrip("w")
@@ -201,7 +203,9 @@ def _below_the_title(lines: Sequence[str], title: int, needed: int) -> Table:
     for table in tables:
         first, width = table.rows[0], widest(table.rows)[0].width
         is_lone_label = first.is_labelled and len(table.rows) == 1
-        if is_lone_label and not table.doubt and (width < needed or first.kinds[needed - 1] == "w"):
+        is_headed = table.header is not None and len(table.header.names) == width
+        is_row = is_headed or table.doubt is not None
+        if is_lone_label and not is_row and (width < needed or first.kinds[needed - 1] == "w"):
             continue  # a subtitle, such as "Time 0.5"
         if width < needed:
             raise ValueError(f"the table has only {width} columns, in {first}")
