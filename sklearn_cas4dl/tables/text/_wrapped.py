@@ -115,11 +115,16 @@ def _has_first_cells_in_turn(table: Table) -> bool:
 
 
 def _has_index_on_odd_lines(rows: Sequence[Line]) -> bool:
-    """Whether every second line begins with a number that is in order, and is printed unlike."""
+    """Whether every second line begins with a number of a column that is in order.
+
+    A few numbers may be in order by chance, so they must also be printed unlike the others.
+    """
     if _is_ordered(rows) or not _is_ordered(rows[::2]):
         return False
     starts = [row.cells[0].lstrip("-") for row in rows[::2]]
     rests = [row.cells[0].lstrip("-") for row in rows[1::2]]
+    if len(rests) > MIN_ORDERED_ROWS and not _is_ordered(rows[1::2]):
+        return True
     are_whole = all(map(str.isdecimal, starts)) and not any(map(str.isdecimal, rests))
     return are_whole or max(map(len, starts)) < min(map(len, rests))
 
