@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ._cells import loose, uncommented
-from ._extent import Table, could_be_first_row, read_rows
+from ._extent import could_be_first_row, read_rows
 from ._header import DoubtfulColumn, cell_finder, mentions, position_of, widest
 from ._lines import (
     SEPARATORS,
@@ -18,6 +18,8 @@ from ._lines import (
     resembles,
 )
 from ._numbers import to_number
+from ._table import Table
+from ._wrapped import refuse_wrapped
 
 MAX_HEADER_LINES = 6
 MAX_LINES_BELOW_A_NAME = 30  # rules and messages too
@@ -105,40 +107,79 @@ def _counts_what_follows(lines: Sequence[str], line: Line) -> bool:
     return below.text.strip() == "(" or (below.width > 1 and could_be_first_row(below))
 
 
-def _table_at(lines: Sequence[str], first: Line, start: int, title: int | None) -> Table:
-    """Its header is the text right above its first row, and below line ``start``."""
+def _table_at(
+    lines: Sequence[str], first: Line, start: int, title: int | None, reach: int
+) -> Table:
+    """Its header is the text right above its first row, and below line ``start``.
+
+    An earlier table may go on down to line ``reach``.
+    """
     header: list[str] = []
     for text in reversed(
         lines[max(start, first.number - 1 - MAX_LINES_BELOW_A_NAME) : first.number - 1]
     ):
         if len(header) == MAX_HEADER_LINES or (header and not text.strip()):
             break
-        if first.is_labelled and Line(0, text, first.separator).has_decimals:
+        line = Line(0, text, first.separator)
+        if first.is_labelled and line.has_decimals:
             break  # in a list of labelled values, a label is no header of the next
+        if header and line.has_decimals and could_be_first_row(line):
+            break  # the last row of an earlier table
         if not (is_rule(text) or is_message(text)):
             header.insert(0, text)
+    header = _below_an_empty_table(header, first.separator)
     table = Table([first], header, lines[title - 1] if title else None)
-    if not title and len(header) > 1 and not Line(0, header[0], first.separator).heads(first):
-        table.title = header[0]
+    # Text that may lie inside an earlier table may be a message, and is no model for titles.
+    if not title and first.number > reach:
+        table.title = _title_above(lines[start : first.number - 1], header, first)
     if title and not header:
         table.above = [lines[title - 1]]
-    read_rows(lines, table)
-    above = Line(first.number - 1, lines[first.number - 2], first.separator)
-    bare = Line(0, uncommented(above.text), first.separator)
-    is_marked_row = is_comment(above.text) and bare.has_decimals and bare.kinds == first.kinds
-    if (
-        header
-        and first.index is not None
-        and (is_marked_row or (above.index is not None and above.width > 1))
-    ):
-        table.warnings.append(f"the table was taken to begin below {above}")
+    read_rows(lines, table, looks_past_doubts=first.number > reach)
+    if first.number - 1 > start and _may_have_row_above(lines, first):
+        above = Line(first.number - 1, lines[first.number - 2], first.separator)
+        table.fault = f"it is unclear whether the table begins at or below {above}"
     return table
+
+
+def _below_an_empty_table(header: list[str], separator: str) -> list[str]:
+    """Of two lines with the same first name, the upper is the header of a table with no rows."""
+    first_names = [Line(0, text, separator).names[:1] for text in header]
+    for k in reversed(range(len(header))):
+        if first_names[k] and first_names[k] in first_names[k + 2 :]:
+            return header[k + 1 :]
+    return header
+
+
+def _may_have_row_above(lines: Sequence[str], first: Line) -> bool:
+    """Whether the line above this row could be a damaged or a marked row."""
+    text = lines[first.number - 2]
+    above = Line(0, uncommented(text), first.separator)
+    if is_comment(text):
+        return above.has_decimals and above.kinds == first.kinds
+    if not first.is_labelled:
+        return above.index is not None and above.width > 1
+    if first.width > 2 and above.has_values and above.is_like(first):
+        return True
+    # "Load case 1" is a title, unless it stands between the header and the rows.
+    header = Line(0, lines[first.number - 3] if first.number > 2 else "", first.separator)
+    has_its_values = above.kinds.lstrip("w") == first.kinds.lstrip("w")
+    return header.heads(first) and has_its_values and "=" not in text
+
+
+def _title_above(lines: Sequence[str], header: list[str], first: Line) -> str | None:
+    """The last of these lines that is text, and lies above the columns' names."""
+    heads = [text for text in header if Line(0, text, first.separator).heads(first)]
+    names = header[header.index(heads[0]) :] if heads else []
+    texts = (text for text in reversed(lines) if not (is_rule(text) or is_message(text)))
+    return next((text for text in texts if text not in names), None)
 
 
 def _tables(lines: Sequence[str], title: int | None) -> Iterator[Table]:
     start = title or 0
+    reach = 0
     while first := _first_row(lines, start, len(lines)):
-        yield (table := _table_at(lines, first, start, title))
+        yield (table := _table_at(lines, first, start, title, reach))
+        reach = max(reach, table.reach)
         start = table.rows[-1].number
 
 
@@ -154,8 +195,6 @@ def _with_numbers(lines: Sequence[str], positions: list[int], title: int | None)
         raise ValueError(f"the table has only {widest(tables[-1].rows)[0].width} columns")
     # "Elapsed 3.2" at the foot of a file is no rival to a table of numbers.
     wide = [table for table in wide if not table.rows[0].is_labelled] or wide
-    if len({table.rows[0].width for table in wide}) > 1:
-        wide[-1].warnings.append("tables of several widths match; say which with `after`")
     return [Match(table, positions) for table in wide]
 
 
@@ -164,7 +203,9 @@ def _below_the_title(lines: Sequence[str], title: int, needed: int) -> Table:
     for table in tables:
         first, width = table.rows[0], widest(table.rows)[0].width
         is_lone_label = first.is_labelled and len(table.rows) == 1
-        if is_lone_label and (width < needed or first.kinds[needed - 1] == "w"):
+        is_headed = table.header is not None and len(table.header.names) == width
+        is_row = is_headed or table.doubt is not None
+        if is_lone_label and not is_row and (width < needed or first.kinds[needed - 1] == "w"):
             continue  # a subtitle, such as "Time 0.5"
         if width < needed:
             raise ValueError(f"the table has only {width} columns, in {first}")
@@ -189,11 +230,13 @@ def _with_names(
     ]
     matches: list[Match] = []
     end = (title or 1) - 1
+    reach = 0
     for number in numbers:
         if number <= end or not _may_be_header(lines[number - 1]):
             continue
         if first := _first_row(lines, number, number + MAX_LINES_BELOW_A_NAME):
-            table = _table_at(lines, first, end, title)
+            table = _table_at(lines, first, end, title, reach)
+            reach = max(reach, table.reach)
             match = _match(table, columns, is_exact)
             if match and title:
                 return [match]
@@ -228,7 +271,14 @@ def _with_empty_ones(lines: Sequence[str], matches: list[Match], named: list[int
     for number in named:
         k, line = bisect(starts, number), Line(number, lines[number - 1], separator)
         is_own = k < len(starts) and _is_last_copy(lines, number, matches[k].table)
-        is_alike = len(known.intersection(line.names)) > 1 and not is_message(line.text)
+        # A wrapped header has the rest of its names on the line above.
+        above = Line(0, lines[number - 2] if number > 1 else "", separator)
+        own_names = line.names or ([uncommented(line.text).strip()] if above.names else [])
+        if is_own and known.intersection(above.names[:1]):
+            is_own = above.text in matches[k].table.above
+        is_known = not known.isdisjoint(own_names)
+        n_known = len(known.intersection(own_names + above.names))
+        is_alike = is_known and n_known > 1 and not is_message(line.text)
         if is_alike and not is_own:
             places[number] = Match(Table([], []), fault=f"no rows fit the header on {line}")
     return [places[number] for number in sorted(places)]
@@ -256,11 +306,22 @@ def _match(table: Table, columns: Sequence[Column], is_exact: bool) -> Match | N
             if position is None and (positions or not is_exact):
                 position = position_of(column, table.above, table.rows, is_exact=False)
             if position is None:
-                return None
+                return _unmatched(table, column, is_exact)
             positions.append(position)
     except DoubtfulColumn as error:
         return Match(table, fault=str(error))
     return Match(table, positions)
+
+
+def _unmatched(table: Table, name: str, is_exact: bool) -> Match | None:
+    """A wrapped table with this name counts, or another table would stand in for it."""
+    if not any(mentions(text, name, is_exact) for text in table.above if text != table.title):
+        return None
+    try:
+        refuse_wrapped(table)
+    except ValueError as error:
+        return Match(table, fault=str(error))
+    return Match(table, fault=table.fault) if table.fault else None
 
 
 def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> None:
@@ -270,8 +331,9 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
     texts = [line for line in between if not (is_rule(line.text) or is_message(line.text))]
     headers = [line for line in texts if line.text in table.above and line.heads(first)]
     for line in texts:
-        if headers and line.number >= headers[-1].number:
-            break
+        is_in_header = bool(headers) and line.number >= headers[-1].number
+        if is_in_header and (line in headers or not table.has_title_like(line)):
+            continue
         is_other_header = line.names and any(
             line.names[0] == h.names[0] for h in headers if h is not line
         )
