@@ -368,10 +368,9 @@ def test_only_tables_of_the_released_reader_need_a_decision(make):
     assert not tables.changes(tables.signature(None))
 
 
-def test_a_row_that_may_be_lost_is_told_and_its_folder_kept(make, tmp_path):
+def test_a_row_that_may_be_lost_fails_the_run(make, tmp_path):
     oracle = make("printf 't T\\n0 1\\n#1 2\\n2 {{a}}\\n'", {"y": {"column": "T"}})
-    with pytest.warns(OracleWarning, match="passed over line 3: #1 2"):
-        assert_array_equal(oracle(POINT), [[1, 1.5]])
+    assert "line 3: #1 2" in cause_of(oracle)
     assert len(list((tmp_path / "runs").iterdir())) == 1
 
 

@@ -197,7 +197,7 @@ class _Rereading:
         if trials:
             say(f"The kept folders of {len(trials)} runs were read again, with no new run.")
         for trial in trials:
-            for remark in trial.warnings:
+            for remark in trial.missing_gradients:
                 if remark not in trial.missing_gradients:
                     warnings.warn(f"{remark} (kept in {trial.folder})", stacklevel=2)
         successes = {number: each for number, each in outcomes.items() if each.cause is None}

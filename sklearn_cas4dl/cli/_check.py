@@ -148,7 +148,6 @@ def _show_readings(study: StudyFile, trial: Trial) -> None:
     say()
     for name in trial.unwritten:
         say(f"fail_if: this run wrote no {name}, so nothing was looked for there.")
-    _warn([each for each in trial.warnings if each not in trial.missing_gradients])
 
 
 def _show_deck(name: str, template: str, filled: str) -> None:

@@ -209,7 +209,7 @@ class Case:
             raise
 
     def keeps(self, trial: Trial) -> bool:
-        return bool(trial.problems or trial.warnings or trial.gradient_flaw or self.keep)
+        return bool(trial.problems or trial.missing_gradients or trial.gradient_flaw or self.keep)
 
     def read(self, folder: Path, values: Mapping[str, Any]) -> Trial:
         """Read a kept folder or an archive by today's rules. Nothing is run."""

@@ -44,20 +44,11 @@ class Trial:
         return f"{problem}{last_words(self.folder, self.secrets)} (kept in {self.folder})"
 
     @property
-    def warnings(self) -> list[str]:
-        doubts = [
-            f"outputs.{name}, in {reading.file}: {warning}"
-            for name, reading in [*self.readings.items(), *self.gradients.items()]
-            for warning in reading.warnings
-        ]
-        return doubts + self.missing_gradients
-
-    @property
     def dy(self) -> dict[str, Any]:
         return {name: reading.value for name, reading in self.gradients.items()}
 
     def warn(self) -> None:
-        for warning in self.warnings:
+        for warning in self.missing_gradients:
             warnings.warn(f"{warning} (kept in {self.folder})", OracleWarning, stacklevel=2)
 
     def outcome(self, seconds: float = 0.0) -> Outcome:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,7 +30,7 @@ Found = TypeVar("Found")
 class Reading:
     value: Any
     evidence: list[str]  # the lines or the place that it came from
-    warnings: list[str] = field(default_factory=list)  # of what may have been a row of its table
+
     file: str = ""
 
 
