@@ -208,3 +208,8 @@ def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_o
 def test_what_other_solvers_printed(file, rule, size, last):
     reading = read((Path(__file__).parent / "printed" / f"{file}.txt").read_text(), **rule)
     assert (np.size(reading.value), np.ravel(reading.value)[-1]) == (size, last)
+
+
+def test_the_next_title_is_no_header_though_it_has_a_word_a_column():
+    with pytest.raises(ValueError, match="another table seems to begin"):
+        read("forces\n\nheat flux\n\n1      62.34\n", after="forces", column=2)

@@ -330,6 +330,12 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
     between = [Line(k, lines[k - 1], first.separator) for k in range(title + 1, first.number)]
     texts = [line for line in between if not (is_rule(line.text) or is_message(line.text))]
     headers = [line for line in texts if line.text in table.above and line.heads(first)]
+    # "heat flux" has a word for each of two columns, but a blank line below sets it like a title.
+    headers = [
+        line
+        for line in headers
+        if line.is_padded or line.separator != " " or lines[line.number].strip()
+    ]
     for line in texts:
         is_in_header = bool(headers) and line.number >= headers[-1].number
         if is_in_header and (line in headers or not table.has_title_like(line)):
