@@ -204,13 +204,37 @@ class AlwaysDrops(Residual):
         return self.head(nn.functional.dropout(self.hidden(X)))
 
 
-class NoLinear(nn.Module):
+class Unused(Residual):
     def __init__(self):
         super().__init__()
-        self.weight = nn.Parameter(torch.ones(2, 1))
+        self.spare = nn.Tanh()
+
+
+class RadialBasis(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.centres = nn.Parameter(torch.randn(10, 2))
+        self.heights = nn.Parameter(torch.zeros(10))
 
     def forward(self, X):
-        return X @ self.weight
+        return (-0.3 * (X[:, None] - self.centres).square().sum(2)).exp() @ self.heights
+
+
+def convolutions():
+    layers = nn.Conv1d(2, 8, 1), nn.Tanh(), nn.Conv1d(8, 1, 1)
+    return nn.Sequential(nn.Unflatten(1, (2, 1)), *layers)
+
+
+@pytest.mark.parametrize("module", [RadialBasis, convolutions])
+def test_a_study_of_a_module_with_no_linear_layer(pool, module):
+    study = CAS4DLRegressor(network(module), n_samples=[20, 40], random_state=0)
+    assert error(study.fit(pool, smooth(pool)).predict(pool), smooth(pool)) < 0.05
+
+
+def test_a_warm_start_refuses_another_module(pool):
+    model = network(warm_start=True, max_iter=1).fit(pool[:20], smooth(pool[:20]))
+    with pytest.raises(ValueError, match="warm_start=False"):
+        model.set_params(module__dropout=0.5).fit(pool[:20], smooth(pool[:20]))
 
 
 @pytest.mark.parametrize(
@@ -220,7 +244,7 @@ class NoLinear(nn.Module):
         (dict(module__depth=5), "module__name=value"),
         (dict(module=AlwaysDrops), "training=self.training"),
         (dict(module__norm=partial(nn.BatchNorm1d, track_running_stats=False)), "running stat"),
-        (dict(module=NoLinear), "Set dictionary_layer"),
+        (dict(module=Unused, dictionary_layer="spare"), "never calls the layer 'spare'"),
         (dict(module=nn.Tanh), "no parameters"),
         (dict(module=list), "torch.nn.Module"),
         (dict(dictionary_layer="trunk"), "'head', 'first'"),

@@ -139,6 +139,14 @@ def test_a_study_with_a_target_transformer_is_saved_but_not_frozen(pool, tmp_pat
             export()
 
 
+def test_a_transformer_that_suits_only_the_real_results_is_not_refused(pool):
+    learner = TransformedTargetRegressor(
+        Ridge(), func=lambda y: np.log(y - 1e6), inverse_func=lambda z: np.exp(z) + 1e6
+    )
+    study = quick_study(estimator=learner, oracle=lambda X: 1e6 + steep(X)).fit(pool)
+    assert study.n_oracle_calls_ == 30
+
+
 def test_error_bars_through_a_transformer_that_mixes_outputs(rng):
     Y, std = rng.normal(size=(20, 3)), rng.uniform(0.5, 1, (20, 3))
     wrapper = TransformedTargetRegressor(Ridge(), transformer=PCA())

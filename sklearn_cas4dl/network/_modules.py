@@ -115,7 +115,9 @@ def trace(
 
     def note(layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
         # An activation that works in place would overwrite the output.
-        calls.append((layer, inputs[0] if inputs else None, prediction_of(output).clone()))
+        output = prediction_of(output)
+        kept = output.clone() if isinstance(output, Tensor) else output
+        calls.append((layer, inputs[0] if inputs else X, kept))
 
     with ExitStack() as hooks, evaluating(module):
         for layer in layers:
@@ -132,25 +134,30 @@ def dictionary_of(module: nn.Module, X: Tensor, layer_name: str | None, **argume
     """Return the named layer's output, or else the input of the last Linear that runs.
 
     If the named layer is that Linear, its input is taken too: its output is just the prediction.
+    Where no Linear runs, the last layer with parameters stands in, beside a constant.
     """
-    linears, layers = linear_layers(module), dict(module.named_modules())
+    layers = dict(module.named_modules())
     if layer_name is not None and layer_name not in layers:
         raise ValueError(
             f"dictionary_layer={layer_name!r} is not in the module, whose layers are "
             f"{list(filter(None, layers))!r:.400}."
         )
     named = None if layer_name is None else layers[layer_name]
-    watched = linears if named is None or named in linears else [*linears, named]
-    calls = trace(module, X, watched, **arguments)
-    last_linear = next((layer for layer, _, _ in reversed(calls) if layer in linears), None)
+    weighted = [part for part in layers.values() if list(part.parameters(recurse=False))]
+    watched = weighted if named is None or named in weighted else [*weighted, named]
+    calls = trace(module, X, watched, **arguments)[::-1]
+    last_linear = next((layer for layer, _, _ in calls if isinstance(layer, nn.Linear)), None)
+
+    if named is None and last_linear is None:
+        inputs = calls[0][1] if calls else X
+        return torch.cat([inputs.reshape(len(X), -1), torch.ones_like(X[:, :1])], dim=1)
     wanted = last_linear if named is None else named
-    for layer, inputs, output in reversed(calls):
+    for layer, inputs, output in calls:
         if layer is wanted:
             return (inputs if layer is last_linear else output).reshape(len(X), -1)
-    what = "a Linear layer" if named is None else f"the layer {layer_name!r}"
     raise ValueError(
-        f"The module's forward never calls {what}, so it has no dictionary. Set dictionary_layer "
-        "to the name of the layer whose output the prediction is made from."
+        f"The module's forward never calls the layer {layer_name!r}. Set dictionary_layer to the "
+        "name of the layer whose output the prediction is made from."
     )
 
 

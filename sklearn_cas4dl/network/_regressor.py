@@ -30,6 +30,7 @@ from ._solvers import Workload
 from ._trained import Start, TrainedNetwork
 from ._warm_start import Units, continued_network, steady_units
 
+OF_A_FIT = ("_training_set", "_gradients", "_modes", "_shrinkage", "_batch_scores", "_fold_scores")
 MOST_SAMPLED_OUTPUTS = 8  # whose variances tangent sampling adds up
 
 
@@ -200,7 +201,8 @@ class DNNRegressor(PieceRegressor):
         network = blueprint.new_network(n_features, work.n_outputs, self._seed)
         self.net_ = blueprint.new_net(network, device, self.callbacks)
         self._blueprint, self.solver_, self.device_ = blueprint, blueprint.solver, device
-        self.__dict__.pop("_training_set", None)
+        for name in OF_A_FIT:
+            self.__dict__.pop(name, None)
         self._clear_cache()
         return self
 
@@ -261,7 +263,7 @@ class DNNRegressor(PieceRegressor):
             trained = replace(trained, shrinkage=held_out.shrinkage(folds, examples))
             fold_scores = folds.scores
 
-        # Nothing has changed so far, so an interrupt leaves the last network whole.
+        # Training works on copies, so an interrupt before this leaves the last network whole.
         self.net_, self._blueprint = trained.net, trained.blueprint
         self.solver_, self.device_ = blueprint.solver, trained.net.device
         self.n_iter_, self.loss_ = trained.n_epochs, trained.loss

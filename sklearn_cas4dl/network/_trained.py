@@ -1,5 +1,6 @@
 """One network with the rows that it was trained on: training it, and what it then knows."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -46,7 +47,8 @@ class Start:
             if isinstance(net, AdamNet):
                 blueprint.schedule_learning_rate(net, epochs)
             seed = self.seed + len(net.history)
-            with seeded_torch(seed, device):
+            may_draw = net.user_network is not None or callbacks
+            with seeded_torch(seed, device) if may_draw else nullcontext():
                 n_epochs = net.train(_rows_for(net, blueprint, examples, seed), epochs)
         return TrainedNetwork(net, blueprint, examples, n_epochs)
 

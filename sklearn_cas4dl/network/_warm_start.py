@@ -1,6 +1,6 @@
 """Carrying a trained network over to new rows, whose scalings differ."""
 
-from collections.abc import Sequence
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,14 +66,13 @@ def continued_network(
 
 
 def _has_same_form(trained: TrainedNetwork, blueprint: Blueprint, examples: Examples) -> bool:
-    if (trained.net.user_network is None) != (blueprint.module is None):
-        return False
-    n_features = examples.X.shape[1]
-    shapes: Sequence[tuple[int, ...]]
-    if blueprint.module is None:
-        sizes = [n_features, *blueprint.hidden_sizes, trained.layers[-1].shape[1]]
-        shapes = layer_shapes(sizes, blueprint.output_bias)
-    else:
-        fresh = blueprint.new_network(n_features, examples.Y.shape[1], seed=0)
-        shapes = [tuple(layer.shape) for layer in fresh.get_layers()]
-    return [layer.shape for layer in trained.layers] == shapes
+    if blueprint.module is not None or trained.blueprint.module is not None:
+        return _describe_module(blueprint) == _describe_module(trained.blueprint)
+    sizes = [examples.X.shape[1], *blueprint.hidden_sizes, trained.layers[-1].shape[1]]
+    return [layer.shape for layer in trained.layers] == layer_shapes(sizes, blueprint.output_bias)
+
+
+def _describe_module(blueprint: Blueprint) -> str:
+    """Addresses are left out, as those of a factory and of its arguments change in a pickle."""
+    text = repr((blueprint.module, blueprint.settings_of("module"), blueprint.dictionary_layer))
+    return re.sub("0x[0-9a-f]+", "", text)
