@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 import torch
-from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import (
@@ -23,9 +22,6 @@ from sklearn_cas4dl import (
 from . import store
 from .cells import figures
 from .store import frame
-
-BLAS = ("mm", "addmm", "addmm_", "mv", "addmv_", "dot", "linalg_cholesky_ex", "cholesky_inverse",
-        "linalg_solve_triangular")  # fmt: skip
 
 
 def seconds(function):
@@ -65,16 +61,6 @@ def adam_epoch_over_bare_torch(epochs=1000):
 def sampler_over_thin_svd():
     B = np.random.default_rng(0).normal(size=(100_000, 100))
     return ratio(lambda: ChristoffelSampler().fit(B), lambda: scipy.linalg.svd(B, False))
-
-
-def blas_share_of_gauss_newton():
-    """Self time of the BLAS and LAPACK operators, over the wall time of the same fit."""
-    model, (X, y) = DNNRegressor(max_iter=30, tol=0, random_state=0), rows()
-    clone(model).fit(X[:20], y[:20])
-    with torch.profiler.profile() as profile:
-        whole = seconds(lambda: model.fit(X, y))
-    inside = [e for e in profile.key_averages() if e.key.removeprefix("aten::") in BLAS]
-    return sum(event.self_cpu_time_total for event in inside) / 1e6 / whole
 
 
 def sleeper(x):
@@ -126,7 +112,6 @@ def journal_cost_at_10000_over_1000():
 RATIOS = {
     "An Adam epoch over a bare torch loop's (6 x 50, 1,000 rows)": adam_epoch_over_bare_torch,
     "The sampler over SciPy's thin SVD (100,000 x 100)": sampler_over_thin_svd,
-    "Share of a Gauss-Newton fit in BLAS and LAPACK (1,000 rows)": blas_share_of_gauss_newton,
     "Throughput of 8 workers over 1 (a sleeping simulator)": throughput_of_8_workers_over_1,
     "A journalled 0.2 s run over a plain one": journalled_over_plain_run,
     "The journal's processor time a run, after 10,000 runs over after 1,000": (

@@ -65,7 +65,7 @@ def test_a_baseline_of_ours_is_saved_and_exported_within(pool, tmp_path):
     )
     model = CommitteeRegressor(0, baseline=cheap, random_state=0).fit(pool[:16], fine(pool[:16]))
     surrogate = assert_forms_agree(model, pool[:60], tmp_path)
-    assert cheap.freeze().piece in pieces_of(model.freeze().piece)
+    assert model._trained_baseline.freeze().piece in pieces_of(model.freeze().piece)
     assert len(pieces_of(surrogate.piece)) == len(pieces_of(model.freeze().piece))
     assert_array_equal(load(tmp_path / "model.cas4dl").baseline.X_, cheap.X_)
 

@@ -89,7 +89,7 @@ def test_unknown_noise_gives_students_posterior_and_the_study_resumes(tmp_path):
     assert np.array_equal(answer.chains["noise"].ravel(), answer.noise)
     assert CalibrationDisplay.from_estimator(model).names == ["x0", "x1", "noise"]
     assert CalibrationFitDisplay.from_estimator(model).noise == pytest.approx(noise.median(), 0.05)
-    resumed = model.set_params(oracle=(oracle := Counting(line))).fit(pool)
+    resumed = model.set_params(oracle=(oracle := Counting(line)), keep_runs=True).fit(pool)
     assert not oracle.batches
     assert_follow(resumed.answer_.noise, noise)
 

@@ -113,7 +113,7 @@ def test_a_front_of_real_runs_that_is_saved_and_resumed(tmp_path):
     save(model, tmp_path / "model")
     assert load(tmp_path / "model").answer_.X.equals(answer.X)
     oracle = Counting(beam)
-    resumed = study(oracle, goal, [8, 12, 16, 20], journal=tmp_path / "runs.db")
+    resumed = study(oracle, goal, [8, 12, 16, 20], journal=tmp_path / "runs.db", keep_runs=True)
     assert not oracle.points and np.array_equal(resumed.answer_.Y, answer.Y)
 
 

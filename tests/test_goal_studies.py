@@ -84,7 +84,7 @@ def test_a_killed_study_resumes_and_repeats_no_run(pool, tmp_path):
     command = [sys.executable, "-c", KILLED, tmp_path / "runs.db"]
     assert subprocess.run(command, cwd=Path(__file__).parent.parent).returncode == 9
     oracle = Counting(total)
-    resumed = study(GOALS[0], oracle=oracle, journal=tmp_path / "runs.db").fit(pool)
+    resumed = study(GOALS[0], oracle=oracle, journal=tmp_path / "runs.db", keep_runs=True).fit(pool)
     unbroken = study(GOALS[0]).fit(pool)
     assert np.array_equal(resumed.X_, unbroken.X_)
     assert sorted(oracle.points) == sorted(map(tuple, unbroken.X_[12:]))

@@ -94,7 +94,9 @@ def test_gradients_reach_the_learner_the_journal_and_the_file(wrap, tmp_path):
     equal(model.estimator_.dy_, slope(model.estimator_.X_))
     runs = read_journal(tmp_path / "runs", gradients=True)
     equal(runs["dy"], slope(np.column_stack([runs[f"x{j}"] for j in range(3)])))
-    equal(study(lambda X: 1 / 0, journal=tmp_path / "runs").fit(POOL).dy_, model.dy_)
+    equal(
+        study(lambda X: 1 / 0, journal=tmp_path / "runs", keep_runs=True).fit(POOL).dy_, model.dy_
+    )
     save(model, tmp_path / "model")
     equal(load(tmp_path / "model", trusted=[Recorder]).dy_, model.dy_)
 
@@ -125,7 +127,7 @@ def test_labels_are_matched_in_every_run(tmp_path):
         return dict(sorted(results.items(), reverse=bool(x.a > 1.5))), gradient
 
     for oracle in (run, lambda x: 1 / 0):  # the second reads the journal
-        model = study(PointwiseOracle(oracle), journal=tmp_path / "runs").fit(FRAME)
+        model = study(PointwiseOracle(oracle), journal=tmp_path / "runs", keep_runs=True).fit(FRAME)
         lift, drag = map(model.output_names_.index, ["lift", "drag"])
         equal(model.dy_[:, lift], slope(model.X_))
         equal(model.dy_[:, drag], np.tile([1, np.nan, np.nan], (10, 1)))
@@ -167,7 +169,7 @@ def test_a_wrong_gradient_costs_no_run(wrap, wrong, message, tmp_path):
         model.fit(POOL)
     assert wrong.n_runs == len(model.rejected_answers_) == 1
     equal(model.y_, value(model.X_[:1]))
-    model = study(wrap(right), journal=tmp_path / "runs").fit(POOL)
+    model = study(wrap(right), journal=tmp_path / "runs", keep_runs=True).fit(POOL)
     assert right.n_runs == np.isfinite(model.dy_).all(1).sum() == 9
 
 
@@ -291,7 +293,9 @@ def test_a_goal_is_given_them(monkeypatch):
 def test_a_learner_without_dy_can_still_open_their_journal(tmp_path):
     first = study(journal=tmp_path / "runs").fit(POOL)
     with pytest.warns(UserWarning, match="kept, but not learned from"):
-        again = study(lambda X: 1 / 0, Ridge(), jac=False, journal=tmp_path / "runs").fit(POOL)
+        again = study(
+            lambda X: 1 / 0, Ridge(), jac=False, journal=tmp_path / "runs", keep_runs=True
+        ).fit(POOL)
     equal(again.dy_, first.dy_)
 
 
@@ -312,7 +316,7 @@ def test_a_kill_loses_no_gradient(tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=FIXTURES.parent)
     assert killed.returncode != 0
     oracle = Counted(simulate)
-    model = study(PointwiseOracle(oracle), journal=tmp_path / "runs").fit(POOL)
+    model = study(PointwiseOracle(oracle), journal=tmp_path / "runs", keep_runs=True).fit(POOL)
     assert oracle.n_runs == 10 - 6
     equal(model.dy_, slope(model.X_))
 

@@ -19,6 +19,7 @@ from sklearn_cas4dl import (
     read_journal,
 )
 from sklearn_cas4dl.network._gauss_newton import GaussNewton
+from sklearn_cas4dl.oracles._task import Task
 
 from . import simulators
 
@@ -26,8 +27,8 @@ POOL = make_pool([(-1, 1)] * 2, 128, random_state=0)
 MOMENTS = {"oracle": 18, "training": 40, "write": 18}  # at least this many come up in a study
 
 
-def study(folder, simulate=simulators.logged):
-    oracle = PointwiseOracle(partial(simulate, log=folder / "log"))
+def study(folder):
+    oracle = PointwiseOracle(partial(simulators.logged, log=folder / "log"))
     return CAS4DLRegressor(
         CommitteeRegressor(1), oracle=oracle, n_samples=[6, 12, 18], journal=folder / "runs.db"
     ).fit(POOL)
@@ -39,10 +40,6 @@ def die_during(folder, phase, moment):
     def tick(now):
         if now == phase and next(counter) == moment:
             os.kill(os.getpid(), signal.SIGKILL)
-
-    def simulate(x, log):
-        tick("oracle")
-        return simulators.logged(x, log)
 
     def connect(*args, connect=sqlite3.connect, **kwargs):
         connection, inserted = connect(*args, **kwargs), []
@@ -59,8 +56,10 @@ def die_during(folder, phase, moment):
 
     step = GaussNewton.step
     GaussNewton.step = lambda self: tick("training") or step(self)
+    attempt = Task.__call__
+    Task.__call__ = lambda *arguments: tick("oracle") or attempt(*arguments)
     sqlite3.connect = connect
-    study(folder, simulate)
+    study(folder)
 
 
 @pytest.fixture(scope="module")

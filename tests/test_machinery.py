@@ -89,7 +89,7 @@ def test_a_lasting_outage_is_raised_and_blames_no_point(pool, tmp_path, lose):
         quick_study(oracle=oracle, journal=journal).fit(pool)
     assert list(read_journal(journal)["cause"]) == [None] * 13
     healthy = PointwiseOracle(lambda x: calls.append(x) or x.sum())
-    model = quick_study(oracle=healthy, journal=journal).fit(pool)
+    model = quick_study(oracle=healthy, journal=journal, keep_runs=True).fit(pool)
     assert (len(model.y_), len(calls)) == (30, 17)
 
 

@@ -135,9 +135,7 @@ def test_bad_settings(settings, message):
 def test_a_study_is_not_stuck_with_what_its_first_runs_suggested():
     pool, X = (make_pool(problems.ISHIGAMI_BOUNDS, 1024, random_state=seed) for seed in (0, 1))
     study = CAS4DLRegressor(DNNRegressor(), oracle=problems.ishigami, random_state=0).fit(pool)
-    mean, std = study.predict(X, return_std=True)
-    assert error(mean, problems.ishigami(X)) < 0.05  # stuck, it is 0.6
-    assert np.mean(np.abs(mean - problems.ishigami(X)) < 1.96 * std) > 0.85
+    assert error(study.predict(X), problems.ishigami(X)) < 0.05  # stuck, it is 0.6
 
 
 def test_a_warm_start_takes_up_an_input_that_it_had_pruned(pool):

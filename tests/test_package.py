@@ -85,17 +85,16 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_no_two_classes_share_a_name():
-    trees = [tree for name, _, tree in modules() if not name.endswith("_deprecated")]
+    trees = [tree for _, _, tree in modules()]
     names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_all_lists_only_the_reference_and_names_kept_for_old_programs():
+def test_all_lists_only_the_reference():
     reference = set(re.findall(r"\w+", (ROOT.parent / "docs/api.rst").read_text()))
-    kept = {"Choice", "Journal", "Outcome", "Plan", "Run", "Runner", "as_numbers", "split_answer"}
     packages = {package for _, package, _ in modules()}
     listed = {name for at in packages for name in getattr(import_module(at), "__all__", ())}
-    assert listed - reference == kept | {"main"}  # the command's entry point
+    assert listed - reference == {"main"}  # the command's entry point
 
 
 def modules_after(code):

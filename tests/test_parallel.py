@@ -68,14 +68,16 @@ class Simulator:
 
 
 def study(simulate, **settings):
+    """The simulators here differ in how they hang or fail, and not in their results."""
     defaults = {"oracle": PointwiseOracle(simulate), "n_parallel": N, "n_samples": BUDGET}
-    return cheap_study(**(defaults | settings))
+    return cheap_study(**(defaults | settings), keep_runs=True)
 
 
 def learner_that(act):
     class Learner(Ridge):
         def fit(self, X, y):
-            act(len(X))
+            if np.allclose(y, smooth(X)):  # and so no trial with made-up results
+                act(len(X))
             return super().fit(X, y)
 
     return Learner()

@@ -128,7 +128,7 @@ class Laboratory(RuleBasedStateMachine):
         ):
             oracle = PointwiseOracle(simulate, executor=executor)
             study = self.new_model().set_params(oracle=oracle, n_samples=self.budget, n_parallel=40)
-            assert study.fit(POOL).n_oracle_calls_ == self.budget
+            assert study.set_params(keep_runs=True).fit(POOL).n_oracle_calls_ == self.budget
         has_worked = any(pair[1] is not None for pair in self.results + self.superseded)
         assert len(called) == len(set(called))
         assert not (has_worked and set(called) & set(dict(self.results)))

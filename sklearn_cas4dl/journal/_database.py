@@ -122,6 +122,8 @@ class Database:
         """Try a write and take it back: SQLite grants the write lock on a read-only file."""
         if self.is_copy:
             return self._unusable("attempt to write a readonly database")
+        if self.connection.in_transaction:  # whose own commit will tell, and must not be undone
+            return None
         try:
             self.execute("BEGIN IMMEDIATE")
             self.execute(f"PRAGMA application_id = {APPLICATION_ID}")

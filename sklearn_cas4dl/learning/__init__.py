@@ -1,6 +1,6 @@
 """`CAS4DLRegressor`: the only place where sampling, learners, goals and oracles meet.
 
-Start at ``_loop.py``. The names beside the regressor serve ``persistence`` and older programs.
+Start at ``_loop.py``. The names beside the regressor serve ``persistence``.
 """
 
 from ..journal import Run
@@ -8,7 +8,5 @@ from ._learner import Learner, freeze
 from ._pool import Grid
 from ._regressor import CAS4DLRegressor, fitted_attributes
 from ._study import Dataset, Study
-
-Ledger = Dataset  # its name in earlier releases
 
 __all__ = ["CAS4DLRegressor"]

@@ -56,6 +56,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         STATE: {"model": encoder.encode(model), "probes": encoder.encode(probes)},
     }
     write_archive(path, documents, encoder.data)
+    if "baseline" in encoder.left_out:  # one warning does for the fit's copy of it too
+        encoder.left_out.pop("trained_baseline", None)
     for name, code in encoder.left_out.items():
         if name != "oracle":
             warnings.warn(f"{name} is code and is not saved; {code.advice}.", stacklevel=2)

@@ -16,6 +16,7 @@ from skorch import NeuralNetRegressor
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, DNNRegressor, load, save
 from sklearn_cas4dl.cli import main
+from sklearn_cas4dl.network import _contest, _held_out
 
 from ..helpers import error, smooth
 from ..modules import Fourier, Residual, plain
@@ -47,6 +48,14 @@ NETWORKS = {
         max_iter=5,
     ),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_starts(monkeypatch):
+    """Further starts take the same paths, and the pretend device is slow."""
+    monkeypatch.setattr(_contest, "FRESH_STARTS", _contest.FRESH_STARTS[:1])
+    monkeypatch.setattr(_contest, "REPEATS_OF_WINNER", 0)
+    monkeypatch.setattr(_held_out, "FEWEST_TESTS", 5)
 
 
 def assert_close(found, expected):
