@@ -71,7 +71,8 @@ def parallel(folder):
 
     class Learner(Ridge):
         def fit(self, X, y):
-            note(folder, "committed", "\n".join(map(key, X)))
+            if np.array_equal(y, X.sum(1)):  # and so no trial with made-up results
+                note(folder, "committed", "\n".join(map(key, X)))
             return super().fit(X, y)
 
     with ThreadPoolExecutor(N_PARALLEL) as executor:

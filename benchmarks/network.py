@@ -67,7 +67,8 @@ def study(folder, method, problem, seed):
     seconds = time.process_time() - start
     error, coverage = task.judge(model)
     fresh = DNNRegressor(random_state=FRESH_SEED + seed).fit(model.X_, model.y_)
-    fresh_error, fresh_coverage = task.judge(fresh)
+    with warnings.catch_warnings(action="ignore"):  # X_ has no column names
+        fresh_error, fresh_coverage = task.judge(fresh)
     return {
         "error": error,
         "coverage": coverage,

@@ -197,3 +197,14 @@ def test_a_claim_is_as_readable_as_its_journal(tmp_path, mode):
     journal.chmod(mode)
     with closing(Claim(journal, [b"point"])):
         assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [mode] * 3
+
+
+def test_trying_the_locks_leaves_no_half_made_journal(pool, tmp_path, monkeypatch):
+    def die(journal):
+        raise KeyboardInterrupt
+
+    study = cheap_study(oracle=smooth, journal=tmp_path / "runs.db")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("sklearn_cas4dl.journal._journal.create_tables", die)
+        study.fit(pool)
+    assert len(study.fit(pool).y_) == 30

@@ -60,8 +60,10 @@ class Journal(Database):
 
     def bind(self, columns: Columns, outputs: Outputs | None = None) -> None:
         """Create the tables, or check that the journal is for this simulator and upgrade it."""
-        check_locks(self)
+        is_writable = self.write_refusal() is None
         with self.locked():
+            if is_writable:  # else nothing will be run or written
+                check_locks(self)
             if self.is_new:
                 create_tables(self)
                 self.set("n_inputs", columns.n_features)

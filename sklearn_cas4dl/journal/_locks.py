@@ -13,8 +13,7 @@ LOCAL_LOCKS = {"nolock", "local_lock=all", "local_lock=posix", "localflock", "no
 
 
 def check_locks(journal: Database) -> None:
-    if journal.write_refusal() is not None:
-        return  # nothing will be run or written
+    """Call this under the journal's write lock. It writes nothing to the journal."""
     if not _lock_holds(journal):
         raise OSError(
             f"The disk of the journal {journal.path} ignores file locks, so two studies could "
@@ -30,7 +29,7 @@ def check_locks(journal: Database) -> None:
 
 def _lock_holds(journal: Database) -> bool:
     """Try a claim's lock, since a second writer to the journal itself could damage it."""
-    with journal.locked(), closing(Claim(journal.path, [])) as claim:
+    with closing(Claim(journal.path, [])) as claim:
         return claim.is_visible()
 
 
