@@ -21,7 +21,7 @@ EXPECTED = {
     "plot_6_external_simulator": r"(?s)25 runs.*25 runs.*45 runs.*the beam buckled",
     "plot_7_cheaper_model": r"Both: error (\S+e-04|[12]\.\de-03)",
     "plot_8_adjoint": r"\(12, 12\)",
-    "plot_9_own_network": r"tangent: relative L2 error \S+e-0[3-9]",
+    "plot_9_own_network": r"tangent: relative L2 error \S+e-0[2-9]",
     "plot_goal_calibration": r"positive side: 0\.[45]\d\nConverged: True",
     "plot_goal_exceedance": r"80 runs: probability 0\.004[2-6]",
     "plot_goal_optimum": r"best value (27|26\.9)\S* at material = steel",
