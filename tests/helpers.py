@@ -18,7 +18,8 @@ def error(predicted, true):
 
 
 def small_network(**settings):
-    return DNNRegressor((8,), **({"max_iter": 15} | settings))
+    one_start = {"activation": "tanh", "initial_noise": 1e-3}
+    return DNNRegressor((8,), **({"max_iter": 15} | one_start | settings))
 
 
 def quick_study(**settings):

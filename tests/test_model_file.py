@@ -122,7 +122,7 @@ def test_what_is_no_model_file_is_refused(saved, path):
 
 
 def test_a_state_that_disagrees_with_its_surrogate_is_refused(path):
-    save(small_network(activation="tanh").fit(POOL, smooth(POOL)), path)
+    save(small_network().fit(POOL, smooth(POOL)), path)
     members = members_of(path)
     members["surrogate.json"] = members["surrogate.json"].replace(b'"tanh"', b'"relu"')
     write(path, members, reseal=True)

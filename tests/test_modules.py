@@ -27,7 +27,8 @@ ADAM = dict(solver="adam", max_iter=300, learning_rate=0.03, final_learning_rate
 
 
 def network(module=Residual, **settings):
-    return DNNRegressor(module=module, **({"max_iter": 20, "random_state": 0} | settings))
+    one_start = {"activation": "tanh", "initial_noise": 1e-3}
+    return DNNRegressor(module=module, **{"max_iter": 20, "random_state": 0} | one_start | settings)
 
 
 @pytest.mark.parametrize(

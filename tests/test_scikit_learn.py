@@ -30,7 +30,11 @@ from .helpers import Counting, error, quick_study, small_network, smooth
 from .modules import AnyInputs
 
 DEFAULTS = [ChristoffelSampler(), DNNRegressor(), CommitteeRegressor(), CAS4DLRegressor()]
-DEFAULTS.append(DNNRegressor(module=AnyInputs, module__width=8, max_iter=12))
+DEFAULTS.append(
+    DNNRegressor(
+        module=AnyInputs, module__width=8, max_iter=12, activation="tanh", initial_noise=0.01
+    )
+)
 
 
 @parametrize_with_checks(DEFAULTS)

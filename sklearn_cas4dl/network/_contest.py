@@ -81,6 +81,8 @@ class Contest:
 
     def _recipes(self, warm: Start | None) -> list[Blueprint]:
         """List the kinds of fresh start: the usual ones, and then the kind that has led so far."""
+        if "initial_noise" in self.given and "activation" in self.given:
+            return [replace(self.blueprint, **self.given)]  # the user has left nothing to try
         recipes = []
         for activation, noise_a_row in FRESH_STARTS:
             noise = min(noise_a_row * len(self.examples.X), MOST_FIRST_NOISE)

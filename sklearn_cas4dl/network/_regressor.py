@@ -67,7 +67,7 @@ class DNNRegressor(PieceRegressor):
         L-BFGS when the loss falls by less than this share in 10 epochs. Adam ignores it.
     initial_noise : float, optional
         Gauss-Newton's first guess at the noise, as a share of the output's variance. By default
-        each start has another.
+        each start has another. With this and ``activation`` given, there is one fresh start.
     learning_rate, final_learning_rate : float, default=1e-3 and 1e-5
         Adam's rate falls exponentially from the first to the second.
     decay_epochs : int, optional

@@ -51,11 +51,13 @@ NETWORKS = {
 
 
 @pytest.fixture(autouse=True)
-def few_starts(monkeypatch):
-    """Further starts take the same paths, and the pretend device is slow."""
+def short_training(monkeypatch):
+    """Further starts and steps take the same paths, and the pretend device is slow."""
     monkeypatch.setattr(_contest, "FRESH_STARTS", _contest.FRESH_STARTS[:1])
     monkeypatch.setattr(_contest, "REPEATS_OF_WINNER", 0)
     monkeypatch.setattr(_held_out, "FEWEST_TESTS", 5)
+    for steps in "FRESH_STEPS", "WARM_STEPS":
+        monkeypatch.setattr(f"sklearn_cas4dl.committee.members._network.{steps}", 9)
 
 
 def assert_close(found, expected):
@@ -112,7 +114,9 @@ def test_a_skorch_net():
 
 @pytest.mark.parametrize(("baseline", "dy"), [(None, DY), (lambda X: X[:, 0], None)])
 def test_a_committee_that_is_asked_to(baseline, dy):
-    model = CommitteeRegressor(1, baseline=baseline, device=DEVICE, random_state=0)
+    model = CommitteeRegressor(
+        1, hybrid=baseline is None, baseline=baseline, device=DEVICE, random_state=0
+    )
     mean, std = model.fit(TRAIN, smooth(TRAIN), dy=dy).predict(TEST, return_std=True)
     assert model.device_ == DEVICE
     assert error(mean, smooth(TEST)) < 0.05 and np.isfinite(std).all()
@@ -129,7 +133,7 @@ def test_files_and_exports(tmp_path):
 
 def test_a_study_file(tmp_path):
     (tmp_path / "study.toml").write_text(
-        f'command = ["echo", "y = {{{{a}}}}"]\nruns = 8\ndevice = "{DEVICE}"\n'
+        f'command = ["echo", "y = {{{{a}}}}"]\nruns = 5\ndevice = "{DEVICE}"\n'
         '[inputs]\na = [1.0, 2.0]\n[outputs]\ny = { after = "y =" }\n'
     )
     assert not main(["run", str(tmp_path / "study.toml")])
