@@ -213,3 +213,15 @@ def test_what_other_solvers_printed(file, rule, size, last):
 def test_the_next_title_is_no_header_though_it_has_a_word_a_column():
     with pytest.raises(ValueError, match="another table seems to begin"):
         read("forces\n\nheat flux\n\n1      62.34\n", after="forces", column=2)
+
+
+def test_a_row_with_a_stand_in_and_no_remark_is_not_dropped_below_a_message():
+    header = "Step   Lift   Drag   Side\n"
+    text = f"Forces\n{header}1.0    3.25   7.5    LEFT\n2.0    6.45   3.0    LEFT\n"
+    text += f"Remeshing\n{header}3.0    8.05   n/a\n"
+    try:
+        values = read(text, after="Forces", column="Lift").value.tolist()
+    except ValueError as error:
+        assert "line 5" in str(error)
+    else:
+        assert values == [3.25, 6.45, 8.05]

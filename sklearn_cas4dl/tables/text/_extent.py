@@ -123,7 +123,8 @@ def _resumes(table: Table, line: Line, shapes: set[str]) -> bool:
         return True
     if line.is_labelled != last.is_labelled:
         return False
-    is_short_of_words = line.kinds.replace("w", "") == last.kinds.replace("w", "")
+    # A stand-in such as n/a takes a number's place.
+    is_short_of_words = line.width - line.kinds.count("w") == last.width - last.kinds.count("w")
     return is_short_of_words or (line.is_labelled and line.stands_below(last))
 
 
