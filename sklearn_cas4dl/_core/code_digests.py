@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
+from .syntax import parse_python
+
 FUNCTION_NODES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 # Fields of the syntax tree that do not change what a function computes.
 IDLE_FIELDS = {"ctx", "kind", "type_comment", "annotation", "returns", "decorator_list"}
@@ -52,7 +54,7 @@ def _instructions(code: CodeType) -> list[Any]:
 def source_digest(code: CodeType) -> str | None:
     """Describe the code's syntax tree, which outlasts a version of Python, if it has a source."""
     try:
-        module = ast.parse("".join(linecache.getlines(code.co_filename)))
+        module = parse_python("".join(linecache.getlines(code.co_filename)))
     except (SyntaxError, ValueError):
         return None
     functions = [node for node in ast.walk(module) if isinstance(node, FUNCTION_NODES)]

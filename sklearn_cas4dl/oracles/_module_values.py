@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
+from .._core.syntax import parse_python
 from ._pickling import Namespaces, digest
 from ._reach import SCALARS, Reach, read_code
 
@@ -110,7 +111,7 @@ def _is_defined_at(address: Address, value: Any) -> bool:
 
 def _parse(path: Any) -> ast.Module:
     with suppress(OSError, SyntaxError, TypeError, ValueError), tokenize.open(path) as file:
-        return ast.parse(file.read())
+        return parse_python(file.read())
     return ast.Module([], [])
 
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.syntax import parse_python
+
 LAWS = ("Normal", "Uniform", "Logistic", "Binomial", "Mixture", "rv_discrete")
 TRANSFORMS = ("truncate", "abs", "exp", "log", "order_statistic")
 OPERATORS = {
@@ -46,7 +48,7 @@ def recipe_of(law: Any) -> Any:
     with suppress(ValueError, TypeError, SyntaxError, AttributeError):
         if hasattr(law, "icdf"):
             with np.printoptions(floatmode="unique"):
-                recipe = _parse(ast.parse(repr(law), mode="eval").body)
+                recipe = _parse(parse_python(repr(law), mode="eval").body)
         else:
             table = getattr(law, "dist", law)
             recipe = "rv_discrete", [], {"values": [table.xk.tolist(), table.pk.tolist()]}
