@@ -1,0 +1,53 @@
+"""What the committee does while its evidence is thin."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.testing import assert_allclose
+from sklearn.linear_model import RidgeCV
+
+from sklearn_cas4dl import CommitteeRegressor
+from sklearn_cas4dl.committee._member import Member
+from sklearn_cas4dl.committee._stacking import RISK, THIN_RISK, constants_for, stack
+from sklearn_cas4dl.committee.members._standard_kernel import MATERN, StandardKernel
+from sklearn_cas4dl.surrogate import Map
+from tests.committee.test_members import training_set
+from tests.helpers import error, smooth
+
+
+def test_a_member_that_strays_where_no_run_tests_it_loses_its_weight(rng):
+    X, pool = rng.uniform(-1, 1, (30, 3)), rng.uniform(-1, 1, (200, 3))
+    measure = np.append(np.full(200, 1 / 200), np.zeros(30))
+    data = replace(training_set(X, smooth(X)), n_earlier=22, reference=pool, measure=measure)
+    sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
+    near, wild = (replace(sound, view=Map(factor=factor)) for factor in (1.01, -1.0))
+    members = [sound, sound, near, near, wild]  # with the same record of tests
+    assert_allclose(stack(members, data, replace(THIN_RISK, straying=0)), 0.2)
+    assert stack(members, data)[-1] < 0.1
+    table = replace(training_set(X, smooth(X)), n_earlier=22, crossings=pool)
+    assert_allclose(stack(members, table), stack(members, data))
+
+
+def test_a_table_without_a_pool_is_safe_from_a_member_that_is_wild_between_its_rows():
+    def delay(X):
+        return np.exp(-8 * X[:, 0] + 1.5 * np.tanh(4 * X[:, 1] * X[:, 0]) + 0.3 * X[:, 2:].sum(1))
+
+    # On these rows the polynomial of the logarithm passes its tests, yet is 140 spreads off.
+    X = np.random.default_rng(4).uniform(-1, 1, (1030, 8))
+    model = CommitteeRegressor(random_state=0).fit(X[:30], delay(X[:30]))
+    assert np.std(model.predict(X[30:]) - delay(X[30:])) < delay(X[30:]).std()
+
+
+def test_caution_ends_once_runs_are_ample(rng):
+    X = rng.uniform(-1, 1, (100, 2))
+    assert constants_for(training_set(X, X[:, 0])) == RISK
+
+
+def test_with_as_many_inputs_as_runs_it_keeps_up_with_ridge_regression(rng):
+    X, slopes = rng.uniform(-1, 1, (532, 28)), rng.normal(size=28)
+    y = X @ slopes + np.abs(X) @ np.abs(slopes)
+    ours, ridge = (
+        error(model.fit(X[:32], y[:32]).predict(X[32:]), y[32:])
+        for model in (CommitteeRegressor(random_state=0), RidgeCV())
+    )
+    assert ours < 1.1 * ridge
