@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..gp import Derivatives, GaussianProcess, Kernel
+from ..gp import GP_RECORDS
 from ..storage import (
     Field,
     Record,
@@ -17,7 +17,7 @@ from ..storage import (
     optional,
     text,
 )
-from ..surrogate import KernelExpansion, Piece, Scaling
+from ..surrogate import Piece, Scaling
 from ._aliases import Aliases
 from ._baseline import Correction
 from ._committee import Block, Committee
@@ -35,32 +35,7 @@ piece, scaling, vector = instance(Piece), instance(Scaling), floats(None)
 RECORDS = [
     *(record for kind in KINDS for record in kind.records()),
     Record("scaling", Scaling, dict(center=floats("columns"), spread=floats("columns"))),
-    Record(
-        "member.kernel",
-        Kernel,
-        dict(profile=choice("gaussian", "matern"), product=flag, warped=flag),
-    ),
-    Record(
-        "member.kriging",
-        GaussianProcess,
-        dict(
-            embedding=piece,
-            expansion=instance(KernelExpansion),
-            center=vector,
-            nugget=number,
-            weights=vector,
-        ),
-    ),
-    Record(
-        "member.derivatives",
-        Derivatives,
-        dict(
-            rows=integers("derivatives"),
-            axes=integers("derivatives"),
-            directions=floats("derivatives", None),
-            slopes=floats("derivatives", None),
-        ),
-    ),
+    *GP_RECORDS,
     Record(
         "committee.correction",
         Correction,

@@ -23,4 +23,5 @@ from ._posterior import (
     left_out_by_leverage,
 )
 from ._process import GaussianProcess, Observations, Trained
+from ._records import GP_RECORDS
 from ._tuning import tune

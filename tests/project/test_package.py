@@ -13,12 +13,13 @@ import pytest
 import sklearn_cas4dl
 
 ROOT = Path(sklearn_cas4dl.__file__).parent
-BASE = {"tables", "storage", "surrogate", "gp"}
+BASE = {"tables", "storage", "surrogate", "gp", "transforms"}
 CORE = BASE | {"pools", "sampling", "network", "committee", "oracles", "goals", "learning"}
 CORE |= {"journal"}
 MAY_IMPORT = {
     "surrogate": {"storage", "tables"},
-    "gp": {"storage", "surrogate"},
+    "transforms": {"storage", "surrogate"},
+    "gp": {"storage", "surrogate", "transforms"},
     "_base": BASE,
     "pools": {"tables"},
     "journal": {"tables"},
@@ -91,7 +92,7 @@ def test_no_two_classes_share_a_name():
 
 
 def test_all_lists_only_the_reference():
-    reference = set(re.findall(r"\w+", (ROOT.parent / "docs/api.rst").read_text()))
+    reference = set(re.findall(r"\w+", next(ROOT.parent.glob("docs/**/api.rst")).read_text()))
     packages = {package for _, package, _ in modules()}
     listed = {name for at in packages for name in getattr(import_module(at), "__all__", ())}
     assert listed - reference == {"main"}  # the command's entry point
