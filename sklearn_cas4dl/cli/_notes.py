@@ -1,4 +1,6 @@
-"""What the command notes in a study's journal, besides the runs. See docs/journal_format.rst.
+"""What the command notes in a study's journal, besides the runs.
+
+See docs/reference/journal_format.rst.
 
 ``inherited`` counts the first runs in force that the present design did not choose. ``trained``
 describes the saved model. ``gradients`` holds the learner's latest warning about those.

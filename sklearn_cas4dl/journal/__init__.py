@@ -1,4 +1,4 @@
-"""The record of runs on disk, in an SQLite file. See docs/journal_format.rst.
+"""The record of runs on disk, in an SQLite file. See docs/reference/journal_format.rst.
 
 This part is internal, but for `read_journal` and `JournalError`.
 """

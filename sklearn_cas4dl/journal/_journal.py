@@ -1,4 +1,7 @@
-"""The journal: every run of one simulator, in an SQLite file. See docs/journal_format.rst."""
+"""The journal: every run of one simulator, in an SQLite file.
+
+See docs/reference/journal_format.rst.
+"""
 
 import json
 import sys

@@ -1,4 +1,7 @@
-"""The journal's tables, and the way to them from formats 1 and 2. See docs/journal_format.rst."""
+"""The journal's tables, and the way to them from formats 1 and 2.
+
+See docs/reference/journal_format.rst.
+"""
 
 import numpy as np
 

@@ -64,11 +64,12 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
     ----------
     estimator : regressor, optional
         The learner; a `CommitteeRegressor` by default. It may be a `DNNRegressor`, a skorch net
-        or any regressor, also in a Pipeline or a TransformedTargetRegressor; see :doc:`/networks`.
+        or any regressor, also in a Pipeline or a TransformedTargetRegressor; see
+        :doc:`/user_guide/networks`.
     oracle : callable, optional
         Maps a batch of pool rows, in the pool's kind of table, to a result a row: an array, a
-        tensor, a dict or a frame; see :doc:`/data`. Without one, the ``y`` given to `fit` is read
-        at the chosen rows.
+        tensor, a dict or a frame; see :doc:`/reference/data`. Without one, the ``y`` given to
+        `fit` is read at the chosen rows.
     goal : Goal, optional
         A question to spend the runs on, from `sklearn_cas4dl.goals`. It takes the place of
         ``sampling``, and the surrogate is then accurate only where the goal looked.
@@ -438,7 +439,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         return_std : bool, default=False
             Also return the standard deviation of the error against a new run, noise included.
             With a ``goal`` it is calibrated apart near the runs and far from them; see
-            :doc:`/method`.
+            :doc:`/theory/committee`.
 
         Returns
         -------

@@ -37,7 +37,8 @@ MOST_SAMPLED_OUTPUTS = 8  # whose variances tangent sampling adds up
 class DNNRegressor(PieceRegressor):
     """A torch network with a weighted loss and error bars, trained through skorch.
 
-    It is a small multilayer perceptron, unless you give a ``module``. See :doc:`/networks`.
+    It is a small multilayer perceptron, unless you give a ``module``. See
+    :doc:`/user_guide/networks`.
 
     Parameters
     ----------

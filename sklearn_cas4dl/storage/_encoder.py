@@ -1,4 +1,4 @@
-"""Values to JSON plus one block of array data. See docs/formats.rst."""
+"""Values to JSON plus one block of array data. See docs/reference/model_file.rst."""
 
 import math
 import os

@@ -44,7 +44,7 @@ class Surrogate:
     Parameters
     ----------
     piece : Piece
-        The function, from encoded rows to flat outputs; see :doc:`/formats`.
+        The function, from encoded rows to flat outputs; see :doc:`/reference/model_file`.
     columns : Columns
         The inputs' ``names``, ``kinds`` and ``levels``.
     outputs : Outputs

@@ -1,7 +1,6 @@
 """The ``cas4dl`` command, on a shell script as the solver."""
 
 import csv
-import doctest
 import io
 import re
 import shutil
@@ -380,10 +379,8 @@ def test_a_calibration_with_a_gap_does_not_look_changed(cas4dl, finished):
 
 
 def test_the_manual(tmp_path, monkeypatch):
-    page = ROOT / "docs" / "command.rst"
+    page = ROOT / "docs" / "reference" / "study_file.rst"
     monkeypatch.chdir(tmp_path)
-    result = doctest.testfile(str(page), module_relative=False)
-    assert (result.failed, result.attempted > 0) == (0, True)
     tables = re.findall(r"code-block:: toml\n\n((?:   .*\n|\n)+)", page.read_text())
     names = "load", "R1", "layers", "cells", "metal", "cooled", "wind"
     head = f"command = {['echo', *('{{' + name + '}}' for name in names)]}\nruns = 9\n"

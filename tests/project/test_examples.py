@@ -11,6 +11,9 @@ import pytest
 
 from tests.paths import ROOT
 
+DOCS = ROOT / "docs"
+BUILT_FOLDERS = {"_build", "gallery", "generated"}
+
 EXPECTED = {
     "plot_0_runaway": r"Adaptive.* error \S+e-0[45].*\nUniform.* error \S+e-0[123]",
     "plot_1_quick_start": r"Adaptive sampling, 200 runs: relative L2 error \S+e-0[4-9]",
@@ -26,6 +29,13 @@ EXPECTED = {
     "plot_goal_exceedance": r"80 runs: probability 0\.004[2-6]",
     "plot_goal_optimum": r"best value (27|26\.9)\S* at material = steel",
 }
+
+
+def pages_with_doctests():
+    pages = sorted(DOCS.rglob("*.rst"))
+    written = [page for page in pages if page.relative_to(DOCS).parts[0] not in BUILT_FOLDERS]
+    with_code = [page for page in written if ">>>" in page.read_text("utf-8")]
+    return [page.relative_to(DOCS).as_posix() for page in with_code]
 
 
 def run(folder, *arguments):
@@ -73,11 +83,9 @@ def test_readme(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
-@pytest.mark.parametrize(
-    "page", ["quick_start", "guide", "networks", "simulators", "data", "goals", "design"]
-)
-def test_guide(tmp_path, monkeypatch, page):
+@pytest.mark.parametrize("page", pages_with_doctests())
+def test_a_page_of_the_manual(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
-    result = doctest.testfile(str(ROOT / "docs" / f"{page}.rst"), module_relative=False)
+    result = doctest.testfile(str(DOCS / page), module_relative=False, encoding="utf-8")
     assert result.attempted > 0
     assert result.failed == 0

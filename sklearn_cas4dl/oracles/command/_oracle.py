@@ -51,7 +51,7 @@ class CommandOracle(PointwiseOracle):
     """Make an oracle of a program that reads an input deck and writes a log.
 
     Each run gets a new copy of the template, with its placeholders filled, and the command runs
-    there with no shell. See :doc:`/solvers`.
+    there with no shell. See :doc:`/reference/solvers`.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ class CommandOracle(PointwiseOracle):
     slurm : dict, optional
         Make each run a batch job, with these long options of sbatch, such as ``{"time":
         "2:00:00"}``. ``n_jobs`` are submitted at a time, and the nodes must see ``folder``. Jobs
-        outlive this process, and a later one takes them up. See :doc:`/clusters`.
+        outlive this process, and a later one takes them up. See :doc:`/user_guide/clusters`.
 
     Examples
     --------

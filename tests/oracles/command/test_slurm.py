@@ -351,7 +351,7 @@ def test_the_manual_s_recipe_for_dask_jobqueue(slurm):
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     pytest.importorskip("dask_jobqueue")
     signal.signal(signal.SIGINT, on_ctrl_c)  # which that import replaces, for all later tests
-    manual = (ROOT / "docs/clusters.rst").read_text()
+    manual = (ROOT / "docs/user_guide/clusters.rst").read_text()
     recipe = re.search(r"^   from dask_jobqueue.*?\n\n(?=\S)", manual, re.MULTILINE | re.DOTALL)[0]
 
     def simulate(x):
