@@ -69,7 +69,9 @@ def record(tables, name, seed, thin):
     recordings, fit = [], CommitteeRegressor.fit
 
     def fit_and_record(self, X, y, sample_weight=None):
-        with patch.object(Trainer, "train", autospec=True, side_effect=Trainer.train) as spy:
+        with patch.object(
+            Trainer, "fit_members", autospec=True, side_effect=Trainer.fit_members
+        ) as spy:
             fit(self, X, y, sample_weight)
         rows = self._features(self._columns.encode(X_test))
         sets = spy.call_args_list[0].args[2]  # later calls are for modes

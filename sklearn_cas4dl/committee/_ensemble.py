@@ -75,11 +75,11 @@ class Ensemble(Caching):
         return replace(self, members=[member.tested(data, rows) for member in self.members])
 
     @classmethod
-    def weighed(cls, members: list[Member], data: TrainingSet, noisy: bool) -> "Ensemble":
-        """Weigh newly trained members. With ``noisy``, look for noise that varies."""
+    def combine(cls, members: list[Member], data: TrainingSet, is_mode: bool = False) -> "Ensemble":
+        """Weigh newly trained members, and calibrate their error bars."""
         ensemble = cls(members, stack(members, data), n_points=data.n_points)
-        bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, noisy)
-        if noisy:  # not a mode, so its bars reach the user
+        bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, not is_mode)
+        if not is_mode:  # then its bars reach the user
             remote = remote_bars(bars, ensemble.active, ensemble.active_weights, data)
             blind_spots: list[Gaps | Aliases] = [*gaps_of(ensemble.piece, data), *aliases_of(data)]
             bars = replace(bars, remote=remote, blind_spots=blind_spots)

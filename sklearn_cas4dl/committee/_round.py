@@ -94,11 +94,11 @@ class TrainingRound:
             plans.append(trainer.select(tested, data, block.views, block.subject))
 
         # 4. Train them on all rows.
-        trained = trainer.train(plans, sets)
+        trained = trainer.fit_members(plans, sets)
 
         # 5. Weigh them, and calibrate the error bars.
         blocks = [
-            replace(block, ensemble=Ensemble.weighed(members, data, noisy=True))
+            replace(block, ensemble=Ensemble.combine(members, data))
             for block, members, data in zip(blocks, trained, sets, strict=True)
         ]
 

@@ -83,7 +83,7 @@ class Trainer:
             members += [current.get((new.name, new.sign), new) for new in kind.standing(task)]
         return list(zip(members, _efforts(members, ensemble, risks, task), strict=True))
 
-    def train(self, plans: list[Plan], sets: list[TrainingSet]) -> list[list[Member]]:
+    def fit_members(self, plans: list[Plan], sets: list[TrainingSet]) -> list[list[Member]]:
         """Train the members of several ensembles side by side, each on its training set."""
         trained, jobs, costs = {}, {}, {}
         for k, (plan, data) in enumerate(zip(plans, sets, strict=True)):

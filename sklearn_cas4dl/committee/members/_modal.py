@@ -105,9 +105,9 @@ def _train_modes(
         return [(member, min(share * own, effort)) for member, own in chosen]
 
     def train(first: int, end: int) -> list[Ensemble]:
-        trained = trainer.train([plan(k) for k in range(first, end)], sets[first:end])
+        trained = trainer.fit_members([plan(k) for k in range(first, end)], sets[first:end])
         pairs = zip(trained, sets[first:end], strict=True)
-        return [Ensemble.weighed(members, data, noisy=False) for members, data in pairs]
+        return [Ensemble.combine(members, data, is_mode=True) for members, data in pairs]
 
     large = train(0, sum(tier >= Tier.MEDIUM for tier in tiers))
     variation = sum(data.variation for data in sets) + 1e-300
