@@ -21,7 +21,7 @@ lint: .venv/has-test
 	$(BIN)/mypy
 
 docs: .venv/has-docs
-	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
+	$(BIN)/sphinx-build --quiet --fail-on-warning $(ARGS) docs docs/_build
 
 benchmark: .venv/has-benchmark .venv/has-tasmanian
 	$(BIN)/python -m benchmarks formulas $(ARGS)

@@ -1,23 +1,31 @@
 import logging
 import os
+import sys
 import warnings
 
 from sklearn_cas4dl import OracleWarning, __version__
 
-project, release = "sklearn_cas4dl", __version__
+sys.path.insert(0, os.path.dirname(__file__))  # for check_gallery
+
+project = "sklearn_cas4dl"
+release = __version__
 copyright = "2026, the sklearn_cas4dl developers"
 extensions = [
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
+    "check_gallery",
 ]
-html_theme, html_title = "furo", project
-html_static_path, html_css_files = ["_static"], ["layout.css"]
+html_theme = "furo"
+html_title = project
+html_static_path = ["_static"]
+html_css_files = ["layout.css"]
 default_role = "py:obj"
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
-autodoc_typehints, autodoc_member_order = "none", "bysource"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
 smartquotes = False  # they would curl the quotes of string options
 autodoc_default_options = {
     "members": True,
@@ -33,6 +41,8 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "capture_repr": (),
+    # An unchanged example must run again, as the package may have changed.
+    "run_stale_examples": True,
 }
 # Python would print this machine's paths into the gallery; the example lists the failures itself.
 warnings.filterwarnings("ignore", category=OracleWarning)
