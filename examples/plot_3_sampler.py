@@ -42,7 +42,7 @@ for name, samples in designs.items():
     print(f"{name}: median error {np.median(errors):.1e}, 1/alpha {1 / np.median(alphas):.0f}")
 
 # %%
-# The samples crowd the edges, where polynomials can hide.
+# The samples crowd the edges, where a polynomial of small norm can be large.
 display = ChristoffelDisplay(grid, sampler.christoffel_, ["x", "y"]).plot()
 display.ax_.scatter(*grid[designs["Christoffel"][0][0]].T, s=6, color="white", edgecolor="red")
 display.ax_.set_aspect("equal")

@@ -15,7 +15,7 @@ model = CAS4DLRegressor(oracle=ishigami, n_samples=300, target_error=1e-4, rando
 print(f"Stopped by {model.stop_reason_} after {model.n_oracle_calls_} runs")
 
 # %%
-# ``low`` and ``high`` carry the surrogate's own uncertainty; ``sampling_std`` is the pool's.
+# ``low`` and ``high`` allow for the surrogate's error, and ``sampling_std`` for the pool's size.
 estimates = {
     "Mean": uq.mean(model, pool),
     "Variance": uq.variance(model, pool),

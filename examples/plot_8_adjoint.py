@@ -2,7 +2,7 @@
 Gradients from an adjoint
 =========================
 
-One more solve with the same matrix gives a diffusion problem's derivatives by all 12 of its
+One more solve with the same matrix gives a diffusion problem's derivatives for all 12 of its
 parameters. With ``jac=True`` the study learns from them too. This needs the ``pde`` extra.
 """
 
@@ -36,7 +36,8 @@ def solve(x):
 
 
 # %%
-# A run with its gradient costs at most two solves, so the study without gets twice the runs.
+# A run with its gradient costs at most two solves, so the study without gradients gets twice the
+# runs.
 pool = make_pool([(-1, 1)] * DIM, 1024, random_state=0)
 with_gradients = CAS4DLRegressor(oracle=PointwiseOracle(solve), jac=True, n_samples=[RUNS])
 values_only = CAS4DLRegressor(oracle=PointwiseOracle(lambda x: solve(x)[0]), n_samples=[2 * RUNS])

@@ -2,8 +2,8 @@
 Your own network
 ================
 
-A Fourier-feature network, written in plain torch, learns a sharp peak. The study gives it its
-scaling, its training and its error bars, and chooses its runs from what it has yet to learn.
+A Fourier-feature network, written in plain torch, learns a sharp peak. The study scales its
+data, trains it, gives it error bars, and chooses the runs where it is most uncertain.
 """
 
 import matplotlib.pyplot as plt
@@ -43,7 +43,7 @@ pool = make_pool(bounds, 2048, random_state=0)
 test = make_pool(bounds, 2048, random_state=1)
 
 # %%
-# The same module and training under three samplings. This is one seed; the paper's page has many.
+# The same module and training under three samplings. This is one seed; the benchmarks have many.
 network = DNNRegressor(module=FourierFeatures, module__width=12)
 figure, panels = plt.subplots(1, 3, figsize=(10, 3.3), sharey=True, layout="constrained")
 for panel, sampling in zip(panels, ["uniform", "christoffel", "tangent"], strict=True):
