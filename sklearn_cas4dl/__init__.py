@@ -1,7 +1,8 @@
 """Accurate surrogates from few simulator runs, as scikit-learn estimators."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 if TYPE_CHECKING:
     from .committee import CommitteeRegressor
@@ -44,28 +45,27 @@ __all__ = [
 ]
 
 # Names load on first use, so that a worker that only runs the simulator never imports torch.
-_HOMES = dict.fromkeys(__all__, "oracles") | {
-    "CAS4DLRegressor": "learning",
-    "ChristoffelSampler": "sampling",
-    "CommitteeRegressor": "committee",
-    "DNNRegressor": "network",
-    "ModelFileError": "storage",
-    "Surrogate": "surrogate",
-    "load": "persistence",
-    "make_pool": "pools",
-    "save": "persistence",
-    "write_report": "report",
-}
-_MODULES = ("goals", "metrics", "paper", "plotting", "problems", "uq")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f".{name}", __name__)
-    if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, *_MODULES, "__version__"])
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submodules=["goals", "metrics", "paper", "plotting", "problems", "uq"],
+    submod_attrs={
+        "committee": ["CommitteeRegressor"],
+        "learning": ["CAS4DLRegressor"],
+        "network": ["DNNRegressor"],
+        "oracles": [
+            "CommandOracle",
+            "JournalError",
+            "OracleError",
+            "OracleShapeError",
+            "OracleWarning",
+            "PointwiseOracle",
+            "read_journal",
+        ],
+        "persistence": ["load", "save"],
+        "pools": ["make_pool"],
+        "report": ["write_report"],
+        "sampling": ["ChristoffelSampler"],
+        "storage": ["ModelFileError"],
+        "surrogate": ["Surrogate"],
+    },
+)

@@ -1,16 +1,13 @@
 """`CommitteeRegressor`: networks, kernels and polynomials. Knows nothing of sampling."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 if TYPE_CHECKING:
     from ._regressor import CommitteeRegressor
 
-__all__ = ["CommitteeRegressor"]
-
-
-def __getattr__(name: str) -> Any:
-    """Load the estimator on first use, so that a process that only trains members starts fast."""
-    if name != "CommitteeRegressor":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("._regressor", __name__).CommitteeRegressor
+# The estimator loads on first use, so that a process that only trains members starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__, submod_attrs={"_regressor": ["CommitteeRegressor"]}
+)
