@@ -50,7 +50,7 @@ def check(study: StudyFile, gradient: bool = False) -> None:
             f"  {name} = {value!r}{_unit(study, name)}{f', from {derived.text}' if derived else ''}"
         )
     for name, text in case.template.filled(written).items():
-        _show_deck(name, case.template.decks[name][0], text)
+        _show_deck(name, case.template.decks[name].text, text)
     _show_job(case, written)
     _warn(long_numbers)
     if oracle.slurm is not None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ..tables.text import decode, is_number, loose, plain, split_cells, uncommented
+from ..tables.text import decode, is_number, loose, plain, split_cells, tidy, uncommented
 from ._console import guarded
 from ._inputs import Input
 
@@ -130,7 +130,7 @@ def _as_word(level: Any) -> str:
 
 def _as_printed(text: str) -> str:
     """Return what this reader gets of a name or a level that the command has printed."""
-    return decode(guarded(text).encode())
+    return tidy(guarded(text))
 
 
 class _HeaderRow:

@@ -8,11 +8,14 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ..tables.text import unicode_encoding
+from ..tables.text import CODE_PAGE, encoding_of
 
 MAX_BYTES = 2**20
+# The error handler "surrogateescape" keeps each byte that is no UTF-8 as one of these.
 UNDECODED = re.compile("[\udc80-\udcff]")
 KEY = r"""[\w-]+|"[^"]+"|'[^']+'"""
+TABLE_HEADER = re.compile(r"\s*\[\[?([^=\[\],]+)\]\]?\s*(#.*)?$")
+ASSIGNMENT = re.compile(rf"\s*((?:{KEY})(?:\s*\.\s*(?:{KEY}))*)\s*=")
 KINDS: dict[Any, str] = {
     str: "text in quotes",
     int: "a whole number",
@@ -24,12 +27,17 @@ KINDS: dict[Any, str] = {
 
 
 def read_text(path: Path) -> str:
+    """Return a study file's text. Letters in a code page stay undecoded, for `parse` to refuse."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path} is over 1 MB, too large for a study file.")
-    encoding = unicode_encoding(data)
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
+    encoding = encoding_of(data)
+    # Nothing tells one code page from another, and a wrong level would end up in the decks.
+    if encoding in ("utf-8", "utf-8-sig", CODE_PAGE):
+        text = data.decode("utf-8", errors="surrogateescape")
+    else:
+        text = data.decode(encoding, errors="replace")
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -41,14 +49,18 @@ def parse(text: str, path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply for a study file.") from None
-    if is_garbled:  # in a comment, such bytes do no harm
+    # Undecoded bytes in a comment do no harm, and do not change the table.
+    if is_garbled:
         raise ValueError(f"{path} has accented names or values in a code page. Save it as UTF-8.")
     return table
 
 
 def _hint(text: str, error: str) -> str:
+    """Return advice on the line that the parser's error names, if its mistake is a common one."""
     number = re.search(r"line (\d+)", error)
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if number is None:
+        return ""
+    line = text.split("\n")[int(number[1]) - 1]
     if re.search("[\u201c\u201d\u2018\u2019\u00a0\u2212]", line):
         return " That line has typographic quotes, spaces or dashes; type plain ones."
     if "\\" in line:
@@ -71,7 +83,9 @@ def is_a(value: Any, kind: type) -> bool:
 
 def suggest(word: str, known: Collection[str]) -> str:
     close = get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
+    if close:
+        return f"Did you mean {close[0]}?"
+    return f"Choose from: {', '.join(known)}."
 
 
 @contextmanager
@@ -83,21 +97,34 @@ def locating(path: Path, text: str) -> Iterator[None]:
         if type(error) is not ValueError:
             raise
         line = _find_line(text, str(error))
-        raise ValueError(f"{path}{f', line {line}' if line else ''}: {error}") from None
+        place = f"{path}, line {line}" if line else path
+        raise ValueError(f"{place}: {error}") from None
 
 
 def _find_line(text: str, message: str) -> int | None:
     """Find the longest key path in the file that the message starts with."""
+    lines = _first_lines(text)
+    paths = [path for path in lines if re.match(rf"{re.escape(path)}[.:, ]", message)]
+    if not paths:
+        return None
+    return lines[max(paths, key=len)]
+
+
+def _first_lines(text: str) -> dict[str, int]:
+    """Return the line on which each key path, such as ``inputs.load``, first stands."""
     section: list[str] = []
-    found: dict[str, int] = {}
+    lines: dict[str, int] = {}
     for number, line in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*\[\[?([^=\[\],]+)\]\]?\s*(#.*)?$", line):
-            keys = section = re.findall(KEY, header[1])
-        elif entry := re.match(rf"\s*((?:{KEY})(?:\s*\.\s*(?:{KEY}))*)\s*=", line):
-            keys = section + re.findall(KEY, entry[1])
+        header = TABLE_HEADER.match(line)
+        assignment = ASSIGNMENT.match(line)
+        if header:
+            section = re.findall(KEY, header[1])
+            keys = section
+        elif assignment:
+            keys = section + re.findall(KEY, assignment[1])
         else:
             continue
-        for depth in range(1, len(keys) + 1):
-            found.setdefault(".".join(key.strip("\"'") for key in keys[:depth]), number)
-    paths = [path for path in found if re.match(rf"{re.escape(path)}[.:, ]", message)]
-    return found[max(paths, key=len)] if paths else None
+        names = [key.strip("\"'") for key in keys]
+        for depth in range(1, len(names) + 1):
+            lines.setdefault(".".join(names[:depth]), number)
+    return lines

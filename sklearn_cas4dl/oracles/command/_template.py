@@ -9,28 +9,46 @@ import stat
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatch, fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
+from ...tables.text import encoding_of
 from ._placeholders import Placeholder, Syntax
 
 MAX_FILES = 10_000
 MAX_DEPTH = 32
-MAX_DECK_BYTES = 2**28  # a larger file is copied without a search for placeholders
+# A larger file is copied without a search for placeholders.
+MAX_DECK_BYTES = 2**28
 LITTER = (".git", "__pycache__", ".DS_Store", "Thumbs.db", ".*.sw?", "*~", ".#*", "#*#")
-Listing = dict[str, tuple[int, int]]  # the size and time of each file; (-1, 0) for a folder
-FOLDER = (-1, 0)
 LONG_NUMBER = re.compile(rb"(?<!\d)\d{1,16}\.\d{10,20}(?:e[-+]\d\d\d?)?")
 
+# A listing has each file's size and time of modification, and `FOLDER` for each folder.
+Listing = dict[str, tuple[int, int]]
+FOLDER = (-1, 0)
 
-def _decode(data: bytes) -> tuple[str, str] | None:
-    """Return the text and an encoding that gives its bytes back; None for a binary file."""
-    wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}.get(data[:2])
-    if wide is None and b"\0" in data:
-        return None
-    try:
-        return data.decode(wide or "utf-8"), wide or "utf-8"
-    except UnicodeDecodeError:
-        return None if wide else (data.decode("latin-1"), "latin-1")
+
+class Deck(NamedTuple):
+    """A file's text, and the codec that gives exactly its bytes back."""
+
+    text: str
+    encoding: str
+
+    @classmethod
+    def read(cls, path: Path) -> "Deck | None":
+        """Return None for a binary file."""
+        data = path.read_bytes()
+        encoding = encoding_of(data)
+        if b"\0" in data and not encoding.startswith("utf-16"):
+            return None
+        # The codec "utf-16" reads either order of bytes, but would write this machine's.
+        if encoding == "utf-16":
+            encoding = "utf-16-be" if data.startswith(codecs.BOM_UTF16_BE) else "utf-16-le"
+        try:
+            return cls(data.decode(encoding, errors="surrogateescape"), encoding)
+        except UnicodeDecodeError:
+            return None
+
+    def encode(self, text: str) -> bytes:
+        return text.encode(self.encoding, errors="surrogateescape")
 
 
 def digest_of(path: Path) -> str:
@@ -57,17 +75,28 @@ class Template:
     def __init__(
         self, folder: Path | None, syntax: Syntax, results: Collection[str], link: Sequence[str]
     ) -> None:
-        self.folder, self.syntax, self.results = folder or Path(), syntax, results
+        self.folder = folder or Path()
+        self.syntax = syntax
+        self.results = results
         self.is_empty = folder is None
         self.listing = self._list()
-        self.decks: dict[str, tuple[str, str]] = {}
-        for name in self._files(self.listing):
-            if self.listing[name][0] <= MAX_DECK_BYTES:
-                deck = _decode((self.folder / name).read_bytes())
-                if deck and (syntax.pattern.search(deck[0]) or any(syntax.arithmetic(deck[0]))):
-                    self.decks[name] = deck
+        self.decks = self._find_decks()
         self.linked = {name for pattern in link for name in self._to_link(pattern)}
         self.digests = self._digests(self.listing)
+
+    def _find_decks(self) -> dict[str, Deck]:
+        """Return the text files that hold a placeholder, or arithmetic in place of one."""
+        decks = {}
+        for name in self._files(self.listing):
+            size, _ = self.listing[name]
+            if size > MAX_DECK_BYTES:
+                continue
+            deck = Deck.read(self.folder / name)
+            if deck is None:
+                continue
+            if self.syntax.pattern.search(deck.text) or any(self.syntax.arithmetic(deck.text)):
+                decks[name] = deck
+        return decks
 
     def _to_link(self, pattern: str) -> list[str]:
         """A pattern that matches a folder takes all the files in it."""
@@ -78,13 +107,14 @@ class Template:
         ]
         if not names:
             raise ValueError(f"link: no file of the template matches {pattern!r}.")
-        if decks := [name for name in names if name in self.decks]:
+        decks = [name for name in names if name in self.decks]
+        if decks:
             raise ValueError(f"link: {decks[0]} holds placeholders, so it must be copied.")
         return names
 
     def placeholders(self) -> Iterator[Placeholder]:
-        for name, (text, _) in self.decks.items():
-            yield from self.syntax.find(text, f"{self.folder.name}/{name}")
+        for name, deck in self.decks.items():
+            yield from self.syntax.find(deck.text, f"{self.folder.name}/{name}")
 
     def sources(self) -> list[Path]:
         """Return all that a user must be let into, to read the whole template."""
@@ -97,12 +127,10 @@ class Template:
         return listing == self.listing or self._digests(listing) == self.digests
 
     def filled(self, values: Mapping[str, Any]) -> dict[str, str]:
-        return {name: self.syntax.fill(text, values) for name, (text, _) in self.decks.items()}
+        return {name: self.syntax.fill(deck.text, values) for name, deck in self.decks.items()}
 
     def _encoded(self, values: Mapping[str, Any]) -> dict[str, bytes]:
-        return {
-            name: text.encode(self.decks[name][1]) for name, text in self.filled(values).items()
-        }
+        return {name: self.decks[name].encode(text) for name, text in self.filled(values).items()}
 
     def digest_filled(self, values: Mapping[str, Any]) -> str:
         return _digest_of_all(self._encoded(values).values())
@@ -119,13 +147,15 @@ class Template:
         if name not in self.listing:
             return False
         modified = (target / name).stat().st_mtime_ns
-        return name in self.decks or modified == self.listing[name][1] or modified < started
+        _, modified_in_template = self.listing[name]
+        return name in self.decks or modified == modified_in_template or modified < started
 
     def copy_to(self, target: Path, values: Mapping[str, Any]) -> None:
         """Copy what its own links point to, so that no run writes through one by surprise."""
         filled = self._encoded(values)
         for name, entry in self.listing.items():
-            source, copy = self.folder / name, target / name
+            source = self.folder / name
+            copy = target / name
             if entry == FOLDER:
                 copy.mkdir(stat.S_IMODE(source.stat().st_mode) | stat.S_IRWXU)
                 continue
@@ -136,9 +166,11 @@ class Template:
                 copy.write_bytes(filled[name])
             else:
                 shutil.copyfile(source, copy)
-                os.utime(copy, ns=(entry[1], entry[1]))
+                _, modified = entry
+                os.utime(copy, ns=(modified, modified))
             copy.chmod(stat.S_IMODE(source.stat().st_mode) | stat.S_IWUSR)
-        for name in self.results:  # where letter case is ignored, the listing may have missed it
+        # Where the file system ignores letter case, an old result may have got into the listing.
+        for name in self.results:
             (target / name).unlink(missing_ok=True)
 
     def _files(self, listing: Listing) -> list[str]:

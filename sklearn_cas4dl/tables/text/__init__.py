@@ -1,7 +1,7 @@
 """Tables in text, as solvers print them and people save them. A ValueError says a clause."""
 
 from ._cells import find_columns, loose, plain, split_cells, uncommented
-from ._encoding import decode, unicode_encoding
+from ._encoding import CODE_PAGE, decode, encoding_of, tidy
 from ._lines import is_message, numbers_among
 from ._numbers import is_number, leading_number, to_number
 from ._printed import Match, find_tables

@@ -133,11 +133,17 @@ def test_all_but_the_placeholders_keeps_its_bytes(make, tmp_path):
     files = {
         "latin.txt": b"caf\xe9\r\n{{1, 2}} {{{a}}}\r<{{ a:8.3f }}>\t",
         "sub/wide.txt": "\ufeff\u00b5 {{a}}\r\n".encode("utf-16-le"),
+        "big-endian.txt": "\ufeff\u00b5 {{a}}\r\n".encode("utf-16-be"),
+        "dos.txt": "f\u00fcr {{a}}".encode("cp850"),
+        "marked.txt": "\u00b5 {{a}}".encode("utf-8-sig"),
         "mesh.bin": b"\0{{a}}{{other}}",
     }
     make("echo y = 1", files=files, keep=True)(POINT)
     (run,) = (tmp_path / "runs").iterdir()
     assert (run / "latin.txt").read_bytes() == b"caf\xe9\r\n{{1, 2}} {1.5}\r<   1.500>\t"
+    assert (run / "big-endian.txt").read_bytes() == "\ufeff\u00b5 1.5\r\n".encode("utf-16-be")
+    assert (run / "dos.txt").read_bytes() == "f\u00fcr 1.5".encode("cp850")
+    assert (run / "marked.txt").read_bytes() == "\u00b5 1.5".encode("utf-8-sig")
     assert (run / "sub/wide.txt").read_bytes() == "\ufeff\u00b5 1.5\r\n".encode("utf-16-le")
     assert (run / "mesh.bin").read_bytes() == files["mesh.bin"]
 
