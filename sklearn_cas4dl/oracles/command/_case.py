@@ -19,7 +19,7 @@ from ...tables.text import is_number
 from .._batch import Batch
 from .._outcome import MachineryError
 from ._archives import Archives, unpacked
-from ._arithmetic import Derived, Levels
+from ._arithmetic import Derived
 from ._disk import is_full, make_folder, may_be_cut, says_full
 from ._files import BLANK_RECEIPT, FOLDER_PREFIX, LOGS, RECORD, RunFiles, RunRecord
 from ._placeholders import MAX_NUMBER, Placeholder, Syntax, as_held
@@ -27,6 +27,7 @@ from ._programs import Programs
 from ._results import ResultRules, Trial
 from ._solver import Job, run_job
 from ._template import Template
+from ._terms import Levels
 
 SHORT_FORMAT = ".12g"  # which never takes over 19
 

@@ -31,6 +31,25 @@ def test_it_agrees_with_python():
         assert Expression(text, "here")(values) == pytest.approx(right, rel=1e-9), text
 
 
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("1 + 2 ^ 3 * 2", 17),  # Python's own ^ binds more loosely than +
+        ("-2 ^ 2", -4),
+        ("yield * lambda + None", 7),
+        ("\u00b5 - \u03bc", 1),  # Python would take the micro sign for the Greek letter
+        ("007 + `a # b`", 12),
+        ("\n 1 +\n 2", 3),
+        (r"where(path == 'c:\new', 1, 0)", 1),
+        ("order + android + note", 3),
+    ],
+)
+def test_its_words_are_not_pythons(text, right):
+    values = {"yield": 2, "lambda": 3, "None": 1, "\u00b5": 5, "\u03bc": 4, "a # b": 5}
+    values |= {"path": r"c:\new", "order": 1, "android": 1, "note": 1}
+    assert Expression(text, "here")(values) == right
+
+
 def test_a_condition_on_a_table():
     pool = pd.DataFrame(
         {"wall t": [1, 2, 3, 4], "metal": list("abab"), "cooled": [True, False] * 2}
@@ -67,6 +86,11 @@ def test_a_huge_power_is_infinite_at_once():
         ("a[0]", r"'\[' is not expected"),
         ("2 a", "'a' is not expected"),
         ("1,5", "',' is not expected"),
+        ("a // 2", "'/' is not expected"),
+        ("a # b", "'#' is not expected"),
+        ("abs(*a)", r"'\*' is not expected"),
+        ("abs(a)(a)", r"'\(' is not expected"),
+        ("a if a > 1 else 0", "write where"),
         ("a = 1", "write =="),
         ("(a", "end is missing"),
         ("", "end is missing"),
@@ -76,6 +100,7 @@ def test_a_huge_power_is_infinite_at_once():
         ("'x' * a", "text is used as a number"),
         ("where(a, 1, 2)", "condition is needed"),
         ("(" * 33 + "a" + ")" * 33, "nesting"),
+        ("-(" * 17 + "a" + ")" * 17, "nesting"),
         ("-" * 999 + "a", "nesting"),
         ("a" + "^a" * 99, "nesting"),
         ("a+" * 1000 + "a", "characters"),
