@@ -1,6 +1,7 @@
-"""The report's sections, from top to bottom."""
+"""`write_report`: gathers what ``templates/page.html`` shows."""
 
 import datetime
+import math
 import os
 import warnings
 from collections import Counter
@@ -10,36 +11,31 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._core.drawing import bulk_limits, literal, suits_log_axis
+from .._core.drawing import literal
 from .._core.files import replacing
-from .._core.typing import Array
 from .._core.validation import import_extra
 from ..goals._protocol import GoalReport
 from . import _pictures as pictures
-from ._failures import failures_section
-from ._findings import FAIR_ERROR, GOOD_ERROR, Finding, check_names, find, progress, sensitivities
-from ._html import Html, document, figure, join, note, table, tag
+from ._failures import describe_failed_runs
+from ._findings import FAIR_ERROR, GOOD_ERROR, Finding, check_names, find, progress
+from ._html import Picture, render
 from ._inputs import InputSpace
+from ._outputs import describe_outputs
 from ._pictures import Layout
 from ._verdict import (
     counted,
-    describe_bars,
-    describe_error,
     describe_progress,
     describe_runs,
     goal_report,
     learner_warnings,
     percent,
     quantity,
-    worst,
 )
 
-NAMED_OUTPUTS = 6  # at the top of the page
-PLOTTED_OUTPUTS = 12
-PLOTTED_INPUTS = 3
-LISTED_INPUTS = 6
-LEAST_SHARE = 0.005  # of the variance, for an input to be a leading one
-LONG_TABLE = 16  # rows
+# The top of the page names up to this many outputs, and counts more.
+NAMED_OUTPUTS = 6
+# A table with more rows than this is set in two halves, side by side.
+LONG_TABLE = 16
 PLOT_STYLE = {
     "font.size": 9.5,
     "axes.formatter.limits": (-3, 5),
@@ -61,7 +57,7 @@ def write_report(
 
     It opens with the date, the goal's answer and the inputs. Then come each output's error, its
     response to its leading inputs and its predictions against the results, the error by round,
-    and the failed runs. It makes no run, and needs matplotlib.
+    and the failed runs. It makes no run, and needs the ``plot`` extra.
 
     Parameters
     ----------
@@ -82,251 +78,110 @@ def write_report(
     """
     import_extra("matplotlib", "plot")
     findings = find(model, units)
-    grids = check_names(grids, "grids", [f.name for f in findings])
-    layouts = {f.name: Layout.of(f, model.y_.shape[1:], grids.get(f.name)) for f in findings}
-    space, answer = InputSpace(model, inputs, units), goal_report(model, units)
+    grids = check_names(grids, "grids", [finding.name for finding in findings])
+    layouts = {
+        finding.name: Layout.of(finding, model.y_.shape[1:], grids.get(finding.name))
+        for finding in findings
+    }
+    space = InputSpace(model, inputs, units)
+    answer = goal_report(model, units)
     style = import_extra("matplotlib.style", "plot").context(PLOT_STYLE, after_reset=True)
     with replacing(path) as file, style, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text has the name
-        sections = [
-            *_opening(title, model, findings, answer),
-            *_inputs(space),
-            *_goal_pictures(model, answer, units or {}),
-            *_accuracy(model, findings),
-            *_outputs(space, findings, layouts),
-            *_progress(model, findings),
-            *failures_section(space),
-            note(f"Written by sklearn_cas4dl {__version__}."),
-        ]
-        file.write(document(title, sections).encode(errors="backslashreplace"))
+        # A name that the font lacks still stands in the page's own text.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        page = render(
+            "page.html",
+            title=title,
+            date=datetime.date.today().isoformat(),
+            answer=answer,
+            runs=describe_runs(model),
+            learner_warnings=learner_warnings(model),
+            tally=_tally_grades(findings),
+            inputs=_tabulate_inputs(space),
+            goal_pictures=list(_draw_goal(model, answer, units or {})),
+            has_goal=model.goal is not None,
+            accuracy=LongTable([_accuracy_row(finding) for finding in findings]),
+            good_error=f"{GOOD_ERROR:.0%}",
+            fair_error=f"{FAIR_ERROR:.0%}",
+            outputs=describe_outputs(space, findings, layouts),
+            progress=describe_progress(model, findings),
+            progress_picture=_draw_progress(model),
+            failures=describe_failed_runs(space),
+            version=__version__,
+        )
+        file.write(page.encode(errors="backslashreplace"))
 
 
-def _opening(
-    title: str, model: Any, findings: list[Finding], answer: GoalReport | None
-) -> Iterator[Html]:
-    yield tag("h1", title)
-    yield note(f"Report of {datetime.date.today().isoformat()}")
-    if answer is not None:
-        yield tag("p", answer.headline, class_="box answer")
-        for warning in answer.warnings:
-            yield tag("p", tag("strong", "Warning: "), warning, class_="box warning")
-        if answer.figures:
-            yield table([], answer.figures)
-    yield tag("p", describe_runs(model))
-    for warning in learner_warnings(model):
-        yield tag("p", tag("strong", "Warning: "), warning, class_="box warning")
-    if answer is None:
-        yield tag("p", "Accuracy:", *_tally(findings))
+class LongTable:
+    """Rows of cells by their columns' titles, in one or two ``parts``. No column is empty."""
+
+    def __init__(self, rows: list[dict[str, str]]) -> None:
+        self.titles = [title for title in rows[0] if any(row[title] for row in rows)]
+        self.parts = [rows]
+        if len(rows) > LONG_TABLE:
+            half = math.ceil(len(rows) / 2)
+            self.parts = [rows[:half], rows[half:]]
 
 
-def _tally(findings: list[Finding]) -> Iterator[str]:
-    counts = Counter(finding.grade for finding in findings)
-    grades = [(f"{counted(counts[g], 'output')}: {g}", g) for g in GRADES if counts[g]]
+def _tally_grades(findings: list[Finding]) -> list[tuple[str, str]]:
+    """Return pairs of an output's name, or a count of outputs, and the grade."""
     if len(findings) <= NAMED_OUTPUTS:
-        grades = [(f"{finding.name}: {finding.grade}", finding.grade) for finding in findings]
-    for text, grade in grades:
-        yield " "
-        yield tag("span", text, class_=f"grade {grade}")
+        return [(finding.name, finding.grade) for finding in findings]
+    counts = Counter(finding.grade for finding in findings)
+    return [(counted(counts[grade], "output"), grade) for grade in GRADES if counts[grade]]
 
 
-def _long_table(header: list[str], rows: Sequence[Sequence[object]]) -> Html:
-    """Leave out the empty columns, and set many rows in two halves side by side."""
-    filled = [k for k in range(len(header)) if any(row[k] for row in rows)]
-    header, rows = [header[k] for k in filled], [[row[k] for k in filled] for row in rows]
-    if len(rows) <= LONG_TABLE:
-        return table(header, rows)
-    half = -(-len(rows) // 2)
-    return tag("div", table(header, rows[:half]), table(header, rows[half:]), class_="halves")
-
-
-def _inputs(space: InputSpace) -> Iterator[Html]:
-    yield tag("h2", "Inputs")
+def _tabulate_inputs(space: InputSpace) -> LongTable:
     rows = [
-        (axis.name, axis.extent, axis.unit, axis.law, axis.format(value))
-        for axis, value in zip(space.axes, space.middle, strict=True)
+        {
+            "Input": axis.name,
+            "Range": axis.extent,
+            "Unit": axis.unit,
+            "Distribution": axis.law,
+            "Held at": axis.format(held_value),
+        }
+        for axis, held_value in zip(space.axes, space.middle, strict=True)
     ]
-    yield _long_table(["Input", "Range", "Unit", "Distribution", "Held at"], rows)
-    yield note(
-        "The pool is the set of points, within these ranges, from which runs were chosen. Where a "
-        "picture varies one input, the others are held at the values in the last column."
-    )
+    return LongTable(rows)
 
 
-def _goal_pictures(
+def _accuracy_row(finding: Finding) -> dict[str, str]:
+    error = share = coverage = ""
+    if np.isfinite(finding.share):
+        error = quantity(finding.error, finding.unit)
+        share = percent(finding.share)
+    if finding.bars_held is not None and not finding.is_exact and finding.spread != 0:
+        coverage = f"{finding.validation.coverage:.0%} in {len(finding.checks)} runs"
+    return {
+        "Output": finding.name,
+        "Grade": finding.grade,
+        "Error": error,
+        "Of its spread": share,
+        "Its 95% bars covered": coverage,
+    }
+
+
+def _draw_goal(
     model: Any, answer: GoalReport | None, units: Mapping[str, str]
-) -> Iterator[Html]:
-    if answer is None or not answer.displays:
+) -> Iterator[Picture]:
+    """Draw the goal's own displays. The first line of each one's docstring is its caption."""
+    if answer is None:
         return
-    yield tag("h2", "The runs behind the answer")
-    labels = {literal(name): pictures.label(name, str(unit)) for name, unit in units.items()}
+    with_units = {literal(name): pictures.label(name, str(unit)) for name, unit in units.items()}
     displays: Sequence[Any] = answer.displays
     for display in displays:
-        picture = display.from_estimator(model, ax=pictures.empty_figure()).figure_
-        for axis in (axis for ax in picture.axes for axis in (ax.xaxis, ax.yaxis)):
-            axis.set_label_text(labels.get(axis.get_label_text(), axis.get_label_text()))
-        yield figure(picture, (display.__doc__ or display.__name__).strip().splitlines()[0])
+        figure = display.from_estimator(model, ax=pictures.empty_figure()).figure_
+        for ax in figure.axes:
+            for axis in ax.xaxis, ax.yaxis:
+                label = axis.get_label_text()
+                axis.set_label_text(with_units.get(label, label))
+        description = display.__doc__ or display.__name__
+        yield Picture(figure, description.strip().splitlines()[0])
 
 
-def _accuracy(model: Any, findings: list[Finding]) -> Iterator[Html]:
-    yield tag("h2", "Accuracy")
-    if model.goal is not None:
-        yield tag(
-            "p",
-            "These errors are over the whole pool, and matter if the model is used for other "
-            "questions. They are not the uncertainty of the answer above, which the runs served.",
-        )
-    rows = [
-        (
-            f.name,
-            tag("span", f.grade, class_=f"grade {f.grade}"),
-            quantity(f.error, f.unit) if np.isfinite(f.share) else "",
-            percent(f.share) if np.isfinite(f.share) else "",
-            _coverage(f),
-        )
-        for f in findings
-    ]
-    header = ["Output", "Grade", "Error", "Of its spread", "Its 95% bars covered"]
-    yield _long_table(header, rows)
-    yield note(
-        "An error is a root mean square over the pool. An output's spread is its standard "
-        "deviation there, and its size its root mean square. An error is good up to "
-        f"{GOOD_ERROR:.0%} of the spread, fair up to {FAIR_ERROR:.0%}, and poor beyond. A small "
-        "one is doubtful if the error bars did not hold, and untested if too few runs tried them. "
-        "None of this holds outside the pool, or where runs fail."
-    )
-
-
-def _coverage(finding: Finding) -> str:
-    if finding.bars_held is None or finding.is_exact or finding.spread == 0:
-        return ""
-    return f"{finding.validation.coverage:.0%} in {len(finding.checks)} runs"
-
-
-def _outputs(
-    space: InputSpace, findings: list[Finding], layouts: dict[str, Layout]
-) -> Iterator[Html]:
-    yield tag("h2", "Outputs")
-    shown = worst(findings, PLOTTED_OUTPUTS)
-    if len(shown) < len(findings):
-        yield tag("p", f"These are the {len(shown)} with the largest errors over their spread.")
-    if dependent := space.dependent_inputs():
-        shares = {}
-        yield note(
-            f"The inputs have no shares of the variance, as {dependent} depend on each other, and "
-            "Sobol indices need independent inputs. The leading inputs are those that move the "
-            "output most from the held values."
-        )
-    else:
-        shares = sensitivities(space.model, shown)
-        yield note(
-            "An input's share is its Sobol index in the model, good to a few points: the part of "
-            "the output's variance that it explains, with its interactions and alone."
-        )
-    yield note(
-        "Bands and bars are 95% error bars. Each run was predicted before the model saw its "
-        "result; runs go where the model is least sure, so they err more than typical points do."
-    )
-    for f in shown:
-        yield tag("section", *_output(space, f, layouts[f.name], shares.get(f.name)))
-
-
-def _output(
-    space: InputSpace, finding: Finding, layout: Layout, shares: tuple[Array, Array] | None
-) -> Iterator[Html]:
-    yield tag("h3", finding.name, f" [{finding.unit}]" if finding.unit not in ("", "1") else "")
-    sentences = f"{describe_error(finding)} {describe_bars(finding)}"
-    yield tag("p", sentences, class_=f"box {finding.grade}")
-    yield from _outliers(space, finding)
-    if finding.spread != 0:
-        yield from _response(space, finding, layout, shares)
-    if len(finding.checks) and finding.spread != 0 and not finding.is_exact:
-        yield from _predictions(space.model, finding, layout)
-
-
-def _outliers(space: InputSpace, finding: Finding) -> Iterator[Html]:
-    """Name the runs far from all others: a misread or unconverged result spoils a model."""
-    results = finding.results
-    if not (limits := bulk_limits(results, suits_log_axis(results))):
-        return
-    beyond = np.nan_to_num(np.fmax(limits[0] - results, results - limits[1]))
-    if not (n_far := int((beyond > 0).any(axis=1).sum())):
-        return
-    row, column = np.unravel_index(beyond.argmax(), beyond.shape)
-    point = space.describe(space.columns.encode(space.model.X_)[row], exact=True)
-    yield tag(
-        "p",
-        f"{counted(n_far, 'run')} gave a result far from the rest. The farthest is "
-        f"{quantity(results[row, column], finding.unit, 6)}, at {point}. Check that it is real.",
-        class_="box fair",
-    )
-
-
-def _leading(total: Array) -> Array:
-    ranked = np.argsort(-total, kind="stable")
-    return ranked[: np.clip(np.sum(total >= LEAST_SHARE), 1, LISTED_INPUTS)]
-
-
-def _shares_table(space: InputSpace, first: Array, total: Array) -> Html:
-    leading = _leading(total)
-    rows: list[Sequence[object]] = [
-        (
-            space.axes[j].name,
-            join([tag("span", class_="bar", style=f"width: {9 * total[j]:.2f}rem"), share]),
-            f"{min(first[j], total[j]):.0%}",
-        )
-        for j, share in ((j, f"{total[j]:.0%}") for j in leading)
-    ]
-    if len(rest := np.delete(total, leading)):
-        most = max(np.ceil(100 * rest.max()), 1)
-        rows.append((counted(len(rest), "other input"), f"at most {most:.0f}%", ""))
-    return table(["Input", "Share with interactions", "Alone"], rows, class_="shares")
-
-
-def _response(
-    space: InputSpace, finding: Finding, layout: Layout, shares: tuple[Array, Array] | None
-) -> Iterator[Html]:
-    name, positions = finding.name, finding.positions
-    if finding.grade == "poor":
-        yield tag("p", "With so large an error, the simulator may not respond as the model does.")
-    if shares is None:
-        leading = space.ranked_by_response(positions)
-    else:
-        first, total = shares
-        leading = _leading(total)
-        yield _shares_table(space, first, total)
-
-    sweeps = [space.sweep(j, positions) for j in leading[:PLOTTED_INPUTS]]
-    if not layout.shape:
-        caption = f"How {name} responds to each leading input."
-        if not all(sweep.is_inside.all() for sweep in sweeps):
-            caption += " Grey parts lie outside the pool, or where runs fail."
-        yield figure(pictures.scalar_response(finding, sweeps), caption)
-    elif len(layout.shape) == 1:
-        caption = f"How {name} changes across the range of each leading input."
-        yield figure(pictures.curve_response(finding, layout, sweeps), caption)
-    else:
-        (mean,), (std,) = space.predict(space.middle[None], positions)
-        cut = " It is cut through the middle of its further dimensions." * (len(layout.shape) > 2)
-        caption = f"{name} with all inputs at their held values.{cut}"
-        yield figure(pictures.field(finding, layout, mean, std), caption)
-        caption = f"How {name} changes across the range of each leading input."
-        yield figure(pictures.field_response(finding, layout, sweeps), caption)
-
-
-def _predictions(model: Any, finding: Finding, layout: Layout) -> Iterator[Html]:
-    if len(layout.shape) == 1:
-        kept = np.isin(finding.positions, model.forecasts_["outputs"])
-        caption = "The last runs, and what the model had predicted for them."
-        yield figure(pictures.last_curves(finding, layout, kept), caption)
-    runs = counted(len(finding.checks), "run")
-    caption = f"Predictions of {finding.name} against the results, in the last {runs}."
-    yield figure(pictures.validation(finding), caption)
-
-
-def _progress(model: Any, findings: list[Finding]) -> Iterator[Html]:
-    yield tag("h2", "Would more runs help?")
-    yield tag("p", describe_progress(model, findings))
+def _draw_progress(model: Any) -> Picture | None:
     runs, errors = progress(model)
-    if len(runs) > 1:
-        subject = "Error" if model.goal is None else "Uncertainty of the answer"
-        yield figure(pictures.error_by_round(runs, errors, subject), f"{subject} after each round.")
+    if len(runs) < 2:
+        return None
+    subject = "Error" if model.goal is None else "Uncertainty of the answer"
+    return Picture(pictures.error_by_round(runs, errors, subject), f"{subject} after each round.")

@@ -1,5 +1,6 @@
 import datetime
 import re
+import sys
 from html import unescape
 
 import matplotlib
@@ -15,8 +16,9 @@ from sklearn_cas4dl import CAS4DLRegressor, make_pool, write_report
 from sklearn_cas4dl._core.drawing import Display, axes_for
 from sklearn_cas4dl.goals import Aim, Goal
 from sklearn_cas4dl.goals._protocol import GoalReport
-from sklearn_cas4dl.report import _failures, _html, _page, verdict
+from sklearn_cas4dl.report import verdict
 from sklearn_cas4dl.report._findings import Finding, find, progress, sensitivities
+from sklearn_cas4dl.report._html import Picture
 from sklearn_cas4dl.report._inputs import InputSpace
 from sklearn_cas4dl.report._verdict import describe_bars, describe_trend
 
@@ -40,15 +42,16 @@ class Report:
 
 @pytest.fixture
 def report(tmp_path, monkeypatch):
+    as_url = Picture.as_url
+
     def write(model, rendered=False, **options):
         figures = {}
 
-        def keep(figure, caption):
-            figures[caption] = figure
-            return _html.figure(figure, caption) if rendered else _html.note(caption)
+        def keep(picture):
+            figures[picture.caption] = picture.figure
+            return as_url(picture) if rendered else ""
 
-        for module in _page, _failures:
-            monkeypatch.setattr(module, "figure", keep)
+        monkeypatch.setattr(Picture, "as_url", keep)
         write_report(model, tmp_path / "page.html", **options)
         return Report(tmp_path / "page.html", figures)
 
@@ -340,6 +343,15 @@ def test_a_wrong_description_is_refused(pool, tmp_path, options, words):
 def test_a_unit_may_name_one_number_of_a_curve(pool):
     model = linear_study(None).tell(pool[:9], {"u[0]": pool[:9, 0], "u[1]": pool[:9, 1]})
     assert verdict(model, {"u[0]": "m"}) == verdict(model)
+
+
+@pytest.mark.parametrize("library", ["jinja2", "matplotlib"])
+def test_a_missing_library_is_named_with_its_extra(pool, tmp_path, monkeypatch, library):
+    model = linear_study(None).tell(pool[:9], 0 * pool[:9, 0])
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ImportError, match=rf"needs {library}.*\[plot\]"):
+        write_report(model, tmp_path / "page.html")
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_unfitted_study_has_none(tmp_path):

@@ -36,7 +36,8 @@ from sklearn_cas4dl.oracles._batch import Batch
 from sklearn_cas4dl.oracles.command import Derived, Expression, _archives, _disk, _placeholders
 from sklearn_cas4dl.oracles.command._cluster import JobOutcome
 from sklearn_cas4dl.oracles.command._tickets import Ticket
-from sklearn_cas4dl.report._failures import failures_section
+from sklearn_cas4dl.report._failures import describe_failed_runs
+from sklearn_cas4dl.report._html import render
 from sklearn_cas4dl.report._inputs import InputSpace
 from tests.helpers import cheap_study
 
@@ -367,7 +368,8 @@ def passed_on(model):
     with zipfile.ZipFile("model.cas4dl") as file:
         names = [name for name in file.namelist() if name.endswith(".json")]
         documents = json.dumps([json.loads(file.read(name)) for name in names])
-    return documents, "".join(failures_section(InputSpace(model, None, None)))
+    failures = describe_failed_runs(InputSpace(model, None, None))
+    return documents, render("failures.html", failures=failures)
 
 
 @pytest.mark.parametrize("is_old", [False, True])
