@@ -2,6 +2,7 @@
 
 from ._christoffel import ChristoffelSampler, draw_distinct, stability_constant
 from ._feasibility import LIKELY, Feasibility
-from ._tangent import DictionaryPosterior, SmoothPrior, choose_batch
+from ._priors import DictionaryPosterior, SmoothPrior
+from ._tangent import choose_batch
 
 __all__ = ["ChristoffelSampler"]

@@ -18,6 +18,9 @@ from .._core.validation import (
     draw_seed,
 )
 
+# `draw_distinct` asks the sampler for more rows at most this many times.
+MOST_REDRAWS = 10
+
 
 class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Draw the grid points at which a least-squares fit in a dictionary's span is stable.
@@ -104,31 +107,41 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         values = validate_data(self, B, dtype=[np.float64, np.float32])
         measure = check_weights(sample_weight, len(values))
         measure = measure / measure.sum()
-        dtype, n_points = values.dtype, len(values)
+        dtype = values.dtype
+        n_points = len(values)
         if dB is not None:
             values = np.vstack([values, *_checked_slopes(dB, values).transpose(2, 0, 1)])
+
+        # The left singular vectors of sqrt(measure) B, over sqrt(measure), are the basis.
         root = np.tile(np.sqrt(measure), len(values) // n_points)[:, None]
         U, singular, Vt = linalg.svd(
             np.multiply(values, root, order="F"), False, overwrite_a=True, check_finite=False
         )
         if singular[0] == 0:
             raise ValueError("The dictionary is zero on the whole grid; add a constant column.")
-        default = 1e-6 if dtype == np.float32 else 1e-12
-        rank = int(np.sum(singular > (default if self.tol is None else self.tol) * singular[0]))
+        tol = self.tol
+        if tol is None:
+            tol = 1e-6 if dtype == np.float32 else 1e-12
+        rank = int(np.sum(singular > tol * singular[0]))
         signs = np.sign(Vt[np.arange(rank), np.abs(Vt[:rank]).argmax(1)])
         self.components_ = Vt[:rank] * (signs / singular[:rank])[:, None]
         # Signs matter to neither the draws nor the stability, so the grid's copy keeps LAPACK's.
         basis = U[:, :rank]
         basis /= np.where(root > 0, root, 1)
-        basis[root[:, 0] == 0] = values[root[:, 0] == 0] @ self.components_.T * signs
-        self.rank_, self.singular_values_ = rank, singular
+        is_massless = root[:, 0] == 0
+        basis[is_massless] = values[is_massless] @ self.components_.T * signs
+
+        self.rank_ = rank
+        self.singular_values_ = singular
         squares = np.einsum("ij,ij->i", basis, basis).reshape(-1, n_points)
         self.christoffel_ = squares.sum(0) / rank
-        self._basis, self._measure = basis[:n_points], measure
+        self._basis = basis[:n_points]
+        self._measure = measure
         self.__dict__.pop("_slopes", None)
         if dB is not None:
             self._slopes = basis[n_points:].reshape(-1, n_points, rank).swapaxes(0, 1)
-        self._seed, self._n_calls = draw_seed(self.random_state), 0
+        self._seed = draw_seed(self.random_state)
+        self._n_calls = 0
         return self
 
     def sample(self, n_samples: int) -> tuple[Array, Array]:
@@ -159,10 +172,12 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             indices = draw(self.christoffel_, n_samples)
         else:
             each, remainder = divmod(n_samples, self.rank_)
-            columns = enumerate(self._measured(slice(None)).T[:n_samples])
-            indices = np.concatenate(
-                [draw(np.sum(phi**2, 0), each + (j < remainder)) for j, phi in columns]
-            )
+            functions = self._measured(slice(None)).T[:n_samples]
+            draws = []
+            for j, phi in enumerate(functions):
+                count = each + (j < remainder)
+                draws.append(draw(np.sum(phi**2, 0), count))
+            indices = np.concatenate(draws)
         return indices, 1 / self.christoffel_[indices]
 
     def stability(self, indices: ArrayLike, weights: ArrayLike) -> float:
@@ -179,7 +194,8 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             Near 1 for a good sample; 0 if the sample cannot determine the fit.
         """
         check_is_fitted(self)
-        rows, size = np.asarray(indices), len(self._basis)
+        rows = np.asarray(indices)
+        size = len(self._basis)
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or ((rows < 0) | (rows >= size)).any():
             raise ValueError(f"indices must be a list of grid rows, from 0 to {size - 1}.")
         quadrature = check_weights(weights, len(rows)) / len(rows)
@@ -188,7 +204,9 @@ class ChristoffelSampler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _measured(self, rows: Any) -> Array:
         """Return what runs at these rows measure of the basis: (rows, measurements, rank)."""
         values = self._basis[rows, None]
-        return np.hstack([values, self._slopes[rows]]) if hasattr(self, "_slopes") else values
+        if hasattr(self, "_slopes"):
+            return np.hstack([values, self._slopes[rows]])
+        return values
 
     def transform(self, B: ArrayLike) -> Array:
         """Evaluate the orthonormal basis, from the dictionary's values at any points.
@@ -228,7 +246,8 @@ def stability_constant(basis: Array, quadrature: Array) -> float:
     Where a sample measures several things, ``basis`` has shape (samples, measurements, rank).
     """
     if basis.ndim == 3:
-        basis, quadrature = basis.reshape(-1, basis.shape[2]), quadrature.repeat(basis.shape[1])
+        quadrature = quadrature.repeat(basis.shape[1])
+        basis = basis.reshape(-1, basis.shape[2])
     if len(basis) < basis.shape[1]:
         return 0.0
     return float(linalg.svdvals(basis * np.sqrt(quadrature)[:, None])[-1])
@@ -242,15 +261,18 @@ def draw_distinct(
     Repeats stay in, as they count in the loss. Rows that the sampler will not reach (a nearly
     spent pool, a dictionary that vanishes there) are made up uniformly.
     """
-    for _ in range(10):
-        rows, first = np.unique(draws, return_index=True)
-        arrivals = np.sort(first[free[rows] > 0])
-        if len(arrivals) >= n_samples:
-            return draws if len(draws) == n_samples else draws[: arrivals[n_samples - 1] + 1]
+    for _ in range(MOST_REDRAWS):
+        rows, first_draws = np.unique(draws, return_index=True)
+        new_at = np.sort(first_draws[free[rows] > 0])
+        if len(new_at) >= n_samples:
+            return draws[: new_at[n_samples - 1] + 1]
         # Algorithm 1 lists its draws by basis function; shuffled, any prefix is a fair sample.
         more = sampler.sample(max(n_samples, sampler.rank_))[0]
-        draws, kept = np.append(draws, rng.permutation(more)), len(draws)
-    draws, rest = draws[:kept], free.copy()
-    rest[draws] = 0
-    filler = rng.choice(len(rest), n_samples - len(arrivals), replace=False, p=rest / rest.sum())
-    return np.append(draws, filler)
+        counted = draws
+        draws = np.append(draws, rng.permutation(more))
+
+    undrawn = free.copy()
+    undrawn[counted] = 0
+    n_missing = n_samples - len(new_at)
+    filler = rng.choice(len(free), n_missing, replace=False, p=undrawn / undrawn.sum())
+    return np.append(counted, filler)

@@ -12,8 +12,10 @@ from .._core.typing import Array
 from ..surrogate import Scaling
 
 FOLDS = 4
-SKILL = 0.7  # the cross-validated area under the ROC curve that shows a failing region
-LIKELY = 0.35  # a lower chance of success rules a point out
+# Failures show a failing region if the cross-validated area under the ROC curve reaches this.
+LEAST_AUC = 0.7
+# A point whose chance of success is lower than this is ruled out.
+LIKELY = 0.35
 
 Chance = Callable[[Array], Array]
 
@@ -29,9 +31,10 @@ class Feasibility:
         features: Callable[[Array], Array],
         seed: int,
     ) -> None:
-        self._features, pool = features, features(pool)
-        self._chance = _learn_chance(features(worked), features(failed), pool, seed)
-        self.on_pool = self._chance(pool)
+        self._features = features
+        pool_features = features(pool)
+        self._chance = _learn_chance(features(worked), features(failed), pool_features, seed)
+        self.on_pool = self._chance(pool_features)
 
     def chance(self, points: Array) -> Array:
         return self._chance(self._features(points))
@@ -40,29 +43,40 @@ class Feasibility:
         return self.chance(points) > LIKELY
 
 
-def _learn_chance(good: Array, bad: Array, pool: Array, seed: int) -> Chance:
+def _learn_chance(worked: Array, failed: Array, pool: Array, seed: int) -> Chance:
     """Unpredictable failures are accidents, such as a lost node, and rule out nothing."""
     scaling = Scaling.of(pool)
-    X, worked = scaling.apply(np.vstack([good, bad])), np.arange(len(good) + len(bad)) < len(good)
-    if min(len(good), len(bad)) >= 2 * FOLDS:
-        held_out = np.empty(len(X))
-        for train, test in StratifiedKFold(FOLDS, shuffle=True, random_state=seed).split(X, worked):
-            held_out[test] = _classifier(X[train], worked[train], seed)(X[test])
-        if roc_auc_score(worked, held_out) < SKILL:
-            return lambda points: np.ones(len(points))
-    classify = _classifier(X, worked, seed)
+    X = scaling.apply(np.vstack([worked, failed]))
+    has_worked = np.arange(len(X)) < len(worked)
+    can_cross_validate = min(len(worked), len(failed)) >= 2 * FOLDS
+    if can_cross_validate and _cross_validate(X, has_worked, seed) < LEAST_AUC:
+        return lambda points: np.ones(len(points))
+    classify = _fit_classifier(X, has_worked, seed)
     return lambda points: classify(scaling.apply(points))
 
 
-def _classifier(X: Array, worked: Array, seed: int) -> Chance:
+def _cross_validate(X: Array, has_worked: Array, seed: int) -> float:
+    """Return the area under the ROC curve of the chances predicted for held-out runs."""
+    chances = np.empty(len(X))
+    folds = StratifiedKFold(FOLDS, shuffle=True, random_state=seed)
+    for train, test in folds.split(X, has_worked):
+        classify = _fit_classifier(X[train], has_worked[train], seed)
+        chances[test] = classify(X[test])
+    return roc_auc_score(has_worked, chances)
+
+
+def _fit_classifier(X: Array, has_worked: Array, seed: int) -> Chance:
     """Average a classifier for limits on single inputs and one for smooth, slanted boundaries."""
-    trees = ExtraTreesClassifier(60, max_features=1.0, random_state=seed).fit(X, worked)
-    with np.errstate(invalid="ignore"):  # no input matters if each point both worked and failed
+    trees = ExtraTreesClassifier(60, max_features=1.0, random_state=seed).fit(X, has_worked)
+    # The trees' importances scale the inputs of the support vector machine. They are 0 / 0 if each
+    # point has both worked and failed.
+    with np.errstate(invalid="ignore"):
         relevance = np.nan_to_num(np.sqrt(trees.feature_importances_.clip(min=0)))
-    margin = SVC(C=100, gamma=0.3, random_state=seed).fit(X * relevance, worked)
+    margin = SVC(C=100, gamma=0.3, random_state=seed).fit(X * relevance, has_worked)
 
     def chance(points: Array) -> Array:
         by_margin = np.clip(0.5 + margin.decision_function(points * relevance) / 2, 0, 1)
-        return (trees.predict_proba(points)[:, 1] + by_margin) / 2
+        by_trees = trees.predict_proba(points)[:, 1]
+        return (by_trees + by_margin) / 2
 
     return chance

@@ -1,85 +1,35 @@
-"""Choosing a batch that removes the most variance, and posteriors that need no trained model."""
+"""Tangent sampling: choosing the batch that removes the most variance from a posterior.
 
-from collections.abc import Callable
+Let C be the posterior covariance and mu the inputs' measure. A run at x lowers the variance at z by
+C(z, x)^2 / (C(x, x) + noise), whatever its result. So the next run is the x with the largest
+
+    gain(x) = sum over z of mu(z) C(z, x)^2 / (C(x, x) + noise),
+
+and C is conditioned on it before the next is picked. This is the greedy rule of Cohn, Ghahramani
+and Jordan (1996), "Active learning with statistical models". For a network, C comes from its
+tangent features, which gives the method its name.
+"""
 
 import numpy as np
 from scipy.linalg.blas import dger
-from scipy.spatial.distance import cdist
 
 from .._core.rows import priority_sample
 from .._core.typing import Array, Posterior
-from ._christoffel import ChristoffelSampler
 
+# This many points stand for the pool in the sum over z, and are the candidates for x.
 SHORTLIST = 1000
-GREEDY_LIMIT = 2000  # points conditioned on in one batch; the cost grows as their cube
-MOST_DERIVATIVES = 1200  # of all candidates together, where runs come with gradients
-FEWEST_CANDIDATES, CANDIDATES_A_RUN = 150, 3
-SLOPE_NOISE = 0.01  # of a derivative's present variance
+# This share of the shortlist's density follows the measure alone, so that no region is left out.
+DEFENSIVE_SHARE = 0.1
+# The cost grows as the cube of the points conditioned on. A larger batch is drawn at random.
+GREEDY_LIMIT = 2000
 
-
-def reduce_variance(
-    covariance: Array, measure: Array, noise: float, n_samples: int, n_given: int
-) -> list[int]:
-    """Run a pivoted Cholesky factorisation whose pivots most reduce the integrated variance.
-
-    The first ``n_given`` points are runs under way: they are conditioned on, not returned.
-    """
-    scale = covariance.diagonal().max()
-    if not scale > 0:
-        covariance, scale = np.eye(len(covariance)), 1.0
-    C = np.ascontiguousarray(covariance / scale)
-    # Rounding leaves the matrix slightly indefinite; a floor on the noise keeps pivots safe.
-    floor = noise / scale + 1e-9 + 10 * max(0.0, -C.diagonal().min())
-    root = np.sqrt(measure)
-    C *= root  # column j now carries its share of the integral
-    allowed, picks = np.arange(len(C)) >= n_given, []
-    for step in range(n_given + n_samples):
-        variance = np.maximum(C.diagonal() / root, 0) + floor
-        pick = step
-        if step >= n_given:
-            squares = np.minimum(np.einsum("ij,ij->i", C, C) / variance, variance @ measure)
-            pick = int(np.argmax(np.where(allowed, squares, -1)))
-            picks.append(pick)
-            allowed[pick] = False
-        limit = np.sqrt(variance * variance[pick])
-        column = (C[pick] / root).clip(-limit, limit) / np.sqrt(variance[pick])
-        C = dger(-1.0, column * root, column, a=C.T, overwrite_a=True).T
-    return picks
-
-
-def reduce_variance_by_runs(
-    joint: Array, measure: Array, noise: float, n_runs: int, n_samples: int, n_given: int
-) -> list[int]:
-    """Do as `reduce_variance` does, where a run is a block: its value and its derivatives.
-
-    ``joint`` comes from a `GradientPosterior`. Only its first ``n_runs`` points can be picked.
-    """
-    n, runs = len(measure), np.arange(n_runs)
-    blocks = np.column_stack([runs, np.arange(n, len(joint)).reshape(n_runs, -1)])
-    scale = np.abs(joint.diagonal()[:n]).max() + 1e-300
-    own, left = joint[blocks] / scale, joint.diagonal() / scale  # own is (runs, rows, all)
-    floors = SLOPE_NOISE * np.abs(left[blocks])
-    floors[:, 0] = noise / scale
-    floors += 1e-6 + 10 * max(0.0, -left[:n].min())
-    allowed, picks, roots = runs >= n_given, [], np.sqrt(floors)
-    for step in range(n_given + n_samples):
-        # Rounding leaves the matrix indefinite, so no run may explain more than is left.
-        left = left.clip(min=0)
-        inner = np.take_along_axis(own, blocks[:, None], 2) / roots[:, None] / roots[:, :, None]
-        ratios, axes = np.linalg.eigh(inner)
-        whiteners = axes.mT / roots[:, None] / np.sqrt(1 + np.abs(ratios))[:, :, None]
-        pick = step
-        if step >= n_given:
-            gains = np.minimum(np.square(whiteners @ own[:, :, :n]).sum(1), left[:n]) @ measure
-            pick = int(np.argmax(np.where(allowed, gains, -1)))
-            picks.append(pick)
-            allowed[pick] = False
-        explained = whiteners[pick] @ own[pick]
-        squares = np.square(explained).sum(0)
-        explained *= np.sqrt(np.minimum(squares, left) / (squares + 1e-300))
-        own -= (explained[:, blocks.ravel()].T @ explained).reshape(own.shape)
-        left = left - squares
-    return picks
+# Where runs come with gradients, all candidates together have at most this many derivatives.
+MOST_DERIVATIVES = 1200
+# Only the head of the shortlist are candidates then.
+FEWEST_CANDIDATES = 150
+CANDIDATES_A_RUN = 3
+# A derivative's noise is taken to be this share of its present variance.
+SLOPE_NOISE = 0.01
 
 
 def choose_batch(
@@ -95,63 +45,137 @@ def choose_batch(
     A shortlist is drawn from the regularised Christoffel function, as the paper draws its samples,
     and reweighted to stand for the whole pool. The batch is then picked from it greedily.
     """
+    n_pending = len(pending)
     mass = measure * posterior.variance(pool)
-    density = 0.9 * mass / (mass.sum() + 1e-300) + 0.1 * measure / measure.sum()
-    if len(pending) + n_samples > GREEDY_LIMIT:
+    density = (1 - DEFENSIVE_SHARE) * mass / (mass.sum() + 1e-300)
+    density += DEFENSIVE_SHARE * measure / measure.sum()
+    if n_pending + n_samples > GREEDY_LIMIT:
         return priority_sample(density, n_samples, rng)[0]
-    short, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
-    weights = np.append(np.full(len(pending), 1e-30 * measure.max()), measure[short] / chance)
-    n_runs = len(pending) + min(max(FEWEST_CANDIDATES, CANDIDATES_A_RUN * n_samples), len(short))
-    if getattr(posterior, "counts_derivatives", False) and n_runs <= MOST_DERIVATIVES:
-        order = rng.permutation(len(short))  # its head are the candidates
-        short, weights[len(pending) :] = short[order], weights[len(pending) :][order]
-        points = np.vstack([pending, pool[short]])
+
+    shortlist, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
+    n_candidates = min(max(FEWEST_CANDIDATES, CANDIDATES_A_RUN * n_samples), len(shortlist))
+    n_runs = n_pending + n_candidates
+    has_gradients = getattr(posterior, "counts_derivatives", False)
+    counts_derivatives = has_gradients and n_runs <= MOST_DERIVATIVES
+    if counts_derivatives:
+        # Only the head are candidates, so it must be a fair sample.
+        order = rng.permutation(len(shortlist))
+        shortlist = shortlist[order]
+        chance = chance[order]
+
+    # Pending points count for nothing in the sum, but `reduce_variance` divides by their weights.
+    points = np.vstack([pending, pool[shortlist]])
+    weights = np.append(np.full(n_pending, 1e-30 * measure.max()), measure[shortlist] / chance)
+    weights /= weights.sum()
+
+    noise = posterior.noise
+    if counts_derivatives:
         joint = posterior.run_covariance(points, n_runs, MOST_DERIVATIVES // n_runs)  # type: ignore[attr-defined]
-        picks = reduce_variance_by_runs(
-            joint, weights / weights.sum(), posterior.noise, n_runs, n_samples, len(pending)
-        )
-        return short[np.array(picks, dtype=int) - len(pending)]
-    covariance = posterior.covariance(np.vstack([pending, pool[short]]))
-    picks = reduce_variance(
-        covariance, weights / weights.sum(), posterior.noise, n_samples, len(pending)
-    )
-    return short[np.array(picks, dtype=int) - len(pending)]
+        picks = reduce_variance_by_runs(joint, weights, noise, n_runs, n_samples, n_pending)
+    else:
+        picks = reduce_variance(posterior.covariance(points), weights, noise, n_samples, n_pending)
+    return shortlist[np.array(picks, dtype=int) - n_pending]
 
 
-class SmoothPrior:
-    """A generic smooth function of the inputs; reducing its variance fills the space."""
+def reduce_variance(
+    covariance: Array, measure: Array, noise: float, n_samples: int, n_given: int
+) -> list[int]:
+    """Pick points by their gain. This is a Cholesky factorisation with those points as pivots.
 
-    noise = 1e-6
+    ``covariance`` has shape (n_points, n_points), and ``measure`` is positive. The first
+    ``n_given`` points are runs under way: they are conditioned on, not returned.
+    """
+    scale = covariance.diagonal().max()
+    if not scale > 0:
+        covariance = np.eye(len(covariance))
+        scale = 1.0
+    weighted = np.ascontiguousarray(covariance / scale)
+    # Rounding leaves the matrix slightly indefinite; a floor on the noise keeps pivots safe.
+    floored_noise = noise / scale + 1e-9 + _rounding_level(weighted.diagonal())
+    # With column z times sqrt(mu(z)), a row's squared norm is the numerator of its gain.
+    root_measure = np.sqrt(measure)
+    weighted *= root_measure
 
-    def __init__(self, pool: Array) -> None:
-        spread = (pool - pool[0]).std(axis=0)
-        self.center, self.length = pool[0], np.where(spread > 0, spread, np.inf)
-        self.length = self.length * 1.5 * np.sqrt(np.count_nonzero(spread) or 1)
+    is_free = np.arange(len(weighted)) >= n_given
+    picks = []
+    for step in range(n_given + n_samples):
+        variance = np.maximum(weighted.diagonal() / root_measure, 0) + floored_noise
+        if step < n_given:
+            pick = step
+        else:
+            gains = np.einsum("ij,ij->i", weighted, weighted) / variance
+            # No run can remove more variance than there is.
+            gains = np.minimum(gains, variance @ measure)
+            pick = int(np.argmax(np.where(is_free, gains, -1)))
+            picks.append(pick)
+            is_free[pick] = False
 
-    def variance(self, X: Array) -> Array:
-        return np.ones(len(X))
-
-    def covariance(self, X: Array) -> Array:
-        U = (X - self.center) / self.length
-        r = 3**0.5 * cdist(U, U)
-        return (1 + r) * np.exp(-r)
+        # Condition on the pick, in place. Clipping holds its correlations within [-1, 1].
+        limit = np.sqrt(variance * variance[pick])
+        column = (weighted[pick] / root_measure).clip(-limit, limit) / np.sqrt(variance[pick])
+        weighted = dger(-1.0, column * root_measure, column, a=weighted.T, overwrite_a=True).T
+    return picks
 
 
-class DictionaryPosterior:
-    """What a least-squares fit in a fixed dictionary has left to learn after the runs at ``X``."""
+def reduce_variance_by_runs(
+    joint: Array, measure: Array, noise: float, n_runs: int, n_samples: int, n_given: int
+) -> list[int]:
+    """Do as `reduce_variance` does, where a run measures a block B: its value and its derivatives.
 
-    noise = 1.0
+    With their noises on the diagonal of N, such a run lowers the variance at z by
 
-    def __init__(self, dictionary: Callable[[Array], Array], pool: Array, X: Array) -> None:
-        to_basis = ChristoffelSampler().fit(dictionary(pool)).components_.T
-        seen = dictionary(X) @ to_basis if len(X) else np.zeros((0, to_basis.shape[1]))
-        gram = seen.T @ seen + 1e-3 * np.eye(seen.shape[1])
-        self.dictionary = dictionary
-        self.root = to_basis @ np.linalg.inv(np.linalg.cholesky(gram)).T
+        C(z, B) (C(B, B) + N)^-1 C(B, z).
 
-    def variance(self, X: Array) -> Array:
-        return np.square(self.dictionary(X) @ self.root).sum(1)
+    ``joint`` comes from a `GradientPosterior`. It has a row for the value at each point, and then
+    for the derivatives at each of the first ``n_runs`` points. Only those points can be picked.
+    """
+    n_points = len(measure)
+    runs = np.arange(n_runs)
+    derivative_rows = np.arange(n_points, len(joint)).reshape(n_runs, -1)
+    blocks = np.column_stack([runs, derivative_rows])  # (n_runs, block_size)
 
-    def covariance(self, X: Array) -> Array:
-        features = self.dictionary(X) @ self.root
-        return features @ features.T
+    scale = np.abs(joint.diagonal()[:n_points]).max() + 1e-300
+    cross = joint[blocks] / scale  # C(B, .), of shape (n_runs, block_size, len(joint))
+    variance = joint.diagonal() / scale
+    noises = SLOPE_NOISE * np.abs(variance[blocks])
+    noises[:, 0] = noise / scale
+    noises += 1e-6 + _rounding_level(variance[:n_points])
+
+    is_free = runs >= n_given
+    picks = []
+    for step in range(n_given + n_samples):
+        # Rounding leaves the matrix indefinite, so no run may explain more variance than is left.
+        variance = variance.clip(min=0)
+        whiteners = _whiten_blocks(np.take_along_axis(cross, blocks[:, None], 2), noises)
+        if step < n_given:
+            pick = step
+        else:
+            removed = np.square(whiteners @ cross[:, :, :n_points]).sum(1)
+            gains = np.minimum(removed, variance[:n_points]) @ measure
+            pick = int(np.argmax(np.where(is_free, gains, -1)))
+            picks.append(pick)
+            is_free[pick] = False
+
+        # Condition on the pick: C loses explained' explained.
+        explained = whiteners[pick] @ cross[pick]
+        removed = np.square(explained).sum(0)
+        explained *= np.sqrt(np.minimum(removed, variance) / (removed + 1e-300))
+        cross -= (explained[:, blocks.ravel()].T @ explained).reshape(cross.shape)
+        variance = variance - removed
+    return picks
+
+
+def _whiten_blocks(covariances: Array, noises: Array) -> Array:
+    """Return each run's W with W' W = (C(B, B) + N)^-1, of shape (n_runs, block_size, block_size).
+
+    An eigenvalue that rounding has made negative counts by its size.
+    """
+    noise_std = np.sqrt(noises)
+    relative = covariances / noise_std[:, None] / noise_std[:, :, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(relative)
+    return eigenvectors.mT / noise_std[:, None] / np.sqrt(1 + np.abs(eigenvalues))[:, :, None]
+
+
+def _rounding_level(variances: Array) -> float:
+    """Bound the rounding errors in a covariance by ten times its most negative variance."""
+    return 10 * max(0.0, -variances.min())
