@@ -7,7 +7,7 @@ from ._architecture import Perceptron
 from ._gauss_newton import GaussNewton
 from ._layers import as_piece, hidden_values, random_layers, rescale_layers
 from ._linearized import Linearized
-from ._slopes import Measurements
+from ._measurements import Measurements
 
 if TYPE_CHECKING:
     from ._regressor import DNNRegressor

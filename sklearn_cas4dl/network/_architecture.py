@@ -1,12 +1,15 @@
 """What Gauss-Newton and the error bars need to know of a network, whatever its form."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Protocol
 
 from .._core.linalg import like
+from ._jacobian import Jacobian
 from ._layers import BIAS_VARIANCE, forward, hidden_values
-from ._slopes import Measurements, SlopeTangent
-from ._tangent import Jacobian, Tangent
+from ._measurements import Measurements
+from ._slopes import SlopeTangent
+from ._tangent import Tangent
 
 
 class Architecture(Protocol):
@@ -23,7 +26,7 @@ class Architecture(Protocol):
     def hidden(self, layers: list[Any], X: Any) -> Any:
         """Return the dictionary, of shape (n_points, n_functions)."""
 
-    def measured(self, layers: list[Any], X: Any, measurements: Measurements) -> Any:
+    def measure(self, layers: list[Any], X: Any, measurements: Measurements) -> Any:
         """Return the network's value for each of the measurements."""
 
     def jacobian(
@@ -42,7 +45,10 @@ class Architecture(Protocol):
 
 @dataclass(frozen=True)
 class Perceptron:
-    """The architecture of a multilayer perceptron, with its derivatives written out."""
+    """The `Architecture` of a multilayer perceptron: the default network, and a committee's.
+
+    Its derivatives are written out, so it needs no torch and never forms its Jacobian.
+    """
 
     activation: str
 
@@ -52,7 +58,7 @@ class Perceptron:
     def hidden(self, layers: list[Any], X: Any) -> Any:
         return hidden_values(layers, self.activation, X)
 
-    def measured(self, layers: list[Any], X: Any, measurements: Measurements) -> Any:
+    def measure(self, layers: list[Any], X: Any, measurements: Measurements) -> Any:
         return measurements.predicted(layers, self.activation, X)
 
     def jacobian(
@@ -68,17 +74,22 @@ class Perceptron:
         return SlopeTangent(layers, self.activation, X, measurements, row_scale)
 
     def prior_groups(self, layers: list[Any]) -> tuple[Any, Any]:
-        """Each input has a group; so do each later layer's weights, and each layer's biases."""
-        groups: list[int] = []
-        variances: list[float] = []
-        for index, layer in enumerate(layers):
-            if index == 0:
-                fan_in = len(layer) - 1
-                groups += range(fan_in)
-            else:
-                fan_in = layers[index - 1].shape[1]
-                groups += [groups[-1] + 1] * fan_in
-            n_biases = len(layer) - fan_in
-            groups += [groups[-1] + 1] * n_biases
-            variances += [1 / fan_in] * fan_in + [BIAS_VARIANCE] * n_biases
+        """Each input has a group; so do each later layer's weights, and each layer's biases.
+
+        With a variance of its own, an input that does not matter can be pruned. This is automatic
+        relevance determination.
+        """
+        n_features = len(layers[0]) - 1
+        groups = list(range(n_features))
+        variances = [1 / n_features] * n_features
+
+        def add_group(n_rows: int, variance: float) -> None:
+            groups.extend([groups[-1] + 1] * n_rows)
+            variances.extend([variance] * n_rows)
+
+        add_group(1, BIAS_VARIANCE)
+        for earlier, layer in pairwise(layers):
+            fan_in = earlier.shape[1]
+            add_group(fan_in, 1 / fan_in)
+            add_group(len(layer) - fan_in, BIAS_VARIANCE)
         return like(groups, layers[0]), like(variances, layers[0])

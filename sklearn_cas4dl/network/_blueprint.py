@@ -11,11 +11,11 @@ from torch import nn
 
 from .._core.devices import seeded_torch
 from .._core.typing import Array
-from ._callbacks import first_of
+from ._callbacks import name_first_of
 from ._gauss_newton import GaussNewton
 from ._layers import random_layers
 from ._mlp import MLP
-from ._modules import converted, instantiate, make_module
+from ._modules import convert_module, instantiate, make_module
 from ._net import AdamNet, AnyNetwork, GaussNewtonNet, LBFGSNet, WeightedNet
 from ._user_network import UserNetwork
 
@@ -30,7 +30,10 @@ LBFGS_SETTINGS: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Blueprint:
-    """The checked settings that one network was trained with, none of them left to "auto"."""
+    """The checked settings that one network was trained with, none of them left to "auto".
+
+    The fields are the parameters of `DNNRegressor`, and are stored in a model file.
+    """
 
     solver: str
     activation: str
@@ -52,33 +55,41 @@ class Blueprint:
     settings: dict[str, Any] = field(default_factory=dict)  # such as module__width
 
     def settings_of(self, part: str) -> dict[str, Any]:
+        """Return the arguments of the "module", the "criterion" or the "optimizer"."""
         prefix = f"{part}__"
-        return {k.removeprefix(prefix): v for k, v in self.settings.items() if k.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): value
+            for name, value in self.settings.items()
+            if name.startswith(prefix)
+        }
 
     def new_network(self, n_features: int, n_outputs: int, seed: int) -> AnyNetwork:
         """Draw a network's first weights. A user's module has its own number of outputs."""
-        if self.module is None:
-            sizes = [n_features, *self.hidden_sizes, n_outputs]
-            rng = np.random.default_rng(seed)
-            return self.perceptron(random_layers(sizes, self.output_bias, self.init_std, rng))
+        if self.module is not None:
+            return self.new_user_network(n_features, seed)
+        sizes = [n_features, *self.hidden_sizes, n_outputs]
+        rng = np.random.default_rng(seed)
+        return self.new_perceptron(random_layers(sizes, self.output_bias, self.init_std, rng))
+
+    def new_user_network(self, n_features: int, seed: int) -> UserNetwork:
         with seeded_torch(seed), torch.device("cpu"):
             module = make_module(self.module, self.settings_of("module"), n_features)
-        module = converted(module, DTYPES[self.dtype], n_features)
+        module = convert_module(module, DTYPES[self.dtype], n_features)
         return UserNetwork(module, n_features, self.dictionary_layer)
 
-    def perceptron(self, layers: list[Array]) -> MLP:
+    def new_perceptron(self, layers: list[Array]) -> MLP:
         return MLP(layers, self.activation, self.output_bias, DTYPES[self.dtype])
 
     def new_net(self, network: AnyNetwork, device: str, callbacks: Any) -> WeightedNet:
         """Put the network itself, not a copy, in a skorch net on the device."""
-        kind, options = self._solver()
-        net = kind(
+        net_class, options = self._choose_net_class()
+        net = net_class(
             network.module if isinstance(network, UserNetwork) else network,
-            criterion=self._criterion(),
+            criterion=self._new_criterion(),
             train_split=None,
             callbacks=callbacks,
             device=device,
-            verbose=int(first_of(callbacks, PrintLog) is not None),
+            verbose=int(name_first_of(callbacks, PrintLog) is not None),
             **options,
         ).initialize()
         net.module_.eval()
@@ -90,17 +101,18 @@ class Blueprint:
 
     def schedule_learning_rate(self, net: AdamNet, epochs: int) -> None:
         """Make the rate fall exponentially to the final one, unless a callback schedules it."""
-        if first_of(net.callbacks, LRScheduler):
+        if name_first_of(net.callbacks, LRScheduler):
             return
-        first = self._first_rate
-        net.final_lr = min(self.final_learning_rate, first)
-        net.decay = (net.final_lr / first) ** (1 / (self.decay_epochs or epochs))
+        decay_epochs = self.decay_epochs or epochs
+        net.final_lr = min(self.final_learning_rate, self._first_rate)
+        net.decay = (net.final_lr / self._first_rate) ** (1 / decay_epochs)
 
     @property
     def _first_rate(self) -> float:
         return self.settings.get("optimizer__lr", self.learning_rate)
 
-    def _solver(self) -> tuple[type[WeightedNet], dict[str, Any]]:
+    def _choose_net_class(self) -> tuple[type[WeightedNet], dict[str, Any]]:
+        """Return the solver's skorch class, and the arguments that set its optimiser up."""
         if self.solver == "gauss-newton":
             solver = partial(GaussNewton, tol=self.tol, noise=self.initial_noise)
             return GaussNewtonNet, {"optimizer": solver, "lr": 1.0}
@@ -110,8 +122,9 @@ class Blueprint:
         optimizer = self.optimizer or partial(torch.optim.Adam, fused=True)
         return AdamNet, {"optimizer": optimizer, "lr": self._first_rate, **settings}
 
-    def _criterion(self) -> nn.Module:
+    def _new_criterion(self) -> nn.Module:
         criterion = instantiate(self.criterion or nn.MSELoss, self.settings_of("criterion"))
         if hasattr(criterion, "reduction"):
-            criterion.reduction = "none"  # the rows' losses are weighted before they are averaged
+            # The rows' losses are weighted before they are averaged.
+            criterion.reduction = "none"
         return criterion

@@ -27,29 +27,35 @@ def listed(callbacks: Any) -> list[Any]:
     return [entry[1] if isinstance(entry, tuple | list) else entry for entry in callbacks]
 
 
-def first_of(callbacks: Any, kinds: Any) -> str | None:
+def name_first_of(callbacks: Any, kinds: Any) -> str | None:
     """Name the first callback that is of one of these kinds, given as an instance or a class."""
-    classes = [each if isinstance(each, type) else type(each) for each in listed(callbacks)]
-    return next((cls.__name__ for cls in classes if issubclass(cls, kinds)), None)
+    for callback in listed(callbacks):
+        kind = callback if isinstance(callback, type) else type(callback)
+        if issubclass(kind, kinds):
+            return kind.__name__
+    return None
 
 
 def watches_validation(callback: Any) -> bool:
+    """Say whether a callback needs scores on held-out rows."""
     if isinstance(callback, BatchScoring | EpochScoring):
         return not callback.on_train
-    monitor = getattr(callback, "monitor", None)
     if isinstance(callback, LRScheduler) and "Plateau" not in str(callback.policy):
+        # Every scheduler has a monitor, but only ReduceLROnPlateau reads it.
         return False
+    monitor = getattr(callback, "monitor", None)
     return isinstance(monitor, str) and monitor.startswith("valid_")
 
 
 def check_callbacks(callbacks: Any) -> None:
     """Refuse those that could do nothing in a `DNNRegressor`."""
-    for callback in filter(watches_validation, listed(callbacks)):
-        raise ValueError(
-            f"{type(callback).__name__} watches validation rows, but DNNRegressor trains on every "
-            "row. Give it monitor='train_loss' (or 'train_loss_best'), or on_train=True."
-        )
-    if first_of(callbacks, InputShapeSetter):
+    for callback in listed(callbacks):
+        if watches_validation(callback):
+            raise ValueError(
+                f"{type(callback).__name__} watches validation rows, but DNNRegressor trains on "
+                "every row. Give it monitor='train_loss' (or 'train_loss_best'), or on_train=True."
+            )
+    if name_first_of(callbacks, InputShapeSetter):
         raise ValueError(
             "InputShapeSetter cannot remake a DNNRegressor's module. Give the size as a module__ "
             "setting, or start the module with torch.nn.LazyLinear."

@@ -8,10 +8,12 @@ from scipy import linalg
 
 from .._core.typing import Array
 from ..gp import Derivatives
-from ._slopes import Measurements
+from ._measurements import Measurements
 
-MOST_DERIVATIVES = 1500  # for Gauss-Newton, unless there are more values than that
-LEAST_MODE = 1e-12  # of the first; smaller modes are rounding
+# Gauss-Newton takes at most this many derivatives, or as many as there are values if that is more.
+MOST_DERIVATIVES = 1500
+# Modes that hold less than this share of the outputs are rounding.
+LEAST_MODE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,17 @@ class Examples:
         return values @ self.modes.T / np.square(self.modes).sum(1)
 
     def to_outputs(self, targets: Array) -> Array:
-        return targets if self.modes is None else targets @ self.modes
+        """Map what the network learns, along the last axis, to outputs."""
+        if self.modes is None:
+            return targets
+        return targets @ self.modes
 
     def to_output_variances(self, variances: Array) -> Array:
-        """Take a column a target, or one column for all of them."""
+        """Map independent targets' variances to the outputs'. One column may stand for all."""
         if self.modes is None:
             return variances
-        return np.broadcast_to(variances, (len(variances), len(self.modes))) @ self.modes**2
+        by_mode = np.broadcast_to(variances, (len(variances), len(self.modes)))
+        return by_mode @ self.modes**2
 
     @cached_property
     def mean(self) -> Array:
@@ -78,13 +84,14 @@ class Examples:
         """Each target's known derivatives."""
         if self.slopes is None:
             return []
-        return [Derivatives.of(own[:, None]) for own in self.slopes.swapaxes(0, 1)]
+        n_targets = self.slopes.shape[1]
+        return [Derivatives.of(self.slopes[:, [k]]) for k in range(n_targets)]
 
     @cached_property
     def measurements(self) -> Measurements | None:
         """The targets, and as many derivatives as Gauss-Newton steps can afford."""
         if not any(self.derivatives):
             return None
-        most = max(MOST_DERIVATIVES, self.targets.size) // len(self.derivatives)
-        thinned = [seen and seen.thinned(most) for seen in self.derivatives]
+        most_a_target = max(MOST_DERIVATIVES, self.targets.size) // len(self.derivatives)
+        thinned = [known and known.thinned(most_a_target) for known in self.derivatives]
         return Measurements.of(self.targets, self.weights, thinned)

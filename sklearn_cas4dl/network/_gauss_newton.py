@@ -1,52 +1,98 @@
-"""Damped Gauss-Newton steps, with priors and noise tuned by the evidence (MacKay, 1992)."""
+"""Levenberg-Marquardt steps, with the priors and the noise tuned by the evidence.
+
+References
+----------
+MacKay (1992), "A practical Bayesian framework for backpropagation networks".
+Transtrum and Sethna (2012), "Improvements to the Levenberg-Marquardt algorithm for nonlinear
+least-squares minimization".
+"""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.linalg import cholesky, inverse, like, namespace, solve, sure_cholesky, whitener
+from .._core.linalg import cholesky, like, namespace, sure_cholesky
 from ._architecture import Architecture
-from ._slopes import Measurements
-from ._tangent import BLOCK_ROWS, Jacobian, by_layer, flatten, repeat_rows, unflatten
+from ._jacobian import flatten, repeat_rows, split_by_layer, sum_by_layer_row, unflatten
+from ._measurements import Measurements
+from ._ridge import RidgeSystem, ridge_system
 
-FIRST_UPDATE = 8  # steps before the priors move: a random network says nothing about them
-UPDATE_EVERY = 3
-PATIENCE = 5  # updates over which the evidence must rise by tol
+# A step raises its damping up to this many times before it gives up.
+MOST_ATTEMPTS = 12
+LEAST_DAMPING = 1e-3
+MOST_DAMPING = 1e16
+# A step is corrected for the network's curvature up to this many times.
 CORRECTIONS = 3
-NOISE_FLOOR = 1e-15  # relative to the kernel's diagonal, where float64 ends
-PRIOR_FLOOR = 1e-14  # keeps pruned weights clear of denormal numbers, which are slow
-REOPENED_PRIOR = 1e-4  # of the starting prior, at a warm start
-# Small hidden weights and large last ones give nearly the same function. Uncapped, the priors
-# drift that way without end, and the fit gets worse.
+
+# The priors and the noise are updated once in this many steps.
+UPDATE_EVERY = 3
+# A random network says nothing about the priors, so they wait for this many steps.
+FIRST_UPDATE = 8
+# Training has converged if this many updates raise the log evidence a row by less than tol.
+PATIENCE = 5
+
+# The least noise, over the mean of the tangent kernel's diagonal. Float64 resolves no less.
+NOISE_FLOOR = 1e-15
+# The least prior variance. It keeps pruned weights clear of denormal numbers, which are slow.
+PRIOR_FLOOR = 1e-14
+# In an update, a group's old variance counts as this many well-determined weights.
+PRIOR_INERTIA = 0.1
+# Small hidden weights and large last ones give nearly the same function. Without this cap on the
+# last layer's variance, the priors drift that way without end, and the fit gets worse.
 LAST_PRIOR_CAP = 30.0
-FIRST_SLOPE_WEIGHT = 0.1  # the values' noise over that of the derivatives
-SLOPE_WEIGHT_RANGE = (1e-3, 1e3)
+
+# A warm start raises each prior variance to this share of its first value at least.
+REOPENED_PRIOR = 1e-4
+# It also divides the noise by this much.
+REOPENED_NOISE_DIVISOR = 10
+
+# The slope weight is the values' noise variance over that of the derivatives.
+FIRST_SLOPE_WEIGHT = 0.1
+LEAST_SLOPE_WEIGHT = 1e-3
+MOST_SLOPE_WEIGHT = 1e3
+
+
+class Iterate(NamedTuple):
+    """Weights that a step has tried, with their weighted residuals and their objective."""
+
+    theta: Any
+    residual: Any
+    objective: float
 
 
 class GaussNewton:
-    """Minimise ``|r|^2 / noise + theta' S^-1 theta`` for a network, in float64.
+    """Fit a network by minimising ``|r|^2 / noise + theta' S^-1 theta``, in float64.
 
-    It works on NumPy arrays or on tensors. It can stand where skorch expects an optimiser, but
-    needs the rows instead of a closure.
+    Here theta, of shape (n_weights,), holds the weights, and r, of shape (n_rows,), the weighted
+    residuals. S is the diagonal matrix of the weights' prior variances. The minimum is the most
+    probable network under Gaussian noise and that prior.
+
+    Prefer this solver wherever it is affordable: it is by far the most accurate, and it tunes S and
+    the noise itself. A step factors a matrix whose side is the lesser of n_rows and n_weights.
+
+    Call `start`, and then `step` until ``converged``. It works on NumPy arrays or on tensors. It
+    takes and ignores ``params`` and ``lr``, so that it can stand where skorch expects an optimiser.
     """
 
     def __init__(
         self, params: Iterable[Any] = (), lr: float = 1.0, *, tol: float, noise: float
     ) -> None:
         self.tol = tol
-        self.variances: Any = None
         self.noise = noise
+        self.variances: Any = None  # the prior variance of each row of each layer
         self.slope_weight = FIRST_SLOPE_WEIGHT
-        self.evidence: list[float] = []
+        self.evidence: list[float] = []  # the log evidence a row, at each update
 
     def state_dict(self) -> dict[str, Any]:
-        # Plain numbers can be read back from a checkpoint without trusting its code.
-        variances = None if self.variances is None else self.variances.tolist()
-        state = {"variances": variances, "noise": self.noise}
-        is_learned = self.slope_weight != FIRST_SLOPE_WEIGHT
-        return state | {"slope_weight": self.slope_weight} if is_learned else state
+        """Return what a warm start needs, as plain numbers: reading them back runs no code."""
+        state: dict[str, Any] = {"variances": None, "noise": self.noise}
+        if self.variances is not None:
+            state["variances"] = self.variances.tolist()
+        if self.slope_weight != FIRST_SLOPE_WEIGHT:
+            state["slope_weight"] = self.slope_weight
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         variances = state["variances"]
@@ -63,197 +109,201 @@ class GaussNewton:
         weights: Any,
         measurements: Measurements | None = None,
     ) -> None:
-        """Take up a training set; with priors in hand, this is a warm start.
+        """Take up a training set. If ``variances`` are in hand, this is a warm start.
 
-        ``measurements`` list the same values, and then derivatives, whose noise is learned apart.
+        ``X`` has shape (n_points, n_features), ``y`` (n_points, n_outputs) and ``weights``
+        (n_points,). ``measurements`` list the same values, and then derivatives.
         """
         self.architecture = architecture
         self.shapes = [tuple(layer.shape) for layer in layers]
-        self.X, self.y, self.theta = X, y.reshape(-1), flatten(layers)
-        self.row_scale = repeat_rows(weights**0.5, y.shape[1])
-        self.measurements, self.n_values = measurements, len(self.y)
-        if measurements is not None:
-            self.y, self.row_scale = measurements.targets, measurements.row_scale(self.slope_weight)
-        groups, start = architecture.prior_groups(layers)
-        self.same_group = like(groups[:, None] == groups, X)
-        self.residual = self._residual(self.theta)
-        self.damping, self.n_steps, self.converged = 1.0, 0, False
+        self.theta = flatten(layers)
+
+        self.X = X
+        self.measurements = measurements
+        self.n_values = math.prod(y.shape)
+        if measurements is None:
+            self.targets = y.reshape(-1)
+            self.row_scale = repeat_rows(weights**0.5, y.shape[1])
+        else:
+            self.targets = measurements.targets
+            self.row_scale = measurements.row_scale(self.slope_weight)
+        self.residual = self._compute_residual(self.theta)
+
+        self.damping = 1.0
+        self.n_steps = 0
+        self.converged = False
         self.evidence = []
+
+        groups, first_variances = architecture.prior_groups(layers)
+        self.same_group = like(groups[:, None] == groups, X)
         if self.variances is None:
-            self.variances, self.first_update = start, FIRST_UPDATE
-            return
-        # New rows may need an input that was pruned, or explain what passed for noise.
-        self.variances = like(self.variances, X).clip(min=REOPENED_PRIOR * start)
-        self.noise = max(self.noise, float((self.residual**2).mean())) / 10
-        self.first_update = 2 * UPDATE_EVERY
+            self.variances = first_variances
+            self.first_update = FIRST_UPDATE
+        else:
+            self._reopen_priors(first_variances)
+            self.first_update = 2 * UPDATE_EVERY
+
+    def step(self) -> Any:
+        """Take one step, and return the weighted mean squared residual."""
+        layers = self.layers
+        jacobian = self.architecture.jacobian(layers, self.X, self.row_scale, self.measurements)
+        system = ridge_system(jacobian, split_by_layer(self.variances, layers))
+        self.least_noise = NOISE_FLOOR * float(system.matrix.diagonal().sum()) / jacobian.n_rows
+        self.noise = max(self.noise, self.least_noise)
+
+        self._descend(system)
+        self.n_steps += 1
+
+        if self.n_steps >= self.first_update and self.n_steps % UPDATE_EVERY == 0:
+            factor = sure_cholesky(system.matrix, self.noise)
+            determined, residual_dof = system.count_determined(factor, self.noise)
+            self._record_evidence(system, factor)
+            self._update_priors(determined)
+            self._update_noise(system, residual_dof)
+        return (self.residual**2).mean()
 
     @property
     def layers(self) -> list[Any]:
         return unflatten(self.theta, self.shapes)
 
     @property
+    def fitted_values(self) -> Any:
+        """The network at the training points, of shape (n_points, n_outputs)."""
+        fitted = self.targets - self.residual / self.row_scale
+        return fitted[: self.n_values].reshape(len(self.X), -1)
+
+    @property
     def log_evidence(self) -> float:
         """The latest log evidence a row. Of two fits to the same rows, prefer the higher."""
         return self.evidence[-1] if self.evidence else -math.inf
 
-    def step(self) -> Any:
-        """Take one step, and return the weighted mean squared residual."""
-        tangent = self.architecture.jacobian(self.layers, self.X, self.row_scale, self.measurements)
-        system = ridge_system(tangent, by_layer(self.variances, self.layers))
-        self.floor = NOISE_FLOOR * float(system.matrix.diagonal().sum()) / len(self.y)
-        self.noise = max(self.noise, self.floor)
-        self._descend(system)
-        self.n_steps += 1
-        if self.n_steps >= self.first_update and self.n_steps % UPDATE_EVERY == 0:
-            self._update_priors(system)
-        return (self.residual**2).mean()
+    # The step
 
-    def predictions(self) -> Any:
-        fitted = self.y - self.residual / self.row_scale
-        return fitted[: self.n_values].reshape(len(self.X), -1)
+    def _descend(self, system: RidgeSystem) -> None:
+        """Raise the damping until a step lowers the objective, and take that step."""
+        current = self._compute_objective(self.theta, self.residual, system.prior)
+        linear_part = system.jacobian.times(self.theta)
+        for attempt in range(MOST_ATTEMPTS):
+            factor = cholesky(system.matrix, self.noise * (1 + self.damping))
+            if factor is not None:
+                trial = self._try_step(system, factor, linear_part)
+                if trial.objective < current:
+                    self.theta = trial.theta
+                    self.residual = trial.residual
+                    if attempt == 0:
+                        self.damping = max(self.damping / 3, LEAST_DAMPING)
+                    return
+            self.damping = min(self.damping * 3 * 2**attempt, MOST_DAMPING)
+        # No step helps under these priors. The next ones may differ, so the damping starts anew.
+        self.damping = 1.0
 
-    def _residual(self, theta: Any) -> Any:
+    def _try_step(self, system: RidgeSystem, factor: Any, linear_part: Any) -> Iterate:
+        """Take the damped step, then bend it until the outputs move as the linear model said.
+
+        With the Jacobian J and c = 1 / (1 + damping), the step solves
+
+            (J' J / noise + S^-1 / c) step = J' r / noise - S^-1 theta.
+
+        So step + c theta is the ridge regression of r + c J theta, with the shift noise / c.
+        ``linear_part`` is J theta.
+
+        Each correction is the ridge regression of what the linear model missed, and reuses the
+        factorisation. The first is the geodesic acceleration of Transtrum and Sethna.
+        """
+        c = 1 / (1 + self.damping)
+        step = system.solve(factor, self.residual + c * linear_part) - c * self.theta
+        best = self._evaluate(self.theta + step, system.prior)
+
+        correction = 0.0
+        for _ in range(CORRECTIONS):
+            missed = best.residual - self.residual + system.jacobian.times(step + correction)
+            correction = system.solve(factor, missed)
+            corrected = self._evaluate(self.theta + step + correction, system.prior)
+            if not corrected.objective < best.objective:
+                break
+            best = corrected
+        return best
+
+    def _evaluate(self, theta: Any, prior: Any) -> Iterate:
+        residual = self._compute_residual(theta)
+        return Iterate(theta, residual, self._compute_objective(theta, residual, prior))
+
+    def _compute_residual(self, theta: Any) -> Any:
         layers = unflatten(theta, self.shapes)
         if self.measurements is None:
             outputs = self.architecture.forward(layers, self.X)
         else:
-            outputs = self.architecture.measured(layers, self.X, self.measurements)
-        return (self.y - outputs.reshape(-1)) * self.row_scale
+            outputs = self.architecture.measure(layers, self.X, self.measurements)
+        return (self.targets - outputs.reshape(-1)) * self.row_scale
 
-    def _objective(self, theta: Any, residual: Any, prior: Any) -> float:
+    def _compute_objective(self, theta: Any, residual: Any, prior: Any) -> float:
         return float(residual @ residual) / self.noise + float(theta @ (theta / prior))
 
-    def _descend(self, system: "DualSystem") -> None:
-        current = self._objective(self.theta, self.residual, system.prior)
-        linear_part = system.tangent.times(self.theta)
-        for attempt in range(12):
-            if (factor := cholesky(system.matrix, self.noise * (1 + self.damping))) is not None:
-                value, theta, residual = self._try_step(system, factor, linear_part)
-                if value < current:
-                    self.theta, self.residual = theta, residual
-                    self.damping = max(self.damping / 3, 1e-3) if attempt == 0 else self.damping
-                    return
-            self.damping = min(self.damping * 3 * 2**attempt, 1e16)
-        self.damping = 1.0
+    # The evidence
 
-    def _try_step(
-        self, system: "DualSystem", factor: Any, linear_part: Any
-    ) -> tuple[float, Any, Any]:
-        """Take the damped step, then bend it until the outputs move as the linear model said.
+    def _record_evidence(self, system: RidgeSystem, factor: Any) -> None:
+        """Note the log evidence a row, and whether it has stalled.
 
-        The first correction is geodesic acceleration. All of them reuse the factorisation.
+        By Laplace's approximation, and up to a constant,
+
+            log evidence = -(log det(J S J' + noise I) + objective) / 2.
+
+        Divided by the number of rows, it follows minus the logarithm of the test error.
         """
-        shrink = 1 / (1 + self.damping)
-        step = system.solve(factor, self.residual + shrink * linear_part) - shrink * self.theta
-        theta = self.theta + step
-        residual = self._residual(theta)
-        best = self._objective(theta, residual, system.prior), theta, residual
-        bend = 0.0
-        for _ in range(CORRECTIONS):
-            curvature = residual - self.residual + system.tangent.times(step + bend)
-            bend = system.solve(factor, curvature)
-            theta = self.theta + step + bend
-            residual = self._residual(theta)
-            value = self._objective(theta, residual, system.prior)
-            if not value < best[0]:
-                break
-            best = value, theta, residual
-        return best
+        n_rows = len(self.targets)
+        log_det = 2 * float(namespace(factor).log(factor.diagonal()).sum())
+        # The primal matrix lacks the dual's eigenvalues that are noise alone.
+        log_det += (n_rows - len(factor)) * math.log(self.noise)
+        # Scaling the derivatives' rows has changed their density.
+        log_det -= (n_rows - self.n_values) * math.log(self.slope_weight)
+        objective = self._compute_objective(self.theta, self.residual, system.prior)
+        self.evidence.append(-(log_det + objective) / (2 * n_rows))
 
-    def _update_priors(self, system: "DualSystem") -> None:
-        factor = sure_cholesky(system.matrix, self.noise)
-        determined, left_over = system.determined(factor, self.noise)
-        self._track_evidence(system, factor)
-        squares = flatten([(layer**2).sum(1) for layer in self.layers])
-        same_group, old = self.same_group, self.variances
-        new = (same_group @ squares + 0.1 * old) / ((same_group @ determined).clip(min=0) + 0.1)
-        self.variances = new.clip(old / 2, old * 2).clip(min=PRIOR_FLOOR)
-        last_layer = slice(-self.shapes[-1][0], None)
-        self.variances[last_layer] = self.variances[last_layer].clip(max=LAST_PRIOR_CAP)
-        if self.measurements is None:
-            self.noise = self._noise_of(self.residual, left_over)
-            return
-        in_values = system.left_over(self.noise, self.n_values)
-        of_values = self._noise_of(self.residual[: self.n_values], in_values)
-        of_slopes = self._noise_of(self.residual[self.n_values :], left_over - in_values)
-        slope_noise, (least, most) = of_slopes / self.slope_weight, SLOPE_WEIGHT_RANGE
-        self.noise = max(of_values, least * slope_noise)
-        self.slope_weight = min(self.noise / slope_noise, most)
-        self.row_scale = self.measurements.row_scale(self.slope_weight)
-        self.residual = self._residual(self.theta)
-
-    def _noise_of(self, residual: Any, left_over: float) -> float:
-        noise = float(residual @ residual) / max(left_over, 1e-12)
-        return max(min(max(noise, self.noise / 3), self.noise * 3), self.floor)
-
-    def _track_evidence(self, system: "DualSystem", factor: Any) -> None:
-        """Stop once the log evidence a row has stalled; it tracks the log of the test error."""
-        n_rows = len(self.y)
-        volume = 2 * float(namespace(factor).log(factor.diagonal()).sum())
-        volume += (n_rows - len(factor)) * math.log(self.noise)
-        volume -= (n_rows - self.n_values) * math.log(self.slope_weight)
-        misfit = self._objective(self.theta, self.residual, system.prior)
-        self.evidence.append(-(volume + misfit) / (2 * n_rows))
-        earlier, recent = self.evidence[:-PATIENCE], self.evidence[-PATIENCE:]
+        earlier = self.evidence[:-PATIENCE]
+        recent = self.evidence[-PATIENCE:]
         self.converged = bool(earlier) and max(recent) < max(earlier) + self.tol
 
+    def _update_priors(self, determined: Any) -> None:
+        """Move each group's variance towards |theta_group|^2 / gamma_group (MacKay).
 
-# The ridge problem inside a step, in its dual and its primal form
+        Gamma counts the group's weights that the data determine. The linearisation holds only
+        nearby, so a variance at most doubles or halves.
+        """
+        old = self.variances
+        squares = self.same_group @ sum_by_layer_row(self.theta**2, self.shapes)
+        gamma = (self.same_group @ determined).clip(min=0)
+        new = (squares + PRIOR_INERTIA * old) / (gamma + PRIOR_INERTIA)
+        new = new.clip(old / 2, old * 2).clip(min=PRIOR_FLOOR)
 
+        last_layer = slice(-self.shapes[-1][0], None)
+        new[last_layer] = new[last_layer].clip(max=LAST_PRIOR_CAP)
+        self.variances = new
 
-class DualSystem:
-    """Works with J S J', which is the smaller matrix while rows are fewer than parameters."""
+    def _update_noise(self, system: RidgeSystem, residual_dof: float) -> None:
+        """Estimate the values' noise, and apart from it that of any derivatives."""
+        if self.measurements is None:
+            self.noise = self._estimate_noise(self.residual, residual_dof)
+            return
+        value_dof = system.count_residual_dof(self.noise, self.n_values)
+        slope_dof = residual_dof - value_dof
+        value_noise = self._estimate_noise(self.residual[: self.n_values], value_dof)
+        scaled_slope_noise = self._estimate_noise(self.residual[self.n_values :], slope_dof)
+        slope_noise = scaled_slope_noise / self.slope_weight
 
-    def __init__(self, tangent: Jacobian, variances: Sequence[Any]) -> None:
-        self.tangent, self.variances = tangent, variances
-        pairs = zip(variances, tangent.shapes, strict=True)
-        self.prior = flatten([repeat_rows(variance, shape[1]) for variance, shape in pairs])
-        self.matrix = self._matrix()
+        self.noise = max(value_noise, LEAST_SLOPE_WEIGHT * slope_noise)
+        self.slope_weight = min(self.noise / slope_noise, MOST_SLOPE_WEIGHT)
+        self.row_scale = self.measurements.row_scale(self.slope_weight)
+        self.residual = self._compute_residual(self.theta)
 
-    def _matrix(self) -> Any:
-        return self.tangent.gram(self.variances)
+    def _estimate_noise(self, residual: Any, dof: float) -> float:
+        """Return |r|^2 / dof (MacKay), kept within a factor of 3 of the present noise."""
+        estimate = float(residual @ residual) / max(dof, 1e-12)
+        nearby = min(max(estimate, self.noise / 3), self.noise * 3)
+        return max(nearby, self.least_noise)
 
-    def solve(self, factor: Any, target: Any) -> Any:
-        """Compute S J' (J S J' + shift)^-1 target, given the factor of ``matrix + shift``."""
-        return self.prior * self.tangent.transpose_times(solve(factor, target))
-
-    def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
-        """Count the parameters that the data fix in each layer row, and the rows left over."""
-        self.precision = inverse(factor)
-        counts = self.tangent.determined(self.precision, self.variances)
-        return counts, shift * float(self.precision.diagonal().sum())
-
-    def left_over(self, shift: float, n_first: int) -> float:
-        """Count those left over among the first rows, after `determined`."""
-        return shift * float(self.precision.diagonal()[:n_first].sum())
-
-
-class PrimalSystem(DualSystem):
-    """Works with S^(1/2) J' J S^(1/2), which has a row a parameter."""
-
-    def _matrix(self) -> Any:
-        return self.tangent.normal_matrix(self.variances)
-
-    def solve(self, factor: Any, target: Any) -> Any:
-        root = self.prior**0.5
-        return root * solve(factor, root * self.tangent.transpose_times(target))
-
-    def determined(self, factor: Any, shift: float) -> tuple[Any, float]:
-        self.root = whitener(factor)  # of the precision, of which only the diagonal is needed
-        each = 1 - shift * namespace(factor).einsum("ij,ij->j", self.root, self.root)
-        counts = flatten([layer.sum(1) for layer in unflatten(each, self.tangent.shapes)])
-        return counts, self.tangent.n_rows - float(each.sum())
-
-    def left_over(self, shift: float, n_first: int) -> float:
-        leverage = 0.0
-        for start in range(0, n_first, BLOCK_ROWS):
-            block = slice(start, min(start + BLOCK_ROWS, n_first))
-            rows = self.tangent.features(self.variances, block)
-            leverage += float(((rows @ self.root.T) ** 2).sum())
-        return n_first - leverage
-
-
-def ridge_system(tangent: Jacobian, variances: Sequence[Any]) -> DualSystem:
-    n_parameters = sum(n_rows * n_columns for n_rows, n_columns in tangent.shapes)
-    form = DualSystem if tangent.n_rows <= n_parameters else PrimalSystem
-    return form(tangent, variances)
+    def _reopen_priors(self, first_variances: Any) -> None:
+        """New rows may need an input that was pruned, or explain what passed for noise."""
+        variances = like(self.variances, self.X)
+        self.variances = variances.clip(min=REOPENED_PRIOR * first_variances)
+        mean_square = float((self.residual**2).mean())
+        self.noise = max(self.noise, mean_square) / REOPENED_NOISE_DIVISOR

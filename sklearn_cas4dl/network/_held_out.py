@@ -11,13 +11,19 @@ import numpy as np
 
 from .._core.typing import Array
 from ._examples import Examples
-from ._trained import Start, TrainedNetwork
+from ._start import Start
+from ._trained import TrainedNetwork
 
-FEWEST_TESTS = 24  # held-out rows that the bars rest on, where there are that many rows
-USUAL_TESTS = 64  # older batches are dropped beyond this many
+# The error bars rest on at least this many held-out rows, where there are that many rows.
+FEWEST_TESTS = 24
+# Beyond this many held-out rows, those of older batches are dropped.
+USUAL_TESTS = 64
+# No more rows than this are tested from one batch or fold.
 MOST_TESTS = 256
 N_FOLDS = 5
-CLEAR_LEAD = 0.5  # in log evidence a row: an error of 0.6 of the spread, with complexity counted
+# A fit whose log evidence a row beats the mean's by this much is no chance. That is an error of
+# 0.6 of the outputs' spread, with the network's complexity counted.
+CLEAR_LEAD = 0.5
 
 
 def score(trained: TrainedNetwork, rows: Examples) -> Array:
@@ -27,7 +33,7 @@ def score(trained: TrainedNetwork, rows: Examples) -> Array:
     return np.divide(errors**2, variances, out=np.ones_like(errors), where=variances > 0)
 
 
-def with_new_scores(scores: Array, new: Array) -> Array:
+def append_scores(scores: Array, new: Array) -> Array:
     """Append a batch, and forget what earlier and worse networks scored."""
     n_kept = int(np.clip(len(new), USUAL_TESTS, MOST_TESTS))
     return np.vstack([scores, new])[-n_kept:]
@@ -43,20 +49,29 @@ class Folds(NamedTuple):
 
 def cross_validate(trained: TrainedNetwork, seed: int) -> Folds:
     """Train networks like this one without some rows, until enough have been held out."""
-    examples, blueprint = trained.examples, trained.blueprint
+    examples = trained.examples
+    blueprint = trained.blueprint
     n_points, n_features = examples.X.shape
+    no_rows = examples.Y[:0]
+    results = Folds(no_rows, no_rows, no_rows)
+    if n_points == 1:
+        return results
+
     order = np.random.default_rng(seed).permutation(n_points)
-    folds = np.array_split(order, min(N_FOLDS, n_points)) if n_points > 1 else []
-    results = np.empty((3, 0, examples.Y.shape[1]))
-    for number, fold in enumerate(folds):
+    for number, fold in enumerate(np.array_split(order, min(N_FOLDS, n_points))):
         network = blueprint.new_network(n_features, examples.targets.shape[1], seed + number)
-        rest = examples.take(np.setdiff1d(order, fold))
-        rival = Start(blueprint, network, seed).train(rest, trained.net.device)
-        rows = examples.take(fold[:MOST_TESTS])
-        results = np.hstack([results, [score(rival, rows), rival.predict(rows.X), rows.Y]])
-        if results.shape[1] >= FEWEST_TESTS:
+        training_rows = examples.take(np.setdiff1d(order, fold))
+        refitted = Start(blueprint, network, seed).train(training_rows, trained.net.device)
+
+        test_rows = examples.take(fold[:MOST_TESTS])
+        results = Folds(
+            scores=np.vstack([results.scores, score(refitted, test_rows)]),
+            predicted=np.vstack([results.predicted, refitted.predict(test_rows.X)]),
+            true=np.vstack([results.true, test_rows.Y]),
+        )
+        if len(results.scores) >= FEWEST_TESTS:
             break
-    return Folds(*results)
+    return results
 
 
 def may_be_chance(trained: TrainedNetwork) -> bool:
@@ -66,24 +81,27 @@ def may_be_chance(trained: TrainedNetwork) -> bool:
     """
     examples = trained.examples
     variance = np.mean(examples.weights[:, None] * (examples.Y - examples.mean) ** 2)
-    log_evidence = getattr(trained.net.optimizer_, "log_evidence", -np.inf)
+    log_evidence = trained.net.log_evidence
     if not (variance > 0 and np.isfinite(log_evidence)):
         return False
-    return log_evidence < -(1 + np.log(variance)) / 2 + CLEAR_LEAD
+    log_evidence_of_mean = -(1 + np.log(variance)) / 2
+    return log_evidence < log_evidence_of_mean + CLEAR_LEAD
 
 
-def shrinkage(folds: Folds, examples: Examples) -> Array:
+def estimate_shrinkage(folds: Folds, examples: Examples) -> Array:
     """Return, for each output, the share of the fit's departure from the mean that holds up.
 
     It is the slope of the held-out results on their predictions, and at most 1. One further row
     with a slope of 1 stands for the prior, so folds that predict only the mean change nothing.
     """
-    predicted, true = folds.predicted - examples.mean, folds.true - examples.mean
+    predicted = folds.predicted - examples.mean
+    true = folds.true - examples.mean
     prior = examples.Y.var(axis=0) + 1e-300
     slope = (np.sum(predicted * true, axis=0) + prior) / (np.sum(predicted**2, axis=0) + prior)
     return slope.clip(0, 1)
 
 
-def widening(scores: Array) -> Array:
+def estimate_widening(scores: Array) -> Array:
     """Return each output's factor on the variance. It is never below 1."""
-    return np.maximum(scores.sum(0) / max(len(scores), 1), 1.0)
+    mean_score = scores.sum(0) / max(len(scores), 1)
+    return np.maximum(mean_score, 1.0)

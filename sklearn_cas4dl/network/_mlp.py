@@ -1,6 +1,7 @@
 """The default network as a torch module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +9,8 @@ from torch.nn import functional
 
 from .._core.typing import Array
 from ..surrogate._torch import FUNCTIONS
+from ._activations import ACTIVATIONS
 from ._architecture import Perceptron
-from ._layers import ACTIVATIONS
 
 
 class MLP(nn.Module):
@@ -22,15 +23,9 @@ class MLP(nn.Module):
         self.activation = activation
         self.linears = nn.ModuleList()
         for index, layer in enumerate(layers):
-            bias = output_bias or index < len(layers) - 1
-            # The meta device skips torch's own initialisation, which uses the global generator.
-            linear = nn.Linear(len(layer) - bias, layer.shape[1], bias, device="meta")
-            linear.weight = nn.Parameter(
-                torch.empty(linear.weight.shape, dtype=dtype, device="cpu")
-            )
-            if bias:
-                linear.bias = nn.Parameter(torch.empty(layer.shape[1], dtype=dtype, device="cpu"))
-            self.linears.append(linear)
+            has_bias = output_bias or index < len(layers) - 1
+            fan_in = len(layer) - has_bias
+            self.linears.append(_empty_linear(fan_in, layer.shape[1], has_bias, dtype))
         self.set_layers([torch.tensor(layer, device="cpu") for layer in layers])
 
     def forward(self, X: Tensor) -> Tensor:
@@ -42,12 +37,17 @@ class MLP(nn.Module):
 
     def slopes(self, X: Tensor) -> Tensor:
         """Return the outputs' derivatives by the inputs, of shape (points, outputs, inputs)."""
-        (function, derivative), (*hidden, last) = ACTIVATIONS[self.activation], self.linears
-        moves = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+        activate = ACTIVATIONS[self.activation]
+        hidden: list[Any]
+        *hidden, last = self.linears
+        values = X
+        tangents = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
         for linear in hidden:
-            X = function(z := linear(X))
-            moves = functional.linear(moves, linear.weight) * derivative(z, X)[:, None]  # type: ignore[arg-type]
-        return functional.linear(moves, last.weight).mT  # type: ignore[arg-type]
+            z = linear(values)
+            values = activate(z)
+            tangents = functional.linear(tangents, linear.weight)
+            tangents = tangents * activate.slope(z, values)[:, None]
+        return functional.linear(tangents, last.get_parameter("weight")).mT
 
     def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:
         return [tuple(p.detach() for p in linear.parameters()) for linear in self.linears]
@@ -64,3 +64,8 @@ class MLP(nn.Module):
 
     def architecture(self) -> Perceptron:
         return Perceptron(self.activation)
+
+
+def _empty_linear(fan_in: int, fan_out: int, has_bias: bool, dtype: torch.dtype) -> nn.Linear:
+    """Make a layer without torch's own initialisation, which draws from the global generator."""
+    return nn.utils.skip_init(nn.Linear, fan_in, fan_out, has_bias, device="cpu", dtype=dtype)

@@ -4,24 +4,39 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+# A module is tried on this many rows before it is trained.
 TRIAL_ROWS = 5
+# Its prediction for a row may differ between two batches by this share of its largest one.
+BATCH_TOLERANCE = 1e-3
+
+
+class LayerCall(NamedTuple):
+    """One call of a layer during a module's forward pass."""
+
+    layer: Any
+    inputs: Any
+    output: Any
 
 
 def instantiate(kind: Any, settings: dict[str, Any]) -> Any:
     """Call a class or a factory. An instance is copied, or made anew if it has settings."""
     if not isinstance(kind, nn.Module):
         return kind(**settings)
-    return type(kind)(**settings) if settings else deepcopy(kind)
+    if settings:
+        return type(kind)(**settings)
+    return deepcopy(kind)
 
 
 def dtype_of(module: nn.Module) -> torch.dtype:
-    tensors = chain(module.parameters(), module.buffers())
-    return next((t.dtype for t in tensors if t.is_floating_point()), torch.get_default_dtype())
+    for tensor in chain(module.parameters(), module.buffers()):
+        if tensor.is_floating_point():
+            return tensor.dtype
+    return torch.get_default_dtype()
 
 
 def device_of(module: nn.Module) -> torch.device:
@@ -78,6 +93,7 @@ def _register_loose_tensors(module: nn.Module) -> None:
 
 
 def check_module(module: nn.Module, X: Tensor) -> None:
+    """Refuse a module that fails on ``X``, or whose answer for a row depends on the batch."""
     try:
         with evaluating(module):
             together = prediction_of(module(X)).reshape(len(X), -1)
@@ -87,8 +103,9 @@ def check_module(module: nn.Module, X: Tensor) -> None:
             f"The module fails on a batch of shape {tuple(X.shape)}: {error!r:.300}. It must take "
             f"a row a point with {X.shape[1]} features, where each level of a category is one."
         ) from error
-    tolerance = 1e-3 * together.abs().max()
-    if apart.shape[1] != together.shape[1] or ((apart - together[:2]).abs() > tolerance).any():
+    tolerance = BATCH_TOLERANCE * together.abs().max()
+    has_same_width = apart.shape[1] == together.shape[1]
+    if not has_same_width or ((apart - together[:2]).abs() > tolerance).any():
         raise ValueError(
             "In eval mode, the module's prediction for a row is random or depends on the other "
             "rows. Give functional dropout training=self.training, and let batch norms keep "
@@ -96,7 +113,7 @@ def check_module(module: nn.Module, X: Tensor) -> None:
         )
 
 
-def converted(module: nn.Module, dtype: torch.dtype, n_features: int) -> nn.Module:
+def convert_module(module: nn.Module, dtype: torch.dtype, n_features: int) -> nn.Module:
     """Copy a module into this precision, or into its own if ``forward`` insists on that."""
     copy = deepcopy(module).to(dtype)
     try:
@@ -109,15 +126,16 @@ def converted(module: nn.Module, dtype: torch.dtype, n_features: int) -> nn.Modu
 
 def trace(
     module: nn.Module, X: Tensor, layers: list[nn.Module], **arguments: Any
-) -> list[tuple[Any, Any, Any]]:
-    """Run a module, and list each call of these layers as (layer, its input, its output)."""
-    calls: list[tuple[Any, Any, Any]] = []
+) -> list[LayerCall]:
+    """Run a module, and list the calls of these layers in their order."""
+    calls = []
 
-    def note(layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        # An activation that works in place would overwrite the output.
-        output = prediction_of(output)
-        kept = output.clone() if isinstance(output, Tensor) else output
-        calls.append((layer, inputs[0] if inputs else X, kept))
+    def note(layer: nn.Module, inputs: tuple[Any, ...], answer: Any) -> None:
+        output = prediction_of(answer)
+        if isinstance(output, Tensor):
+            # An activation that works in place would overwrite the output.
+            output = output.clone()
+        calls.append(LayerCall(layer, inputs[0] if inputs else X, output))
 
     with ExitStack() as hooks, evaluating(module):
         for layer in layers:
@@ -136,33 +154,46 @@ def dictionary_of(module: nn.Module, X: Tensor, layer_name: str | None, **argume
     If the named layer is that Linear, its input is taken too: its output is just the prediction.
     Where no Linear runs, the last layer with parameters stands in, beside a constant.
     """
-    layers = dict(module.named_modules())
-    if layer_name is not None and layer_name not in layers:
-        raise ValueError(
-            f"dictionary_layer={layer_name!r} is not in the module, whose layers are "
-            f"{list(filter(None, layers))!r:.400}."
-        )
-    named = None if layer_name is None else layers[layer_name]
-    weighted = [part for part in layers.values() if list(part.parameters(recurse=False))]
-    watched = weighted if named is None or named in weighted else [*weighted, named]
-    calls = trace(module, X, watched, **arguments)[::-1]
-    last_linear = next((layer for layer, _, _ in calls if isinstance(layer, nn.Linear)), None)
+    watched = [part for part in module.modules() if list(part.parameters(recurse=False))]
+    named = None
+    if layer_name is not None:
+        named = _find_layer(module, layer_name)
+        if named not in watched:
+            watched.append(named)
 
-    if named is None and last_linear is None:
-        inputs = calls[0][1] if calls else X
-        return torch.cat([inputs.reshape(len(X), -1), torch.ones_like(X[:, :1])], dim=1)
-    wanted = last_linear if named is None else named
-    for layer, inputs, output in calls:
-        if layer is wanted:
-            return (inputs if layer is last_linear else output).reshape(len(X), -1)
+    calls = trace(module, X, watched, **arguments)
+    linear_calls = [call for call in calls if isinstance(call.layer, nn.Linear)]
+    if linear_calls and (named is None or named is linear_calls[-1].layer):
+        return linear_calls[-1].inputs.reshape(len(X), -1)
+    if named is None:
+        inputs = calls[-1].inputs if calls else X
+        constant = torch.ones_like(X[:, :1])
+        return torch.cat([inputs.reshape(len(X), -1), constant], dim=1)
+    for call in reversed(calls):
+        if call.layer is named:
+            return call.output.reshape(len(X), -1)
     raise ValueError(
         f"The module's forward never calls the layer {layer_name!r}. Set dictionary_layer to the "
         "name of the layer whose output the prediction is made from."
     )
 
 
+def _find_layer(module: nn.Module, name: str) -> nn.Module:
+    layers = dict(module.named_modules())
+    if name not in layers:
+        raise ValueError(
+            f"dictionary_layer={name!r} is not in the module, whose layers are "
+            f"{list(filter(None, layers))!r:.400}."
+        )
+    return layers[name]
+
+
 def row_losses(criterion: Callable[..., Tensor], y_pred: Tensor, y_true: Tensor) -> Tensor:
     """Apply a criterion to each row as a batch of its own, so that the rows can be weighted."""
     if getattr(criterion, "reduction", None) == "none":
         return criterion(y_pred, y_true).reshape(len(y_pred), -1).mean(1)
-    return torch.vmap(lambda p, t: criterion(p[None], t[None]).mean())(y_pred, y_true)
+
+    def loss_of_row(predicted: Tensor, true: Tensor) -> Tensor:
+        return criterion(predicted[None], true[None]).mean()
+
+    return torch.vmap(loss_of_row)(y_pred, y_true)

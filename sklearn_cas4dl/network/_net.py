@@ -1,68 +1,45 @@
-"""The skorch nets: a weighted loss, quick batches, and one class a solver."""
+"""The skorch nets: a weighted loss, and one class a solver."""
 
-from collections.abc import Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from skorch import NeuralNet
-from skorch.dataset import Dataset
 from torch import Tensor, nn
 
 from .._core.threads import one_blas_thread
 from ._callbacks import has_stopped_early
 from ._mlp import MLP
 from ._modules import row_losses
-from ._slopes import Measurements
+from ._rows import Batch, Rows
 from ._user_network import UserNetwork
 
-Batch = tuple[dict[str, Tensor], Tensor]
 AnyNetwork = MLP | UserNetwork
 
 # Up to this many values, NumPy on one core takes Gauss-Newton steps faster than torch on several.
 MOST_VALUES_ON_ONE_CORE = 1000
-
-
-class Rows(Dataset):
-    """Weighted training rows that stay on the device and are batched without a DataLoader."""
-
-    def __init__(
-        self, X: Tensor, y: Tensor, weights: Tensor, batch_size: int | None, seed: int
-    ) -> None:
-        super().__init__({"X": X, "sample_weight": weights}, y)
-        self.batch_size, self.rng = batch_size, np.random.default_rng(seed)
-        self.measurements: Measurements | None = None  # the derivatives, for Gauss-Newton
-
-    def add_slopes(self, slopes: Tensor) -> None:
-        """Add derivatives for a first-order solver. NaN is unknown.
-
-        An output's relative errors in them count as much as those in its standardised values.
-        """
-        known, slopes = ~slopes.isnan(), slopes.nan_to_num()
-        sizes = slopes.square().sum(2, keepdim=True).mean(0)
-        self.X |= {"slopes": slopes, "slope_weight": known / torch.where(sizes > 0, sizes, 1.0)}
-
-    def batches(self) -> Iterator[Batch]:
-        if self.batch_size is None or self.batch_size >= len(self):
-            yield self.X, self.y
-            return
-        order = torch.from_numpy(self.rng.permutation(len(self))).to(self.y.device)
-        batches = list(order.split(self.batch_size))
-        if len(batches[-1]) == 1 < self.batch_size:  # a batch norm cannot train on one row
-            batches[-2:] = [torch.cat(batches[-2:])]
-        for rows in batches:
-            yield {name: values[rows] for name, values in self.X.items()}, self.y[rows]
+# L-BFGS stops when this many epochs lower the loss by less than the share ``tol``.
+LBFGS_PATIENCE = 10
 
 
 class WeightedNet(NeuralNet):
-    """Minimises the weighted mean of the rows' losses, and can stop by itself."""
+    """Minimises the weighted mean of the rows' losses, and can stop by itself.
+
+    A solver's subclass overrides skorch's training step, and `start`, `end_epoch` and `finish`.
+    """
 
     user_network: UserNetwork | None = None
 
     @property
     def network(self) -> AnyNetwork:
         return self.user_network or self.module_
+
+    @property
+    def log_evidence(self) -> float:
+        """The log evidence a row, or minus infinity if the solver has not computed any."""
+        return -np.inf
 
     def get_default_callbacks(self) -> list[Any]:
         return []
@@ -80,6 +57,7 @@ class WeightedNet(NeuralNet):
     def get_loss(
         self, y_pred: Tensor, y_true: Tensor, X: Any = None, training: bool = False
     ) -> Tensor:
+        """Return the mean of weight * (criterion + weighted squared errors of any slopes)."""
         if type(self.criterion_) is nn.MSELoss:
             losses = (y_pred - y_true).square()
         else:
@@ -87,13 +65,13 @@ class WeightedNet(NeuralNet):
         if not isinstance(X, dict):
             return losses.mean()
         if "slopes" in X:
-            misses = self.network.slopes(X["X"]) - X["slopes"]
-            losses = losses + (X["slope_weight"] * misses.square()).sum(2)
+            slope_errors = self.network.slopes(X["X"]) - X["slopes"]
+            losses = losses + (X["slope_weight"] * slope_errors.square()).sum(2)
         return (losses * X["sample_weight"][:, None]).mean()
 
     def train(self, rows: Rows, epochs: int) -> int:
         """Train, and return the epochs run. Unlike ``fit``, this lets Ctrl-C through."""
-        before = len(self.history)
+        n_earlier = len(self.history)
         self.start(rows)
         self.notify("on_train_begin", X=rows, y=rows.y)
         try:
@@ -105,7 +83,7 @@ class WeightedNet(NeuralNet):
             self.module_.eval()
             self.finish(rows)
         self.notify("on_train_end", X=rows, y=rows.y)
-        return len(self.history) - before
+        return len(self.history) - n_earlier
 
     def fit_loop(self, X: Rows, y: None = None, epochs: int = 1, **fit_params: Any) -> None:
         datasets = {"dataset_train": X, "dataset_valid": None}
@@ -114,13 +92,14 @@ class WeightedNet(NeuralNet):
             self.notify("on_epoch_begin", **datasets)
             self.run_single_epoch(X.batches(), True, "train", self.train_step)
             batches = self.history[-1]["batches"]
-            loss = sum(b["train_loss"] * b["train_batch_size"] for b in batches) / len(X)
+            total = sum(batch["train_loss"] * batch["train_batch_size"] for batch in batches)
+            loss = total / len(X)
             self.history.record("train_loss", loss)
             self.history.record("train_loss_best", bool(loss < least_loss))
             least_loss = min(loss, least_loss)
-            done = self.end_epoch(loss)
+            has_converged = self.end_epoch(loss)
             self.notify("on_epoch_end", **datasets)
-            if done:
+            if has_converged:
                 break
 
     def start(self, rows: Rows) -> None:
@@ -135,7 +114,14 @@ class WeightedNet(NeuralNet):
 
 
 class GaussNewtonNet(WeightedNet):
-    """One epoch is one Gauss-Newton step, in eval mode: the priors take the place of dropout."""
+    """Runs `GaussNewton`, the choice for a squared error wherever its steps are affordable.
+
+    One epoch is one step. The module stays in eval mode: the priors take the place of dropout.
+    """
+
+    @property
+    def log_evidence(self) -> float:
+        return self.optimizer_.log_evidence
 
     def train(self, rows: Rows, epochs: int) -> int:
         is_small = rows.y.numel() <= MOST_VALUES_ON_ONE_CORE
@@ -144,10 +130,7 @@ class GaussNewtonNet(WeightedNet):
             return super().train(rows, epochs)
 
     def start(self, rows: Rows) -> None:
-        def convert(values: Any) -> Any:
-            tensor = torch.as_tensor(values, device="cpu") if type(values) is np.ndarray else values
-            return tensor.double().numpy() if self.on_arrays else tensor.to(self.device).double()
-
+        convert = self._convert_for_solver
         self.optimizer_.start(
             [convert(layer) for layer in self.network.get_layers()],
             self.network.architecture(),
@@ -157,29 +140,38 @@ class GaussNewtonNet(WeightedNet):
             rows.measurements and rows.measurements.converted(convert),
         )
 
+    def _convert_for_solver(self, values: Any) -> Any:
+        """Return float64 values, as an array or as a tensor on the net's device."""
+        if isinstance(values, np.ndarray):
+            values = torch.as_tensor(values, device="cpu")
+        if self.on_arrays:
+            return values.double().numpy()
+        return values.to(self.device).double()
+
+    @torch.no_grad()
     def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
-        with torch.no_grad():
-            results = [self.optimizer_.step(), self.optimizer_.predictions()]
-            results += self.optimizer_.layers
-            loss, y_pred, *layers = (torch.as_tensor(r, device=self.device) for r in results)
-            self.network.set_layers(layers)
-        return {"loss": loss, "y_pred": y_pred}
+        solver = self.optimizer_
+        to_tensor = partial(torch.as_tensor, device=self.device)
+        loss = solver.step()
+        self.network.set_layers([to_tensor(layer) for layer in solver.layers])
+        return {"loss": to_tensor(loss), "y_pred": to_tensor(solver.fitted_values)}
 
     def end_epoch(self, loss: float) -> bool:
         return self.optimizer_.converged
 
 
 class GradientNet(WeightedNet):
-    """Keeps the best weights of a fit, since a gradient step can make the loss worse."""
+    """The base of the first-order solvers. It keeps the best weights, as a step can be uphill."""
 
     is_stochastic = True  # whether dropout and batch statistics are on
 
     def start(self, rows: Rows) -> None:
         self.parameters = [*self.module_.parameters(), *self.module_.buffers()]
-        self.full_batch = rows.batch_size is None or rows.batch_size >= len(rows)
-        self.best_loss, self.best = np.inf, [p.detach().clone() for p in self.parameters]
+        self.is_full_batch = rows.is_full_batch
+        self.best_loss = np.inf
+        self.best = [parameter.detach().clone() for parameter in self.parameters]
 
-    def remember(self, loss: float) -> None:
+    def keep_if_best(self, loss: float) -> None:
         if loss < self.best_loss:
             self.best_loss = loss
             with torch.no_grad():
@@ -189,23 +181,26 @@ class GradientNet(WeightedNet):
     def train_step_single(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
         if self.module_.training != self.is_stochastic:
             self.module_.train(self.is_stochastic)
-        y_pred = self.infer(batch[0])
-        loss = self.get_loss(y_pred, batch[1], X=batch[0], training=True)
+        X, y = batch
+        y_pred = self.infer(X)
+        loss = self.get_loss(y_pred, y, X=X, training=True)
         loss.backward()
-        if self.full_batch:
-            self.remember(loss.item())
+        if self.is_full_batch:
+            self.keep_if_best(loss.item())
         return {"loss": loss, "y_pred": y_pred}
 
     @torch.no_grad()
     def finish(self, rows: Rows) -> None:
-        if self.full_batch:
-            self.remember(self.get_loss(self.infer(rows.X), rows.y, X=rows.X).item())
+        if self.is_full_batch:
+            # The weights after the last step have not been scored yet.
+            last_loss = self.get_loss(self.infer(rows.X), rows.y, X=rows.X)
+            self.keep_if_best(last_loss.item())
         for best, parameter in zip(self.best, self.parameters, strict=True):
             parameter.copy_(best)
 
 
 class AdamNet(GradientNet):
-    """Runs Adam, or the user's optimiser.
+    """Runs Adam, or the user's optimiser: the choice for mini-batches, and for very many rows.
 
     The learning rate is multiplied by ``decay`` each epoch, down to ``final_lr``.
     """
@@ -214,15 +209,19 @@ class AdamNet(GradientNet):
     final_lr = 0.0
 
     def end_epoch(self, loss: float) -> bool:
-        if not self.full_batch:
-            self.remember(loss)
+        if not self.is_full_batch:
+            self.keep_if_best(loss)
         for group in self.optimizer_.param_groups:
-            group["lr"] = max(group["lr"] * self.decay, min(self.final_lr, group["lr"]))
+            if group["lr"] > self.final_lr:
+                group["lr"] = max(group["lr"] * self.decay, self.final_lr)
         return False
 
 
 class LBFGSNet(GradientNet):
-    """One epoch is 20 iterations; it stops when ten epochs gain less than ``tol``."""
+    """Runs L-BFGS: the choice where Gauss-Newton cannot serve, but full batches are affordable.
+
+    One epoch is 20 iterations.
+    """
 
     tol = 0.0
     is_stochastic = False  # a line search needs the same loss at each call
@@ -233,4 +232,7 @@ class LBFGSNet(GradientNet):
 
     def end_epoch(self, loss: float) -> bool:
         self.progress.append(self.best_loss)
-        return len(self.progress) > 10 and self.progress[-1] >= (1 - self.tol) * self.progress[-11]
+        if len(self.progress) <= LBFGS_PATIENCE:
+            return False
+        earlier_loss = self.progress[-1 - LBFGS_PATIENCE]
+        return self.best_loss >= (1 - self.tol) * earlier_loss

@@ -12,8 +12,10 @@ from ._net import WeightedNet
 
 
 def pack(net: WeightedNet) -> dict[str, Any]:
-    """A user's module is code, so it stays a module, on the CPU."""
-    solver = {} if isinstance(net.optimizer_, torch.optim.LBFGS) else net.optimizer_.state_dict()
+    """Return the solver's state, the losses and the weights. A user's module stays a module."""
+    # The curvature pairs of L-BFGS are large, and a warm start does not use them.
+    is_lbfgs = isinstance(net.optimizer_, torch.optim.LBFGS)
+    solver = {} if is_lbfgs else net.optimizer_.state_dict()
     if solver.get("variances") is not None:
         solver["variances"] = np.array(solver["variances"])
     packed = {
@@ -21,18 +23,21 @@ def pack(net: WeightedNet) -> dict[str, Any]:
         "losses": np.array([epoch.get("train_loss", np.nan) for epoch in net.history]),
     }
     if net.user_network is None:
-        return packed | {"layers": [as_array(layer.double()) for layer in net.network.get_layers()]}
-    network = deepcopy(net.user_network)
-    network.module.cpu()
-    return packed | {"network": network}
+        packed["layers"] = [as_array(layer.double()) for layer in net.network.get_layers()]
+    else:
+        packed["network"] = deepcopy(net.user_network)
+        packed["network"].module.cpu()
+    return packed
 
 
 def unpack(
     packed: dict[str, Any], blueprint: Blueprint, device: str, callbacks: Any
 ) -> WeightedNet:
-    network = packed.get("network") or blueprint.perceptron(packed["layers"])
+    """Undo `pack`, on this device."""
+    network = packed.get("network") or blueprint.new_perceptron(packed["layers"])
     net = blueprint.new_net(network, device, callbacks)
-    if solver := packed["solver"]:
+    solver = packed["solver"]
+    if solver:
         if isinstance(net.optimizer_, torch.optim.Optimizer):
             solver = _convert_leaves(solver, np.ndarray, torch.tensor)
         net.optimizer_.load_state_dict(solver)
@@ -47,4 +52,6 @@ def _convert_leaves(state: Any, kind: type, convert: Any) -> Any:
         return {key: _convert_leaves(value, kind, convert) for key, value in state.items()}
     if isinstance(state, list):
         return [_convert_leaves(value, kind, convert) for value in state]
-    return convert(state) if isinstance(state, kind) else state
+    if isinstance(state, kind):
+        return convert(state)
+    return state

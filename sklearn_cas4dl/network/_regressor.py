@@ -1,9 +1,10 @@
 """DNNRegressor: one torch network as a scikit-learn estimator."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,20 +19,37 @@ from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_weights, draw_seed, warn_user
 from ..gp import GradientPosterior, SumPosterior
 from ..surrogate import INPUT_STD, Chain, Piece, Scaling, Surrogate, numeric_columns, one_hot
+from ..tables import Outputs
 from . import _held_out as held_out
 from ._blueprint import DTYPES, Blueprint
 from ._contest import Contest
 from ._examples import Examples
 from ._gradients import trusted_gradients
 from ._layers import as_piece
+from ._net import WeightedNet
+from ._plan import Plan, plan_training
 from ._portable import pack, unpack
-from ._settings import check_net, is_setting_of_part, read_settings, settle_solver
-from ._solvers import Workload
-from ._trained import Start, TrainedNetwork
-from ._warm_start import Units, continued_network, steady_units
+from ._settings import is_setting_of_part, read_settings
+from ._start import Start
+from ._trained import TrainedNetwork
+from ._warm_start import Units, continue_network, keep_usable_units
 
+# A fit sets these attributes, and `prepare` removes them.
 OF_A_FIT = ("_training_set", "_gradients", "_modes", "_shrinkage", "_batch_scores", "_fold_scores")
-MOST_SAMPLED_OUTPUTS = 8  # whose variances tangent sampling adds up
+# Tangent sampling adds up the variances of at most this many outputs.
+MOST_SAMPLED_OUTPUTS = 8
+
+
+class FitData(NamedTuple):
+    """The arguments of `DNNRegressor.fit` as distinct rows of floats, in the user's units."""
+
+    encoded: Array  # (n_points, n_inputs), with categories as codes
+    one_hot: Piece  # from those to the points
+    points: Array  # (n_points, n_features)
+    values: Array  # (n_points, n_outputs)
+    weights: Array  # (n_points,)
+    gradients: Array | None  # (n_points, n_outputs, n_features)
+    outputs: Outputs
 
 
 class DNNRegressor(PieceRegressor):
@@ -179,9 +197,15 @@ class DNNRegressor(PieceRegressor):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, and any settings of the module, the criterion or the optimizer."""
-        settings = {k: v for k, v in params.items() if is_setting_of_part(k) or k in self._settings}
-        self._settings = self._settings | settings
-        return super().set_params(**{k: v for k, v in params.items() if k not in settings})
+        own = {}
+        settings = dict(self._settings)
+        for name, value in params.items():
+            if is_setting_of_part(name) or name in settings:
+                settings[name] = value
+            else:
+                own[name] = value
+        self._settings = settings
+        return super().set_params(**own)
 
     def prepare(
         self, pool: ArrayLike, sample_weight: ArrayLike | None = None, n_samples: int = 1
@@ -190,18 +214,20 @@ class DNNRegressor(PieceRegressor):
 
         `CAS4DLRegressor` calls this before it spends a run; `dictionary` then works.
         """
-        points = self._take_inputs(pool, reset=True)
+        encoded = self._take_inputs(pool, reset=True)
         self._one_hot = one_hot(self._columns)
-        points = self._one_hot(points)
+        points = self._one_hot(encoded)
         n_features = points.shape[1]
-        blueprint, work = self._plan((n_samples, n_features, 1))
+        blueprint, work = plan_training(
+            read_settings(self), self.callbacks, n_samples, n_features, n_outputs=1
+        )
         self._seed = draw_seed(self.random_state)
         weights = check_weights(sample_weight, len(points))
-        self._x_scaling = self._scaling(points, weights, INPUT_STD)
+        self._x_scaling = self._choose_scaling(points, weights, INPUT_STD)
+
         device = resolve_device(self.device)
         network = blueprint.new_network(n_features, work.n_outputs, self._seed)
-        self.net_ = blueprint.new_net(network, device, self.callbacks)
-        self._blueprint, self.solver_, self.device_ = blueprint, blueprint.solver, device
+        self._set_net(blueprint.new_net(network, device, self.callbacks), blueprint)
         for name in OF_A_FIT:
             self.__dict__.pop(name, None)
         self._clear_cache()
@@ -229,80 +255,71 @@ class DNNRegressor(PieceRegressor):
         -------
         self
         """
-        is_warm = self.warm_start and self.__sklearn_is_fitted__()
-        encoded, values, weights, outputs, dY = self._read_training_set(
-            X, y, sample_weight, not is_warm, dy
-        )
-        if self.module is not None and isinstance(y, np.ndarray) and y.shape[1:] == (1,):
-            message = "A column-vector y was passed when a 1d array was expected. It is learned "
-            warn_user(message + "as it is; y.ravel() will do as well.", DataConversionWarning)
-        expansion = one_hot(self._columns)
-        points = expansion(encoded)
-        # A category's new level is a new input of the network.
-        is_warm = is_warm and points.shape[1] == len(self._x_scaling.center)
-        gradients = None
-        if dY is not None:
-            gradients = trusted_gradients(points, values, dY, self._columns, outputs)
-        shape = len(points), points.shape[1], outputs.size
-        blueprint, work = self._plan(shape, has_gradients=gradients is not None)
-        self._check_outputs(work, outputs.size, is_warm)
+        may_continue = self.warm_start and self.__sklearn_is_fitted__()
+        data = self._read_data(X, y, sample_weight, dy, reset=not may_continue)
+        # A category's new level is a new input, for which the fitted network has no weights.
+        is_warm = may_continue and data.points.shape[1] == len(self._x_scaling.center)
+        if is_warm:
+            self._check_same_outputs(data)
+
+        # Choose the solver, and scale the rows.
+        plan = self._plan(data)
         if not (self.warm_start and hasattr(self, "_seed")):
             self._seed = draw_seed(self.random_state)
+        units = self._choose_units(data, is_warm)
+        examples = units.scale(data.points, data.values, data.weights, data.gradients)
+        if plan.blueprint.solver == "gauss-newton" and self.module is None:
+            examples = examples.on_leading_modes(plan.blueprint.hidden_sizes[-1])
 
-        units = Units(self._scaling(points, weights, INPUT_STD), self._scaling(values, weights, 1))
-        if is_warm and self.module is not None:
-            units = steady_units(self._units, units)
-        examples = units.examples(points, values, weights, gradients)
-        if blueprint.solver == "gauss-newton" and self.module is None:
-            examples = examples.on_leading_modes(blueprint.hidden_sizes[-1])
-        warm = self._warm_start(blueprint, examples, units) if is_warm else None
-        scores = self._score_new_rows(points, values) if is_warm else values[:0]
-        trained = self._train(blueprint, work, examples, warm)
+        # The last network starts the next. First it is tested on the new rows, for the error bars.
+        warm = None
+        batch_scores = data.values[:0]
+        if is_warm:
+            warm = self._make_warm_start(plan.blueprint, examples, units)
+            batch_scores = self._score_new_rows(data)
+
+        trained = self._train(plan, examples, warm)
+
+        # A fit that may be chance is shrunk towards the mean, as far as cross-validation says.
         fold_scores = None
         if held_out.may_be_chance(trained):
             folds = held_out.cross_validate(trained, self._seed)
-            trained = replace(trained, shrinkage=held_out.shrinkage(folds, examples))
+            trained = replace(trained, shrinkage=held_out.estimate_shrinkage(folds, examples))
             fold_scores = folds.scores
 
         # Training works on copies, so an interrupt before this leaves the last network whole.
-        self.net_, self._blueprint = trained.net, trained.blueprint
-        self.solver_, self.device_ = blueprint.solver, trained.net.device
-        self.n_iter_, self.loss_ = trained.n_epochs, trained.loss
-        self._one_hot, self._x_scaling, self._y_scaling = expansion, units.inputs, units.outputs
-        self._training_set = points, values, weights
-        self._gradients, self._modes = gradients, examples.modes
-        self._batch_scores, self._fold_scores = scores, fold_scores
-        self._shrinkage = trained.shrinkage
-        self._publish(encoded, outputs)
-        self._get_ready()
+        self._keep_fit(data, units, trained, batch_scores, fold_scores)
         return self
 
     def dictionary(self, X: ArrayLike) -> Array:
         """Evaluate the last hidden layer, as an array of shape (n_points, width) in ``dtype``."""
         if not hasattr(self, "net_"):
             check_is_fitted(self)
-        points = self._scaled(self._encode(X))
-        network, dtype = self.net_.network, DTYPES[self._blueprint.dtype]
+        points = self._scale_points(self._encode(X))
+        network = self.net_.network
         layers = [layer.double() for layer in network.get_layers()]
         architecture = network.architecture()
-        # The sampler's tolerance follows the dtype, so it must be the one that was computed in.
-        dtype = min(dtype, getattr(architecture, "dtype", dtype), key=lambda kind: kind.itemsize)
+
+        # The sampler's tolerance follows the dtype, so a module that insists on float32 gives that.
+        asked = DTYPES[self._blueprint.dtype]
+        computed = getattr(architecture, "dtype", asked)
+        dtype = min(asked, computed, key=lambda kind: kind.itemsize)
         return evaluate(lambda x: architecture.hidden(layers, x).to(dtype), points, self.device_)
 
     def posterior(self) -> Posterior:
         """Return the linearised network's uncertainty, summed over its first eight outputs."""
         check_is_fitted(self)
-        model, spread = self._trained.linearized, self._y_scaling.spread
-        n_terms = min(model.n_variances, MOST_SAMPLED_OUTPUTS)
-        share = float(spread[0]) ** 2 if len(spread) == 1 else 1.0
-        terms = [(share, model.posterior(output)) for output in range(n_terms)]
-        posterior = SumPosterior(terms, lambda X: self._scaled(self._as_encoded(X)))
-        if (seen := next(filter(None, self._trained.examples.derivatives), None)) is None:
+        linearized = self._trained.linearized
+        n_terms = min(linearized.n_variances, MOST_SAMPLED_OUTPUTS)
+        # One output is given in its own units. Several stay scaled, so that they count alike.
+        spread = self._y_scaling.spread
+        factor = float(spread[0]) ** 2 if len(spread) == 1 else 1.0
+        terms = [(factor, linearized.posterior(output)) for output in range(n_terms)]
+        posterior = SumPosterior(terms, lambda X: self._scale_points(self._as_encoded(X)))
+
+        steps = self._find_gradient_directions()
+        if steps is None:
             return posterior
-        numbers = numeric_columns(self._columns)
-        axes = seen.leading_directions(len(numbers), len(np.unique(seen.axes))).T
-        steps = np.zeros((len(axes), self.n_features_in_))
-        steps[:, numbers] = axes * self._x_scaling.spread[: len(numbers)]
         return GradientPosterior(posterior, self._as_encoded, lambda X: np.array([steps] * len(X)))
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -333,69 +350,138 @@ class DNNRegressor(PieceRegressor):
 
     # The steps of a fit
 
-    def _plan(
-        self, shape: tuple[int, int, int], has_gradients: bool = False
-    ) -> tuple[Blueprint, Workload]:
-        """Check the settings for data of this shape: (n_points, n_features, n_outputs)."""
-        n_passes = 1 + shape[1] if has_gradients else 1
-        blueprint, work = settle_solver(read_settings(self), self.callbacks, shape, n_passes)
-        if self.criterion or self.optimizer or self._settings:
-            check_net(blueprint, blueprint.new_network(shape[1], 1, seed=0), work.n_outputs)
-        return blueprint, work
-
-    def _check_outputs(self, work: Workload, n_outputs: int, is_warm: bool) -> None:
-        if self.module is not None and work.n_outputs != n_outputs:
-            raise ValueError(
-                f"The module gives {work.n_outputs} numbers a row, but y has {n_outputs}. Give its "
-                f"last layer {n_outputs} outputs."
+    def _read_data(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, dy: Any, reset: bool
+    ) -> FitData:
+        encoded, values, weights, outputs, dY = self._read_training_set(
+            X, y, sample_weight, reset, dy
+        )
+        is_column_vector = isinstance(y, np.ndarray) and y.shape[1:] == (1,)
+        if self.module is not None and is_column_vector:
+            warn_user(
+                "A column-vector y was passed when a 1d array was expected. It is learned as it "
+                "is; y.ravel() will do as well.",
+                DataConversionWarning,
             )
-        if is_warm and n_outputs != self._outputs.size:
+        expansion = one_hot(self._columns)
+        points = expansion(encoded)
+        gradients = None
+        if dY is not None:
+            gradients = trusted_gradients(points, values, dY, self._columns, outputs)
+        return FitData(encoded, expansion, points, values, weights, gradients, outputs)
+
+    def _check_same_outputs(self, data: FitData) -> None:
+        if data.outputs.size != self._outputs.size:
             raise ValueError(
                 "The number of outputs differs from the fitted network's. Set warm_start=False to "
                 "start again."
             )
 
-    def _scaling(self, X: Array, weights: Array, std: float) -> Scaling:
-        return Scaling.of(X, weights, std) if self.scale else Scaling.identity(X.shape[1])
+    def _plan(self, data: FitData) -> Plan:
+        """Check the settings against the data, and settle the solver."""
+        n_points, n_features = data.points.shape
+        n_outputs = data.outputs.size
+        has_gradients = data.gradients is not None
+        plan = plan_training(
+            read_settings(self), self.callbacks, n_points, n_features, n_outputs, has_gradients
+        )
+        if self.module is not None and plan.work.n_outputs != n_outputs:
+            raise ValueError(
+                f"The module gives {plan.work.n_outputs} numbers a row, but y has {n_outputs}. "
+                f"Give its last layer {n_outputs} outputs."
+            )
+        return plan
 
-    def _train(
-        self, blueprint: Blueprint, work: Workload, examples: Examples, warm: Start | None
-    ) -> TrainedNetwork:
+    def _choose_units(self, data: FitData, is_warm: bool) -> Units:
+        units = Units(
+            inputs=self._choose_scaling(data.points, data.weights, INPUT_STD),
+            outputs=self._choose_scaling(data.values, data.weights, 1),
+        )
+        if is_warm and self.module is not None:
+            return keep_usable_units(self._units, units)
+        return units
+
+    def _choose_scaling(self, table: Array, weights: Array, std: float) -> Scaling:
+        if self.scale:
+            return Scaling.of(table, weights, std)
+        return Scaling.identity(table.shape[1])
+
+    def _make_warm_start(self, blueprint: Blueprint, examples: Examples, units: Units) -> Start:
+        """Go on with the kind of start that won the last fit, unless the user has set another."""
+        last = self._blueprint
+        blueprint = replace(blueprint, activation=last.activation, initial_noise=last.initial_noise)
+        blueprint = replace(blueprint, **self._given_choices)
+        network = continue_network(self._trained, self._units, blueprint, examples, units)
+        return Start(blueprint, network, self._seed, earlier=self.net_)
+
+    def _score_new_rows(self, data: FitData) -> Array:
+        """Test the fitted network on the rows that it has not seen, and add to its scores."""
+        old_points, old_values, _ = self._training_set
+        old_keys = row_keys(np.hstack([old_points, old_values]))
+        keys = row_keys(np.hstack([data.points, data.values]))
+        if self._batch_scores is None or not among(old_keys, keys).all():
+            # These data do not extend the earlier ones, so the scores so far may not hold.
+            return data.values[:0]
+
+        new_rows = np.flatnonzero(~among(keys, old_keys))
+        if len(new_rows) == 0:
+            return self._batch_scores
+        stride = math.ceil(len(new_rows) / held_out.MOST_TESTS)
+        rows = new_rows[::stride]
+        tests = self._units.scale(data.points[rows], data.values[rows], np.ones(len(rows)))
+        return held_out.append_scores(self._batch_scores, held_out.score(self._trained, tests))
+
+    def _train(self, plan: Plan, examples: Examples, warm: Start | None) -> TrainedNetwork:
+        """Gauss-Newton compares several starts by their evidence. Other solvers take one."""
+        blueprint, work = plan
         device = resolve_device(self.device)
         if blueprint.solver == "gauss-newton":
             n_earlier_points = len(self._training_set[0]) if warm else 0
-            contest = Contest(blueprint, self._given_choices(), examples, work, self._seed, device)
+            contest = Contest(blueprint, self._given_choices, examples, work, self._seed, device)
             return contest.train(warm, n_earlier_points, self.callbacks)
-        if warm is not None:
-            return warm.train(examples, device, self.callbacks)
-        network = blueprint.new_network(examples.X.shape[1], work.n_outputs, self._seed)
-        return Start(blueprint, network, self._seed).train(examples, device, self.callbacks)
+        start = warm
+        if start is None:
+            network = blueprint.new_network(examples.X.shape[1], work.n_outputs, self._seed)
+            start = Start(blueprint, network, self._seed)
+        return start.train(examples, device, self.callbacks)
 
+    @property
     def _given_choices(self) -> dict[str, Any]:
-        """Return those settings that differ from start to start unless the user has set them."""
+        """Those that the user has fixed of the settings that otherwise vary from start to start."""
         choices = {"activation": self.activation, "initial_noise": self.initial_noise}
         return {name: value for name, value in choices.items() if value not in ("auto", None)}
 
-    def _warm_start(self, blueprint: Blueprint, examples: Examples, units: Units) -> Start:
-        fitted = self._blueprint
-        blueprint = replace(
-            blueprint, activation=fitted.activation, initial_noise=fitted.initial_noise
-        )
-        blueprint = replace(blueprint, **self._given_choices())
-        network = continued_network(self._trained, self._units, blueprint, examples, units)
-        return Start(blueprint, network, self._seed, earlier=self.net_)
+    def _keep_fit(
+        self,
+        data: FitData,
+        units: Units,
+        trained: TrainedNetwork,
+        batch_scores: Array,
+        fold_scores: Array | None,
+    ) -> None:
+        """Set the fitted attributes, which are what a pickle or a model file holds."""
+        self._set_net(trained.net, trained.blueprint)
+        self.n_iter_ = trained.n_epochs
+        self.loss_ = trained.loss
+        self._modes = trained.examples.modes
+        self._shrinkage = trained.shrinkage
 
-    def _score_new_rows(self, points: Array, values: Array) -> Array:
-        """Test the fitted network on the rows that it has not seen, before it learns them."""
-        keys = row_keys(np.hstack([points, values]))
-        old_keys = row_keys(np.hstack(self._training_set[:2]))
-        if self._batch_scores is None or not among(old_keys, keys).all():
-            return values[:0]  # what it has scored may not hold for these data
-        if not len(rows := np.flatnonzero(~among(keys, old_keys))):
-            return self._batch_scores
-        rows = rows[:: -(-len(rows) // held_out.MOST_TESTS)]
-        new = self._units.examples(points[rows], values[rows], np.ones(len(rows)))
-        return held_out.with_new_scores(self._batch_scores, held_out.score(self._trained, new))
+        self._one_hot = data.one_hot
+        self._x_scaling = units.inputs
+        self._y_scaling = units.outputs
+        self._training_set = (data.points, data.values, data.weights)
+        self._gradients = data.gradients
+
+        self._batch_scores: Array | None = batch_scores
+        self._fold_scores = fold_scores
+        self._publish(data.encoded, data.outputs)
+        self._get_ready()
+
+    def _set_net(self, net: WeightedNet, blueprint: Blueprint) -> None:
+        self.net_ = net
+        self._blueprint = blueprint
+        self.solver_ = blueprint.solver
+        self.device_ = net.device
 
     # The fitted network
 
@@ -403,42 +489,61 @@ class DNNRegressor(PieceRegressor):
     def _units(self) -> Units:
         return Units(self._x_scaling, self._y_scaling)
 
-    def _scaled(self, points: Array) -> Array:
-        return self._x_scaling.apply(self._one_hot(points))
+    def _scale_points(self, encoded: Array) -> Array:
+        return self._x_scaling.apply(self._one_hot(encoded))
+
+    def _find_gradient_directions(self) -> Array | None:
+        """Return, as rows in the inputs' units, the directions along which the output is steepest.
+
+        They come from the first output that has gradients. If none has, there are none.
+        """
+        derivatives = next(filter(None, self._trained.examples.derivatives), None)
+        if derivatives is None:
+            return None
+        numeric = numeric_columns(self._columns)
+        n_directions = len(np.unique(derivatives.axes))
+        scaled = derivatives.leading_directions(len(numeric), n_directions).T
+        directions = np.zeros((n_directions, self.n_features_in_))
+        directions[:, numeric] = scaled * self._x_scaling.spread[: len(numeric)]
+        return directions
 
     @cached_property
     def _trained(self) -> TrainedNetwork:
-        examples = self._units.examples(*self._training_set, self._gradients)
+        examples = self._units.scale(*self._training_set, self._gradients)
         examples = replace(examples, modes=self._modes)
         return TrainedNetwork(self.net_, self._blueprint, examples, shrinkage=self._shrinkage)
 
     @cached_property
     def _piece(self) -> Piece:
-        scalings = self._x_scaling, self._trained.followed_by(self._y_scaling)
-        if self.net_.user_network is not None:
-            return Chain([self._one_hot, self.net_.user_network.piece(*scalings)])
-        *hidden, last = self._trained.layers
-        layers = [*hidden, self._trained.examples.to_outputs(last)]
-        return Chain([self._one_hot, as_piece(layers, self._blueprint.activation, *scalings)])
+        inputs = self._x_scaling
+        outputs = self._trained.fold_shrinkage_into(self._y_scaling)
+        if self.net_.user_network is None:
+            layers = self._trained.layers_to_outputs
+            network = as_piece(layers, self._blueprint.activation, inputs, outputs)
+        else:
+            network = self.net_.user_network.piece(inputs, outputs)
+        return Chain([self._one_hot, network])
 
     def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        variances = self._widening() * self._trained.variance(self._scaled(points))
+        variances = self._estimate_widening() * self._trained.variance(self._scale_points(points))
         return self._mean(points), np.sqrt(variances) * self._y_scaling.spread
 
-    def _widening(self) -> Array | float:
+    def _estimate_widening(self) -> Array | float:
         """Cross-validation trains further networks, so it waits until error bars are asked for."""
         scores = self._batch_scores
-        if scores is None:  # a file from before version 0.4 keeps the bars that it had
+        if scores is None:
+            # A file from before version 0.4 keeps the bars that it had.
             return 1.0
         if len(scores) < held_out.FEWEST_TESTS:
             if self._fold_scores is None:
                 self._fold_scores = held_out.cross_validate(self._trained, self._seed).scores
             scores = np.vstack([scores, self._fold_scores])
-        return held_out.widening(scores)
+        return held_out.estimate_widening(scores)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self.module is None  # a module has its own number
+        # A user's module fixes the number of outputs itself.
+        tags.target_tags.multi_output = self.module is None
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:

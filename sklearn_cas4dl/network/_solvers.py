@@ -1,17 +1,29 @@
 """Choosing a solver that a network and its rows can afford."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from .._core.validation import check_memory
 
 SOLVERS = ("auto", "gauss-newton", "adam", "lbfgs")
-GAUSS_NEWTON_FLOPS = 3e10  # a step; about a second on one core
+
+# "auto" takes Gauss-Newton if a step stays within these. That is about a second on one core.
+GAUSS_NEWTON_FLOPS = 3e10
 GAUSS_NEWTON_BYTES = 2e9
-FULL_BATCH_FLOPS = 2e8  # rows times parameters; beyond it, mini-batches make faster progress
+# Beyond this product of rows and parameters, mini-batches make faster progress than L-BFGS.
+FULL_BATCH_FLOPS = 2e8
 DEFAULT_BATCH_SIZE = 256
-SAMPLING_ROWS = 1000  # tangent sampling forms the Jacobian of about this many candidates
+# Tangent sampling forms the Jacobian of about this many candidates.
+SAMPLING_ROWS = 1000
+BYTES_A_NUMBER = 8
+
+# The default lengths of training, which the docstring of ``max_iter`` gives.
+SECOND_ORDER_EPOCHS = 300
+MOST_ADAM_EPOCHS = 5000
+FEWEST_ADAM_EPOCHS = 5
+ADAM_MINI_BATCHES = 20_000
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Workload:
     @classmethod
     def of_perceptron(cls, n_points: int, sizes: list[int]) -> "Workload":
         """``sizes`` are those of every layer, from the inputs to the outputs."""
-        n_parameters = int(np.dot(np.add(sizes[:-1], 1), sizes[1:]))
+        n_parameters = sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
         return cls(n_points, sizes[-1], n_parameters, sum(sizes))
 
     @property
@@ -41,6 +53,7 @@ class Workload:
 
     @property
     def gauss_newton_flops(self) -> int:
+        """The order of the operations in one step."""
         if self.has_dense_jacobian:
             return self.n_values * self.n_parameters * self._side
         # A perceptron's primal matrix costs no more for many outputs than for one.
@@ -48,11 +61,12 @@ class Workload:
 
     @property
     def gauss_newton_bytes(self) -> int:
+        """The peak memory of one step: a few copies each of the matrix and the Jacobian."""
         if self.has_dense_jacobian:
             jacobian = 3 * max(self.n_values, SAMPLING_ROWS) * self.n_parameters
         else:
             jacobian = 4 * self.n_values * self.n_units
-        return 8 * (5 * self._side**2 + jacobian)
+        return BYTES_A_NUMBER * (5 * self._side**2 + jacobian)
 
     def affords_gauss_newton(self) -> bool:
         is_quick = self.gauss_newton_flops <= GAUSS_NEWTON_FLOPS
@@ -73,10 +87,12 @@ def check_fits_in_memory(
         task = f"Gauss-Newton on {work.n_values:,} values and {work.n_parameters:,} parameters"
         check_memory(work.gauss_newton_bytes, task, "Use solver='auto', 'lbfgs' or 'adam'.")
         return
+    # L-BFGS keeps 25 pairs of vectors beside its working copies; Adam keeps two moments.
     copies = 60 if solver == "lbfgs" else 6
-    n_held = min(batch_size or work.n_points, work.n_points) * n_passes
+    rows_a_batch = min(batch_size or work.n_points, work.n_points)
+    n_activations = rows_a_batch * n_passes * work.n_units
     check_memory(
-        8 * (copies * work.n_parameters + 3 * n_held * work.n_units),
+        BYTES_A_NUMBER * (copies * work.n_parameters + 3 * n_activations),
         f"Training {work.n_parameters:,} parameters on {work.n_points:,} rows",
         "Use smaller hidden_layer_sizes, or solver='adam' with a batch_size.",
     )
@@ -84,5 +100,8 @@ def check_fits_in_memory(
 
 def default_epochs(solver: str, batch_size: int | None, n_points: int) -> int:
     if solver != "adam":
-        return 300
-    return 5000 if batch_size is None else int(np.clip(20_000 * batch_size / n_points, 5, 5000))
+        return SECOND_ORDER_EPOCHS
+    if batch_size is None:
+        return MOST_ADAM_EPOCHS
+    epochs = ADAM_MINI_BATCHES * batch_size / n_points
+    return int(np.clip(epochs, FEWEST_ADAM_EPOCHS, MOST_ADAM_EPOCHS))

@@ -13,7 +13,8 @@ from ._layers import layer_shapes, rescale_layers
 from ._net import AnyNetwork
 from ._trained import TrainedNetwork
 
-MOST_DRIFT = 4.0  # the factor by which a column may outgrow or fall short of a module's units
+# A module keeps its units until a column outgrows them, or falls short of them, by this factor.
+MOST_DRIFT = 4.0
 
 
 @dataclass(frozen=True)
@@ -23,28 +24,31 @@ class Units:
     inputs: Scaling
     outputs: Scaling
 
-    def examples(
+    def scale(
         self, points: Array, values: Array, weights: Array, gradients: Array | None = None
     ) -> Examples:
+        """Express training rows in the network's units."""
         if gradients is not None:
             gradients = gradients * self.outputs.factor[:, None] * self.inputs.spread
         return Examples(self.inputs.apply(points), self.outputs.apply(values), weights, gradients)
 
 
-def steady_units(old: Units, new: Units) -> Units:
+def keep_usable_units(old: Units, new: Units) -> Units:
     """Keep a module's units while they serve, as its weights cannot be converted to others."""
-    return Units(_steady(old.inputs, new.inputs), _steady(old.outputs, new.outputs))
+    return Units(_keep_usable(old.inputs, new.inputs), _keep_usable(old.outputs, new.outputs))
 
 
-def _steady(old: Scaling, new: Scaling) -> Scaling:
-    reach = np.hypot(new.spread, new.center - old.center)
-    serves = (reach <= MOST_DRIFT * old.spread) & (old.spread <= MOST_DRIFT * new.spread)
-    return Scaling(
-        np.where(serves, old.center, new.center), np.where(serves, old.spread, new.spread)
-    )
+def _keep_usable(old: Scaling, new: Scaling) -> Scaling:
+    spread_about_old_center = np.hypot(new.spread, new.center - old.center)
+    has_grown = spread_about_old_center > MOST_DRIFT * old.spread
+    has_shrunk = old.spread > MOST_DRIFT * new.spread
+    has_drifted = has_grown | has_shrunk
+    center = np.where(has_drifted, new.center, old.center)
+    spread = np.where(has_drifted, new.spread, old.spread)
+    return Scaling(center, spread)
 
 
-def continued_network(
+def continue_network(
     trained: TrainedNetwork, old: Units, blueprint: Blueprint, examples: Examples, new: Units
 ) -> AnyNetwork:
     """Return the trained network as a start for these examples. A perceptron keeps its function."""
@@ -56,12 +60,14 @@ def continued_network(
     if trained.net.user_network is not None:
         return trained.net.user_network
 
-    *hidden, last = trained.layers
-    layers = [*hidden, trained.examples.to_outputs(last)]
-    *hidden, last = rescale_layers(layers, (old.inputs, old.outputs), (new.inputs, new.outputs))
-    network = blueprint.perceptron([*hidden, examples.to_targets(last)])
-    for parameter, was in zip(network.parameters(), trained.net.module_.parameters(), strict=True):
-        parameter.requires_grad_(was.requires_grad)  # a callback may have frozen it
+    *hidden, last = rescale_layers(
+        trained.layers_to_outputs, (old.inputs, old.outputs), (new.inputs, new.outputs)
+    )
+    network = blueprint.new_perceptron([*hidden, examples.to_targets(last)])
+    # A callback may have frozen some of the parameters.
+    old_parameters = trained.net.module_.parameters()
+    for parameter, old_parameter in zip(network.parameters(), old_parameters, strict=True):
+        parameter.requires_grad_(old_parameter.requires_grad)
     return network
 
 

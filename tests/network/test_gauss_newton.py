@@ -8,10 +8,12 @@ from torch.testing import assert_close
 from sklearn_cas4dl import DNNRegressor
 from sklearn_cas4dl._core.linalg import cholesky
 from sklearn_cas4dl.network import Perceptron, _gauss_newton
-from sklearn_cas4dl.network._gauss_newton import DualSystem, PrimalSystem
-from sklearn_cas4dl.network._layers import ACTIVATIONS, forward, random_layers
+from sklearn_cas4dl.network._activations import ACTIVATIONS
+from sklearn_cas4dl.network._jacobian import flatten, unflatten
+from sklearn_cas4dl.network._layers import forward, random_layers
 from sklearn_cas4dl.network._mlp import MLP
-from sklearn_cas4dl.network._tangent import Tangent, flatten, unflatten
+from sklearn_cas4dl.network._ridge import DualSystem, PrimalSystem
+from sklearn_cas4dl.network._tangent import Tangent
 
 
 def setting(rng, activation="tanh", n_outputs=1, output_bias=True, n=12):
@@ -52,7 +54,7 @@ def test_both_forms_match_a_dense_solve(rng, form):
     factor = cholesky(system.matrix, 0.1)
     hat = torch.linalg.solve(J.T @ J + torch.diag(0.1 / S), J.T)
     assert_close(system.solve(factor, target), hat @ target)
-    determined, left_over = system.determined(factor, 0.1)
+    determined, left_over = system.count_determined(factor, 0.1)
     each = unflatten((hat @ J).diagonal().clone(), [layer.shape for layer in layers])
     assert_close(determined, torch.cat([layer.sum(1) for layer in each]))
     assert left_over == pytest.approx(24 - float((hat @ J).trace()))
