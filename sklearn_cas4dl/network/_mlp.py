@@ -38,8 +38,8 @@ class MLP(nn.Module):
     def slopes(self, X: Tensor) -> Tensor:
         """Return the outputs' derivatives by the inputs, of shape (points, outputs, inputs)."""
         activate = ACTIVATIONS[self.activation]
-        hidden: list[Any]
-        *hidden, last = self.linears
+        linears: list[Any] = list(self.linears)
+        *hidden, last = linears
         values = X
         tangents = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
         for linear in hidden:
@@ -47,7 +47,7 @@ class MLP(nn.Module):
             values = activate(z)
             tangents = functional.linear(tangents, linear.weight)
             tangents = tangents * activate.slope(z, values)[:, None]
-        return functional.linear(tangents, last.get_parameter("weight")).mT
+        return functional.linear(tangents, last.weight).mT
 
     def _weights_and_biases(self) -> list[tuple[Tensor, ...]]:
         return [tuple(p.detach() for p in linear.parameters()) for linear in self.linears]
