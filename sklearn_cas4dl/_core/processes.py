@@ -19,11 +19,15 @@ from pathlib import Path
 import psutil
 
 POLL_SECONDS = 0.1
-GRACE_SECONDS = 3.0  # for a solver to give back its licence
-START_SLACK_SECONDS = 1.5  # Linux gives its boot time in whole seconds
-ENDED = "ended"  # in a halt file, once the runs under way are being ended too
+# A solver has this long after SIGTERM to give back its licence.
+GRACE_SECONDS = 3.0
+# Linux gives its boot time in whole seconds, so two readings of a start time may differ.
+START_SLACK_SECONDS = 1.5
+# A halt file holds this word once the runs under way are being ended too.
+ENDED = "ended"
 
-_asked_to_end: set[psutil.Process] = set()  # another thread's SIGTERM could cut their tidying short
+# These have had SIGTERM. A second one, from another thread, could cut their tidying short.
+_asked_to_end: set[psutil.Process] = set()
 
 
 def can_start_python() -> bool:
@@ -44,7 +48,9 @@ def _belongs(process: psutil.Process, mark: str, root: int | None, spare: Collec
 
 
 def _find(mark: str, root: int | None, spare: Collection[str]) -> set[psutil.Process]:
-    children, waiting = defaultdict(list), []
+    """Return the processes that belong, with all their descendants."""
+    children = defaultdict(list)
+    waiting = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
             children[process.ppid()].append(process)
@@ -52,7 +58,8 @@ def _find(mark: str, root: int | None, spare: Collection[str]) -> set[psutil.Pro
             waiting.append(process)
     found = set()
     while waiting:
-        found.add(process := waiting.pop())
+        process = waiting.pop()
+        found.add(process)
         waiting += children.pop(process.pid, [])
     return {process for process in found if process.pid != os.getpid()}
 
@@ -61,7 +68,10 @@ def _freeze(
     found: set[psutil.Process], mark: str, root: int | None, spare: Collection[str]
 ) -> None:
     """Suspend what is found: a shell would answer its child's death with its next command."""
-    while new := _find(mark, root, spare) - found:
+    while True:
+        new = _find(mark, root, spare) - found
+        if not new:
+            return
         found |= new
         _tell(new, psutil.Process.suspend)
 
@@ -72,7 +82,7 @@ def _tell(processes: Iterable[psutil.Process], signal: Callable[[psutil.Process]
             signal(process)
 
 
-def _is_alive(process: psutil.Process) -> bool:
+def is_alive(process: psutil.Process) -> bool:
     """psutil's own waiting would take a child's exit code away from ``subprocess``."""
     with suppress(psutil.Error):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
@@ -96,7 +106,7 @@ def end_processes(mark: str, root: int | None = None, spare: Collection[str] = (
         _tell(unasked, psutil.Process.terminate)
         _tell(found, psutil.Process.resume)
         deadline = time.monotonic() + GRACE_SECONDS
-        while any(map(_is_alive, found)) and time.monotonic() < deadline:
+        while any(map(is_alive, found)) and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS / 10)
         _freeze(late, mark, root, spare)
     finally:
@@ -111,8 +121,11 @@ def end_this_process(mark: str) -> None:
 
 def start_time(pid: int) -> float:
     """When a process started, on a clock that setting the date does not move."""
-    boot = psutil.boot_time() if psutil.LINUX else 0.0  # only Linux counts from there
-    return psutil.Process(pid).create_time() - boot
+    created = psutil.Process(pid).create_time()
+    # Only Linux dates a process from the boot time, which moves when the clock is set.
+    if psutil.LINUX:
+        return created - psutil.boot_time()
+    return created
 
 
 def find_process(pid: int, started: float) -> psutil.Process | None:
@@ -125,7 +138,7 @@ def find_process(pid: int, started: float) -> psutil.Process | None:
 
 def wait_for_death(pid: int, started: float) -> None:
     process = find_process(pid, started)
-    while process is not None and _is_alive(process):
+    while process is not None and is_alive(process):
         time.sleep(POLL_SECONDS)
 
 

@@ -1,9 +1,17 @@
 """Python processes of our own that run pickled jobs, for isolated runs and for training.
 
+No library's pool will do: `concurrent.futures` runs the user's script again in each worker, loky's
+workers outlive a parent that is killed, and neither can end one job with the programs that it
+started and leave the others running.
+
 A worker is a fresh interpreter, so a user's script needs no ``__main__`` guard. It first prints
 its mark, which ends whatever Python printed as it started. From then on both sides send pickles:
-the parent a job; the worker `STARTED` once the job is loaded, and then the result, as bytes, or
-else the text of an error.
+
+======  =====================================================================================
+parent  the job, with the ``sys.path`` and the working folder that it needs
+worker  `STARTED`, once the job is loaded
+worker  the pickled result as bytes. The text of an error may stand in place of either reply.
+======  =====================================================================================
 """
 
 import atexit
@@ -21,12 +29,16 @@ from typing import IO, Any, Generic, TypeVar
 from .processes import can_start_python, end_processes, end_this_process, new_mark
 
 STARTED = b"started"
-LOOK_SECONDS = 0.5  # between looks at whether a silent worker still lives
+# This long passes between looks at whether a silent worker still lives.
+LOOK_SECONDS = 0.5
+# These variables limit the threads of the numerical libraries in a new process.
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 # The pipes are set aside before any import, so that no print or input() can disturb them.
 _BOOT = f"""
 import os, pickle, sys
-requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+requests = os.fdopen(os.dup(0), "rb")
+replies = os.fdopen(os.dup(1), "wb")
 os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 os.dup2(2, 1)
 sys.path[:], mark, idle_seconds = pickle.load(requests)
@@ -47,7 +59,8 @@ class Worker:
     ) -> None:
         if not can_start_python():
             raise WorkerError("there is no Python interpreter to start")
-        self.mark, self.environment = new_mark(), environment
+        self.mark = new_mark()
+        self.environment = environment
         try:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOT],
@@ -60,7 +73,8 @@ class Worker:
         except OSError as error:
             raise WorkerError(f"it could not be started ({error})") from error
         assert self.process.stdin and self.process.stdout
-        self._requests, self._has_greeted = self.process.stdin, False
+        self._has_greeted = False
+        self._requests = self.process.stdin
         self._replies = _listen(self.process.stdout, after=self.mark)
         self._request((sys.path, self.mark, idle_seconds))
 
@@ -83,12 +97,13 @@ class Worker:
         """
         self.wait_until_ready()
         self._request((job, sys.path, os.getcwd()))
-        self._reply()
+        self._reply()  # STARTED
         return self._reply(timeout)
 
     def stop(self) -> None:
         """End the worker, with all that it started."""
-        if self._requests.closed:  # stopped already, and its id may be another's by now
+        # If it was stopped before, its id may be another process's by now.
+        if self._requests.closed:
             return
         end_processes(self.mark, root=self.process.pid)
         self.process.wait()
@@ -96,16 +111,21 @@ class Worker:
             self._requests.close()
 
     def _request(self, message: object) -> None:
-        with suppress(OSError, ValueError):  # it has died or been stopped, which the reply shows
+        # If the worker has died or been stopped, the wait for its reply will show that.
+        with suppress(OSError, ValueError):
             _send(self._requests, message)
 
     def _reply(self, timeout: float | None = None) -> bytes:
         """Watch the process as well as the pipe, which a fork of the worker may hold open."""
         deadline = time.monotonic() + (timeout or float("inf"))
-        while (left := deadline - time.monotonic()) > 0:
+        while True:
+            seconds_left = deadline - time.monotonic()
+            if seconds_left <= 0:
+                raise TimeoutError(f"timed out after {timeout:g} s")
+            # This is asked before the wait, so that a reply sent just before death is not lost.
             was_alive = self.is_alive
             try:
-                reply = self._replies.get(timeout=min(left, LOOK_SECONDS))
+                reply = self._replies.get(timeout=min(seconds_left, LOOK_SECONDS))
             except queue.Empty:
                 if was_alive:
                     continue
@@ -116,7 +136,6 @@ class Worker:
             if isinstance(reply, str):
                 raise WorkerError(reply)
             return reply
-        raise TimeoutError(f"timed out after {timeout:g} s")
 
 
 W = TypeVar("W", bound=Worker)
@@ -128,7 +147,8 @@ class IdleWorkers(Generic[W]):
     def __init__(self) -> None:
         self._workers: list[W] = []
         atexit.register(self.dismiss)
-        if hasattr(os, "register_at_fork"):  # a fork must not talk to its parent's workers
+        # A fork must not talk to its parent's workers.
+        if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._workers.clear)
 
     def keep(self, worker: W) -> None:
@@ -136,7 +156,8 @@ class IdleWorkers(Generic[W]):
 
     def take(self, environment: Mapping[str, str] | None) -> W | None:
         """Return a worker that has this environment, and stop any other that comes first."""
-        with suppress(IndexError):  # pop is atomic, so threads need no lock
+        # A list's pop is atomic, so threads need no lock.
+        with suppress(IndexError):
             while True:
                 worker = self._workers.pop()
                 if worker.environment == environment and worker.is_alive:
@@ -145,6 +166,7 @@ class IdleWorkers(Generic[W]):
         return None
 
     def dismiss(self) -> None:
+        """Stop them all, as none has the environment None."""
         self.take(None)
 
 
@@ -153,24 +175,41 @@ def serve(requests: IO[bytes], replies: IO[bytes], mark: str, idle_seconds: floa
     jobs = _listen(requests, on_end=lambda: end_this_process(mark))
     replies.write(f"{mark}\n".encode())
     _send(replies, STARTED)
-    with suppress(queue.Empty):
-        while request := jobs.get(timeout=idle_seconds):
-            job, sys.path[:], folder = request
-            try:
-                os.chdir(folder)
-                call = pickle.loads(job)
-                _send(replies, STARTED)
-                reply: bytes | str = pickle.dumps(call(), pickle.HIGHEST_PROTOCOL)
-            except Exception as error:
-                reply = f"{type(error).__name__}: {error}"
-            sys.stdout.flush()
-            _send(replies, reply)
+    while True:
+        try:
+            request = jobs.get(timeout=idle_seconds)
+        except queue.Empty:
+            break
+        if request is None:
+            break
+        job, path, folder = request
+        reply = _run_job(job, path, folder, replies)
+        sys.stdout.flush()
+        _send(replies, reply)
     end_this_process(mark)
+
+
+def _run_job(job: bytes, path: list[str], folder: str, replies: IO[bytes]) -> bytes | str:
+    """Return the pickled result, or the text of an error."""
+    sys.path[:] = path
+    try:
+        os.chdir(folder)
+        call = pickle.loads(job)
+        _send(replies, STARTED)
+        return pickle.dumps(call(), pickle.HIGHEST_PROTOCOL)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
 
 
 def _send(stream: IO[bytes], message: object) -> None:
     pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
     stream.flush()
+
+
+def _skip_past(stream: IO[bytes], line_end: bytes) -> None:
+    for line in stream:
+        if line.endswith(line_end):
+            return
 
 
 def _listen(
@@ -181,9 +220,8 @@ def _listen(
 
     def read() -> None:
         with stream, suppress(EOFError, OSError, pickle.UnpicklingError):
-            for line in stream if after else ():
-                if line.endswith(f"{after}\n".encode()):
-                    break
+            if after is not None:
+                _skip_past(stream, f"{after}\n".encode())
             while True:
                 messages.put(pickle.load(stream))
         on_end()

@@ -11,17 +11,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from .._core.workers import THREAD_LIMITS
 from ._dispatch import Submissions, dask_behind_joblib, joblib_uses_threads
 from ._outcome import OracleWarning, Outcome
 from ._pointwise import PointwiseOracle, machinery_error
 from ._task import Task, attempt_here, attempt_isolated, idle_children, is_machinery, pack
 
-TIDYING_SECONDS = 30.0  # for ended runs to cancel their jobs and clear their folders
-THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Runs that are ended have this long to cancel their jobs and clear their folders.
+TIDYING_SECONDS = 30.0
 
 
 class ThreadPerRun(Executor):
-    """Unlike a pool's, its threads do not keep an interrupted Python from ending."""
+    """Daemon threads: those of `ThreadPoolExecutor` keep an interrupted Python from ending."""
 
     def __init__(self) -> None:
         self.threads: set[threading.Thread] = set()
@@ -57,14 +58,17 @@ class Workers:
     """
 
     def __init__(self, oracle: PointwiseOracle, task: Task, n_workers: int) -> None:
-        self.n_workers, self.threads = n_workers, ThreadPerRun()
-        self.under_way: dict[int, Any] = {}  # the points, by the caller's numbers
+        self.n_workers = n_workers
+        self.threads = ThreadPerRun()
+        #: The points of the unfinished runs, by the caller's numbers.
+        self.under_way: dict[int, Any] = {}
         self.faults: list[Outcome] = []
         self._fatal: BaseException | None = None
         executor = oracle.executor or dask_behind_joblib(**oracle._joblib_settings)
         if executor is None:
-            is_shared = joblib_uses_threads(**oracle._joblib_settings) and not task.timeout
-            task = task if is_shared else self._in_children(task)
+            # A run with a timeout needs a process that can be killed.
+            if task.timeout or not joblib_uses_threads(**oracle._joblib_settings):
+                task = self._in_children(task)
             _check_portable(task)
         self.submissions = Submissions(executor or self.threads, task, {})
         in_threads = isinstance(self.submissions.executor, ThreadPoolExecutor | ThreadPerRun)
@@ -92,7 +96,8 @@ class Workers:
                 yield
         except BaseException:
             self.submissions.cancel()
-            if not self.is_in_process:  # nothing can end a Python function in a thread
+            # Nothing can end a Python function in a thread, so it is no use to wait for one.
+            if not self.is_in_process:
                 self.threads.join(TIDYING_SECONDS)
             raise
         finally:
@@ -106,18 +111,22 @@ class Workers:
         """Return the runs that have ended, after a short wait for one, or until `wake`."""
         if self._fatal is not None:
             raise self._fatal
-        batch, ended = self.submissions.task.batch, []
+        batch = self.submissions.task.batch
+        ended = []
         try:
             for number, outcome in self.submissions.look(wait):
-                if outcome is None or batch.ended_here:  # a killed run's end means nothing
+                # How a killed run ended says nothing about its point.
+                if outcome is None or batch.ended_here:
                     continue
                 del self.under_way[number]
                 if not is_machinery(outcome):
                     ended.append((number, outcome))
-                elif not batch.halted_here:  # else the halt may be its cause
+                # After a halt, the halt itself may be the cause of a fault.
+                elif not batch.halted_here:
                     self.faults.append(outcome)
             self._replace_unfit_executor()
-        except BaseException as error:  # is raised once the results before it are safe
+        except BaseException as error:
+            # The next call raises it, once the results before it are safe.
             self._fatal = error
             return ended
         self.under_way = {k: self.under_way[k] for k in self.submissions.unfinished}
@@ -129,14 +138,16 @@ class Workers:
         broken = [error for error in submissions.faults if isinstance(error, BrokenExecutor)]
         if submissions.task.batch.is_halted or len(broken) < len(submissions.faults):
             return
-        if not (unmade := sorted(self.under_way.keys() - submissions.unfinished)):
+        unmade = sorted(self.under_way.keys() - submissions.unfinished)
+        if not unmade:
             return
         submissions.faults.clear()
         if submissions.executor is not self.threads:
             trouble = "hold an older version of the simulator"
             if broken:
                 trouble = f"are broken ({type(broken[0]).__name__})"
-                submissions.task.batch.end_runs()  # the solvers of the workers that went down
+                # The workers that went down may have left their solvers running.
+                submissions.task.batch.end_runs()
             submissions.executor = self.threads
             submissions.task = self._in_children(submissions.task)
             message = (
