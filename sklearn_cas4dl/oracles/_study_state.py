@@ -30,11 +30,14 @@ class Snapshot:
 
     constants: Constants
     script_constants: Constants
-    global_seeds: dict[str, list[int]]  # by library
+    #: A seed for each library's global generator, by the library's name.
+    global_seeds: dict[str, list[int]]
     own_seed: list[int]
-    study_generators: set[int]  # their ids, which hold only in the study's process
+    #: The ids of the simulator's own generators, which hold only in the study's process.
+    study_generators: set[int]
     holds_global_generator: bool
-    home: str | None  # the simulator's module
+    #: The name of the simulator's module.
+    home: str | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
@@ -44,7 +47,8 @@ class Snapshot:
         reach = Reach(func, home)
         shared = global_generators()
         own = own_generators(reach.objects.values())
-        number = next(_snapshot_numbers)  # tells batches apart while a generator stands still
+        # The number tells batches apart while a generator stands still.
+        number = next(_snapshot_numbers)
         global_seeds = {library: [*peek_seed(each), number] for library, each in shared.items()}
         own_seed = [word for generator in own for word in draw_seed(generator)]
         namespaces = {name: vars(module) for name, module in reach.modules.items()}
@@ -65,6 +69,8 @@ class Snapshot:
             for number, (library, generator) in enumerate(global_generators().items()):
                 seed = self.global_seeds.get(library, self.global_seeds["numpy"])
                 reseed(generator, [0, number, *key, *seed])
+        # The search cannot be made once for all attempts. Each gets a new copy of the simulator,
+        # and a pool's initializer or an earlier run may have made a generator that the study lacks.
         own = own_generators(Reach(func, self.home).objects.values())
         for number, generator in enumerate(own):
             # Dask's threads get copies of some generators, and share the others with the study.
@@ -88,7 +94,8 @@ class AdoptedConstants:
             restore(self.replaced)
             snapshot.constants.adopt(snapshot.constants.import_modules(), self.replaced)
             script = Reach(func, snapshot.home).script
-            if script:  # else the function has brought its globals along
+            # If it reaches no script, the function has brought its globals along.
+            if script:
                 snapshot.script_constants.adopt({"__main__": script}, self.replaced)
             self.token = snapshot.token
 

@@ -51,6 +51,15 @@ class Model:
 
 def given(x, rng):
     return rng.normal()
+
+late = None
+
+def start_worker():
+    global late
+    late = np.random.default_rng(8)
+
+def from_initializer(x):
+    return late.normal()
 """
 
 MATERIAL = "DENSITY = 1.0\nTABLE = {'k': 1.0}\n"
@@ -151,6 +160,14 @@ def test_a_generator_is_found_wherever_the_simulator_holds_it(modules, forks):
     for simulate in noise.everything, noise.Model(), noise.Model().__call__, given:
         assert_all_differ(PointwiseOracle(simulate, executor=forks))
         assert_all_differ(PointwiseOracle(simulate, executor=Copying()))
+
+
+def test_a_generator_that_only_the_workers_have_is_seeded_too(modules):
+    noise = modules[0]
+    with ProcessPoolExecutor(2, get_context("fork"), noise.start_worker) as executor:
+        draws = PointwiseOracle(noise.from_initializer, executor=executor)(SAME_POINT)
+    repeated_in_each_worker = np.random.default_rng(8).normal(size=len(SAME_POINT))
+    assert len(set(draws.ravel()) - set(repeated_in_each_worker)) == len(SAME_POINT)
 
 
 def torch_noise(x, generator):
