@@ -16,9 +16,12 @@ from ._differences import compare_with_differences, plan_steps
 from ._inputs import Input
 from ._study import StudyFile
 
-DRAWN_POINTS = 2**14  # enough to find one within a tight constraint
-MEASURED_POINTS = 256  # whose numbers are written, to see how long they get
-WHOLE_DECK_LINES = 60  # of a longer deck, only the filled lines are shown
+# This many points are enough to find one within a tight constraint.
+DRAWN_POINTS = 2**14
+# The numbers of this many points are written, to see how long they get.
+MEASURED_POINTS = 256
+# Of a longer deck, only the filled lines are shown.
+WHOLE_DECK_LINES = 60
 SHOWN_LINES = 200
 SHOWN_COLUMNS = 300
 
@@ -26,7 +29,8 @@ SHOWN_COLUMNS = 300
 def check(study: StudyFile, gradient: bool = False) -> None:
     oracle = study.oracle()
     if study.constraint is not None:
-        study.pool()  # which is slow, but nothing else shows that enough points meet it
+        # Making the pool is slow, but nothing else shows that enough points meet the constraint.
+        study.pool()
     study.goal()
     study.check_device()
     case = oracle.case(study.columns())
@@ -45,10 +49,10 @@ def check(study: StudyFile, gradient: bool = False) -> None:
         say(f"This takes {1 + n_steps} runs: the trial, and {n_steps} for finite differences.")
     say(f"Inputs, from {where}:")
     for name, value in written.items():
-        derived = case.derived.expressions.get(name)
-        say(
-            f"  {name} = {value!r}{_unit(study, name)}{f', from {derived.text}' if derived else ''}"
-        )
+        line = f"  {name} = {value!r}{_unit(study, name)}"
+        if name in case.derived.expressions:
+            line += f", from {case.derived.expressions[name].text}"
+        say(line)
     for name, text in case.template.filled(written).items():
         _show_deck(name, case.template.decks[name].text, text)
     _show_job(case, written)
@@ -63,10 +67,12 @@ def check(study: StudyFile, gradient: bool = False) -> None:
         for problem in trial.problems[1:]:
             say(f"Also: {problem}")
         raise OracleError(f"The trial run failed: {trial.cause}")
-    if fault := trial.gradient_flaw or next(iter(trial.missing_gradients), None):
+    fault = trial.gradient_flaw or next(iter(trial.missing_gradients), None)
+    if fault:
         raise OracleError(f"The trial run gave no gradient. {fault}")
     study.goal(read_run({name: reading.value for name, reading in trial.readings.items()})[1])
-    runs, jobs = study.settings["runs"], study.settings.get("jobs", 1)
+    runs = study.settings["runs"]
+    jobs = study.settings.get("jobs", 1)
     say(f"The run took {duration(seconds)}. It is no part of the study; see {trial.folder}")
     more = "training" if oracle.slurm is None else "training and their time in the queue"
     say(f"{runs} runs, {jobs} at a time, need {duration(seconds * runs / jobs)} plus {more}.")
@@ -138,7 +144,8 @@ def _show_readings(study: StudyFile, trial: Trial) -> None:
         say(f"{name} = {_brief(reading.value)}{_unit(study, name)}, from {reading.file}")
         for line in reading.evidence:
             say(f"  {line}")
-        if gradient := trial.gradients.get(name):
+        gradient = trial.gradients.get(name)
+        if gradient:
             say(f"Its gradient, from {gradient.file}")
             for line in gradient.evidence:
                 say(f"  {line}")
@@ -151,7 +158,8 @@ def _show_readings(study: StudyFile, trial: Trial) -> None:
 
 
 def _show_deck(name: str, template: str, filled: str) -> None:
-    before, lines = set(template.splitlines()), filled.splitlines()
+    before = set(template.splitlines())
+    lines = filled.splitlines()
     numbered = [(number, line, line not in before) for number, line in enumerate(lines, 1)]
     shown = [entry for entry in numbered if entry[2] or len(lines) <= WHOLE_DECK_LINES]
     say()

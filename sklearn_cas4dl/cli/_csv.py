@@ -20,16 +20,20 @@ from ._inputs import Input
 
 MAX_BYTES = 2**30
 MAX_TITLE_LINES = 100
-SEPARATORS = ";,\t| "  # in a file of one column a comma is a decimal mark, so ; comes first
-END = "\uffff"  # a last line, which an unclosed quote swallows
+# In a file of one column a comma is a decimal mark, so the semicolon comes first.
+SEPARATORS = ";,\t| "
+# This is read as a last line. If it does not come back as a row, a quote was left open.
+END = "\uffff"
 WITH_UNIT = re.compile(r"(.+?) ?[(\[](.+)[)\]]")
-COMMENT = re.compile(r"#(?![A-Z/]{3})")  # a lone #N/A or #DIV/0! is a spreadsheet's error
+# A lone #N/A or #DIV/0! is a spreadsheet's error, and no comment.
+COMMENT = re.compile(r"#(?![A-Z/]{3})")
 SPACED_COMMENT = re.compile(r"\s*(?:#+$|(?:#+|%+|!+|//)\s+\S)")
 # `status --csv` prints these too, with underscores behind any that the study has as a name.
 OWN_COLUMN = re.compile(r"(cause|seconds|run)_*")
 TRUTHS = {"1": True, "0": False, "yes": True, "no": False}
 
-SURE = 0  # else the doubt about a number is the code of its mark
+# The doubt about a number such as 1,234 is the code of its mark. Any other number has this one.
+SURE = 0
 OTHER_MARK = {".": ",", ",": "."}
 EITHER = re.compile(r"[-+]?(?!0)\d{1,3}([.,])\d{3}")
 PLAIN = re.compile(r"[-+]?(?:\d+([.,])?\d*|([.,])\d+)(?:[eEdD][-+]?\d+)?")
@@ -41,42 +45,61 @@ TYPOGRAPHY = str.maketrans("\u2212\u2013\uff0d\uff0e\u2019\u00a0\u2009\u202f", "
 ACCOUNTANTS_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
 
+def _ungrouped(text: str, cell: str) -> tuple[str, str | None]:
+    """Return a number without its thousands separators, and the decimal mark that it implies."""
+    ungrouped = PLAIN.fullmatch(text)
+    if ungrouped:
+        return text, ungrouped[1] or ungrouped[2]
+    grouped = GROUPED.fullmatch(text)
+    if grouped:
+        separator = grouped["group"]
+        return text.replace(separator, ""), grouped["mark"] or OTHER_MARK.get(separator)
+    if not text:
+        raise ValueError("it is empty")
+    raise ValueError(f"{cell!r:.40} is no plain number")
+
+
 class _NumberColumn:
     """A column. Only the whole file can tell what 1,234 means, so it is a decimal until then."""
 
     def __init__(self, marks: set[str], covers: Callable[[Array], Array] = np.isfinite) -> None:
-        self.marks = marks  # those that the file's numbers have shown to be decimal marks
+        #: The decimal marks that the file's numbers have shown. All columns share this set.
+        self.marks = marks
         self.covers = covers
-        self.values, self.doubts = array("d"), array("B")
+        self.values = array("d")
+        self.doubts = array("B")
 
     def read(self, cell: str) -> tuple[float, int]:
+        """Return a cell's number, and `SURE` or the code of the mark that leaves a doubt."""
+        # A cell this long cannot be in doubt, and `float` is much quicker than the patterns.
         if len(cell) > len("-123.456") and "." in self.marks and "_" not in cell:
-            try:  # the common case, much quicker than the patterns
-                if math.isfinite(value := float(cell)):
-                    return value, SURE
+            try:
+                value = float(cell)
             except ValueError:
-                pass
+                value = math.nan
+            if math.isfinite(value):
+                return value, SURE
+
         text = cell.translate(TYPOGRAPHY).strip().removeprefix("'")
-        if negative := ACCOUNTANTS_NEGATIVE.fullmatch(text):
+        negative = ACCOUNTANTS_NEGATIVE.fullmatch(text)
+        if negative:
             text = f"-{negative[1] or negative[2]}"
-        if either := EITHER.fullmatch(text):
+        either = EITHER.fullmatch(text)
+        if either:
             return float(text.replace(",", ".")), ord(either[1])
-        if ungrouped := PLAIN.fullmatch(text):
-            mark = ungrouped[1] or ungrouped[2]
-        elif grouped := GROUPED.fullmatch(text):
-            mark = grouped["mark"] or OTHER_MARK.get(grouped["group"])
-            text = text.replace(grouped["group"], "")
-        else:
-            raise ValueError(f"{cell!r:.40} is no plain number" if text else "it is empty")
-        if not math.isfinite(value := float(text.replace(",", ".").lower().replace("d", "e"))):
+
+        digits, mark = _ungrouped(text, cell)
+        # Fortran writes D for the exponent.
+        value = float(digits.replace(",", ".").lower().replace("d", "e"))
+        if not math.isfinite(value):
             raise ValueError(f"{cell!r:.40} is too large")
         if mark:
             self.marks.add(mark)
         return value, SURE
 
     def read_with(self, decimal: str) -> Array:
-        values, doubts = np.array(self.values), np.array(self.doubts)
-        return np.where(doubts == ord(OTHER_MARK[decimal]), np.round(values * 1000), values)
+        values = np.array(self.values)
+        return np.where(self.has_thousands(decimal), np.round(values * 1000), values)
 
     def speaks_for(self, decimal: str) -> Array:
         """Say which numbers are in the input's range with this decimal mark alone."""
@@ -100,10 +123,12 @@ class _WordColumn:
     """A column of levels."""
 
     def __init__(self, levels: list[Any]) -> None:
-        self.levels, self.words = levels, [_as_word(level) for level in levels]
+        self.levels = levels
+        self.words = [_as_word(level) for level in levels]
         self.known = {_as_printed(word): position for position, word in enumerate(self.words)}
         self.known |= {word: position for position, word in enumerate(self.words)}
-        self.values, self.doubts = array("q"), array("B")
+        self.values = array("q")
+        self.doubts = array("B")
 
     def read(self, cell: str) -> tuple[int, int]:
         if cell not in self.known:
@@ -135,12 +160,17 @@ def _as_printed(text: str) -> str:
 
 class _HeaderRow:
     def __init__(self, line: int, separator: str, cells: list[str], names: Collection[str]) -> None:
-        self.line, self.separator, self.cells, self.names = line, separator, cells, names
+        self.line = line
+        self.separator = separator
+        self.cells = cells
+        self.names = names
         self._places: dict[tuple[str, str | None], list[int]] = defaultdict(list)
         for position, cell in enumerate(cells):
             self._places[loose(cell), None].append(position)
-            if split := WITH_UNIT.fullmatch(plain(cell)):
-                self._places[loose(split[1]), split[2]].append(position)
+            with_unit = WITH_UNIT.fullmatch(plain(cell))
+            if with_unit:
+                name, unit = with_unit.groups()
+                self._places[loose(name), unit].append(position)
 
     def positions(self, name: str, unit: str | None) -> list[int]:
         """A column that has exactly another of the study's names is not this in another case.
@@ -177,7 +207,9 @@ class Sheet:
         outputs: Collection[str] = (),
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self.path, self.inputs, self.units = path, inputs, units or {}
+        self.path = path
+        self.inputs = inputs
+        self.units = units or {}
         self.text = _read_text(path)
         names = [*(each.name for each in inputs), *outputs]
         self.header = self._own_header(names) or self._find_header(names)
@@ -190,7 +222,8 @@ class Sheet:
 
     def take(self, name: str) -> None:
         """Have `read` return this column's values."""
-        header, positions = self.header, self._positions(self.header, name)
+        header = self.header
+        positions = self._positions(header, name)
         if not positions:
             seen = f"line {header.line} has {header.cells!r:.200}"
             unit = self.units.get(name)
@@ -247,7 +280,9 @@ class Sheet:
     def _find_header(self, names: list[str]) -> _HeaderRow:
         """It names the most inputs. A title may name them too, but has no such row below it."""
         start = list(islice(self._lines(), MAX_TITLE_LINES))
-        best, best_merit = _HeaderRow(0, "", [], names), (0, True)
+        best = _HeaderRow(0, "", [], names)
+        # A line's merit is the number of inputs that it names, and whether a row follows it.
+        best_merit = (0, True)
         for number, line in enumerate(start, 1):
             below = next((row for row in start[number:] if row.strip() and row[0] != "#"), "")
             for text, separator in _ways_to_split(line):
@@ -257,18 +292,22 @@ class Sheet:
                 is_above_row = len(row) == len(header.cells) and any(map(is_number, row))
                 may_be_title = separator == " " and len(self.inputs) == 1 and not is_above_row
                 if (count, is_above_row) > best_merit and not may_be_title:
-                    best, best_merit = header, (count, is_above_row)
+                    best = header
+                    best_merit = (count, is_above_row)
             if best_merit == (len(self.inputs), True):
                 break
         return best
 
     def _fill(self, columns: dict[str, Any]) -> tuple[list[tuple[str, ...]], Array]:
         """Read the rows into the columns. Return their other cells, and their lines' numbers."""
-        header, others = self.header.cells, list(self.others)
+        header = self.header.cells
+        others = list(self.others)
         readers = [(position, columns[name]) for position, name in self.taken.items()]
         width = max(k for k, cell in enumerate(header) if cell.strip()) + 1
-        least = width if header[0].strip() == "#" else max(self.taken) + 1  # it may be no column
-        texts, numbers = [], array("q")
+        # A lone # before the names may be no column. Only a full row shows that it is one.
+        least = width if header[0].strip() == "#" else max(self.taken) + 1
+        texts = []
+        numbers = array("q")
         starts_with_input = self.taken.get(0) in [each.name for each in self.inputs]
         for number, row in self._rows():
             if row and not starts_with_input and self._is_commented_out(row[0]):
@@ -315,7 +354,8 @@ class Sheet:
             )
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        first, lines = self.header.line, chain(islice(self._lines(), self.header.line, None), [END])
+        first = self.header.line
+        lines = chain(islice(self._lines(), first, None), [END])
         reader = csv.reader(lines, delimiter=self.header.separator, skipinitialspace=True)
         number = first + 1
         try:
@@ -365,7 +405,8 @@ class Sheet:
             else:
                 unsure = column.has_thousands(mark) | other_fits
             if unsure.any():
-                value = column.values[row := int(unsure.argmax())]
+                row = int(unsure.argmax())
+                value = column.values[row]
                 text = f"{value:.3f}".replace(".", chr(column.doubts[row]))
                 raise ValueError(
                     f"{self.path}, line {lines[row]}, {name}: {text!r} is ambiguous: {value:g} or "

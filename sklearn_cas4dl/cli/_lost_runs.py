@@ -5,20 +5,17 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..journal import Journal, Run
 from ..learning._study import Dataset
 from ..oracles import CommandOracle
 from ..persistence._model import RUNS
 from ..persistence._records import all_records
 from ..storage import ARRAYS, Decoder, ModelFileError, open_archive
-from ..tables import Columns
-from ._changes import START_OVER, bind
+from ._changes import bind
 from ._console import say
 from ._notes import set_note
 from ._status import in_force
-from ._study import StudyFile, Undecided
+from ._study import START_OVER, StudyFile, Undecided
 
 
 def settle_lost_runs(study: StudyFile, oracle: CommandOracle, keep_runs: bool) -> None:
@@ -28,13 +25,15 @@ def settle_lost_runs(study: StudyFile, oracle: CommandOracle, keep_runs: bool) -
     """
     if not study.model_file.exists():
         return
-    if (saved := _runs_in_model(study)) is None:
+    saved = _runs_in_model(study)
+    if saved is None:
         copy = shutil.copy(study.model_file, study.new_shelf())
         say(f"The runs in {study.model_file} cannot be read. It is kept as {copy}")
         return
     known = _points_in_journal(study)
     finished = [run for run in saved.in_force if not run.pending]
-    lost = [run for run in finished if _point(run, saved.columns) not in known]
+    # A model and a journal may number the levels differently, so their codes cannot be compared.
+    lost = [run for run in finished if saved.columns.typed_row(run.x) not in known]
     if not lost:
         return
     can_return = _has_same_names(study, saved)
@@ -65,22 +64,17 @@ def _points_in_journal(study: StudyFile) -> set[tuple[Any, ...]]:
     if not study.journal.exists():
         return set()
     with closing(Journal(study.journal)) as journal:
-        if (columns := journal.stored_columns) is None:
+        columns = journal.stored_columns
+        if columns is None:
             return set()
         journal.columns = columns
-        return {_point(run, columns) for run in journal.all_runs()}
-
-
-def _point(run: Run, columns: Columns) -> tuple[Any, ...]:
-    """Give levels by name, as a model and a journal may number them differently."""
-    return tuple(column.item() for column in columns.typed(run.x[np.newaxis]))
+        return {columns.typed_row(run.x) for run in journal.all_runs()}
 
 
 def _has_same_names(study: StudyFile, saved: Dataset) -> bool:
-    outputs = set(saved.outputs.groups()) if saved.outputs else set()
-    return saved.columns.names == study.columns().names and outputs == set(
-        study.settings["outputs"]
-    )
+    saved_outputs = set(saved.outputs.groups()) if saved.outputs else set()
+    has_same_inputs = saved.columns.names == study.columns().names
+    return has_same_inputs and saved_outputs == set(study.settings["outputs"])
 
 
 def _restore(study: StudyFile, oracle: CommandOracle, saved: Dataset, lost: list[Run]) -> None:

@@ -14,14 +14,16 @@ from ..journal import Journal, Run
 from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
 from ..tables import Outputs
-from ._changes import bind, outcome_of, set_aside, settle_changes
+from ._changes import bind, set_aside, settle_changes
 from ._console import ranges, say
 from ._csv import OWN_COLUMN, Contents, Sheet
 from ._inputs import Input
 from ._jobs import refuse_open_jobs
 from ._notes import set_note
+from ._occupant import occupying
 from ._repeats import find_news
-from ._status import derivative_column, in_force, numbered_runs, occupying
+from ._rereading import outcome_of
+from ._status import derivative_column, in_force, numbered_runs
 from ._study import MAX_RUNS, StudyFile
 from ._summaries import find_summaries
 
@@ -59,7 +61,8 @@ def import_runs(study: StudyFile, runs: str, decimal: str | None, start_over: bo
     say(f"{len(entered)} of the {len(outcomes)} rows of {runs} are imported.")
     if len(entered) < len(outcomes):
         say("The others repeat runs that the study has.")
-    if failed := [row for row in entered if outcomes[row].cause]:
+    failed = [row for row in entered if outcomes[row].cause]
+    if failed:
         lines = ranges(rows.lines[failed], "line")
         say(f"{len(failed)} count as failed, and the study will avoid their region: {lines}.")
     budget = study.settings["runs"]
@@ -98,7 +101,8 @@ def _take_outputs(study: StudyFile, sheet: Sheet) -> dict[str, str | list[str]]:
         curve = list(takewhile(sheet.has, (f"{name}[{k}]" for k in count())))
         for label in curve or [name]:
             sheet.take(label)
-        size, columns[name] = study.output_size(name), curve or name
+        columns[name] = curve or name
+        size = study.output_size(name)
         is_torn = any(re.match(rf"{re.escape(name)}\[\d+\]", c) for c in sheet.others.values())
         if is_torn or size not in (None, len(curve) or 1):
             last = "and so on, with no gap" if size is None else f"to {name}[{size - 1}]"
@@ -113,10 +117,12 @@ def _take_derivatives(study: StudyFile, sheet: Sheet, columns: dict[str, str | l
         return
     for labels in columns.values():
         for label, each in product(np.atleast_1d(labels), study.inputs):
-            if not each.words and sheet.has(name := derivative_column(label, each.name)):
+            name = derivative_column(label, each.name)
+            if not each.words and sheet.has(name):
                 sheet.take(name)
     unknown = [name for name in sheet.others.values() if name not in study.settings["outputs"]]
-    if odd := [name for name in unknown if DERIVATIVE.fullmatch(name)]:
+    odd = [name for name in unknown if DERIVATIVE.fullmatch(name)]
+    if odd:
         raise ValueError(
             f"{sheet.path}: the column {odd[0]!r} is no derivative of an output that is read, by a "
             "numeric input. Name it d(OUTPUT)/d(INPUT) with the study's names, or delete it."
@@ -125,7 +131,8 @@ def _take_derivatives(study: StudyFile, sheet: Sheet, columns: dict[str, str | l
 
 def _gradients(study: StudyFile, rows: Contents, columns: dict[str, Any]) -> dict[str, Array]:
     """Return the outputs that have derivatives, each of shape (n_rows, size, n_inputs)."""
-    unknown, gradients = np.full(len(rows.lines), np.nan), {}
+    unknown = np.full(len(rows.lines), np.nan)
+    gradients = {}
     for output, labels in columns.items():
         pairs = product(np.atleast_1d(labels), study.inputs)
         names = [derivative_column(label, each.name) for label, each in pairs]
@@ -139,7 +146,8 @@ def _own_cells(study: StudyFile, sheet: Sheet) -> dict[str, int]:
     """Return where the columns that ``status --csv`` adds are among a row's other cells."""
     places: dict[str, int] = {}
     for place, name in enumerate(sheet.others.values()):
-        if (own := OWN_COLUMN.fullmatch(name)) and name not in study.settings["outputs"]:
+        own = OWN_COLUMN.fullmatch(name)
+        if own and name not in study.settings["outputs"]:
             places.setdefault(own[1], place)
     return places
 
@@ -154,8 +162,10 @@ def _refuse_summaries(study: StudyFile, sheet: Sheet, rows: Contents) -> None:
     formulas = study.settings["outputs"]
     places = [k for k, name in enumerate(names) if k not in varying and name not in formulas]
     labels = [[cells[k] for k in places] for cells in rows.texts]
-    inputs, outputs = (np.reshape(part, (-1, len(labels))).T for part in (numeric, results))
-    if summaries := find_summaries(inputs, outputs, labels, rows.lines):
+    inputs = np.reshape(numeric, (-1, len(labels))).T
+    outputs = np.reshape(results, (-1, len(labels))).T
+    summaries = find_summaries(inputs, outputs, labels, rows.lines)
+    if summaries:
         label = next(filter(None, labels[summaries[0]]), None)
         raise ValueError(
             f"{sheet.path}, {ranges(rows.lines[summaries], 'line')}: "
@@ -173,7 +183,8 @@ def _outcomes(
     study: StudyFile, oracle: CommandOracle, sheet: Sheet, rows: Contents, columns: dict[str, Any]
 ) -> list[Outcome]:
     """The columns ``cause`` and ``seconds`` are those of ``status --csv``."""
-    case, own, outcomes = oracle.case(study.columns()), _own_cells(study, sheet), []
+    case = oracle.case(study.columns())
+    own = _own_cells(study, sheet)
     inputs = {each.name: rows.values[each.name].tolist() for each in study.inputs}
     results = {
         name: rows.values[labels]
@@ -182,6 +193,7 @@ def _outcomes(
         for name, labels in columns.items()
     }
     gradients = _gradients(study, rows, columns)
+    outcomes = []
     for row, line in enumerate(rows.lines):
         notes = {name: rows.texts[row][place] for name, place in own.items()}
         seconds = notes.get("seconds", "").replace(",", ".")
@@ -208,13 +220,17 @@ def _new_runs(
 ) -> dict[int, Run]:
     """Return the runs that the study lacks, by their rows' positions."""
     outputs = _outputs(journal, outcomes)
-    if flaw := next(filter(None, (each.flaw_against(outputs) for each in outcomes)), None):
-        raise ValueError(f"These runs do not go with the study's own: {flaw}.")
-    earlier = list(in_force(journal).values())  # which adds their levels to the journal's columns
+    for outcome in outcomes:
+        flaw = outcome.flaw_against(outputs)
+        if flaw:
+            raise ValueError(f"These runs do not go with the study's own: {flaw}.")
+    # Reading the earlier runs adds their levels to the journal's columns, so it comes first.
+    earlier = list(in_force(journal).values())
     points = journal.columns.encode({each.name: rows.values[each.name] for each in study.inputs})
     runs = [Run(point) for point in points]
     for run, outcome, line in zip(runs, outcomes, rows.lines, strict=True):
-        if flaw := outcome.read_gradient(journal.columns):
+        flaw = outcome.read_gradient(journal.columns)
+        if flaw:
             raise ValueError(f"Cannot use the derivatives in line {line}: {flaw}.")
         run.settle(outcome, outputs)
     rules = study.settings["outputs"]
@@ -242,8 +258,10 @@ def forget(study: StudyFile, numbers: list[str]) -> None:
         columns = journal.stored_columns
         assert columns is not None
         journal.bind(columns)
-        runs, last = in_force(journal), len(journal.all_runs())
-        if unknown := [end for span in spans for end in span if not 1 <= end <= last]:
+        runs = in_force(journal)
+        last = len(journal.all_runs())
+        unknown = [end for span in spans for end in span if not 1 <= end <= last]
+        if unknown:
             raise ValueError(
                 f"There is no run {unknown[0]}, so nothing has been forgotten. The numbers, 1 to "
                 f"{last}, are in the last column of `cas4dl status --csv`."
@@ -263,8 +281,8 @@ def forget(study: StudyFile, numbers: list[str]) -> None:
         say("Those runs were withdrawn already.")
         return
     for number, run in chosen.items():
-        pairs = zip(columns.names or (), columns.typed(run.x[None]), strict=True)
-        say(f"Forgot run {number}: {', '.join(f'{name} = {value[0]}' for name, value in pairs)}")
+        pairs = zip(columns.names or (), columns.typed_row(run.x), strict=True)
+        say(f"Forgot run {number}: {', '.join(f'{name} = {value}' for name, value in pairs)}")
     left = len(runs) - len(chosen)
     more = max(study.settings["runs"] - left, 0)
     say(f"{left} runs remain. `cas4dl run` trains without these, and makes {more} more.")

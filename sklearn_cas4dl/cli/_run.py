@@ -16,7 +16,8 @@ from ._changes import set_aside, settle_changes
 from ._console import ranges, say
 from ._jobs import leaving_no_job, settle_jobs
 from ._notes import digest, outline
-from ._status import describe_failures, fingerprint, numbered_runs, occupying
+from ._occupant import occupying
+from ._status import describe_failures, fingerprint, numbered_runs
 from ._study import StudyFile
 
 LEARNER_KEYS = ("error", "device")
@@ -59,7 +60,8 @@ def _has_failures_to_retry(study: StudyFile, runs: dict[int, Run]) -> bool:
     """The loop retries only points that it chose itself."""
     failed = [number for number, each in runs.items() if each.cause]
     inherited = set(list(runs)[: study.note("inherited").get("runs", 0)])
-    if left := [number for number in failed if number in inherited]:
+    left = [number for number in failed if number in inherited]
+    if left:
         warnings.warn(
             f"--retry-failed passes over {ranges(left)}, from before an import or --keep-runs. "
             "`cas4dl forget` frees their budget and their region.",
@@ -82,7 +84,9 @@ def _train(
     study: StudyFile, oracle: CommandOracle, retry_failed: bool, keep_runs: bool, start_over: bool
 ) -> list[str]:
     """Make the missing runs, save the model, and return the verdict."""
-    pool, goal = study.pool(), study.goal()  # mistakes show before the slow imports
+    # These come first, so that a mistake in the study file shows before the slow imports.
+    pool = study.pool()
+    goal = study.goal()
     from ..persistence import save
     from ..report import verdict
     from ._lost_runs import settle_lost_runs
@@ -122,23 +126,35 @@ def _noting_gradients(study: StudyFile, show: Callable[..., None]) -> Callable[.
     return note_and_show
 
 
+def _prior_runs(study: StudyFile, pool: Any, n_runs: int) -> dict[str, Any]:
+    """Return the journal's first runs as arguments of ``fit``. A failed run's results are NaN."""
+    if not n_runs:
+        return {}
+    table = dict(read_journal(study.journal, gradients=True))
+    _, dy = table.popitem()
+    dy = dy[:n_runs]
+    # The columns are the inputs, the outputs, the cause and the seconds.
+    runs = import_extra("pandas", "command").DataFrame(table)[:n_runs]
+    n_inputs = pool.shape[1]
+    results = runs.iloc[:, n_inputs:-2]
+    causes = runs.iloc[:, -2]
+    prior = {"X_init": runs[list(pool)], "y_init": results.where(causes.isna(), axis=0)}
+    if not np.isnan(dy).all():
+        prior["dy_init"] = dy.reshape(len(dy), -1, n_inputs)
+    return prior
+
+
 def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any]) -> Any:
     """The journal's first ``n_inherited`` runs were imported, or kept from an earlier design."""
     from ..committee import CommitteeRegressor
     from ..learning import CAS4DLRegressor
 
-    settings, prior = study.settings, {}
-    study.open_journal().close()  # so that a new one gets the study file's permissions
+    settings = study.settings
+    # A journal that is made here gets the study file's permissions.
+    study.open_journal().close()
     if n_inherited != study.note("inherited").get("runs", 0):
         study.write_note("inherited", {"runs": n_inherited})
-    if n_inherited:
-        table = dict(read_journal(study.journal, gradients=True))
-        dy = table.popitem()[1][:n_inherited]
-        runs = import_extra("pandas", "command").DataFrame(table)[:n_inherited]
-        results, causes = runs.iloc[:, pool.shape[1] : -2], runs.iloc[:, -2]
-        prior = {"X_init": runs[list(pool)], "y_init": results.where(causes.isna(), axis=0)}
-        if not np.isnan(dy).all():
-            prior["dy_init"] = dy.reshape(len(dy), -1, pool.shape[1])
+    prior = _prior_runs(study, pool, n_inherited)
     jobs = settings.get("jobs", 1)
     model = CAS4DLRegressor(
         CommitteeRegressor(**{key: settings[key] for key in LEARNER_KEYS if key in settings}),

@@ -1,80 +1,103 @@
 """``cas4dl status``, and what the other commands ask of a study's state. Imports nothing slow."""
 
 import hashlib
-import json
 import math
-import os
-import socket
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from contextlib import closing
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import psutil
 
-from .._core.files import replacing
 from ..journal import Journal, Run, read_journal
 from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._console import csv_line, ranges, say
-from ._notes import digest, move_notes_into_journal, read_json
+from ._notes import digest
+from ._occupant import other_host, running_here
 from ._study import StudyFile
 
 SHOWN_CAUSES = 5
-CLOCK_SLACK = 2  # seconds by which a process's start may seem to move when the clock is set
 
 
 def status(study: StudyFile, csv: bool) -> None:
     if csv:
         _print_runs(study)
         return
-    runs, budget = numbered_runs(study), study.settings["runs"]
+    runs = numbered_runs(study)
+    budget = study.settings["runs"]
     n_failed = sum(not run.succeeded for run in runs.values())
     say(f"{len(runs)} of {budget} runs made: {len(runs) - n_failed} succeeded, {n_failed} failed.")
-    for line in describe_failures(runs):
+    occupant = running_here(study)
+    lines = chain(
+        describe_failures(runs),
+        _describe_activity(study, runs, occupant),
+        _describe_state(study, runs, occupant),
+    )
+    for line in lines:
         say(line)
-    for line in _describe_activity(study, runs):
-        say(line)
-    note, trained = read_json(_process_file(study)), study.note("trained")
+
+
+def _describe_state(
+    study: StudyFile, runs: dict[int, Run], occupant: dict[str, Any] | None
+) -> Iterator[str]:
+    trained = study.note("trained")
     is_as_trained = trained.get("text") == digest(study.text) and _saw(trained, runs)
-    if pid := running_process(study):
-        say(f"It is running, as process {pid}.")
-    elif note and note.get("host") != socket.gethostname():
-        say(f"It was started on {note.get('host')}, and may still be running there.")
+    host = other_host(study)
+    if occupant:
+        yield f"It is running, as process {occupant['pid']}."
+    elif host:
+        yield f"It was started on {host}, and may still be running there."
     elif study.model_file.exists() and is_as_trained:
-        say(f"It has finished, and the model is in {study.model_file}")
-        for line in trained["verdict"]:  # which has the goal's warnings
-            say(line)
+        yield f"It has finished, and the model is in {study.model_file}"
+        # The verdict has the warnings already.
+        yield from trained["verdict"]
         return
     elif study.model_file.exists() and not runs and not trained:
-        say("The journal is lost or empty. `cas4dl run --keep-runs` takes the model's runs back.")
+        yield "The journal is lost or empty. `cas4dl run --keep-runs` takes the model's runs back."
     else:
-        say(f"It is stopped. `cas4dl run` {'resumes' if runs else 'starts'} it.")
-    if runs and (warning := study.note("gradients").get("warning")):
-        say(f"The learner has warned: {warning}")
-    if runs and "goal" in study.settings:
+        yield f"It is stopped. `cas4dl run` {'resumes' if runs else 'starts'} it."
+    if runs:
+        yield from _latest_warnings(study)
+
+
+def _latest_warnings(study: StudyFile) -> Iterator[str]:
+    of_gradients = study.note("gradients").get("warning")
+    if of_gradients:
+        yield f"The learner has warned: {of_gradients}"
+    if "goal" in study.settings:
         with closing(Journal(study.journal)) as journal:
-            for warning in journal.setting("answer_warnings") or ():
-                say(f"Of the goal's latest answer: {warning}")
+            of_answer = journal.setting("answer_warnings") or ()
+        for warning in of_answer:
+            yield f"Of the goal's latest answer: {warning}"
 
 
-def _describe_activity(study: StudyFile, runs: dict[int, Run]) -> Iterator[str]:
-    note = read_json(_process_file(study)) if running_process(study) else {}
-    workers, busy = note.get("jobs") or study.settings.get("jobs", 1), None
+def _describe_activity(
+    study: StudyFile, runs: dict[int, Run], occupant: dict[str, Any] | None
+) -> Iterator[str]:
+    n_workers = study.settings.get("jobs", 1)
+    busy_share = None
     activity = Activity.on_cluster(study)
-    if note and activity == Activity():
-        activity = Activity.on_this_machine(study, runs, note["started"])
-    if note or activity != Activity():
+    has_cluster_jobs = activity != Activity()
+    if occupant:
+        n_workers = occupant["jobs"]
+        if not has_cluster_jobs:
+            activity = Activity.on_this_machine(study, runs, occupant["started"])
+        busy_share = activity.busy_share(runs, n_workers, occupant["started"])
+    if occupant or has_cluster_jobs:
         yield activity.describe()
-    if note and (busy := activity.busy_share(runs, workers, note["started"])) is not None:
-        who = "The worker has" if workers == 1 else f"The {workers} workers have"
-        yield f"{who} been busy {busy:.0%} of the time."
-    seconds = [run.seconds for run in runs.values() if run.seconds]  # imported ones may have none
-    if seconds and (n_left := study.settings["runs"] - len(runs)) > 0:
-        yield activity.describe_time_left(sum(seconds) / len(seconds), n_left, workers, busy)
+    if busy_share is not None:
+        who = "The worker has" if n_workers == 1 else f"The {n_workers} workers have"
+        yield f"{who} been busy {busy_share:.0%} of the time."
+
+    # An imported run may have no duration.
+    seconds = [run.seconds for run in runs.values() if run.seconds]
+    n_left = study.settings["runs"] - len(runs)
+    if seconds and n_left > 0:
+        mean_seconds = sum(seconds) / len(seconds)
+        yield activity.describe_time_left(mean_seconds, n_left, n_workers, busy_share)
 
 
 def derivative_column(output: str, by: str) -> str:
@@ -84,12 +107,20 @@ def derivative_column(output: str, by: str) -> str:
 def _print_runs(study: StudyFile) -> None:
     if not study.journal.exists():
         return
-    if not (table := read_journal(study.journal, superseded=True, gradients=True)):
+    table = read_journal(study.journal, superseded=True, gradients=True)
+    if not table:
         return
-    dy, withdrawn = table.popitem()[1], table.popitem()[1]
-    dy = dy.reshape(len(dy), math.prod(dy.shape[1:-1]), dy.shape[-1])
-    names, n_inputs = list(table), dy.shape[-1]
-    for output, by in np.argwhere(~np.isnan(dy[~withdrawn.astype(bool)]).all(0)):
+    # These two come last. Their names change if the study has taken them.
+    _, dy = table.popitem()
+    _, why_withdrawn = table.popitem()
+    is_withdrawn = why_withdrawn.astype(bool)
+
+    n_inputs = dy.shape[-1]
+    n_outputs = math.prod(dy.shape[1:-1])
+    dy = dy.reshape(len(dy), n_outputs, n_inputs)
+    names = list(table)
+    is_ever_known = ~np.isnan(dy[~is_withdrawn]).all(axis=0)
+    for output, by in np.argwhere(is_ever_known):
         table[derivative_column(names[n_inputs + output], names[by])] = dy[:, output, by]
     if not any(run.succeeded for run in numbered_runs(study).values()):
         table |= dict.fromkeys(_unseen_outputs(study, table), np.full(len(dy), np.nan))
@@ -99,7 +130,7 @@ def _print_runs(study: StudyFile) -> None:
     sys.stdout.write(csv_line([*table, label]))
     rows = zip(*(column.tolist() for column in table.values()), strict=True)
     for number, row in enumerate(rows, 1):
-        if not withdrawn[number - 1]:
+        if not is_withdrawn[number - 1]:
             sys.stdout.write(csv_line([*row, number]))
 
 
@@ -121,7 +152,8 @@ def numbered_runs(study: StudyFile) -> dict[int, Run]:
     if not study.journal.exists():
         return {}
     with closing(Journal(study.journal)) as journal:
-        if (columns := journal.stored_columns) is None:
+        columns = journal.stored_columns
+        if columns is None:
             return {}
         journal.columns = columns
         return in_force(journal)
@@ -156,48 +188,19 @@ def as_trained(study: StudyFile) -> StudyFile:
     """Return the study as it was when its model was saved, and warn if that is out of date."""
     if not study.model_file.exists():
         raise ValueError(f"There is no model at {study.model_file} yet. Do `cas4dl run` first.")
-    if not (note := study.note("trained")):
+    note = study.note("trained")
+    if not note:
         return study
-    trained, runs = study.as_outlined(note["settings"]), numbered_runs(study)
-    if changed := study.changes_since(note["settings"]):
+    trained = study.as_outlined(note["settings"])
+    runs = numbered_runs(study)
+    changed = study.changes_since(note["settings"])
+    if changed:
         message = f"The model is from before the change to `{changed[0]}`."
     elif _saw(note, runs):
         return trained
-    elif (later := len(runs) - note["runs"]) > 0:
-        message = f"The model has not seen the last {later} runs."
+    elif len(runs) > note["runs"]:
+        message = f"The model has not seen the last {len(runs) - note['runs']} runs."
     else:
         message = "The model rests on runs that have since been forgotten or read again."
     warnings.warn(f"{message} `cas4dl run` brings it up to date.", stacklevel=2)
     return trained
-
-
-def _process_file(study: StudyFile) -> Path:
-    """Names the process that is changing the study, and goes when that ends."""
-    return study.folder / "running.json"
-
-
-def running_process(study: StudyFile) -> int | None:
-    note = read_json(_process_file(study))
-    with suppress(psutil.Error, KeyError):
-        process = psutil.Process(note["pid"])
-        is_same = abs(process.create_time() - note["started"]) < CLOCK_SLACK
-        if is_same and note["host"] == socket.gethostname() and process.status() != "zombie":
-            return process.pid
-    return None
-
-
-@contextmanager
-def occupying(study: StudyFile) -> Iterator[None]:
-    """Be the one command that changes the study."""
-    if pid := running_process(study):
-        raise ValueError(f"{study.path} is already running, as process {pid}. See cas4dl status.")
-    study.folder.mkdir(exist_ok=True)
-    process = {"pid": os.getpid(), "started": psutil.Process().create_time()}
-    jobs = study.settings.get("jobs", 1)
-    with replacing(_process_file(study)) as file:
-        file.write(json.dumps({"host": socket.gethostname(), "jobs": jobs, **process}).encode())
-    try:
-        move_notes_into_journal(study.journal, study.folder)
-        yield
-    finally:
-        _process_file(study).unlink(missing_ok=True)

@@ -24,6 +24,7 @@ from ._inputs import POOL_SIZE, Input
 from ._notes import SETTINGS_IN_FULL, move_notes_into_journal, outline, read_note, set_note
 from ._toml import check_table, locating, parse, read_text
 
+START_OVER = "--start-over sets all runs aside and begins again"
 KEYS: dict[str, Any] = {
     "title": str,
     "command": None,
@@ -94,7 +95,8 @@ class StudyFile:
             _check_settings(settings)
             inputs = [Input.of(*item) for item in settings["inputs"].items()]
             _check_names(list(settings["inputs"]), list(settings["outputs"]))
-            derived, constraint = Derived(settings.get("derived", {})), None
+            derived = Derived(settings.get("derived", {}))
+            constraint = None
             if "constraint" in settings:
                 constraint = Expression(settings["constraint"], "constraint", condition=True)
                 constraint.check_names([*settings["inputs"], *derived.expressions])
@@ -118,7 +120,10 @@ class StudyFile:
         is_line = "column" not in rule and ("after" in rule or "pattern" in rule)
         if is_line or "row" in rule or "reduce" in rule:
             return 1
-        return rule["grid"][2] if "grid" in rule and "rows" not in rule else rule.get("length")
+        if "grid" in rule and "rows" not in rule:
+            _, _, n_points = rule["grid"]
+            return n_points
+        return rule.get("length")
 
     def as_outlined(self, earlier: dict[str, Any]) -> "StudyFile":
         """Return the study with the inputs and outputs that it had at an earlier `outline`."""
@@ -192,7 +197,9 @@ class StudyFile:
 
         import_extra("pandas", "command")
         size = POOL_SIZE if self.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
-        inputs, domain, seed = self.pool_inputs(), self.domain(), self.settings.get("seed", 0)
+        inputs = self.pool_inputs()
+        domain = self.domain()
+        seed = self.settings.get("seed", 0)
         with self.locating():
             related = read_correlation(self.settings, inputs)
             try:
@@ -207,7 +214,8 @@ class StudyFile:
 
     def columns(self) -> Columns:
         """Describe the pool without making it, which would import SciPy and pandas."""
-        names, kinds = [each.name for each in self.inputs], [each.kind for each in self.inputs]
+        names = [each.name for each in self.inputs]
+        kinds = [each.kind for each in self.inputs]
         levels = [
             sorted(i.words) if i.words and i.kind == "category" else None for i in self.inputs
         ]
@@ -235,7 +243,8 @@ class StudyFile:
         """Return the constraint for a pool or a goal, which must hold after rounding too."""
         if self.constraint is None:
             return None
-        oracle, columns = self.oracle(), self.columns()
+        oracle = self.oracle()
+        columns = self.columns()
 
         def is_inside(X: Any) -> Array:
             points = columns.encode(X)
@@ -249,13 +258,15 @@ class StudyFile:
         """Make the goal, checked against the outputs too if a run has shown them."""
         if "goal" not in self.settings:
             return None
-        inputs, columns, domain = self.pool_inputs(), self.columns(), self.domain()
+        inputs = self.pool_inputs()
+        domain = self.domain()
         with self.locating():
-            return make_goal(self.settings, inputs, columns, outputs, domain)
+            return make_goal(self.settings, inputs, self.columns(), outputs, domain)
 
     def check_device(self) -> None:
         """Try the device now, and not after the first runs. Only that needs torch."""
-        if (device := self.settings.get("device", "auto")) not in ("auto", "cpu"):
+        device = self.settings.get("device", "auto")
+        if device not in ("auto", "cpu"):
             from .._core.devices import resolve_device
 
             with self.locating():
@@ -263,7 +274,8 @@ class StudyFile:
 
     def oracle(self, on_change: str = "raise") -> CommandOracle:
         """Paths in the file start from the file's own folder."""
-        given, folder, columns = self.settings, self.folder.absolute(), self.columns()
+        given = self.settings
+        folder = self.folder.absolute()
         with chdir(self.path.parent), self.locating():
             oracle = CommandOracle(
                 given["command"],
@@ -274,7 +286,7 @@ class StudyFile:
                 on_change=on_change,
                 **{key: given[key] for key in ORACLE_KEYS if key in given},
             )
-            oracle.case(columns)
+            oracle.case(self.columns())
             _check_inputs(self.inputs)
             self._try_values(oracle)
             if "correlation" in given:
@@ -283,7 +295,8 @@ class StudyFile:
 
     def _try_values(self, oracle: CommandOracle) -> None:
         """Refuse a format that leaves an input one value, or a constraint that cannot be worked."""
-        shares, columns = (np.arange(TRIED_VALUES) + 0.5) / TRIED_VALUES, self.columns()
+        columns = self.columns()
+        shares = (np.arange(TRIED_VALUES) + 0.5) / TRIED_VALUES
         values = {each.name: each.quantile(shares) for each in self.inputs}
         if self.constraint is not None:
             levels = {each.name: each.words for each in self.inputs if each.words}

@@ -113,6 +113,10 @@ class Columns:
             values.append(typed if (typed == column).all() else column.copy())  # 2.5 stays 2.5
         return values
 
+    def typed_row(self, point: Array) -> tuple[Any, ...]:
+        """Return one encoded row as Python's own values, with each level in place of its code."""
+        return tuple(column.item() for column in self.typed(point[np.newaxis]))
+
     def one_hot(self, points: Array) -> Array:
         """Replace each category of encoded rows, in its place, by a column a level."""
         if "category" not in self.kinds:
@@ -203,7 +207,8 @@ def _reads_as_number(level: Any) -> bool:
 
 
 def _refuse_missing(values: Array, place: str) -> None:
-    if (row := first_missing(values)) is not None:
+    row = first_missing(values)
+    if row is not None:
         raise ValueError(f"{place} contains NaN or a missing value, in row {row}. Drop such rows.")
 
 

@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_cas4dl import load, read_journal
-from sklearn_cas4dl.cli import _run, main
+from sklearn_cas4dl.cli import _run
 from tests.paths import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("default")
@@ -36,16 +36,6 @@ def rod(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
     source = FIXTURES / "v2_studies" / "rod"
     monkeypatch.chdir(shutil.copytree(source, tmp_path / "rod"))
-
-
-@pytest.fixture
-def cas4dl(capsys):
-    def cas4dl(action, *arguments, code=0):
-        capsys.readouterr()
-        assert main([action, str(STUDY), *arguments]) == code
-        return "".join(capsys.readouterr())
-
-    return cas4dl
 
 
 @pytest.fixture

@@ -13,12 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import _paid_runs, main
+from sklearn_cas4dl.cli._occupant import occupying
 from sklearn_cas4dl.cli._report import load_with_formulas
 from sklearn_cas4dl.cli._study import StudyFile
 
@@ -58,14 +60,16 @@ def cheap_learner(monkeypatch):
     monkeypatch.setattr("sklearn_cas4dl.committee.CommitteeRegressor", Ridge)
 
 
-@pytest.fixture
-def cas4dl(capsys):
-    def cas4dl(action, *arguments, code=0):
-        capsys.readouterr()
-        assert main([action, str(STUDY), *arguments]) == code
-        return "".join(capsys.readouterr())
-
-    return cas4dl
+def test_a_running_study_is_known_after_the_clock_is_set(cas4dl, monkeypatch):
+    with occupying(StudyFile.read(STUDY)):
+        # Linux dates a process from the boot time, which moves with the clock.
+        boot_time, create_time = psutil.boot_time, psutil.Process.create_time
+        shift = 3600 * psutil.LINUX
+        monkeypatch.setattr(psutil, "boot_time", lambda: boot_time() + shift)
+        monkeypatch.setattr(psutil.Process, "create_time", lambda self: create_time(self) + shift)
+        assert f"It is running, as process {os.getpid()}" in cas4dl("status")
+        assert "already running" in cas4dl("import", "runs.csv", code=2)
+    assert "It is stopped" in cas4dl("status")
 
 
 def n_calls():

@@ -67,7 +67,8 @@ class Case:
         used.update(*(formula.names for formula in self.results.formulas.values()))
         for name, expression in reversed(self.derived.expressions.items()):
             used.update(expression.names if name in used else ())
-        if unused := [name for name in self.names if name not in used]:
+        unused = [name for name in self.names if name not in used]
+        if unused:
             raise ValueError(
                 f"inputs.{unused[0]}: unused, as no placeholder in the template or the command "
                 "names it. Add one, or remove the input."
@@ -137,7 +138,8 @@ class Case:
         self, values: Mapping[str, Any], timeout: float | None, batch: Batch, is_trial: bool = False
     ) -> Trial:
         """Run on this machine."""
-        written, start = self.written(values), time.perf_counter()
+        written = self.written(values)
+        start = time.perf_counter()
         with self.new_folder(written, is_trial) as (folder, record):
             if record.is_unfinished:
                 job = self.filled_job(written)
@@ -190,7 +192,8 @@ class Case:
         """Fill a folder, and remove it if the block raises. A run may fail before it starts."""
         folder = self.folder / f"{FOLDER_PREFIX}{uuid.uuid4().hex[:12]}"
         try:
-            if changed := self.what_changed():
+            changed = self.what_changed()
+            if changed:
                 raise MachineryError(f"{changed} changed during the study. Start it again")
             make_folder(folder, self.template.sources())
             inputs = {name: written[name] for name in self.names}
@@ -250,7 +253,8 @@ class Case:
 
     def with_formulas(self, values: Mapping[str, Any], read: Mapping[str, Any]) -> dict[str, Any]:
         """Return the outputs that were read, and those that formulas make of them."""
-        found, written = dict(read), self.written(values)
+        written = self.written(values)
+        found = dict(read)
         for name in self.results.formulas:
             found[name] = self.results.work_out(name, written | found).value
         return {name: found[name] for name in self.results.readers if name in found}
@@ -276,9 +280,10 @@ class Case:
         # Without `keep`, a point's only folder may be that of an interrupted attempt.
         if not (self.keep and folders and self.template.decks):
             return {}
-        copies, filled = defaultdict(list), defaultdict(list)
+        copies = defaultdict(list)
         for folder in folders:
             copies[self.template.digest_copy(folder)].append(folder)
+        filled = defaultdict(list)
         for position, point in enumerate(points):
             filled[self.template.digest_filled(self.written(point))].append(position)
         pairs = [(positions, copies[decks]) for decks, positions in filled.items()]
