@@ -23,6 +23,9 @@ OWN_FILES = {RECORD, BLANK_RECEIPT, *LOGS.values(), *JOB_FILES}
 UNFINISHED = "the run was interrupted"
 # 0.15 is one number, and 1.2.10 is three.
 NUMBER_IN_A_NAME = re.compile(r"((?<![\d.])\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\.?\d)|\d+)")
+# Without its mark, UTF-16 of a few characters is not recognized, and every other one comes out as
+# a zero byte. 1.5 would then be read as 1.
+UNMARKED_UTF16 = re.compile(r"(?:[^\0]\0)+|(?:\0[^\0])+")
 
 
 @dataclass
@@ -84,9 +87,13 @@ class RunFiles:
         is_copy: Callable[[str], bool],
         left_out: Collection[str] = (),
     ) -> None:
-        self.folder, self.max_bytes, self.is_copy = folder, max_bytes, is_copy
-        self.left_out = left_out  # the files that an archive lacks
-        self.was_short = False  # whether one of those was asked for
+        self.folder = folder
+        self.max_bytes = max_bytes
+        self.is_copy = is_copy
+        #: The files that an archive lacks.
+        self.left_out = left_out
+        #: Whether one of those was asked for.
+        self.was_short = False
         self._texts: dict[str, str] = {}
 
     def written(self) -> set[str]:
@@ -113,7 +120,13 @@ class RunFiles:
             try:
                 if path.stat().st_size > self.max_bytes:
                     raise ValueError(f"it is over the output_limit of {self.max_bytes / 1e6:g} MB")
-                self._texts[name] = decode(path.read_bytes())
+                text = decode(path.read_bytes())
             except OSError as error:
                 raise ValueError(error.strerror) from None
+            if UNMARKED_UTF16.fullmatch(text):
+                raise ValueError(
+                    "it seems to be UTF-16 with no byte-order mark. Have the solver write that "
+                    "mark, or UTF-8"
+                )
+            self._texts[name] = text
         return self._texts[name]

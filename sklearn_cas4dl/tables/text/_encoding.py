@@ -16,13 +16,14 @@ MINUS_SIGN = "\u2212"
 
 
 def encoding_of(data: bytes) -> str:
-    """Return the name of the codec for a whole file. ASCII and binary data count as UTF-8."""
+    """Return the name of the codec for a whole file. ASCII counts as UTF-8."""
     found = chardet.detect(
         data, include_encodings=ENCODINGS, max_bytes=len(data) + 1, compat_names=False
     )
-    if found["encoding"] in (None, "ascii"):
+    if found["encoding"] == "ascii":
         return "utf-8"
-    return str(found["encoding"])
+    # chardet names nothing for what is no Unicode and has many control codes, as a coloured log.
+    return found["encoding"] or CODE_PAGE
 
 
 def decode(data: bytes) -> str:
