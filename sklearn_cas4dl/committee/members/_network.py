@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,20 @@ from .._thinness import FEW_RUNS
 from .._training_set import TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
-WARM_STEPS, FRESH_STEPS = 45, 60
-STALLED = 0.02  # the gain in log evidence a row that ends training
 ACTIVATIONS = ("silu", "tanh")
+# A fresh network's guess at the noise, as a share of the output's variance.
+FIRST_NOISE = 0.01
+
+# A round takes at most this many steps, from a random start and from the last round's network.
+FRESH_STEPS = 60
+WARM_STEPS = 45
+# It ends early once the log evidence a row gains less than this.
+LEAST_GAIN = 0.02
+# Less important modes of a field get at most this many networks.
 MOST_BY_TIER = {Tier.MEDIUM: 2, Tier.SMALL: 0}
-FIRST_NOISE = 0.01  # a fresh network's guess, over the variance
-DERIVATIVES_A_RUN, DERIVATIVES_RANGE = 2, (360, 1200)  # a step costs their square
+# A step costs the square of the derivatives, so they are thinned to this many, within a range.
+DERIVATIVES_A_RUN = 2
+DERIVATIVES_RANGE = (360, 1200)
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ class NetworkState:
     """A trained network in its scaled units, with the rows that its uncertainty rests on."""
 
     layers: list[Array]
-    priors: Array | None
+    priors: Array | None  # the prior variance of each row of each layer
     inputs: Scaling
     outputs: Scaling
     X: Array
@@ -68,6 +76,13 @@ class NetworkState:
 
 @dataclass(frozen=True)
 class Network(Model):
+    """A perceptron trained by `GaussNewton`, whose uncertainty is that of its linearisation.
+
+    It learns its own features, so it leads on ridges, fronts and kinks, and with many runs. Fits
+    differ much from one random start to the next, so a committee keeps several and restarts the
+    worst. It learns from derivatives too, and is the only member that can train on a GPU.
+    """
+
     activation: str
     seed: int
     noise: float = FIRST_NOISE  # as a share of the output's variance; at first a guess
@@ -76,28 +91,40 @@ class Network(Model):
     learns = ("number", "mode")
     cost = 3.0
     needs_hybrid = False
+    # Its error can fall far in one round, when it finds the right features.
     can_leap = True
     uses_derivatives = True
+    # Its features have seen every run, which makes its leave-one-out residuals too small.
     handicap = 0.3
 
     @classmethod
     def n_starts(cls, task: LearningTask) -> int:
-        most = MOST_BY_TIER.get(task.tier, task.n_networks)
-        if seen := task.data.derivatives:  # they cost ten times more, and lag once thinned
-            thirds = 1 if len(seen) > _most_derivatives(task.data) else 2
-            most = math.ceil(most * thirds / 3)
         if task.subject == "mode" and task.hybrid and task.data.n_points <= FEW_RUNS:
-            return 0  # they would take most of the time, and the modes seldom lead so early
-        return min(task.n_networks, most if task.hybrid else max(most, 1))
+            # Networks would take most of the time, and the modes seldom lead so early.
+            return 0
+        count = MOST_BY_TIER.get(task.tier, task.n_networks)
+        derivatives = task.data.derivatives
+        if derivatives:
+            # Training then costs ten times more, and networks lag once derivatives are thinned.
+            is_thinned = len(derivatives) > _most_derivatives(task.data)
+            thirds = 1 if is_thinned else 2
+            count = math.ceil(count * thirds / 3)
+        if not task.hybrid:
+            # There is no other kind of member to learn this function.
+            count = max(count, 1)
+        return min(count, task.n_networks)
 
     @classmethod
     def start(cls, task: LearningTask, others: list[Member]) -> Member:
         if any(member.is_trained for member in others):
-            activation, takes_log = str(task.rng.choice(ACTIVATIONS)), bool(task.rng.integers(2))
+            activation = str(task.rng.choice(ACTIVATIONS))
+            learns_log = bool(task.rng.integers(2))
         else:
-            activation, takes_log = ACTIVATIONS[len(others) % 2], len(others) == 2
+            # The first networks take the activations in turn, and the third learns the logarithm.
+            activation = ACTIVATIONS[len(others) % 2]
+            learns_log = len(others) == 2
         model = cls(activation, task.seed())
-        return Member(f"{activation} network", model, task.views.main, task.sign * takes_log)
+        return Member(f"{activation} network", model, task.views.main, task.sign * learns_log)
 
     @classmethod
     def standing(cls, task: LearningTask) -> list[Member]:
@@ -109,43 +136,78 @@ class Network(Model):
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
         inputs = Scaling.of(data.X, data.weights, INPUT_STD)
         outputs = Scaling.of(data.Y, data.weights)
-        X, Y = inputs.apply(data.X), outputs.apply(data.Y)
-        solver = GaussNewton(tol=STALLED, noise=self.noise)
-        if (old := self.state) is None:
-            sizes, steps = [X.shape[1], *HIDDEN_SIZES, 1], FRESH_STEPS
-            layers = random_layers(sizes, True, None, np.random.default_rng(self.seed))
-        else:
-            layers = rescale_layers(old.layers, (old.inputs, old.outputs), (inputs, outputs))
-            solver.variances, steps = old.priors, WARM_STEPS
-            if old.derivatives:
-                solver.slope_weight = old.slope_weight
-        state, rows = NetworkState(layers, None, inputs, outputs, X, data.weights), None
+        state = self._make_start(data, inputs, outputs)
+
+        Y = outputs.apply(data.Y)
+        n_steps = FRESH_STEPS if self.state is None else WARM_STEPS
         if data.derivatives:
-            seen = data.derivatives.thinned(_most_derivatives(data))
-            seen, steps = seen.through(inputs.apply_piece(), data.X), 2 * steps // 3
-            seen = seen.with_slopes(seen.slopes * outputs.factor)
-            state = replace(state, Y=Y, derivatives=seen)
-            rows = Measurements.of(Y, data.weights, [seen])
-            rows = rows.converted(lambda part: _on(data.device, part)[0])
-        *layers, X_there, Y_there, weights = _on(data.device, *layers, X, Y, data.weights)
-        solver.start(layers, Perceptron(self.activation), X_there, Y_there, weights, rows)
-        for _ in range(round(steps * effort)):
+            derivatives = data.derivatives.thinned(_most_derivatives(data))
+            derivatives = derivatives.through(inputs.apply_piece(), data.X)
+            derivatives = derivatives.with_slopes(derivatives.slopes * outputs.factor)
+            state = replace(state, Y=Y, derivatives=derivatives)
+            # Each step then costs more.
+            n_steps = 2 * n_steps // 3
+
+        solver = self._start_solver(state, Y, data.device)
+        for _ in range(round(n_steps * effort)):
             solver.step()
             if solver.converged:
                 break
-        *layers, priors = (_as_array(part) for part in (*solver.layers, solver.variances))
-        state = replace(state, layers=layers, priors=priors, slope_weight=solver.slope_weight)
-        new = replace(self, noise=solver.noise, state=state)
-        residuals, variances = new._linearized.leave_one_out(Y)
-        return Trained(new, residuals * outputs.spread, variances * outputs.spread**2)
+
+        state = replace(
+            state,
+            layers=[_to_array(layer) for layer in solver.layers],
+            priors=_to_array(solver.variances),
+            slope_weight=solver.slope_weight,
+        )
+        network = replace(self, noise=solver.noise, state=state)
+        residuals, variances = network._linearized.leave_one_out(Y)
+        return Trained(network, residuals * outputs.spread, variances * outputs.spread**2)
+
+    def _make_start(self, data: TrainingSet, inputs: Scaling, outputs: Scaling) -> NetworkState:
+        """Return the last network in the new scalings, with its priors, or else a random one."""
+        X = inputs.apply(data.X)
+        old = self.state
+        if old is None:
+            sizes = [X.shape[1], *HIDDEN_SIZES, 1]
+            rng = np.random.default_rng(self.seed)
+            layers = random_layers(sizes, output_bias=True, std=None, rng=rng)
+            return NetworkState(layers, None, inputs, outputs, X, data.weights)
+        layers = rescale_layers(old.layers, (old.inputs, old.outputs), (inputs, outputs))
+        return NetworkState(layers, old.priors, inputs, outputs, X, data.weights)
+
+    def _start_solver(self, start: NetworkState, Y: Array, device: str) -> GaussNewton:
+        solver = GaussNewton(tol=LEAST_GAIN, noise=self.noise)
+        solver.variances = start.priors
+        if self.state and self.state.derivatives:
+            solver.slope_weight = self.state.slope_weight
+
+        to_device = partial(_to_device, device=device)
+        measurements = start.measurements
+        solver.start(
+            [to_device(layer) for layer in start.layers],
+            Perceptron(self.activation),
+            to_device(start.X),
+            to_device(Y),
+            to_device(start.weights),
+            measurements and measurements.converted(to_device),
+        )
+        return solver
 
     @cached_property
     def _linearized(self) -> Linearized:
         state = self.state
         assert state is not None
-        rows, slopes = (state.X, state.weights), (state.measurements, state.slope_weight)
-        architecture = Perceptron(self.activation)
-        return Linearized(state.layers, architecture, *rows, self.noise, state.priors, *slopes)
+        return Linearized(
+            state.layers,
+            Perceptron(self.activation),
+            state.X,
+            state.weights,
+            self.noise,
+            state.priors,
+            state.measurements,
+            state.slope_weight,
+        )
 
     @cached_property
     def piece(self) -> Piece:
@@ -189,13 +251,16 @@ def _most_derivatives(data: TrainingSet) -> int:
     return int(np.clip(DERIVATIVES_A_RUN * len(data.X), *DERIVATIVES_RANGE))
 
 
-def _on(device: str, *arrays: Array) -> list[Any]:
+def _to_device(array: Array, device: str) -> Any:
+    """On a CPU the solver works on arrays, so that a helper process need not import torch."""
     if device == "cpu":
-        return list(arrays)
-    from ..._core.devices import as_tensor  # imports torch, which training on a CPU does without
+        return array
+    from ..._core.devices import as_tensor
 
-    return [as_tensor(array, device) for array in arrays]
+    return as_tensor(array, device)
 
 
-def _as_array(values: Any) -> Array:
-    return values.copy() if isinstance(values, np.ndarray) else values.cpu().numpy()
+def _to_array(values: Any) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.copy()
+    return values.cpu().numpy()

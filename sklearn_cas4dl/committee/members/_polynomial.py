@@ -1,36 +1,95 @@
 """A sparse Legendre expansion."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
 from ..._core.linalg import sure_cholesky, whitener
-from ..._core.rows import row_keys
 from ..._core.typing import Array
 from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
 from ...storage import Check, Field, Record, flag, floats, instance, number, optional
-from ...surrogate import Chain, Map, Piece, Polynomial, Scaling, legendre_basis
-from .._levels import Groups, Levels, groups_of
+from ...surrogate import Chain, Map, Piece, Polynomial, Scaling
 from .._member import LearningTask, Member, Model, Tier
-from .._sweeps import shared_levels
 from .._training_set import TrainingSet
+from ._polynomial_search import TermSearch
+from ._polynomial_terms import TERMS_A_POINT, TermLimits
 
-MOST_CANDIDATES = 2000
-MOST_DEGREE = 48
 MOST_TERMS = 400
-TERMS_A_POINT = 0.7
-TERM_FLATTERY = 3.0  # in log risk, of one term a row; Akaike's 2 holds for terms fixed in advance
+# The search for terms takes this many passes at full effort, on at most this many runs.
+SEARCH_PASSES = 6
 SEARCH_ROWS = 4096
-LOST_TRAIL = np.log(100)  # a search this far behind the last fit's terms went astray
-OVERHANG = 1.05  # of the box; every polynomial goes on this far
-MOST_REACH = 1e3  # likewise; none goes further
-PATIENCE = 20  # terms that may be added without a gain
-DERIVATIVES_A_RUN, DERIVATIVES_RANGE = 4, (500, 2000)
-TERMS_A_DERIVATIVE = 0.2
-FIRST_SLOPE_WEIGHT, SLOPE_WEIGHTS = 0.1, (1e-6, 1e3)  # the values' noise over the derivatives'
+# Each term for each run adds this to the log risk. Akaike's 2 holds for terms fixed in advance.
+OPTIMISM_OF_A_TERM = 3.0
+
+# The box spans [-1, 1]. Outside it, an input is followed at least this far, and then held constant.
+LEAST_REACH = 1.05
+# Beyond this, terms could overflow.
+MOST_REACH = 1e3
+
+# The noise variance of a standardised output is at least that of rounding.
+LEAST_NOISE = np.finfo(float).eps ** 2
+
+# To save time, derivatives are thinned to this many, within a range.
+DERIVATIVES_A_RUN = 4
+DERIVATIVES_RANGE = (500, 2000)
+# The slope weight is the values' noise variance over that of the derivatives. Its range keeps both
+# kinds of row in the fit where one of them is matched to rounding.
+FIRST_SLOPE_WEIGHT = 0.1
+SLOPE_WEIGHT_RANGE = (1e-6, 1e3)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows of the least-squares problem: a value for each run, and then any derivatives."""
+
+    points: Array  # (n_runs, n_inputs), in the box
+    weights: Array  # (n_runs,)
+    derivatives: Derivatives | None  # along directions in the box
+    slope_weight: float
+
+    @property
+    def row_scale(self) -> Array:
+        """The square root of each row's weight, of shape (n_rows, 1)."""
+        weights = self.weights
+        if self.derivatives:
+            weights = np.append(weights, self.slope_weight * weights[self.derivatives.rows])
+        return np.sqrt(weights)[:, None]
+
+    def form_matrix(self, terms: Array) -> Array:
+        """Return what each row measures of each term, weighted, of shape (n_rows, n_terms)."""
+        basis = Polynomial(terms, np.empty((len(terms), 0)))
+        matrix = basis.basis(self.points)
+        derivatives = self.derivatives
+        if derivatives:
+            slopes = basis.basis_slopes(self.points, derivatives.rows, derivatives.directions)
+            matrix = np.vstack([matrix, slopes])
+        return matrix * self.row_scale
+
+    def solve(self, terms: Array, targets: Array) -> tuple[Array, Array]:
+        """Return the least-squares coefficients, and the weighted residuals."""
+        matrix = self.form_matrix(terms)
+        weighted_targets = targets * self.row_scale
+        coefficients = np.linalg.lstsq(matrix, weighted_targets, rcond=None)[0]
+        return coefficients, weighted_targets - matrix @ coefficients
+
+    def balance(self, terms: Array, targets: Array) -> "Design":
+        """Reweight the derivatives so that their residuals are as large as those of the values.
+
+        Each kind's noise is its sum of squared residuals over its sum of 1 - leverage.
+        """
+        _, residuals = self.solve(terms, targets)
+        leverages = np.square(np.linalg.qr(self.form_matrix(terms))[0]).sum(1)
+
+        def estimate_noise(rows: slice) -> float:
+            dof = np.sum(1 - leverages[rows])
+            return np.sum(residuals[rows] ** 2) / max(dof, 1) + LEAST_NOISE
+
+        n_runs = len(self.points)
+        ratio = estimate_noise(slice(n_runs)) / estimate_noise(slice(n_runs, None))
+        slope_weight = np.clip(self.slope_weight * ratio, *SLOPE_WEIGHT_RANGE)
+        return replace(self, slope_weight=float(slope_weight))
 
 
 @dataclass(frozen=True)
@@ -50,6 +109,12 @@ class PolynomialState:
 
 @dataclass(frozen=True)
 class SparsePolynomial(Model):
+    """A least-squares fit of a few products of Legendre polynomials, chosen by `TermSearch`.
+
+    It leads where the output is very smooth or has few interactions, and can then be exact to
+    rounding. It is poor at kinks and jumps. It learns from derivatives as further rows.
+    """
+
     state: PolynomialState | None = None
 
     learns = ("number", "mode")
@@ -65,99 +130,113 @@ class SparsePolynomial(Model):
         return members
 
     def fitted(self, data: TrainingSet, effort: float) -> Trained:
-        X, weights, root = data.X, data.weights, np.sqrt(data.weights)
-        reach = np.vstack([data.box, X])
-        to_box = unit_box(np.array([reach.min(0), reach.max(0)]))
-        outputs = Scaling.of(data.Y, weights)
-        T, Y = to_box(X), outputs.apply(data.Y)
-        rows = slice(None, None, -(-len(X) // SEARCH_ROWS))
-        start = None if self.state is None else self.state.polynomial.degrees
-        # Nearly equal points count once. With more terms it would pass through all the others,
-        # whose leave-one-out residuals are then 0 / 0 and read as a perfect fit.
-        most = min(MOST_TERMS, int(TERMS_A_POINT * data.n_points))
-        n_passes = max(1, round(6 * effort))
-        if data.derivatives and len(X) <= SEARCH_ROWS:
-            return self._fitted_with_derivatives(data, to_box, start, n_passes, most)
-        degrees = _search(
-            lambda terms: legendre_basis(T[rows], terms) * root[rows, None],
-            (root * Y[:, 0])[rows],
-            TermLimits.of(data),
-            start,
-            n_passes,
-            most,
-        )
-        basis = legendre_basis(T, degrees)
-        coefficients = np.linalg.lstsq(basis * root[:, None], Y * root[:, None], rcond=None)[0]
-        residuals = Y - basis @ coefficients
-        noise = float(weights @ residuals[:, 0] ** 2) / max(len(X) - len(degrees), 1) + 1e-32
-        polynomial = Polynomial(degrees, coefficients)
-        state = PolynomialState(to_box, polynomial, outputs, noise, X, weights)
-        variances = SparsePolynomial(state).posterior.variance(X)[:, None]
-        residuals, variances = left_out_by_leverage(residuals, variances, noise / weights[:, None])
-        return _trained(state, residuals, variances)
+        extent = np.vstack([data.box, data.X])
+        to_box = unit_box(np.array([extent.min(0), extent.max(0)]))
+        outputs = Scaling.of(data.Y, data.weights)
+        targets = outputs.apply(data.Y)
 
-    def _fitted_with_derivatives(
-        self, data: TrainingSet, to_box: Map, start: Array | None, n_passes: int, most: int
-    ) -> Trained:
-        """They are further rows, weighted so that their residuals are as large as the values'."""
-        assert data.derivatives is not None
-        T, n, outputs = to_box(data.X), len(data.X), Scaling.of(data.Y, data.weights)
-        seen = data.derivatives.thinned(int(np.clip(DERIVATIVES_A_RUN * n, *DERIVATIVES_RANGE)))
-        seen = seen.with_slopes(seen.slopes * outputs.factor).through(to_box, data.X)
-        targets = np.vstack([outputs.apply(data.Y), seen.slopes])
-        weight = FIRST_SLOPE_WEIGHT if self.state is None else self.state.slope_weight
-        root = _row_scale(data.weights, seen, weight)
-        degrees = _search(
-            lambda terms: _observed(T, terms, seen) * root,
-            (targets * root)[:, 0],
-            TermLimits.of(data),
-            start,
-            n_passes,
-            min(MOST_TERMS, most + int(TERMS_A_DERIVATIVE * len(seen))),
-        )
-        basis, runs = _observed(T, degrees, seen), np.append(np.arange(n), seen.rows)
-        for turn in range(3):
-            root = _row_scale(data.weights, seen, weight)
-            rows = basis * root
-            coefficients = np.linalg.lstsq(rows, targets * root, rcond=None)[0]
-            misses = targets * root - rows @ coefficients
-            if turn < 2:
-                slack = (1 - np.square(np.linalg.qr(rows)[0]).sum(1)).clip(min=1e-6)
-                noises = [np.sum(misses[k] ** 2) / slack[k].sum() for k in np.s_[:n, n:]]
-                ratio = (noises[0] + 1e-30) / (noises[1] + 1e-30)
-                weight = float(np.clip(weight * ratio, *SLOPE_WEIGHTS))
-        noise = float(np.sum(misses**2)) / max(len(rows) - len(degrees), 1) + 1e-32
-        polynomial = Polynomial(degrees, coefficients)
+        derivatives = None
+        if data.derivatives and len(data.X) <= SEARCH_ROWS:
+            most = int(np.clip(DERIVATIVES_A_RUN * len(data.X), *DERIVATIVES_RANGE))
+            derivatives = data.derivatives.thinned(most).through(to_box, data.X)
+            derivatives = derivatives.with_slopes(derivatives.slopes * outputs.factor)
+            targets = np.vstack([targets, derivatives.slopes])
+        slope_weight = self.state.slope_weight if self.state else FIRST_SLOPE_WEIGHT
+        design = Design(to_box(data.X), data.weights, derivatives, slope_weight)
+
+        terms = self._choose_terms(data, design, targets, effort)
+        if derivatives:
+            design = design.balance(terms, targets)
+        coefficients, residuals = design.solve(terms, targets)
+        noise = np.sum(residuals**2) / max(len(targets) - len(terms), 1) + LEAST_NOISE
         state = PolynomialState(
-            to_box, polynomial, outputs, noise, data.X, data.weights, seen, weight
+            to_box=to_box,
+            polynomial=Polynomial(terms, coefficients),
+            outputs=outputs,
+            noise=float(noise),
+            X=data.X,
+            weights=data.weights,
+            derivatives=derivatives,
+            slope_weight=design.slope_weight,
         )
-        posterior = SparsePolynomial(state).posterior
-        residuals, variances = posterior.leave_runs_out(rows.__getitem__, misses, runs, n)
-        return _trained(state, residuals / root[:n], variances / root[:n] ** 2)
+
+        left_out, variances = SparsePolynomial(state)._leave_one_out(design, residuals)
+        reach = _find_reach(terms, error=np.sqrt(np.mean(left_out**2)))
+        state = replace(state, to_box=replace(to_box, low=-reach, high=reach), has_reach=True)
+        return Trained(SparsePolynomial(state), left_out * outputs.spread, variances)
+
+    def _choose_terms(
+        self, data: TrainingSet, design: Design, targets: Array, effort: float
+    ) -> Array:
+        n_observations = data.n_points  # in which nearly equal points count once
+        if design.derivatives:
+            n_observations += len(design.derivatives)
+        else:
+            rows = slice(None, None, math.ceil(len(data.X) / SEARCH_ROWS))
+            design = replace(design, points=design.points[rows], weights=design.weights[rows])
+            targets = targets[rows]
+
+        search = TermSearch(
+            columns_of=design.form_matrix,
+            targets=(targets * design.row_scale)[:, 0],
+            limits=TermLimits.of(data),
+            most_terms=min(MOST_TERMS, int(TERMS_A_POINT * n_observations)),
+        )
+        last_terms = self.state.polynomial.degrees if self.state else None
+        return search.run(last_terms, n_passes=max(1, round(SEARCH_PASSES * effort)))
+
+    def _leave_one_out(self, design: Design, weighted_residuals: Array) -> tuple[Array, Array]:
+        """Return each run's residual, and its variance, had the coefficients not seen that run."""
+        state = self.state
+        assert state is not None
+        n_runs = len(state.X)
+        scale = design.row_scale[:n_runs]
+        if state.derivatives is None:
+            variances = self.posterior.variance(state.X)[:, None]
+            row_noise = state.noise / scale**2
+            return left_out_by_leverage(weighted_residuals / scale, variances, row_noise)
+
+        # A run's derivatives would give its value away, so they are left out with it.
+        matrix = design.form_matrix(state.polynomial.degrees)
+        run_of_row = np.append(np.arange(n_runs), state.derivatives.rows)
+        residuals, variances = self.posterior.leave_runs_out(
+            lambda rows: matrix[rows], weighted_residuals, run_of_row, n_runs
+        )
+        return residuals / scale, variances / scale**2
 
     def run_variance(self, X: Array) -> Array:
-        """Beyond the box, add what the next degree could do, and what being held constant costs."""
+        """Beyond the box, add what the next degree could do, and what being held constant costs.
+
+        For an input at t, with next degree k and reach R, these add
+
+            noise (T_k(min(t, R)) - T_k(LEAST_REACH))^2 + max(t - R, 0)^2,
+
+        where T_k is the Chebyshev polynomial, which grows fastest of all of that degree.
+        """
         state = self.state
         assert state is not None
         variance = super().run_variance(X)
         if not state.has_reach:
             return variance
-        free = np.abs((X - state.to_box.center) * state.to_box.factor)
-        beyond = (free > OVERHANG).any(1)
-        free, degrees = free[beyond], _first_missing(state.polynomial.degrees)
-        held = np.minimum(free, state.to_box.high)
-        growth = np.cosh(degrees * np.arccosh(held.clip(min=OVERHANG)))
-        growth -= np.cosh(degrees * np.arccosh(OVERHANG))
-        variance[beyond, 0] += (state.noise * growth**2 + (free - held) ** 2).sum(1)
+        distances = np.abs((X - state.to_box.center) * state.to_box.factor)
+        is_outside = (distances > LEAST_REACH).any(1)
+        distances = distances[is_outside]
+        held = np.minimum(distances, state.to_box.high)
+
+        degrees = _next_degrees(state.polynomial.degrees)
+        growth = np.cosh(degrees * np.arccosh(held.clip(min=LEAST_REACH)))
+        growth -= np.cosh(degrees * np.arccosh(LEAST_REACH))
+        variance[is_outside, 0] += (state.noise * growth**2 + (distances - held) ** 2).sum(1)
         return variance
 
     @property
     def handicap(self) -> float:
-        """Its terms were picked by the very residuals that it leaves out, so each flatters them."""
+        """Its leave-one-out residuals are too small, as they were used to pick each term."""
         assert self.state is not None
-        if self.state.derivatives:  # they let it pick more terms than there are values
+        if self.state.derivatives:
+            # It may then have more terms than there are runs, so their ratio says little.
             return 1.0
-        return TERM_FLATTERY * self.n_terms / len(self.state.X)
+        return OPTIMISM_OF_A_TERM * self.n_terms / len(self.state.X)
 
     @property
     def n_terms(self) -> int:
@@ -176,11 +255,11 @@ class SparsePolynomial(Model):
         def features(X: Array) -> Array:
             return state.polynomial.basis(state.to_box(X))
 
-        if (seen := state.derivatives) is None:
+        if state.derivatives is None:
             return FeaturePosterior.given(features, state.X, state.weights, state.noise)
-        rows = _observed(state.to_box(state.X), state.polynomial.degrees, seen)
-        rows *= _row_scale(state.weights, seen, state.slope_weight)
-        factor = sure_cholesky(rows.T @ rows, state.noise)
+        design = Design(state.to_box(state.X), state.weights, state.derivatives, state.slope_weight)
+        matrix = design.form_matrix(state.polynomial.degrees)
+        factor = sure_cholesky(matrix.T @ matrix, state.noise)
         return FeaturePosterior(features, whitener(factor), state.noise)
 
     @classmethod
@@ -202,169 +281,24 @@ class SparsePolynomial(Model):
         ]
 
 
-def _trained(state: PolynomialState, residuals: Array, variances: Array) -> Trained:
-    limits = _reach(state.polynomial.degrees, float(np.sqrt(np.mean(residuals**2))))
-    state = replace(state, to_box=replace(state.to_box, low=-limits, high=limits), has_reach=True)
-    return Trained(SparsePolynomial(state), residuals * state.outputs.spread, variances)
-
-
-def _observed(T: Array, degrees: Array, seen: Derivatives) -> Array:
-    """Return the terms' values at the training rows, and then their derivatives."""
-    terms = Polynomial(degrees, np.empty((len(degrees), 0)))
-    return np.vstack([terms.basis(T), terms.basis_slopes(T, seen.rows, seen.directions)])
-
-
-def _row_scale(weights: Array, seen: Derivatives, slope_weight: float) -> Array:
-    return np.sqrt(np.append(weights, slope_weight * weights[seen.rows]))[:, None]
-
-
 def unit_box(box: Array) -> Map:
+    """Map the box, given as its least and its greatest corner, to [-1, 1] in each input."""
     low, high = box
     factor = 2 / np.maximum(high - low, 1e-12)
-    return Map(center=(low + high) / 2, factor=factor, low=-OVERHANG, high=OVERHANG)
+    return Map(center=(low + high) / 2, factor=factor, low=-LEAST_REACH, high=LEAST_REACH)
 
 
-def _first_missing(degrees: Array) -> Array:
+def _next_degrees(terms: Array) -> Array:
     """Return, for each input, the degree above its highest."""
-    return degrees.max(0) + 1
+    return terms.max(0) + 1
 
 
-def _reach(degrees: Array, error: float) -> Array:
+def _find_reach(terms: Array, error: float) -> Array:
     """Say how far each input may leave the box before it is held constant.
 
     An error of degree k grows no faster than the Chebyshev polynomial cosh(k arccosh t). The reach
-    is where the leave-one-out ``error`` would have grown to the output's spread.
+    is the t at which the leave-one-out ``error`` would have grown to the output's spread, 1.
     """
-    headroom = np.arccosh(1 / np.clip(error, 1e-16, 1))
-    return np.cosh(headroom / _first_missing(degrees)).clip(OVERHANG, MOST_REACH)
-
-
-@dataclass(frozen=True)
-class TermLimits:
-    """The terms that the runs' design can tell apart.
-
-    Another would fit the runs as well and swing between them, where no residual shows it.
-    """
-
-    highest: Array  # degree, by input
-    never_together: Array  # marks the pairs of inputs that no run moves both of
-    groups: Groups | None
-
-    @classmethod
-    def of(cls, data: TrainingSet) -> "TermLimits":
-        highest, patterns = np.full(data.X.shape[1], MOST_DEGREE), set()
-        for j, column in enumerate(data.X.T):
-            levels, n_known = Levels.of(column), len(np.unique(column))
-            if n_shared := len(shared_levels(levels, data)):
-                is_twin = levels.pattern in patterns  # the raw form of a logged input
-                n_known = 0 if is_twin else n_shared
-                patterns.add(levels.pattern)
-            elif n_known > data.n_points / 2:
-                continue
-            if data.derivatives and data.derivatives.directions[:, j].any():
-                n_known *= 2
-            # Least squares on n even levels is stable up to a degree of about 2 sqrt(n).
-            highest[j] = np.clip(min(n_known - 1, np.ceil(2 * n_known**0.5)), 0, MOST_DEGREE)
-        if data.derivatives:  # they show what each input does at every run
-            return cls(highest, np.zeros((len(highest),) * 2, dtype=bool), None)
-        usual = stats.mode(data.X).mode
-        moved = 1.0 * (usual != data.X)
-        return cls(highest, np.triu(moved.T @ moved == 0, 1), groups_of(data.X))
-
-    def among(self, terms: Array) -> Array:
-        terms = terms[((terms >= 0) & (terms <= self.highest)).all(1)]
-        if not self.never_together.any():
-            return terms
-        has = 1.0 * (terms > 0)
-        return terms[~(has @ self.never_together * has).any(1)]
-
-    def usable(self, terms: Array, picked: list[int]) -> Array | bool:
-        """Keep the factors in the groups' inputs fewer than the groups, or they would fit any."""
-        if self.groups is None:
-            return True
-        factors = row_keys(terms[:, self.groups.columns])
-        has_room = len(set(factors[picked])) + 1 <= TERMS_A_POINT * (self.groups.by_row.max() + 1)
-        return has_room or np.isin(factors, factors[picked])
-
-
-def _neighbours(degrees: Array, allowed: TermLimits, limit: int) -> Array:
-    """List the terms, then those near each in turn. Steps of 2 follow odd and even functions."""
-    unit = np.eye(degrees.shape[1], dtype=np.int64)
-    steps = np.vstack([unit, 2 * unit, -unit])
-    near = (degrees[: max(1, 4 * limit // len(steps)), None] + steps).reshape(-1, len(unit))
-    terms = np.vstack([degrees, allowed.among(near)])
-    return terms[np.sort(np.unique(row_keys(terms), return_index=True)[1])][:limit]
-
-
-def _search(
-    columns_of: Callable[[Array], Array],
-    y: Array,
-    allowed: TermLimits,
-    start: Array | None,
-    n_passes: int,
-    most: int,
-) -> Array:
-    """Grow the terms from those of the last fit, by orthogonal least squares on weighted rows."""
-
-    def ordered(terms: Array) -> tuple[list[int], int, float]:
-        return _greedy_columns(columns_of(terms), y, most, partial(allowed.usable, terms))
-
-    constant = np.zeros((1, len(allowed.highest)), dtype=np.int64)
-    basics = _neighbours(constant, allowed, MOST_CANDIDATES)
-    basics = _neighbours(basics, allowed, min(500, 2 * len(y)))
-    start = None if start is None else allowed.among(start)
-    degrees = terms = constant if start is None else start
-    best = np.inf
-    for _ in range(n_passes):
-        candidates = np.vstack([constant, basics, _neighbours(terms, allowed, MOST_CANDIDATES)])
-        candidates = candidates[np.sort(np.unique(row_keys(candidates), return_index=True)[1])]
-        order, size, score = ordered(candidates)
-        gain, terms = best - score, candidates[order]
-        if gain > 0:
-            best, degrees = score, terms[:size]
-        if gain < 0.05:
-            break
-    # Runs that crowd onto a threshold are nearly dependent, which can lead the search off a plane.
-    plane = allowed.among(np.vstack([constant, np.eye(constant.size, dtype=np.int64)]))
-    for known in [plane] if start is None else [start, plane]:
-        order, size, score = ordered(known)
-        if score + LOST_TRAIL < best:
-            best, degrees = score, known[order[:size]]
-    return degrees
-
-
-def _greedy_columns(
-    columns: Array, y: Array, most: int, may_follow: Callable[[list[int]], Array | bool]
-) -> tuple[list[int], int, float]:
-    """Order columns by orthogonal least squares, column 0 first.
-
-    Returns the order, how many of it to keep, and their score: the log of the leave-one-out
-    error, plus a charge for each search, since the best of many columns always gains a little.
-    """
-    n_rows, n_columns = columns.shape
-    most = max(1, min(most, n_columns, int(TERMS_A_POINT * n_rows)))
-    basis, leverage, residual = np.empty((most, n_rows)), np.zeros(n_rows), y.copy()
-    norms = np.einsum("ij,ij->j", columns, columns)
-    floor, overlaps = 1e-9 * norms + 1e-300, residual @ columns
-    order: list[int] = []
-    pick, charge, best, best_size = 0, 0.0, np.inf, 1
-    for size in range(1, most + 1):
-        direction, earlier = columns[:, pick], basis[: size - 1]
-        for _ in range(2):  # the second pass restores orthogonality
-            direction = direction - (earlier @ direction) @ earlier
-        basis[size - 1] = direction = direction / np.linalg.norm(direction)
-        order.append(pick)
-        residual -= (direction @ residual) * direction
-        leverage += direction**2
-        error = np.mean((residual / (1 - leverage).clip(min=1e-9)) ** 2)
-        charge += np.log(n_columns) / max(n_rows - size, 1)
-        if (score := np.log(error + 1e-28) + charge) < best:
-            best, best_size = score, size
-        # Two products beat one with two rows, which BLAS would first copy the matrix for.
-        norms -= (direction @ columns) ** 2
-        overlaps = residual @ columns
-        usable = (norms > floor) & may_follow(order)
-        if size - best_size >= PATIENCE or not usable.any():
-            break
-        pick = int(np.argmax(np.where(usable, overlaps**2 / np.maximum(norms, floor), -1)))
-    return order, best_size, float(best)
+    allowed_growth = 1 / np.clip(error, np.sqrt(LEAST_NOISE), 1)
+    reach = np.cosh(np.arccosh(allowed_growth) / _next_degrees(terms))
+    return reach.clip(LEAST_REACH, MOST_REACH)
