@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from .._core.typing import Array
 from ..gp import Derivatives
+from ..transforms import decompose
 from ._measurements import Measurements
 
 # Gauss-Newton takes at most this many derivatives, or as many as there are values if that is more.
@@ -39,9 +39,12 @@ class Examples:
         n_outputs = self.Y.shape[1]
         if n_outputs <= most:
             return self
-        _, sizes, shapes = linalg.svd(self.Y * np.sqrt(self.weights)[:, None], full_matrices=False)
-        n_modes = int(np.clip(np.sum(sizes > LEAST_MODE * sizes[0]), 1, most))
-        return replace(self, modes=shapes[:n_modes] * np.sqrt(n_outputs / n_modes))
+        # The network's modes must span the mean too, which is not 0 for unscaled outputs. One
+        # more row, opposite the mean and as heavy as all others, puts the centre at the origin.
+        rows = np.vstack([self.Y, -self.mean])
+        weights = np.append(self.weights, self.weights.sum())
+        orthonormal = decompose(rows, weights, tol=LEAST_MODE).duals.T[:most]
+        return replace(self, modes=orthonormal * np.sqrt(n_outputs / len(orthonormal)))
 
     def to_targets(self, values: Array) -> Array:
         """Map outputs, along the last axis, to what the network learns."""

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skorch.callbacks import Callback, EarlyStopping, EpochScoring
 
 from sklearn_cas4dl import CAS4DLRegressor, DNNRegressor, load, make_pool, problems, save
+from sklearn_cas4dl.network._examples import Examples
 from tests.helpers import error, small_network, smooth
 
 SOLVERS = {
@@ -178,3 +179,10 @@ def test_a_field_keeps_gauss_newtons_accuracy(pool, with_gradients, tmp_path):
     assert np.mean(np.abs(mean - field) <= 1.96 * std) > 0.85
     save(model, tmp_path / "field.cas4dl")
     assert_allclose(load(tmp_path / "field.cas4dl").predict(pool, True), (mean, std), atol=1e-9)
+
+
+def test_the_modes_of_an_unscaled_field_span_its_mean(rng):
+    Y = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 9)) + rng.normal(size=9)
+    examples = Examples(Y[:, :1], Y, rng.uniform(0.5, 2, 20)).on_leading_modes(5)
+    assert len(examples.modes) == 3
+    np.testing.assert_allclose(examples.to_outputs(examples.targets), Y, atol=1e-12)
