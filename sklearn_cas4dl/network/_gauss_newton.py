@@ -54,7 +54,7 @@ LEAST_SLOPE_WEIGHT = 1e-3
 MOST_SLOPE_WEIGHT = 1e3
 
 
-class Iterate(NamedTuple):
+class TrialStep(NamedTuple):
     """Weights that a step has tried, with their weighted residuals and their objective."""
 
     theta: Any
@@ -197,7 +197,7 @@ class GaussNewton:
         # No step helps under these priors. The next ones may differ, so the damping starts anew.
         self.damping = 1.0
 
-    def _try_step(self, system: RidgeSystem, factor: Any, linear_part: Any) -> Iterate:
+    def _try_step(self, system: RidgeSystem, factor: Any, linear_part: Any) -> TrialStep:
         """Take the damped step, then bend it until the outputs move as the linear model said.
 
         With the Jacobian J and c = 1 / (1 + damping), the step solves
@@ -224,9 +224,9 @@ class GaussNewton:
             best = corrected
         return best
 
-    def _evaluate(self, theta: Any, prior: Any) -> Iterate:
+    def _evaluate(self, theta: Any, prior: Any) -> TrialStep:
         residual = self._compute_residual(theta)
-        return Iterate(theta, residual, self._compute_objective(theta, residual, prior))
+        return TrialStep(theta, residual, self._compute_objective(theta, residual, prior))
 
     def _compute_residual(self, theta: Any) -> Any:
         layers = unflatten(theta, self.shapes)

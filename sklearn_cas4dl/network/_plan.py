@@ -14,7 +14,7 @@ from ._solvers import Workload, check_fits_in_memory, first_order_solver
 from ._user_network import UserNetwork
 
 
-class Plan(NamedTuple):
+class TrainingPlan(NamedTuple):
     """A blueprint whose solver is settled, and the size of that solver's task."""
 
     blueprint: Blueprint
@@ -28,7 +28,7 @@ def plan_training(
     n_features: int,
     n_outputs: int,
     has_gradients: bool = False,
-) -> Plan:
+) -> TrainingPlan:
     """Choose the solver for data of this size, and try the user's parts before any training."""
     module = None
     if blueprint.module is None:
@@ -66,7 +66,7 @@ def plan_training(
     if blueprint.criterion or blueprint.optimizer or blueprint.settings:
         network = module or blueprint.new_network(n_features, 1, seed=0)
         _check_criterion_and_optimizer(blueprint, network, work.n_outputs)
-    return Plan(blueprint, work)
+    return TrainingPlan(blueprint, work)
 
 
 def _allowed_solvers(blueprint: Blueprint, callbacks: Any, module: UserNetwork | None) -> list[str]:

@@ -27,7 +27,7 @@ from ._examples import Examples
 from ._gradients import trusted_gradients
 from ._layers import as_piece
 from ._net import WeightedNet
-from ._plan import Plan, plan_training
+from ._plan import TrainingPlan, plan_training
 from ._portable import pack, unpack
 from ._settings import is_setting_of_part, read_settings
 from ._start import Start
@@ -377,7 +377,7 @@ class DNNRegressor(PieceRegressor):
                 "start again."
             )
 
-    def _plan(self, data: FitData) -> Plan:
+    def _plan(self, data: FitData) -> TrainingPlan:
         """Check the settings against the data, and settle the solver."""
         n_points, n_features = data.points.shape
         n_outputs = data.outputs.size
@@ -431,7 +431,7 @@ class DNNRegressor(PieceRegressor):
         tests = self._units.scale(data.points[rows], data.values[rows], np.ones(len(rows)))
         return held_out.append_scores(self._batch_scores, held_out.score(self._trained, tests))
 
-    def _train(self, plan: Plan, examples: Examples, warm: Start | None) -> TrainedNetwork:
+    def _train(self, plan: TrainingPlan, examples: Examples, warm: Start | None) -> TrainedNetwork:
         """Gauss-Newton compares several starts by their evidence. Other solvers take one."""
         blueprint, work = plan
         device = resolve_device(self.device)
