@@ -4,7 +4,8 @@ Start at ``_loop.py``. The names beside the regressor serve ``persistence``.
 """
 
 from ..journal import Run
-from ._learner import Learner, freeze
+from ._export import freeze
+from ._learner import Learner
 from ._pool import Grid
 from ._regressor import CAS4DLRegressor, fitted_attributes
 from ._study import Dataset, Study

@@ -41,9 +41,10 @@ from ._arguments import (
 )
 from ._ask_tell import AskTell, columns_of_told, receive
 from ._binding import bound_to
+from ._export import freeze
 from ._history import forecast_table
 from ._journal_sync import JournalSync
-from ._learner import Learner, freeze
+from ._learner import Learner
 from ._loop import Loop
 from ._parallel import check_parallel, run_in_parallel
 from ._plausibility import warn_of_answer, warn_of_failures
@@ -490,7 +491,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """Export the surrogate as a float64 module that takes and gives the user's units."""
         check_is_fitted(self)
         learner = self._study.learner
-        is_wrapped = learner.head or learner.one_hot or learner.target_wrappers
+        is_wrapped = learner.transforms_inputs or learner.target_wrappers
         if learner.offers("to_torch") and not is_wrapped:
             return learner.final.to_torch()
         return self._as_surrogate(for_torch=True).to_torch()

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from sklearn.utils.validation import has_fit_parameter
 from skorch import NeuralNet
 from skorch.dataset import ValidSplit
@@ -26,6 +25,7 @@ from ..network._modules import (
     prediction_of,
     row_losses,
 )
+from ..tables._numbers import plain_array
 
 
 @dataclass
@@ -101,7 +101,7 @@ class SkorchLearner:
 
     def _typed(self, X: Any) -> Array:
         dtype = np.float64 if dtype_of(self.net.module_) == torch.float64 else np.float32
-        return np.array(X.toarray() if sparse.issparse(X) else X, dtype=dtype)
+        return np.array(plain_array(X), dtype=dtype)
 
     def _shaped_as_prediction(self, y: Array, points: Array) -> Array:
         """A loss would broadcast (n,) against (n, 1), and the net would learn a constant."""

@@ -266,7 +266,7 @@ class Study:
 
     def extra_values(self, X: Array) -> Array:
         assert self.extra is not None
-        values = np.asarray(self.extra(self.learner.framed(X)), dtype=np.float64)
+        values = np.asarray(self.extra(self.learner.as_users_table(X)), dtype=np.float64)
         if values.ndim != 2 or len(values) != len(X) or not np.isfinite(values).all():
             raise ValueError(
                 f"extra_dictionary must return finite values of shape ({len(X)}, n_functions) for "
@@ -349,7 +349,9 @@ class Study:
             self._focus(self.support.points, self.measure(), len(runs))
         self.sampler_is_current = False
         Y = _without_overflow(dataset.results(runs))
-        learner.train(dataset.inputs(runs), Y, weights, dataset.outputs, dataset.gradients(runs))
+        learner.fit_estimator(
+            dataset.inputs(runs), Y, weights, dataset.outputs, dataset.gradients(runs)
+        )
         for run, weight in zip(runs, weights.tolist(), strict=True):
             run.weight = weight
 

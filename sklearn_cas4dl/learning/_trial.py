@@ -22,7 +22,7 @@ def check_learner(learner: Learner, pool: Array, n_rows: int, outputs: Outputs |
     """
     if learner.is_trained:
         return
-    if learner.is_own and (learner.is_prepared or not learner.head):
+    if learner.is_own and (learner.is_prepared or not learner.transformers):
         return  # this package's learners check their settings when they are prepared
     rng = np.random.default_rng(0)
     X = pool[rng.permutation(len(pool))[:n_rows]]
@@ -50,7 +50,7 @@ def _try(learner: Learner, pool: Array, X: Array, Y: Array, outputs: Outputs) ->
         if isinstance(trial.final, SkorchLearner):
             _make_quick(trial.regressor)
         trial.see_pool(pool, np.ones(len(pool)), len(X))
-        trial.train(X, Y, np.linspace(0.5, 2, len(X)), outputs)
+        trial.fit_estimator(X, Y, np.linspace(0.5, 2, len(X)), outputs)
         np.reshape(trial.predict(X), Y.shape)
 
 
