@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 from platformdirs import user_state_path
 
+from .._core.processes import find_process, start_time
 from .._core.validation import warn_user
 from ..journal import Choice, Journal, JournalError, Plan, Run
 from ..journal._plans import NO_ROUND, write_plan
@@ -68,7 +69,7 @@ class Recovery:
             is_new = journal.is_new
             journal.bind(self.columns)
             if is_new:
-                journal.set(OWNER, _identify(os.getpid()))
+                journal.set(OWNER, [os.getpid(), start_time(os.getpid())])
                 for key, value in self.simulator.items():
                     journal.set(key, value)
             points = np.array([run.point for run in self.unsaved])
@@ -123,21 +124,20 @@ class Recovery:
                 inputs = journal.stored_columns
                 if inputs is None or inputs.n_features != self.columns.n_features:
                     continue
-                owner = journal.setting(OWNER)
-                is_in_use = owner is not None and owner == _identify(owner[0])
-                if inputs.names == self.columns.names and not is_in_use:
+                if inputs.names == self.columns.names and not _is_in_use(journal):
                     found[path] = set(journal.states())
         return {path: uids for path, uids in found.items() if uids}
 
 
-def _identify(pid: int) -> list[int] | None:
-    """Process ids are reused, so the time at which the process began goes with it."""
-    try:
-        process = psutil.Process(pid)
-        is_alive = process.status() != psutil.STATUS_ZOMBIE
-        return [pid, round(process.create_time())] if is_alive else None
-    except psutil.Error:
-        return None
+def _is_in_use(journal: Journal) -> bool:
+    """Process ids are reused, so the owner is known by its id and the time at which it began."""
+    owner = journal.setting(OWNER)
+    if owner is None:
+        return False
+    process = find_process(*owner)
+    with suppress(psutil.Error):
+        return process is not None and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def _say(message: str) -> None:

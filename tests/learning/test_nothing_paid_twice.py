@@ -10,6 +10,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from sklearn.model_selection import KFold, cross_validate
 
@@ -72,6 +73,28 @@ def test_a_study_that_goes_on_to_its_end_removes_what_it_left(pool, state_folder
         study.set_params(warm_start=True).fit(pool)
     assert not any("did not end" in str(warning.message) for warning in said)
     assert not left_in(state_folder)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux dates a process by the present clock")
+@pytest.mark.usefixtures("runs_are_dear")
+def test_setting_the_clock_does_not_make_a_running_study_look_dead(pool, monkeypatch):
+    boot_time = psutil.boot_time
+    create_time = psutil.Process.create_time
+    started_beside = []
+
+    def simulate(X):
+        if len(oracle.batches) == 2:  # the first batch is in the recovery journal by now
+            with monkeypatch.context() as clock:
+                clock.setattr(psutil, "boot_time", lambda: boot_time() + 3600)
+                clock.setattr(psutil.Process, "create_time", lambda p: create_time(p) + 3600)
+                started_beside.append(cheap_study(oracle=smooth).fit(pool))
+        return smooth(X)
+
+    oracle = Counting(simulate)
+    with pytest.warns(OracleWarning) as said:
+        cheap_study(oracle=oracle).fit(pool)
+    assert started_beside
+    assert not any("did not end" in str(warning.message) for warning in said)
 
 
 @pytest.mark.usefixtures("runs_are_dear")
