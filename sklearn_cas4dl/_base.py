@@ -1,5 +1,6 @@
 """What the two learners share: input checks, and prediction through a surrogate's pieces."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,9 @@ from ._core.wrappers import refuse_untransformed_gradients
 from .surrogate import Piece, Surrogate, as_module
 from .tables import Columns, Encoded, Outputs, collected, read_gradients, read_outputs
 
-SAMPLE_ROWS = 16  # kept with the extreme ones, to check a loaded model on and to give its ranges
+# A model keeps this many of its training rows, and the extreme ones. They give the inputs' ranges,
+# and a loaded model is checked at them.
+SAMPLE_ROWS = 16
 
 
 class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
@@ -70,16 +73,18 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         mean : ndarray of shape (n_points, ...), with a run's shape after the first axis
         std : ndarray of the same shape, if ``return_std``
         """
-        if not self.__sklearn_is_fitted__():
+        if not self.__sklearn_is_fitted__():  # check_is_fitted is slow beside one prediction
             check_is_fitted(self)
-        points, shaped = self._encode(X), self._outputs.shaped
+        points = self._encode(X)
         if not return_std:
-            return shaped(self._mean(points))
-        mean, std = np.empty((2, len(points), self._outputs.size))
+            return self._outputs.shaped(self._mean(points))
+
+        mean = np.empty((len(points), self._outputs.size))
+        std = np.empty_like(mean)
         for start in range(0, len(points), CHUNK_ROWS):
             rows = slice(start, start + CHUNK_ROWS)
             mean[rows], std[rows] = self._mean_and_std(points[rows])
-        return shaped(mean), shaped(std)
+        return self._outputs.shaped(mean), self._outputs.shaped(std)
 
     @cached_property
     def _piece(self) -> Piece:
@@ -102,18 +107,24 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         return in_chunks(self._piece, points)
 
     def _encode(self, X: Any) -> Array:
+        """Check a table against the fitted columns, and return its rows as floats."""
         X = collected(X)
-        is_bare = type(X) is np.ndarray and X.shape[1:] == (self._columns.n_features,)
-        if not (isinstance(X, Encoded) or (is_bare and self._columns.names is None)):
-            if len(getattr(X, "shape", None) or np.asarray(X, dtype=object).shape) != 2:
-                self._columns.encode(X)  # says how to reshape it
-            validate_data(self, X, reset=False, skip_check_array=True)
-        return self._columns.encode(X)
+        columns = self._columns
+        is_plain_array = type(X) is np.ndarray and X.shape[1:] == (columns.n_features,)
+        if isinstance(X, Encoded) or (is_plain_array and columns.names is None):
+            return columns.encode(X)  # there are no names for scikit-learn to check
+
+        shape = getattr(X, "shape", None) or np.asarray(X, dtype=object).shape
+        if len(shape) != 2:
+            columns.encode(X)  # raises an error that says how to reshape it
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return columns.encode(X)
 
     def _as_encoded(self, X: Any) -> Array:
         """A posterior gets arrays that are encoded already, or a Pipeline's frames."""
-        is_encoded = isinstance(X, np.ndarray) and X.dtype == np.float64
-        return X if is_encoded else self._columns.encode(X)
+        if isinstance(X, np.ndarray) and X.dtype == np.float64:
+            return X
+        return self._columns.encode(X)
 
     def _take_inputs(self, X: Any, reset: bool) -> Array:
         """Encode rows to learn from. They set the columns, or may add levels to them."""
@@ -128,7 +139,8 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
                 self.feature_names_in_ = np.array(columns.names, dtype=object)
         else:
             validate_data(self, X, skip_check_array=True)
-        self._columns, self.n_features_in_ = columns, columns.n_features
+        self._columns = columns
+        self.n_features_in_ = columns.n_features
         return points
 
     def _read_training_set(
@@ -145,10 +157,13 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         X = collected(X)
         points = self._take_inputs(X, reset)
         values, outputs = read_outputs(y, X)
-        if not np.isfinite(values).all():
-            row = np.isfinite(values).all(1).argmin()
+        is_finite = np.isfinite(values).all(axis=1)
+        if not is_finite.all():
+            row = is_finite.argmin()
             raise ValueError(f"Input y contains NaN or infinity, in row {row}. Drop failed runs.")
-        weights, slopes = check_weights(sample_weight, len(points)), None
+        weights = check_weights(sample_weight, len(points))
+
+        slopes = None
         if dy is not None:
             slopes = read_gradients(dy, X, self._columns, outputs, y=y)
             refuse_untransformed_gradients(self)
@@ -157,9 +172,11 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
 
     def _publish(self, points: Array, outputs: Outputs) -> None:
         """End a fit on these encoded rows."""
-        spread_out = np.arange(0, len(points), -(-len(points) // SAMPLE_ROWS))
-        extremes = [*points.argmin(0), *points.argmax(0)]
-        self._outputs, self._sample = outputs, points[np.union1d(spread_out, extremes)]
+        stride = math.ceil(len(points) / SAMPLE_ROWS)
+        spaced_rows = np.arange(0, len(points), stride)
+        extreme_rows = [*points.argmin(axis=0), *points.argmax(axis=0)]
+        self._sample = points[np.union1d(spaced_rows, extreme_rows)]
+        self._outputs = outputs
         self._clear_cache()
 
     def _get_ready(self) -> None:

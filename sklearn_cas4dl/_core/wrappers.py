@@ -11,7 +11,7 @@ from typing import Any
 
 def refuse_untransformed_gradients(estimator: Any) -> None:
     for wrapper in _transforming_wrappers(estimator):
-        if hasattr(wrapper, "steps"):
+        if _is_pipeline(wrapper):
             raise ValueError(
                 "The Pipeline transforms X but not dy, so the derivatives are not those by the "
                 "inputs that this step gets. Leave the transformers out, as this regressor scales "
@@ -26,7 +26,7 @@ def refuse_untransformed_gradients(estimator: Any) -> None:
 
 def refuse_transformed_oracle(study: Any, has_own_units: bool) -> None:
     for wrapper in _transforming_wrappers(study):
-        if not hasattr(wrapper, "steps"):
+        if not _is_pipeline(wrapper):
             raise ValueError(
                 f"{type(wrapper).__name__} transforms y but not the oracle's answers, so its "
                 "predictions would be wrong. Move it inside the study, around its `estimator`."
@@ -42,23 +42,42 @@ def refuse_transformed_oracle(study: Any, has_own_units: bool) -> None:
 
 def _transforming_wrappers(estimator: Any) -> Iterator[Any]:
     """Yield the Pipelines and the target transformers whose ``fit`` has led to this estimator's."""
+    inner = estimator
+    for caller in _objects_being_fitted():
+        if _is_pipeline(caller):
+            *transformers, final = (step for _, step in caller.steps)
+            if final is inner:
+                if any(step not in (None, "passthrough") for step in transformers):
+                    yield caller
+                inner = caller
+        elif _transforms_targets_of(caller, inner):
+            yield caller
+            inner = caller
+        elif _fits_clones_of(caller, inner):
+            inner = caller
+
+
+def _objects_being_fitted() -> Iterator[Any]:
+    """Yield the ``self`` of each method named ``fit`` on the call stack, from the inside out."""
     frame = inspect.currentframe()
     while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "fit" else None
+        if frame.f_code.co_name == "fit" and "self" in frame.f_locals:
+            yield frame.f_locals["self"]
         frame = frame.f_back
-        *head, (_, final) = getattr(caller, "steps", None) or [(None, None)]
-        if final is estimator:
-            if any(step not in (None, "passthrough") for _, step in head):
-                yield caller
-            estimator = caller
-        elif getattr(caller, "regressor_", None) is estimator and hasattr(caller, "transformer_"):
-            yield caller
-            estimator = caller
-        elif _fits_clones_of(caller, estimator):
-            estimator = caller
+
+
+def _is_pipeline(caller: Any) -> bool:
+    """Other libraries' pipelines have a list of named steps too."""
+    steps = getattr(caller, "steps", None)
+    return isinstance(steps, list | tuple) and len(steps) > 0
+
+
+def _transforms_targets_of(caller: Any, estimator: Any) -> bool:
+    return getattr(caller, "regressor_", None) is estimator and hasattr(caller, "transformer_")
 
 
 def _fits_clones_of(caller: Any, estimator: Any) -> bool:
     """A search or an ensemble passes its data on to clones of the estimators that it holds."""
-    is_stock = type(caller).__module__.startswith("sklearn.") and not hasattr(caller, "steps")
-    return is_stock and type(estimator) in map(type, caller.get_params().values())
+    if not type(caller).__module__.startswith("sklearn."):
+        return False
+    return type(estimator) in map(type, caller.get_params().values())
