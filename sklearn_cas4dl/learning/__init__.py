@@ -1,13 +1,15 @@
 """`CAS4DLRegressor`: the only place where sampling, learners, goals and oracles meet.
 
-Start at ``_loop.py``. The names beside the regressor serve ``persistence``.
+Start at ``fit`` in ``_regressor.py``. The names beside the regressor serve ``persistence``.
 """
 
 from ..journal import Run
+from ._attributes import fitted_attributes
+from ._dataset import Dataset
 from ._export import freeze
 from ._learner import Learner
 from ._pool import Grid
-from ._regressor import CAS4DLRegressor, fitted_attributes
-from ._study import Dataset, Study
+from ._regressor import CAS4DLRegressor
+from ._study import Study
 
 __all__ = ["CAS4DLRegressor"]

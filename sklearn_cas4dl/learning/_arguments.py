@@ -1,27 +1,24 @@
-"""Checks of what the user gives a study, all made before any run is spent."""
+"""Reading and checking the arguments of ``fit``, before any run is spent."""
 
-import os
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from .._core.norms import check_inner_product
 from .._core.typing import Array
-from .._core.validation import check_option, check_positive
-from ..goals import Goal
-from ..oracles import CommandOracle
 from ..oracles._outcome import Outcome
-from ..tables import Columns, Outputs, read_gradients, read_outputs
+from ..tables import Columns, Outputs, collected, read_gradients, read_outputs
+from ._pool import Pool
+from ._study import Study
 
 
 @dataclass
 class KnownResults:
-    """Results that the user supplies, a flat row a point."""
+    """Results that the user supplies."""
 
-    points: Array
-    values: Array
+    points: Array  # (n_points, n_features)
+    values: Array  # (n_points, n_outputs)
     outputs: Outputs
     weights: Array | None = None
     dy: Array | None = None  # (n_points, n_outputs, n_features), if any is known
@@ -31,121 +28,80 @@ class KnownResults:
         return Outcome.of_row(self.values[row], self.outputs, dy=dy)
 
 
-def check_settings(model: Any) -> None:
-    for name in ("oracle", "extra_dictionary"):
-        if (value := getattr(model, name)) is not None and not callable(value):
-            raise TypeError(
-                f"{name} must be a callable that takes a batch of points; got {value!r}."
-            )
-    check_option(model.sampling, "sampling", ("auto", "tangent", "christoffel", "uniform"))
-    check_option(model.on_error, "on_error", ("record", "raise"))
-    if not isinstance(model.jac, bool | np.bool_):
-        raise TypeError(
-            f"jac must be True or False; got {model.jac!r:.80}. Have the oracle return (y, dy), "
-            "and set jac=True."
-        )
-    if model.target_error is not None:
-        check_positive(model.target_error, "target_error")
-    if not isinstance(model.journal, str | os.PathLike | None):
-        raise TypeError(f"journal must be the path of a file; got {model.journal!r}.")
-    if model.sampler is not None and not hasattr(model.sampler, "sample"):
-        raise TypeError(f"sampler must be a ChristoffelSampler; got {model.sampler!r}.")
-    if model.goal is not None and not isinstance(model.goal, Goal):
-        raise TypeError(
-            f"goal must be one of sklearn_cas4dl.goals, such as Optimum(); got {model.goal!r}."
-        )
+@dataclass
+class FitData:
+    """The arguments of ``fit``, as arrays of floats."""
+
+    pool: Pool
+    table: KnownResults | None  # y and dy: the answers if there is no oracle, else a check on it
+    prior: KnownResults | None  # X_init, y_init and dy_init
+    validation: KnownResults | None  # X_val, y_val and sample_weight_val
 
 
-def oracle_gives_gradients(oracle: Any, jac: bool) -> bool:
-    """An oracle that reads a solver's files knows that itself."""
-    declared = _declared_jac(oracle)
-    if jac and declared is False:
-        raise ValueError(
-            "jac=True, but none of the oracle's outputs has a `gradient` key to say where the "
-            "solver writes its derivatives."
-        )
-    return oracle is not None and bool(jac or declared)
+def read_fit_data(
+    oracle: Any,
+    earlier: Study | None,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    oracle_X: Any,
+    X_init: Any,
+    y_init: Any,
+    X_val: Any,
+    y_val: Any,
+    sample_weight_val: Any,
+    dy: Any,
+    dy_init: Any,
+) -> FitData:
+    """Encode the arguments, with the codes of an ``earlier`` study if that goes on."""
+    X = collected(X)
+    X_init = collected(X_init)
+    columns = columns_of_pool(X, earlier)
+    if X_init is not None and columns.categories:
+        columns = columns.with_levels_of(Columns.of(X_init, "X_init"))
+    pool = Pool(X, columns, sample_weight, collected(oracle_X), oracle)
 
-
-def oracle_returns_pairs(oracle: Any, jac: bool) -> bool:
-    return oracle is not None and bool(jac) and _declared_jac(oracle) is None
-
-
-def _declared_jac(oracle: Any) -> bool | None:
-    return bool(getattr(oracle, "jac", False)) if isinstance(oracle, CommandOracle) else None
-
-
-def check_schedule(n_samples: Any, has_prior_runs: bool) -> list[int]:
-    """Return the totals of runs that the user asks for. With prior runs, there need be none."""
-    if has_prior_runs and isinstance(n_samples, Integral) and n_samples == 0:
-        return [0]
-    steps = list(n_samples) if np.iterable(n_samples) else [n_samples]
-    whole = steps and all(isinstance(m, Integral) and not isinstance(m, bool) for m in steps)
-    if not whole or (np.diff([0, *steps]) <= 0).any():
-        raise ValueError(
-            "n_samples must be a positive integer budget, or an increasing schedule of cumulative "
-            f"totals such as [50, 100, 200]; got {n_samples!r}."
-        )
-    return [int(m) for m in steps]
-
-
-def _read_results(y: Any, X: Any, points: Array, name: str) -> KnownResults:
-    values, outputs = read_outputs(y, X, name=name)
-    if not np.isfinite(values).any():
-        raise ValueError(f"Input {name} contains only NaN or infinity; it holds no answer.")
-    return KnownResults(points, values, outputs)
-
-
-def with_gradients(
-    known: KnownResults | None, dy: Any, X: Any, y: Any, columns: Columns, suffix: str = ""
-) -> KnownResults | None:
-    """Add ``dy`` or ``dy_init`` to the results that it belongs to."""
-    if dy is None:
-        return known
-    if known is None:
-        raise ValueError(f"dy{suffix} needs the results y{suffix} that it is the gradient of.")
-    slopes = read_gradients(dy, X, columns, known.outputs, y=y, name=f"dy{suffix}")
-    return known if np.isnan(slopes).all() else replace(known, dy=slopes)
-
-
-def check_table(y: Any, X: Any, points: Array, required: bool) -> KnownResults | None:
-    if y is None and required:
+    table = None
+    if y is not None:
+        table = _read_results(y, X, pool.points, "y")
+    elif oracle is None:
         raise ValueError(
             "Without an oracle, CAS4DLRegressor requires y to be passed, but the target y is "
             "None. Set oracle=, or pass the table of answers as y."
         )
-    return None if y is None else _read_results(y, X, points, "y")
+    prior = _read_pair(X_init, y_init, "init", columns)
+    _add_gradients(table, dy, X, y, columns, suffix="")
+    _add_gradients(prior, dy_init, X_init, y_init, columns, suffix="_init")
+    validation = _read_validation_set(collected(X_val), y_val, sample_weight_val, columns)
+    return FitData(pool, table, prior, validation)
 
 
-def check_labelled(X: Any, y: Any, suffix: str, columns: Columns) -> KnownResults | None:
-    """Check a pair such as X_init and y_init."""
-    if X is None and y is None:
-        return None
-    if X is None or y is None:
-        raise ValueError(f"Give X_{suffix} and y_{suffix} together.")
-    return _read_results(y, X, columns.encode(X, f"X_{suffix}").copy(), f"y_{suffix}")
-
-
-def check_validation_set(X: Any, y: Any, weights: Any, columns: Columns) -> KnownResults | None:
-    if (answers := check_labelled(X, y, "val", columns)) is None:
-        return None
-    n_rows = len(answers.points)
-    answers.weights = np.ones(n_rows) if weights is None else np.asarray(weights, dtype=np.float64)
-    if answers.weights.shape != (n_rows,) or not 0 < answers.weights.sum() < np.inf:
-        raise ValueError("sample_weight_val must hold one weight a row, with a positive sum.")
-    if not np.isfinite(answers.values).all():
-        raise ValueError("y_val contains NaN or infinity; leave those rows out.")
-    return answers
+def columns_of_pool(X: Any, study: Study | None) -> Columns:
+    """Keep a study's order and codes, but take the types and new levels of a later pool."""
+    found = Columns.of(X)
+    if study is None:
+        return found
+    earlier = study.dataset.columns
+    merged = earlier.with_levels_of(found)
+    has_same_layout = (
+        found.n_features == earlier.n_features
+        and found.names == earlier.names
+        and found.categories == earlier.categories
+    )
+    if has_same_layout:
+        return replace(found, levels=merged.levels)
+    return merged
 
 
 def check_agreement(
     known: Outputs | None, given: list[KnownResults | None], gram: Any
 ) -> Outputs | None:
     """Return what one run gives, if anything tells it; all that do must agree."""
-    for answers in filter(None, given):
-        known = known or answers.outputs
+    for results in filter(None, given):
+        known = known or results.outputs
         try:
-            known.conform(np.zeros((1, answers.outputs.size)), answers.outputs)
+            known.conform(np.zeros((1, results.outputs.size)), results.outputs)
         except ValueError as error:
             raise ValueError(
                 f"y, y_init, y_val and earlier runs must have the same outputs, but {error}."
@@ -155,8 +111,46 @@ def check_agreement(
     return known
 
 
-def merge_columns(known: Columns, found: Columns) -> Columns:
-    """Keep a study's order and codes, but take the types and new levels of a later pool."""
-    merged = known.with_levels_of(found)
-    layouts = [(c.n_features, c.names, c.categories) for c in (known, found)]
-    return replace(found, levels=merged.levels) if layouts[0] == layouts[1] else merged
+def _read_results(y: Any, X: Any, points: Array, name: str) -> KnownResults:
+    values, outputs = read_outputs(y, X, name=name)
+    if not np.isfinite(values).any():
+        raise ValueError(f"Input {name} contains only NaN or infinity; it holds no answer.")
+    return KnownResults(points, values, outputs)
+
+
+def _read_pair(X: Any, y: Any, suffix: str, columns: Columns) -> KnownResults | None:
+    """Read a pair such as X_init and y_init."""
+    if X is None and y is None:
+        return None
+    if X is None or y is None:
+        raise ValueError(f"Give X_{suffix} and y_{suffix} together.")
+    points = columns.encode(X, f"X_{suffix}").copy()
+    return _read_results(y, X, points, f"y_{suffix}")
+
+
+def _add_gradients(
+    results: KnownResults | None, dy: Any, X: Any, y: Any, columns: Columns, suffix: str
+) -> None:
+    """Add ``dy`` or ``dy_init`` to the results that it belongs to."""
+    if dy is None:
+        return
+    if results is None:
+        raise ValueError(f"dy{suffix} needs the results y{suffix} that it is the gradient of.")
+    gradients = read_gradients(dy, X, columns, results.outputs, y=y, name=f"dy{suffix}")
+    if not np.isnan(gradients).all():
+        results.dy = gradients
+
+
+def _read_validation_set(X: Any, y: Any, weights: Any, columns: Columns) -> KnownResults | None:
+    results = _read_pair(X, y, "val", columns)
+    if results is None:
+        return None
+    n_rows = len(results.points)
+    if weights is None:
+        weights = np.ones(n_rows)
+    results.weights = np.asarray(weights, dtype=np.float64)
+    if results.weights.shape != (n_rows,) or not 0 < results.weights.sum() < np.inf:
+        raise ValueError("sample_weight_val must hold one weight a row, with a positive sum.")
+    if not np.isfinite(results.values).all():
+        raise ValueError("y_val contains NaN or infinity; leave those rows out.")
+    return results

@@ -9,8 +9,9 @@ from ..journal import Journal, JournalError
 from ..oracles import PointwiseOracle
 from ..oracles._fingerprint import Fingerprint
 
-# The journal's settings. An oracle with a `signature` describes itself; any other is a function.
-SIGNATURE, FUNCTION = "oracle", "function"
+# The journal knows its simulator by one of these two settings.
+SIGNATURE = "oracle"  # what an oracle with a `signature` method says of itself
+FUNCTION = "function"  # the fingerprint of any other
 
 
 @contextmanager
@@ -19,64 +20,84 @@ def bound_to(journal: Journal, oracle: Any, keep_runs: bool) -> Iterator[None]:
 
     A journal that has no result, or that does not say whose they are, takes any simulator.
     """
-    if callable(getattr(oracle, "signature", None)):
-        with journal.locked():
-            is_checked = journal.outputs is not None and not keep_runs
-            if is_checked and journal.setting(FUNCTION):
-                raise _changed(journal, "it was a Python function")
-            journal.set(
-                SIGNATURE, oracle.signature(journal.setting(SIGNATURE) if is_checked else None)
-            )
-            journal.set(FUNCTION, None)
+    if has_signature(oracle):
+        _bind_command(journal, oracle, keep_runs)
         yield
-    else:
-        function = _function_of(oracle)
-        before = _bind_function(journal, function, keep_runs)
-        try:
-            yield
-        finally:
-            _note_state(journal, Fingerprint.of(function).differences(before))
+        return
+
+    function = _function_of(oracle)
+    before = _bind_function(journal, function, keep_runs)
+    try:
+        yield
+    finally:
+        changed_by_runs = Fingerprint.of(function).differences(before)
+        note_state(journal, FUNCTION, changed_by_runs)
+
+
+def has_signature(oracle: Any) -> bool:
+    return callable(getattr(oracle, "signature", None))
 
 
 def describe_simulator(oracle: Any) -> dict[str, Any]:
     """Return the settings by which a new journal would know it."""
-    if callable(getattr(oracle, "signature", None)):
+    if has_signature(oracle):
         return {SIGNATURE: oracle.signature(None)}
     return {FUNCTION: asdict(Fingerprint.of(_function_of(oracle)))}
 
 
+def note_state(journal: Journal, key: str, changed_parts: list[str]) -> None:
+    """Mark the parts of a stored fingerprint that a fit has changed, so the next ignores them."""
+    if not changed_parts:
+        return
+    with suppress(OSError, JournalError), journal.locked():
+        stored = journal.setting(key)
+        if stored:
+            fingerprint = Fingerprint(**stored)
+            fingerprint.mark_as_state(changed_parts)
+            journal.set(key, asdict(fingerprint))
+
+
 def _function_of(oracle: Any) -> Any:
     """How the runs are spread over workers is no part of the simulator."""
-    return getattr(oracle, "func", oracle) if isinstance(oracle, PointwiseOracle) else oracle
+    if isinstance(oracle, PointwiseOracle):
+        return getattr(oracle, "func", oracle)
+    return oracle
+
+
+def _bind_command(journal: Journal, oracle: Any, keep_runs: bool) -> None:
+    with journal.locked():
+        earlier = None
+        if journal.outputs is not None and not keep_runs:
+            if journal.setting(FUNCTION):
+                raise _changed(journal, "it was a Python function")
+            earlier = journal.setting(SIGNATURE)
+        journal.set(SIGNATURE, oracle.signature(earlier))  # which raises if they differ
+        journal.set(FUNCTION, None)
 
 
 def _bind_function(journal: Journal, function: Any, keep_runs: bool) -> Fingerprint:
     current = Fingerprint.of(function)
     is_writable = journal.write_refusal() is None  # a finished study can be read all the same
     with journal.locked():
-        is_checked = journal.outputs is not None and not keep_runs
-        if is_checked and journal.setting(SIGNATURE):
-            raise _changed(journal, "it was a command")
-        if is_checked and (stored := journal.setting(FUNCTION)):
-            earlier = Fingerprint(**stored)
-            current.mark_as_state(earlier.state)
-            if parts := current.differences(earlier):
-                raise _changed(journal, f"look at {', '.join(parts[:5]):.300}")
+        if journal.outputs is not None and not keep_runs:
+            _refuse_other_function(journal, current)
         if is_writable:
             journal.set(FUNCTION, asdict(current))
             journal.set(SIGNATURE, None)
     return current
 
 
-def _note_state(journal: Journal, changed_by_runs: list[str]) -> None:
-    """What the runs themselves have changed must not count against the next fit."""
-    if not changed_by_runs:
+def _refuse_other_function(journal: Journal, current: Fingerprint) -> None:
+    if journal.setting(SIGNATURE):
+        raise _changed(journal, "it was a command")
+    stored = journal.setting(FUNCTION)
+    if not stored:
         return
-    with suppress(OSError, JournalError), journal.locked():
-        if stored := journal.setting(FUNCTION):
-            fingerprint = Fingerprint(**stored)
-            fingerprint.mark_as_state(changed_by_runs)
-            journal.set(FUNCTION, asdict(fingerprint))
+    earlier = Fingerprint(**stored)
+    current.mark_as_state(earlier.state)
+    parts = current.differences(earlier)
+    if parts:
+        raise _changed(journal, f"look at {', '.join(parts[:5]):.300}")
 
 
 def _changed(journal: Journal, detail: str) -> JournalError:

@@ -23,16 +23,22 @@ from ..oracles import OracleWarning, PointwiseOracle
 from ..oracles._outcome import Outcome
 from ..oracles._workers import Workers
 from ..tables import Outputs, split_rows
+from ._dataset import Dataset
 from ._running import BatchRunner
-from ._study import Dataset
 
-LOOK_SECONDS = 0.5  # of one wait, which on Windows is deaf to Ctrl-C
-CLOSING_SECONDS = 5.0  # for the last results to be written after Ctrl-C
-SIGNAL_SECONDS = 5.0  # that Ctrl-C may take to get through to a thread that is computing
+# No single wait is longer than this, as on Windows it cannot be interrupted by Ctrl-C.
+LOOK_SECONDS = 0.5
+# After Ctrl-C, the last results have this long to be written.
+CLOSING_SECONDS = 5.0
+# Ctrl-C may take this long to get through to a thread that is computing.
+SIGNAL_SECONDS = 5.0
 
 
 class Dispatcher:
-    """Takes up to ``room`` runs off its queue. ``check_outputs`` sees the first success's."""
+    """Keeps ``n_parallel`` runs under way, and starts ``room`` of them at most.
+
+    ``check_outputs`` is called with the outputs of the first success, and may raise.
+    """
 
     def __init__(
         self,
@@ -42,28 +48,40 @@ class Dispatcher:
         check_outputs: Callable[[Outputs | None], None],
     ) -> None:
         assert isinstance(runner.oracle, PointwiseOracle)
-        self.oracle, self.n_parallel, self.room = runner.oracle, n_parallel, room
-        self.check_outputs, self.progress = check_outputs, runner.progress
-        self.retries_failures, self._study_dataset = runner.retries_failures, runner.sync.dataset
+        self.oracle = runner.oracle
+        self.n_parallel = n_parallel
+        self.room = room
+        self.check_outputs = check_outputs
+        self.progress = runner.progress
+        self.retries_failures = runner.retries_failures
+
+        # The thread works on a dataset of its own, through a copy of the runner.
+        self._study_dataset = runner.sync.dataset
         self._dataset = Dataset(self._study_dataset.columns, self._study_dataset.outputs)
         self._runner = replace(runner, sync=replace(runner.sync, dataset=self._dataset))
-        self._reader = runner.new_reader(self.oracle)
-        sample = runner.pool.for_oracle(runner.pool.points[:1], np.arange(1))
-        task = self.oracle._task(sample)
+        self._reader = runner.new_oracle_runner()
+
+        first_row = runner.pool.for_oracle(runner.pool.points[:1], np.arange(1))
+        task = self.oracle._task(first_row)
         task.jac = runner.jac
         self._workers = Workers(self.oracle, task, n_parallel)
         self._thread = threading.Thread(target=self._serve, daemon=True, name="cas4dl dispatcher")
 
-        self._changed = threading.Condition()  # guards these, which both threads use
-        self._firm: deque[Run] = deque()  # go first, and outlast a renewal of the queue
+        # Both threads use these, under this condition's lock. A run moves down the four lists.
+        self._changed = threading.Condition()
         self._queue: deque[Run] = deque()
+        self._committed: deque[Run] = deque()  # these start first, and outlast a renewal
         self._taken: list[Run] = []  # off the queue, and not yet finished
         self._finished: list[Run] = []
-        self.is_halted = self._has_started = False
         self._problems: list[BaseException] = []
-        self._is_closing = self._is_closed = self._was_interrupted = False
+        self.is_halted = False
+        self._has_started = False
+        self._is_closing = False
+        self._is_closed = False
+        self._was_interrupted = False
 
-        self._running: dict[int, tuple[Run, Any]] = {}  # with the table of its one point
+        # Only the dispatcher's thread uses these.
+        self._running: dict[int, tuple[Run, Any]] = {}  # each with the table of its one point
         self._awaited: list[Run] = []  # another study is making these
         self._numbers = itertools.count()
         self._claim: Claim | None = None
@@ -87,33 +105,34 @@ class Dispatcher:
             finally:
                 self._close()
 
-    def insist(self, runs: list[Run]) -> None:
+    def start_with(self, runs: list[Run]) -> None:
         """Queue runs that no renewal may replace, and wait for the first to start.
 
         A process pool forks then, which is not safe in the middle of a training.
         """
         with self._changed:
-            self._firm += runs
+            self._committed += runs
             self._workers.wake()
             self._wait_until(lambda: self._has_started or self._is_idle)
 
     def commit_to(self, n_queued: int) -> list[Run]:
-        """Make the queue's head firm. Return all the runs that the study is sure to get."""
+        """Keep the queue's first runs from renewal. Return all that the study is sure to get."""
         with self._changed:
-            while self._queue and len(self._firm) < min(n_queued, self.room):
-                self._firm.append(self._queue.popleft())
+            while self._queue and len(self._committed) < min(n_queued, self.room):
+                self._committed.append(self._queue.popleft())
             return self._certain()
 
     def renew(self, runs: list[Run]) -> None:
         """Replace the queue. Points that started while these were chosen are left out."""
         with self._changed:
-            inputs = self._dataset.inputs
-            is_new = ~np.isin(row_keys(inputs(runs)), row_keys(inputs(self._certain())))
+            keys = row_keys(self._dataset.inputs(runs))
+            certain_keys = row_keys(self._dataset.inputs(self._certain()))
+            is_new = ~np.isin(keys, certain_keys)
             self._queue = deque(itertools.compress(runs, is_new))
         self._workers.wake()
 
     def _certain(self) -> list[Run]:
-        return [*self._finished, *self._taken, *self._firm]
+        return [*self._finished, *self._taken, *self._committed]
 
     @property
     def n_finished(self) -> int:
@@ -122,7 +141,7 @@ class Dispatcher:
     @property
     def n_free_workers(self) -> int:
         with self._changed:
-            return max(self.n_parallel - len(self._taken) - len(self._firm), 0)
+            return max(self.n_parallel - len(self._taken) - len(self._committed), 0)
 
     def wait(self, n_results: float = np.inf, patience: float = 0.0) -> None:
         """Wait for results to choose from: that many, or any once a worker has waited a while.
@@ -133,12 +152,12 @@ class Dispatcher:
         def is_ready() -> bool:
             return self._is_idle or (self._wants_runs and len(self._finished) >= n_results)
 
-        def is_starved() -> bool:
-            has_none = self._wants_runs and not self._has_queued and self.n_free_workers > 0
-            return has_none and bool(self._finished) and n_results < np.inf
+        def could_feed_idle_worker() -> bool:
+            is_worker_idle = self._wants_runs and not self._has_queued and self.n_free_workers > 0
+            return is_worker_idle and bool(self._finished) and n_results < np.inf
 
         with self._changed:
-            self._wait_until(lambda: is_ready() or is_starved())
+            self._wait_until(lambda: is_ready() or could_feed_idle_worker())
             self._changed.wait_for(is_ready, patience)
 
     def _wait_until(self, is_true: Callable[[], bool]) -> None:
@@ -147,11 +166,11 @@ class Dispatcher:
 
     @property
     def _wants_runs(self) -> bool:
-        return self.room > len(self._firm) and not self.is_halted
+        return self.room > len(self._committed) and not self.is_halted
 
     @property
     def _has_queued(self) -> bool:
-        return bool(self._firm or self._queue) and self.room > 0 and not self.is_halted
+        return bool(self._committed or self._queue) and self.room > 0 and not self.is_halted
 
     @property
     def _is_idle(self) -> bool:
@@ -169,8 +188,8 @@ class Dispatcher:
         return arrived
 
     def raise_problems(self) -> None:
-        for problem in self._problems:
-            raise problem
+        if self._problems:
+            raise self._problems[0]
         self._workers.raise_faults()
 
     def _let_runs_finish(self, error: Exception) -> None:
@@ -211,25 +230,25 @@ class Dispatcher:
             self._problems.insert(0, error)
         finally:
             with self._changed:
-                self._is_closed = self.is_halted = True
+                self._is_closed = True
+                self.is_halted = True
                 self._changed.notify_all()
 
     def _open_journal(self, resources: ExitStack) -> None:
         """SQLite's connections belong to one thread."""
-        sync, replay = self._runner.sync, self._runner.replay
+        sync = self._runner.sync
+        replay = self._runner.replay
         if sync.journal is not None and replay is not None:
             journal = resources.enter_context(closing(Journal(sync.journal.path)))
             journal.columns = sync.journal.columns
-            sync.journal, self._runner.replay = journal, replay.through(journal, self._dataset)
+            sync.journal = journal
+            self._runner.replay = replay.for_other_thread(journal, self._dataset)
 
     def _start_queued(self, resources: ExitStack) -> None:
-        with self._changed:
-            new: list[Run] = []
-            while self._has_queued and len(self._running) + len(new) < self.n_parallel:
-                new.append((self._firm or self._queue).popleft())
-                self.room -= 1
-            self._taken += new
-        wanted, self._awaited = self._awaited + new, []
+        """Give each free worker a run, and look again at those that another study is making."""
+        new = self._take_from_queue()
+        wanted = self._awaited + new
+        self._awaited = []
         if wanted and not self.is_halted:
             try:
                 free = self._reserve(new, wanted, resources)
@@ -240,48 +259,63 @@ class Dispatcher:
                 for run in free:
                     self._start(run)
                 self._has_started = True
+
         recalled = [run for run in wanted if not run.pending]
         self._pass_on(recalled, n_made=0)
         if recalled:
             self._workers.wake()  # their workers are still free
 
+    def _take_from_queue(self) -> list[Run]:
+        new: list[Run] = []
+        with self._changed:
+            while self._has_queued and len(self._running) + len(new) < self.n_parallel:
+                source = self._committed or self._queue
+                new.append(source.popleft())
+                self.room -= 1
+            self._taken += new
+        return new
+
     def _reserve(self, new: list[Run], wanted: list[Run], resources: ExitStack) -> list[Run]:
         """Write the choice down, recall what the journal has, and claim what is free."""
-        runner, journal = self._runner, self._runner.sync.journal
+        runner = self._runner
+        journal = runner.sync.journal
         if journal is None or runner.replay is None:
             return wanted
         if new:
-            runner.replay.note_started(new)
+            runner.replay.add_started_runs(new)
         with runner.replay.saving():
             free = runner.recall_or_find_free(wanted, self.retries_failures)
-            held = [run for run, _ in self._running.values()] + free
-            points = journal.blobs(np.array([run.point for run in held])) if held else []
             if self._claim is None:
                 self._claim = resources.enter_context(closing(Claim(journal.path, [])))
-            self._claim.hold(points)
+            self._claim_only(self._under_way + free)
         return free
+
+    @property
+    def _under_way(self) -> list[Run]:
+        return [run for run, _ in self._running.values()]
+
+    def _claim_only(self, runs: list[Run]) -> None:
+        journal = self._runner.sync.journal
+        assert self._claim is not None and journal is not None
+        self._claim.hold([journal.blobs(run.point[None])[0] for run in runs])
 
     def _start(self, run: Run) -> None:
         X = self._runner.pool.for_oracle(run.point[None], np.array([run.position]))
-        self._running[number := next(self._numbers)] = run, X
+        number = next(self._numbers)
+        self._running[number] = (run, X)
         self._workers.start(number, split_rows(X)[0])
 
     def _receive(self, ended: list[tuple[int, Outcome]]) -> None:
-        runner, had_outputs = self._runner, self._dataset.outputs is not None
-        settled: dict[Run, Outcome] = {}
-        for number, outcome in ended:
-            run, X = self._running[number]
-            if self._reader.accepts(X, 0, outcome):
-                runner.settle(run, outcome)
-                settled[run] = outcome
-            while self._reader.rejected:
-                _, rejection = self._reader.rejected.pop()
-                self._halt(rejection)
-                runner.keep(rejection, run.point[None])
-        self._running = {k: v for k, v in self._running.items() if k in self._workers.under_way}
+        """Settle the runs that have ended, commit them, and offer them to the study."""
+        had_outputs = self._dataset.outputs is not None
+        settled = self._settle(ended)
+        for number in self._running.keys() - self._workers.under_way:
+            del self._running[number]
         if settled:
             self._save(settled)
-        if self._workers.has_faults or (runner.raise_errors and any(r.cause for r in settled)):
+
+        must_raise = self._runner.raise_errors and any(run.cause for run in settled)
+        if must_raise or self._workers.has_faults:
             self._halt()
         if not had_outputs and self._dataset.outputs is not None:
             try:
@@ -289,6 +323,20 @@ class Dispatcher:
             except Exception as error:
                 self._halt(error)
         self._pass_on(list(settled), n_made=len(settled))
+
+    def _settle(self, ended: list[tuple[int, Outcome]]) -> dict[Run, Outcome]:
+        """An answer of the wrong form settles nothing: it is kept aside, and halts the study."""
+        settled = {}
+        for number, outcome in ended:
+            run, X = self._running[number]
+            if self._reader.accepts(X, 0, outcome):
+                self._runner.settle(run, outcome)
+                settled[run] = outcome
+            while self._reader.rejected:
+                _, rejection = self._reader.rejected.pop()
+                self._halt(rejection)
+                self._runner.keep_rejected(rejection, run.point[None])
+        return settled
 
     def _save(self, settled: dict[Run, Outcome]) -> None:
         try:
@@ -304,25 +352,30 @@ class Dispatcher:
     def _release_failed(self) -> None:
         """Another study may be waiting to try them again. A success it simply recalls."""
         journal = self._runner.sync.journal
-        assert self._claim is not None and journal is not None
+        assert journal is not None
         with journal.locked():
-            self._claim.hold(journal.blobs(run.point[None])[0] for run, _ in self._running.values())
+            self._claim_only(self._under_way)
 
     def _pass_on(self, runs: list[Run], n_made: int = 0) -> None:
         """Offer finished runs to the study, and forget those that came to nothing."""
         with self._changed:
             runs = [run for run in runs if run in self._taken]
-            replicates, self._dataset.runs = self._dataset.runs, []  # that came with recalled runs
+            replicates = self._dataset.runs  # that came with recalled runs
+            self._dataset.runs = []
             self._finished += runs + replicates
-            self._taken = [run for run, _ in self._running.values() if run.pending] + self._awaited
-            n_queued = min(len(self._firm) + len(self._queue), self.room) * self._has_queued
+            self._taken = [run for run in self._under_way if run.pending] + self._awaited
+            n_queued = 0
+            if self._has_queued:
+                n_queued = min(len(self._committed) + len(self._queue), self.room)
             self._changed.notify_all()
-        self.progress.count(n_queued, len(self._running), n_made, max(len(runs) - n_made, 0))
+        n_recalled = max(len(runs) - n_made, 0)
+        self.progress.count(n_queued, len(self._running), n_made, n_recalled)
 
     def _halt(self, problem: BaseException | None = None) -> None:
         """Start no further run."""
         with self._changed:
-            self._problems += [] if problem is None else [problem]
+            if problem is not None:
+                self._problems.append(problem)
             self.is_halted = True
         self._workers.halt()
 
@@ -333,5 +386,6 @@ class Dispatcher:
             late = [run for run in self._finished if run.cause and (run.finished or 0) > since]
             for run in late:
                 run.withdrawn = "retried"
-        if late and (journal := self._runner.sync.journal) is not None:
+        journal = self._runner.sync.journal
+        if late and journal is not None:
             journal.write(late, None)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from .._core.typing import Array
 from ..journal import Journal, Run
 from ..journal._run import new_uid
+from ._dataset import Dataset
 from ._recovery import Recovery
-from ._study import Dataset
 
 
 @dataclass
@@ -33,24 +33,31 @@ class JournalSync:
             self._push(self.journal)
 
     def sync(self) -> None:
-        if (journal := self.journal) is not None:
-            with journal.locked():
-                self._pull(journal)
-                self._push(journal)
+        """Take what the journal has and the dataset lacks, and then the other way round."""
+        if self.journal is None:
+            return
+        with self.journal.locked():
+            self._pull(self.journal)
+            self._push(self.journal)
+
+    def check_writable(self) -> None:
+        """A finished study can be read from a journal that cannot be written, but not go on."""
+        if self.journal is None:
+            return
+        refusal = self.journal.write_refusal()
+        if refusal is not None:
+            raise refusal
 
     def save(self, runs: list[Run]) -> None:
         """Commit runs that have just finished. They overtake what stood at their points."""
-        if (journal := self.journal) is None:
+        journal = self.journal
+        if journal is None:
             if self.recovery is not None:
                 self.recovery.keep(runs, self.dataset.outputs)
             return
         with journal.locked():
             for run in runs:
-                others = journal.runs_at(run.point, None)
-                run.uid = next((other.uid for other in others if other.pending), run.uid)
-                for failure in (other for other in others if other.cause):
-                    failure.withdrawn = "retried"
-                    journal.write([failure], None)
+                _overtake(journal, run)
             journal.write(runs, self.dataset.outputs)
 
     def save_warnings(self, warnings: list[Warning]) -> None:
@@ -61,19 +68,24 @@ class JournalSync:
 
     def recall(self, run: Run, retry_failed: bool) -> bool:
         """Give a pending run the journal's result, if it has one, and take its replicates too."""
-        if (journal := self.journal) is None:
+        if self.journal is None:
             return False
-        self._expect_outputs(journal)
-        found = [old for old in journal.runs_at(run.point, self.dataset.outputs) if not old.pending]
-        found.sort(key=lambda old: not old.succeeded)
-        if not found or (retry_failed and not found[0].succeeded):
+        self._expect_outputs(self.journal)
+        at_point = self.journal.runs_at(run.point, self.dataset.outputs)
+        finished = [stored for stored in at_point if not stored.pending]
+        if not finished:
             return False
-        run.uid = found[0].uid
-        run.take_result_of(found[0])
-        for replicate in found[1:]:
+        finished.sort(key=lambda stored: not stored.succeeded)  # successes first
+        best, *replicates = finished
+        if retry_failed and not best.succeeded:
+            return False
+
+        run.uid = best.uid
+        run.take_result_of(best)
+        for replicate in replicates:
             _place_with(replicate, run)
             replicate.prior = True  # one point was asked for, so one counts
-        self.dataset.runs += found[1:]
+        self.dataset.runs += replicates
         return True
 
     def _expect_outputs(self, journal: Journal) -> None:
@@ -82,39 +94,45 @@ class JournalSync:
 
     def _pull(self, journal: Journal) -> None:
         self._expect_outputs(journal)
-        states, dataset = journal.states(), self.dataset
+        dataset = self.dataset
+        states = journal.states()
         for run in dataset.runs:
-            if run.uid in states and states[run.uid] != (run.finished, run.withdrawn):
-                _merge(run, journal.read([run.uid], dataset.outputs)[0])
-        own = {run.uid for run in dataset.runs}
+            if run.uid in states and states[run.uid] != _state_of(run):
+                (stored,) = journal.read([run.uid], dataset.outputs)
+                _merge(run, stored)
+
+        own_uids = {run.uid for run in dataset.runs}
         if self.adopts_all:
-            others = journal.read([uid for uid in states if uid not in own], dataset.outputs)
+            others = journal.read([uid for uid in states if uid not in own_uids], dataset.outputs)
         else:
-            found = (journal.runs_at(run.point, dataset.outputs) for run in self._shared())
-            others = list({r.uid: r for runs in found for r in runs if r.uid not in own}.values())
+            others = [run for run in self._read_at_own_points(journal) if run.uid not in own_uids]
         if others:
-            self._adopt(others, known=set(states))
+            self._adopt(others, stored_uids=set(states))
 
-    def _shared(self) -> list[Run]:
+    def _read_at_own_points(self, journal: Journal) -> list[Run]:
         """Prior runs stay out of the journal, as they are in the model's units."""
-        return [run for run in self.dataset.runs if not run.prior]
+        by_uid = {}
+        for run in self.dataset.runs:
+            if not run.prior:
+                for stored in journal.runs_at(run.point, self.dataset.outputs):
+                    by_uid[stored.uid] = stored
+        return list(by_uid.values())
 
-    def _adopt(self, others: list[Run], known: set[str]) -> None:
-        """A run may have reached both by separate ways, as through a saved model."""
-        at_point = defaultdict(list)
+    def _adopt(self, others: list[Run], stored_uids: set[str]) -> None:
+        """Add the journal's runs. One may be here under another id, as through a saved model."""
+        runs_at = defaultdict(list)
         for run in self.dataset.runs:
             for point in {_bits(run.point), _bits(run.site)}:
-                at_point[point].append(run)
+                runs_at[point].append(run)
+
         new = []
         for other in others:
-            here = at_point[_bits(other.x)] or at_point[_bits(other.site)]
-            unmatched = [run for run in here if run.uid not in known]
-            same = [run for run in unmatched if run.has_result_of(other)]
-            if not other.withdrawn:
-                same += [run for run in unmatched if run.pending or other.pending]
-            if same:
-                same[0].uid = other.uid
-                _merge(same[0], other)
+            here = runs_at[_bits(other.x)] or runs_at[_bits(other.site)]
+            unstored = [run for run in here if run.uid not in stored_uids]
+            same = _find_same(other, unstored)
+            if same is not None:
+                same.uid = other.uid
+                _merge(same, other)
                 continue
             if here:
                 _place_with(other, here[0])
@@ -123,23 +141,50 @@ class JournalSync:
 
     def _push(self, journal: Journal) -> None:
         states = journal.states()
-        runs = [run for run in self.dataset.runs if not run.prior or run.uid in states]
-        ahead = [run for run in runs if states.get(run.uid) != (run.finished, run.withdrawn)]
-        journal.write(ahead, self.dataset.outputs)
+        shared = [run for run in self.dataset.runs if not run.prior or run.uid in states]
+        changed = [run for run in shared if states.get(run.uid) != _state_of(run)]
+        journal.write(changed, self.dataset.outputs)
+
+
+def _state_of(run: Run) -> tuple[float | None, str | None]:
+    return run.finished, run.withdrawn
 
 
 def _bits(point: Array) -> bytes:
-    return (point + 0.0).tobytes()
+    return (point + 0.0).tobytes()  # adding 0 turns -0 into 0
+
+
+def _overtake(journal: Journal, run: Run) -> None:
+    """Let a new result answer a pending run at its point, and withdraw the failures there."""
+    others = journal.runs_at(run.point, None)
+    pending = [other for other in others if other.pending]
+    if pending:
+        run.uid = pending[0].uid
+    for other in others:
+        if other.cause:
+            other.withdrawn = "retried"
+            journal.write([other], None)
+
+
+def _find_same(stored: Run, runs: list[Run]) -> Run | None:
+    """Find a stored run among some at its point: by its result, or as either is still pending."""
+    same = [run for run in runs if run.has_result_of(stored)]
+    if not stored.withdrawn:
+        same += [run for run in runs if run.pending or stored.pending]
+    return next(iter(same), None)
 
 
 def _place_with(run: Run, neighbour: Run) -> None:
     """Give a run from the journal the pool row and the model's units of one at the same point."""
     run.position = neighbour.position
     if neighbour.oracle_x is not None:
-        run.x, run.oracle_x, run.asked_as = neighbour.x, run.x, None
+        run.oracle_x = run.x
+        run.x = neighbour.x
+        run.asked_as = None
 
 
 def _merge(run: Run, stored: Run) -> None:
+    """Bring a run up to its record in the journal. If the two conflict, they become two runs."""
     if stored.pending:
         if stored.withdrawn and not run.pending:  # abandoned there, but answered here
             run.uid = new_uid()
@@ -148,7 +193,7 @@ def _merge(run: Run, stored: Run) -> None:
         run.take_result_of(stored)
     elif run.has_result_of(stored):
         run.finished = stored.finished
-    else:  # answered differently in two places, which makes two runs
+    else:  # answered differently in two places
         run.uid = new_uid()
         return
     run.withdrawn = stored.withdrawn or run.withdrawn

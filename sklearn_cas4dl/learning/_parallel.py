@@ -8,204 +8,231 @@ results that one training takes in, whenever they were chosen.
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from itertools import pairwise
 from statistics import median
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from .._core.validation import check_count
 from ..journal import Choice, Run
-from ..oracles import PointwiseOracle
-from ..oracles._dispatch import count_jobs
-from ..tables import Outputs
+from ._dataset import Dataset
 from ._dispatcher import Dispatcher
 from ._history import describe_round
 from ._loop import Loop, Schedule, automatic_schedule
 from ._running import BatchRunner
-from ._study import Dataset
+from ._training import StudyTrainer
 
-ROUND_SHARE = 0.2  # by which the results grow between trainings, without a goal
-RESERVE_FACTOR = 3  # the runs queued for a training, over those expected to start during it
-# The longest such reserve, as older choices are worse: so many a worker, or a share of the results.
-MOST_RESERVE, MOST_RESERVE_SHARE = 4, 0.5
-
-
-def check_parallel(model: Any) -> None:
-    """Refuse the oracles and settings that need rounds."""
-    if (n_parallel := model.n_parallel) is None:
-        return
-    check_count(n_parallel, "n_parallel")
-    if not isinstance(oracle := model.oracle, PointwiseOracle):
-        raise TypeError(
-            "n_parallel starts runs one by one, so it needs a PointwiseOracle or a CommandOracle; "
-            f"got oracle={oracle!r}. Wrap a function of one point, or leave n_parallel out."
-        )
-    if oracle.n_jobs is not None and (n_jobs := count_jobs(oracle.n_jobs)) < n_parallel:
-        raise ValueError(
-            f"n_parallel={n_parallel}, but the oracle's n_jobs allows only {n_jobs} at a time. "
-            "Make them equal, or leave n_jobs out."
-        )
-    if np.iterable(model.n_samples):
-        raise ValueError(
-            f"n_samples={model.n_samples!r} sets the sizes of rounds, but n_parallel does not wait "
-            "for rounds. Give n_samples as one budget, or leave n_parallel out."
-        )
-    if model.count_repeats:
-        raise ValueError(
-            "count_repeats=True counts the draws of the paper's rounds, but n_parallel does not "
-            "wait for rounds. Leave one of them out."
-        )
+# Unless a goal sizes the rounds, the results grow by this share between two trainings.
+ROUND_SHARE = 0.2
+# The queue holds this many times the runs that are expected to start during a training.
+RESERVE_FACTOR = 3
+# Older choices are worse, so that reserve is at most this many runs a worker, or this share of
+# the study's runs if that is more.
+MOST_RESERVE = 4
+MOST_RESERVE_SHARE = 0.5
+# The time of a training is estimated from this many of the latest.
+TIMED_RENEWALS = 5
 
 
-def run_in_parallel(
-    loop: Loop, schedule: Schedule, runner: BatchRunner, n_parallel: int, verbose: bool | None
-) -> str:
-    """Spend the budget with ``n_parallel`` runs under way, and return the reason for stopping."""
-    spend = ParallelLoop(loop, schedule, runner, n_parallel).run
-    return loop.run_with(spend, n_parallel, schedule, runner, verbose)
+class RoundPlan(NamedTuple):
+    n_results: float  # to wait for before the next training; infinite for all
+    n_reserve: int = 0  # runs to queue beyond those, which keep the workers busy in that training
+    patience: float = 0.0  # the seconds that a worker may stay idle while the results come in
 
 
-@dataclass
-class ParallelLoop:
-    """Takes the `Loop`'s steps in the study's thread. Results reach the study between trainings."""
+class RecalledRuns(NamedTuple):
+    """What the journal has of a resumed study."""
 
-    loop: Loop
-    schedule: Schedule
-    runner: BatchRunner
-    n_parallel: int
-    runs: list[Run] = field(default_factory=list, init=False)  # that this call has entered
-    # How long the latest renewals of the queue took, each with the training before it.
-    renewal_seconds: deque[float] = field(default_factory=lambda: deque(maxlen=5), init=False)
-    choice_seconds: float = field(default=0.0, init=False)
+    paid: list[Run]  # in the order in which their results came
+    replicates: list[Run]  # further results at the same points
+    unfinished: list[Run]
 
-    def run(self) -> bool:
-        """Spend the budget, and say whether the target is met."""
-        loop, runner, budget = self.loop, self.runner, self.schedule.totals[-1]
-        paid, replicates, unpaid = self._recall(budget - loop.spent)
-        room = budget - loop.spent - len(paid)
-        runner.progress.count(len(unpaid), 0, recalled=len(paid))
-        dispatcher = Dispatcher(runner, self.n_parallel, room, self._check_outputs)
-        with dispatcher.serving():
-            self._check_journal(unpaid)
-            dispatcher.insist(unpaid)
-            loop.catch_up(budget)
-            is_met = self._train_on_recalled(paid, replicates)
-            start = time.perf_counter()
-            while loop.spent < budget:
-                if is_met or self._has_only_failures:
-                    dispatcher.renew([])
-                    n_results, patience = np.inf if is_met else 1, 0.0
-                else:
-                    n_results, patience = self._renew_queue(dispatcher, since=start)
-                waiting_since = time.perf_counter()
-                dispatcher.wait(n_results, patience)
-                start = time.perf_counter()
-                if not self._take_results(dispatcher):
-                    break
-                is_met = self._end_round(start - waiting_since, is_final=is_met)
-        if self.runs:
-            runner.raise_for_failures(self.runs)
-        return is_met
 
-    def _check_outputs(self, outputs: Outputs | None) -> None:
-        if self.loop.goal is not None:
-            self.loop.goal.check(self.loop.study.dataset.columns, outputs)
+class ParallelLoop(Loop):
+    """Takes its steps in the study's thread. Results reach the study between trainings."""
 
-    def _check_journal(self, to_start: list[Run]) -> None:
-        """A finished study can be read from a journal that cannot be written."""
-        journal = self.runner.sync.journal
-        if to_start and journal is not None and (refusal := journal.write_refusal()):
-            raise refusal
+    def __init__(
+        self, trainer: StudyTrainer, runner: BatchRunner, schedule: Schedule, n_parallel: int
+    ) -> None:
+        super().__init__(trainer, runner, schedule)
+        self.n_parallel = n_parallel
+        self.runs: list[Run] = []  # that this call has entered in the dataset
+        self._dispatcher: Dispatcher
+        self._plan: RoundPlan
+        self._training_began = 0.0
+        self._choice_seconds = 0.0
+        # How long the latest renewals of the queue took, each with the training before it.
+        self._renewal_seconds: deque[float] = deque(maxlen=TIMED_RENEWALS)
+
+    def start(self, verbose: bool | None) -> None:
+        """The runs that were under way when the study stopped start again before any training."""
+        self._show_progress(self.n_parallel, verbose)
+        recalled = self._recall_runs()
+        self.runner.progress.count(len(recalled.unfinished), 0, recalled=len(recalled.paid))
+
+        room = self.budget_left - len(recalled.paid)
+        check_outputs = self.strategy.check_outputs
+        self._dispatcher = Dispatcher(self.runner, self.n_parallel, room, check_outputs)
+        self.resources.enter_context(self._dispatcher.serving())
+        if recalled.unfinished:
+            self.runner.sync.check_writable()
+        self._dispatcher.start_with(recalled.unfinished)
+
+        self._catch_up()
+        self._train_on_recalled(recalled)
+        self._training_began = time.perf_counter()
+
+    def is_done(self) -> bool:
+        """After the target is met, `run_batch` still waits for the runs under way."""
+        return self.budget_left <= 0
+
+    def choose_batch(self) -> Choice:
+        """Choose the next queue, and plan how many results to wait for."""
+        if self.has_met_target:
+            self._plan = RoundPlan(n_results=math.inf)
+            return self.runner.pool.take([])
+        if self._has_only_failures:
+            self._plan = RoundPlan(n_results=1)
+            return self.runner.pool.take([])
+
+        start = time.perf_counter()
+        self._plan = self._plan_round()
+        # The old queue serves while the new one is chosen, so the choice must allow for its head.
+        n_starts = round(self._starts_during(self._choice_seconds))
+        certain = self._dispatcher.commit_to(n_starts)
+        batch = self._choose_given(certain, self._queue_size(certain))
+
+        if len(batch) and self.runner.replay is not None:
+            self.runner.replay.warn_of_unused_runs()
+        is_first_choice = not self._renewal_seconds
+        if len(batch) and is_first_choice:
+            self.runner.sync.check_writable()
+        self._choice_seconds = time.perf_counter() - start
+        self._renewal_seconds.append(time.perf_counter() - self._training_began)
+        return batch
+
+    def run_batch(self, batch: Choice) -> bool:
+        """Replace the queue, and wait for a round's results, whichever runs they come from."""
+        self._dispatcher.renew(self._new_runs(batch))
+        start = time.perf_counter()
+        self._dispatcher.wait(self._plan.n_results, self._plan.patience)
+        self._training_began = time.perf_counter()
+        self.oracle_seconds = self._training_began - start
+        return self._take_results()
+
+    def learn_from_results(self) -> None:
+        self._end_round(is_final=self.has_met_target, may_stop=True)
+
+    def _end_runs(self) -> None:
+        super()._end_runs()
+        self.runner.raise_for_failures(self.runs)
 
     # Resuming
 
-    def _recall(self, most: int) -> tuple[list[Run], list[Run], list[Run]]:
-        """Return the journal's results as they came, their replicates, and the unfinished runs."""
-        runner, dataset = self.runner, self.loop.study.dataset
-        if runner.replay is None or (journal := runner.sync.journal) is None:
-            return [], [], []
-        runs = self._new_runs(runner.replay.all_batches())
-        found = replace(runner.sync, dataset=Dataset(dataset.columns, dataset.outputs))
-        with journal.locked(to_write=False):
-            retry = runner.retries_failures
-            paid = [run for run in runs if found.recall(run, retry)]
-        paid = sorted(paid, key=lambda run: run.finished or 0.0)[: max(most, 0)]
-        if paid and journal.write_refusal() is None:
-            runner.save([])  # the plan of a format-1 study
-        dataset.expect(found.dataset.outputs)
-        self.loop.check_goal()
-        positions = {(run.position, run.site.tobytes()) for run in paid}
-        replicates = [r for r in found.dataset.runs if (r.position, r.site.tobytes()) in positions]
-        return paid, replicates, [run for run in runs if run.pending][: max(most - len(paid), 0)]
+    def _recall_runs(self) -> RecalledRuns:
+        """Look the plan's points up in the journal, up to the budget. The dataset gets none yet."""
+        runner = self.runner
+        journal = runner.sync.journal
+        if runner.replay is None or journal is None:
+            return RecalledRuns([], [], [])
+        dataset = self.study.dataset
+        budget_left = max(self.budget_left, 0)
 
-    def _train_on_recalled(self, paid: list[Run], replicates: list[Run]) -> bool:
+        runs = self._new_runs(runner.replay.all_batches())
+        found = Dataset(dataset.columns, dataset.outputs)  # receives the replicates
+        sync = replace(runner.sync, dataset=found)
+        with journal.locked(to_write=False):
+            retry_failed = runner.retries_failures
+            paid = [run for run in runs if sync.recall(run, retry_failed)]
+        paid.sort(key=lambda run: run.finished or 0.0)
+        paid = paid[:budget_left]
+        if paid and journal.write_refusal() is None:
+            runner.save([])  # writes the plan of a format-1 study
+        dataset.expect(found.outputs)
+        self.strategy.check_outputs(dataset.outputs)
+
+        places = {(run.position, run.site.tobytes()) for run in paid}
+        replicates = [run for run in found.runs if (run.position, run.site.tobytes()) in places]
+        unfinished = [run for run in runs if run.pending]
+        return RecalledRuns(paid, replicates, unfinished[: budget_left - len(paid)])
+
+    def _train_on_recalled(self, recalled: RecalledRuns) -> None:
         """Train in rounds, as the error bars and the target's test rest on their forecasts."""
-        dataset, is_met = self.loop.study.dataset, False
+        paid = recalled.paid
         if not paid:
-            return False
+            return
+        dataset = self.study.dataset
         totals = automatic_schedule(len(paid), dataset.columns.n_features, len(dataset.successes))
-        for first, last in zip([0, *totals], totals, strict=False):
-            dataset.runs += paid[first:last] + (replicates if last == len(paid) else [])
-            self.runs += paid[first:last]
-            is_met = self._end_round(0.0, may_stop=last == len(paid))
-        return is_met
+        for start, stop in pairwise([0, *totals]):
+            is_last = stop == len(paid)
+            dataset.runs += paid[start:stop]
+            if is_last:
+                dataset.runs += recalled.replicates
+            self.runs += paid[start:stop]
+            self._end_round(is_final=False, may_stop=is_last)
 
     # Choosing
 
-    def _renew_queue(self, dispatcher: Dispatcher, since: float) -> tuple[int, float]:
-        """Return the results to wait for, and how long a worker may wait for them."""
-        loop, dataset, start = self.loop, self.loop.study.dataset, time.perf_counter()
-        n_results, reserve, patience = self._plan_round()
-        # The old queue serves while the new is chosen, so the choice must allow for its head.
-        certain = dispatcher.commit_to(round(self._starts_during(self.choice_seconds)))
-        wanted = dispatcher.n_free_workers + max(n_results - dispatcher.n_finished, 0) + reserve
-        if patience:
-            wanted = max(n_results - len(certain), dispatcher.n_free_workers)
-        runs = []
-        if size := min(wanted, self.schedule.totals[-1] - loop.spent - _count_paid(certain)):
-            stand_ins = [Run(run.x, run.position) for run in certain]
-            try:
-                dataset.runs += stand_ins
-                runs = self._new_runs(loop.choose(size, self.runner.pool))
-            finally:
-                dataset.drop(stand_ins)
-        if runs and self.runner.replay is not None:
-            self.runner.replay.warn_of_unused_runs()
-        self._check_journal(runs if not self.renewal_seconds else [])
-        dispatcher.renew(runs)
-        self.choice_seconds = time.perf_counter() - start
-        self.renewal_seconds.append(time.perf_counter() - since)
-        return n_results, patience
+    def _plan_round(self) -> RoundPlan:
+        size = self.round_size(n_workers=1)
+        n_runs = len(self.study.dataset.in_force)
+        most_reserve = max(MOST_RESERVE * self.n_parallel, int(MOST_RESERVE_SHARE * n_runs))
+        renewal_seconds = self._renewal_seconds or [0.0]
 
-    def _plan_round(self) -> tuple[int, int, float]:
-        """Return the next round's size, the runs to queue beyond it, and the workers' patience."""
-        loop, n_parallel = self.loop, self.n_parallel
-        size, n_runs = loop.batch_size(self.schedule, 1), len(loop.study.dataset.in_force)
-        most = max(MOST_RESERVE * n_parallel, int(MOST_RESERVE_SHARE * n_runs))
-        seconds = self.renewal_seconds or [0.0]
-        if self._starts_during(median(seconds)) > most:
+        usual_seconds = median(renewal_seconds)
+        if self._starts_during(usual_seconds) > most_reserve:
             # The runs are so much quicker than training that rounds cost little, and choose better.
-            return max(size, n_parallel), 0, median(seconds)
-        if loop.goal is None and loop.study.learner.is_trained:
+            return RoundPlan(max(size, self.n_parallel), patience=usual_seconds)
+
+        if self.study.learner.is_trained and not self.strategy.sizes_rounds:
             size = max(2, round(ROUND_SHARE * n_runs))
-        reserve = math.ceil(RESERVE_FACTOR * self._starts_during(max(seconds)))
-        return size, min(max(reserve, n_parallel), most), 0.0
+        n_reserve = math.ceil(RESERVE_FACTOR * self._starts_during(max(renewal_seconds)))
+        n_reserve = min(max(n_reserve, self.n_parallel), most_reserve)
+        return RoundPlan(size, n_reserve)
 
     def _starts_during(self, seconds: float) -> float:
+        """Estimate how many runs start in that time."""
         run_seconds = self.runner.progress.run_seconds
-        return seconds * self.n_parallel / run_seconds if run_seconds else 0.0
+        if not run_seconds:
+            return 0.0
+        return seconds * self.n_parallel / run_seconds
+
+    def _queue_size(self, certain: list[Run]) -> int:
+        """Return how many runs to choose, beside those that the study is sure to get."""
+        n_results = int(self._plan.n_results)
+        n_free_workers = self._dispatcher.n_free_workers
+        if self._plan.patience:
+            wanted = max(n_results - len(certain), n_free_workers)
+        else:
+            n_missing = max(n_results - self._dispatcher.n_finished, 0)
+            wanted = n_free_workers + n_missing + self._plan.n_reserve
+        n_committed = sum(not run.prior for run in certain)
+        return min(wanted, self.budget_left - n_committed)
+
+    def _choose_given(self, certain: list[Run], n_samples: int) -> Choice:
+        """The runs are the dispatcher's, so pending copies stand in for them during the choice."""
+        if not n_samples:
+            return self.runner.pool.take([])
+        dataset = self.study.dataset
+        stand_ins = [Run(run.x, run.position) for run in certain]
+        try:
+            dataset.runs += stand_ins
+            return self.choose(n_samples)
+        finally:
+            dataset.drop(stand_ins)
 
     def _new_runs(self, choice: Choice) -> list[Run]:
-        pairs = zip(choice.points, choice.positions.tolist(), strict=True)
-        return self.runner.in_oracle_units([Run(x.copy(), position) for x, position in pairs])
+        places = zip(choice.points, choice.positions.tolist(), strict=True)
+        runs = [Run(x.copy(), position) for x, position in places]
+        self.runner.add_oracle_units(runs)
+        return runs
 
     # Training
 
-    def _take_results(self, dispatcher: Dispatcher) -> bool:
-        """Say whether any came. A halted dispatcher has let its runs finish by now."""
+    def _take_results(self) -> bool:
+        """Enter the finished runs in the dataset, and say whether there were any."""
+        dispatcher = self._dispatcher
         if dispatcher.is_halted:
-            dispatcher.wait()
+            dispatcher.wait()  # for the runs under way, which are paid for
         is_halted = dispatcher.is_halted
         arrived = [run for run in dispatcher.hand_over() if not run.prior]
         self.runs += arrived
@@ -218,20 +245,15 @@ class ParallelLoop:
     @property
     def _has_only_failures(self) -> bool:
         """Perhaps the set-up is broken. Failures are quick, so only waiting can tell."""
-        is_all = 0 < len(self.runs) == self.loop.spent
-        return is_all and all(run.cause for run in self.runs)
-
-    def _end_round(self, seconds: float, is_final: bool = False, may_stop: bool = True) -> bool:
-        """Train, and say whether the target is met."""
-        loop = self.loop
-        if self._has_only_failures:
+        if not self.runs or len(self.runs) != self.spent:
             return False
-        loop.end_round(seconds, is_final or loop.spent >= self.schedule.totals[-1])
-        is_met = may_stop and loop.meets_target()
-        self.runner.sync.save_warnings(loop.warnings)
-        self.runner.progress.end_round(describe_round(loop.study.history[-1]))
-        return is_met
+        return all(run.cause for run in self.runs)
 
-
-def _count_paid(runs: list[Run]) -> int:
-    return sum(not run.prior for run in runs)
+    def _end_round(self, is_final: bool, may_stop: bool) -> None:
+        if self._has_only_failures:
+            self.has_met_target = False
+            return
+        self.trainer.end_round(self.oracle_seconds, is_final or self.budget_left <= 0)
+        self.has_met_target = may_stop and self.trainer.meets_target()
+        self.runner.sync.save_warnings(self.strategy.warnings)
+        self.runner.progress.end_round(describe_round(self.study.history[-1]))

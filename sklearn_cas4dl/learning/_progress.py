@@ -24,12 +24,23 @@ class Progress:
         verbose: bool | None,
         count_waiting: Callable[[], int] = int,
     ) -> None:
-        self.budget, self.done, self.n_workers = budget, done, n_workers
-        self.count_waiting, self.remark = count_waiting, ""
-        self.queued = self.under_way = self._held = self._n_made = 0
-        self._seconds = self._busy_seconds = self._held_seconds = 0.0
+        self.budget = budget
+        self.done = done
+        self.n_workers = n_workers
+        self.count_waiting = count_waiting
+        self.remark = ""
+        self.queued = 0
+        self.under_way = 0
+        self._n_held = 0  # by the oracle: under way, or in a cluster's queue
+        self._n_made = 0
+
+        self._seconds = 0.0
+        self._busy_seconds = 0.0  # summed over the workers whose run was under way
+        self._held_seconds = 0.0  # summed over the workers whose run the oracle held
         self._counted_at: float | None = None
-        self._drawn_at, self._drawn = 0.0, (0, 0, done)
+
+        self._drawn_at = 0.0
+        self._drawn_counts = self._counts
         self._lock = threading.RLock()
         if verbose is None and "ipykernel" in sys.modules:
             verbose = True  # a notebook's output is no terminal, but it shows a bar of text
@@ -46,18 +57,24 @@ class Progress:
         with self._lock:
             self._advance_clock(is_started=held > 0)
             waiting = min(self.count_waiting(), held)
-            self.queued, self.under_way, self._held = queued + waiting, held - waiting, held
+            self.queued = queued + waiting
+            self.under_way = held - waiting
+            self._n_held = held
             self._n_made += made
             self.done += made + recalled
-            is_news = (self.queued, self.under_way, self.done) != self._drawn
-            has_only_started = held and not (made or recalled)  # and may last for hours
-            if is_news and (has_only_started or time.monotonic() > self._drawn_at + REDRAW_SECONDS):
+
+            # A start is always drawn, as the next change may be hours away.
+            is_start = held > 0 and not (made or recalled)
+            is_due = time.monotonic() > self._drawn_at + REDRAW_SECONDS
+            if self._counts != self._drawn_counts and (is_start or is_due):
                 self._draw()
 
     def end_round(self, remark: str, done: int | None = None) -> None:
         with self._lock:
             self._advance_clock(is_started=False)
-            self.remark, self.done = remark, self.done if done is None else done
+            self.remark = remark
+            if done is not None:
+                self.done = done
             self._draw()
 
     def close(self) -> None:
@@ -66,19 +83,15 @@ class Progress:
             self._bar.close()
 
     @property
-    def busy_share(self) -> float:
-        return self._busy_seconds / (self.n_workers * self._seconds) if self._seconds else 0.0
-
-    @property
     def run_seconds(self) -> float | None:
         """How long a run holds a worker. Unfinished ones count too, as the quick ones end first."""
-        return self._held_seconds / self._n_made if self._n_made else None
+        if not self._n_made:
+            return None
+        return self._held_seconds / self._n_made
 
     @property
-    def seconds_left(self) -> float | None:
-        if (run_seconds := self.run_seconds) is None or self.done >= self.budget:
-            return None
-        return max(self._seconds / self._n_made * (self.budget - self.done), run_seconds)
+    def _counts(self) -> tuple[int, int, int]:
+        return self.queued, self.under_way, self.done
 
     def _advance_clock(self, is_started: bool) -> None:
         now = time.monotonic()
@@ -86,20 +99,24 @@ class Progress:
             step = now - self._counted_at
             self._seconds += step
             self._busy_seconds += step * min(self.under_way, self.n_workers)
-            self._held_seconds += step * min(self._held, self.n_workers)
+            self._held_seconds += step * min(self._n_held, self.n_workers)
         if self._counted_at is not None or is_started:
             self._counted_at = now
 
     def _describe(self) -> str:
         parts = [f"{self.under_way} under way", f"{self.queued} queued"]
         if self._seconds:
-            parts.append(f"{self.busy_share:.0%} busy")
-        if (left := self.seconds_left) is not None:
-            parts.append(f"{tqdm.format_interval(left)} left")
+            busy_share = self._busy_seconds / (self.n_workers * self._seconds)
+            parts.append(f"{busy_share:.0%} busy")
+        if self.run_seconds is not None and self.done < self.budget:
+            seconds_a_result = self._seconds / self._n_made
+            seconds_left = max(seconds_a_result * (self.budget - self.done), self.run_seconds)
+            parts.append(f"{tqdm.format_interval(seconds_left)} left")
         return ", ".join(parts)
 
     def _draw(self) -> None:
-        self._drawn_at, self._drawn = time.monotonic(), (self.queued, self.under_way, self.done)
+        self._drawn_at = time.monotonic()
+        self._drawn_counts = self._counts
         self._bar.n = self.done
         self._bar.set_description_str(self._describe(), refresh=False)
         self._bar.set_postfix_str(self.remark)

@@ -3,59 +3,35 @@
 import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.typing import Array, Seed
-from .._core.validation import check_count, draw_seed, warn_user
-from .._core.wrappers import refuse_transformed_oracle, refuse_untransformed_gradients
-from ..committee import CommitteeRegressor
+from .._core.validation import check_count, warn_user
+from .._core.wrappers import refuse_transformed_oracle
 from ..goals import Goal
-from ..journal import Choice, Journal, Run
+from ..journal import Choice
 from ..oracles import OracleShapeError
-from ..oracles._outcome import Pair
-from ..oracles._runner import add_gradients, split_answer
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
-from ..tables import Columns, Outputs, collected, is_frame
-from ._arguments import (
-    KnownResults,
-    check_agreement,
-    check_labelled,
-    check_schedule,
-    check_settings,
-    check_table,
-    check_validation_set,
-    merge_columns,
-    oracle_gives_gradients,
-    oracle_returns_pairs,
-    with_gradients,
-)
-from ._ask_tell import AskTell, columns_of_told, receive
-from ._binding import bound_to
+from ..tables import collected, is_frame
+from ._arguments import columns_of_pool, read_fit_data
+from ._ask_tell import AskTell, columns_of_told
+from ._attributes import fitted_attributes
 from ._export import freeze
-from ._history import forecast_table
-from ._journal_sync import JournalSync
-from ._learner import Learner
-from ._loop import Loop
-from ._parallel import check_parallel, run_in_parallel
 from ._plausibility import warn_of_answer, warn_of_failures
 from ._pool import Pool
-from ._recovery import Recovery
-from ._resume import Replay, find_plan, first_plan, question_of
-from ._running import BatchRunner
-from ._study import Dataset, Study
-from ._trial import check_learner
-
-TRIAL_ROWS = 64  # that a learner is tried on before `ask`, whose results may come in any batches
+from ._settings import check_parallel, check_schedule, check_settings
+from ._setup import open_ask_tell, open_journal, set_up_loop
+from ._study import Study
 
 
 class CAS4DLRegressor(RegressorMixin, BaseEstimator):
@@ -258,79 +234,38 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         check_parallel(self)
         if self.oracle is not None:
             refuse_transformed_oracle(self, has_own_units=oracle_X is not None)
-        X, oracle_X, X_init, X_val = map(collected, (X, oracle_X, X_init, X_val))
         totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
-        columns = self._columns_of_pool(X, earlier)
-        if X_init is not None and columns.categories:
-            columns = columns.with_levels_of(Columns.of(X_init, "X_init"))
-        pool = Pool(X, columns, sample_weight, oracle_X, self.oracle)
-        table = check_table(y, X, pool.points, required=self.oracle is None)
-        prior = check_labelled(X_init, y_init, "init", columns)
-        table = with_gradients(table, dy, X, y, columns)
-        prior = with_gradients(prior, dy_init, X_init, y_init, columns, "_init")
-        validation = check_validation_set(X_val, y_val, sample_weight_val, columns)
-        study = earlier or self._new_study(columns)
-        if self._expects_gradients(pool, table) or (prior and prior.dy is not None):
-            study.check_takes_gradients(pool.points)
+        data = read_fit_data(
+            self.oracle,
+            earlier,
+            X,
+            y,
+            sample_weight,
+            oracle_X=oracle_X,
+            X_init=X_init,
+            y_init=y_init,
+            X_val=X_val,
+            y_val=y_val,
+            sample_weight_val=sample_weight_val,
+            dy=dy,
+            dy_init=dy_init,
+        )
+
         with ExitStack() as resources:
-            journal = resources.enter_context(
-                _open_journal(None if self.oracle is None else self.journal)
-            )
-            # Everything that can be refused is refused before anything changes.
-            given = [table if self.oracle is None else None, prior, validation]
-            outputs = check_agreement(study.dataset.outputs, given, study.learner.gram)
-            if self.goal is not None:
-                self.goal.check(columns, outputs)
-            replay = None
-            if journal is not None:
-                expected = outputs or (table.outputs if table else None)
-                journal.bind(pool.oracle_columns, expected)
-                keep_runs = self.keep_runs or self.retry_failed
-                resources.enter_context(bound_to(journal, self.oracle, keep_runs))
-                may_be_fold = y is not None or hasattr(self, "_is_clone")
-                plan = find_plan(
-                    journal, self, study.sampling, pool, prior, totals[-1], may_be_fold
-                )
-                if earlier is None and (plan.batches or self.random_state is None):
-                    study = self._new_study(columns, plan.seed)
-                plan.seed = study.seed
-            _enter_given_runs(study, pool, outputs, prior)
-            sync = JournalSync(study.dataset, journal, adopts_all=False)
-            sync.sync()  # a continued study may have runs in memory alone, as after a full disk
-            if journal is not None:
-                replay = Replay(journal, plan, pool, study.dataset, self.count_repeats, self.goal)
-            may_leave_pool = self.oracle is not None and not pool.has_own_units
-            loop = self._loop(
-                study, may_leave_pool, count_repeats=self.count_repeats, validation=validation
-            )
-            loop.check_goal()
-            schedule = loop.plan_rounds(totals, bool(np.iterable(self.n_samples)), pool)
-            study.set_pool(pool, schedule.totals[-1])
-            if self.oracle is not None:
-                n_first = len(study.dataset.successes) + schedule.totals[0]
-                check_learner(study.learner, pool.points, n_first, outputs)
-            if self.oracle is not None and journal is None:
-                sync.recovery = resources.enter_context(self._recovering(study, pool, prior))
-            with self._publishing(study):
-                runner = BatchRunner(
-                    oracle=self.oracle,
-                    table=table,
-                    pool=pool,
-                    sync=sync,
-                    replay=replay,
-                    retry_failed=self.retry_failed,
-                    raise_errors=self.on_error == "raise",
-                    rejected=self.rejected_answers_,
-                    jac=oracle_returns_pairs(self.oracle, self.jac),
-                )
-                if self.n_parallel is None:
-                    reason = loop.run(schedule, runner, self.verbose)
-                else:
-                    reason = run_in_parallel(loop, schedule, runner, self.n_parallel, self.verbose)
-        self.stop_reason_ = reason
-        warn_of_answer(loop.warnings)
-        warn_of_failures([run for run in study.dataset.failures if not run.prior])
+            loop = set_up_loop(self, earlier, data, totals, resources)
+            loop.start(self.verbose)
+            while not loop.is_done():
+                batch = loop.choose_batch()
+                has_results = loop.run_batch(batch)
+                if not has_results:  # nothing is left that is worth running
+                    break
+                loop.learn_from_results()
+            stop_reason = loop.finish()
+
+        self.stop_reason_ = stop_reason
+        warn_of_answer(loop.strategy.warnings)
+        warn_of_failures([run for run in loop.study.dataset.failures if not run.prior])
         return self
 
     def ask(self, X: ArrayLike, n_samples: int, sample_weight: ArrayLike | None = None) -> Array:
@@ -350,7 +285,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             Positions in ``X``, none of them run or pending already.
         """
-        return self._propose(X, n_samples, sample_weight, may_leave_pool=False)[1].positions
+        _, batch = self._propose(X, n_samples, sample_weight, may_leave_pool=False)
+        return batch.positions
 
     def propose(self, X: ArrayLike, n_samples: int, sample_weight: ArrayLike | None = None) -> Any:
         """Do as `ask` does, but return the points, which a goal may take from outside the pool.
@@ -394,20 +330,16 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """
         X = collected(X)
         with self._ask_tell_at(X) as (steps, points):
-            outputs, journal = steps.sync.dataset.outputs, steps.sync.journal
-            outputs = outputs or (journal.outputs if journal else None)
             try:
-                outcomes = split_answer(X, y, outputs)
+                outcomes = steps.read_results(X, y)
             except OracleShapeError as error:
                 self.rejected_answers_.append((error.X, error.answer))
                 raise
-            study = steps.loop.study
-            add_gradients(outcomes, X, Pair(y, dy), study.dataset.columns, outputs)
-            if any(o.dy is not None and not np.isnan(o.dy).all() for o in outcomes):
-                study.check_takes_gradients(study.support.points if study.support else points)
+            steps.read_gradients(outcomes, X, y, dy)
             steps.tell(points, outcomes, replace)
-        self.stop_reason_ = "target_error" if steps.loop.meets_target() else None
-        warn_of_answer(steps.loop.warnings)
+        if steps.trainer.meets_target():
+            self.stop_reason_ = "target_error"
+        warn_of_answer(steps.strategy.warnings)
         return self
 
     def forget(self, X: ArrayLike) -> Self:
@@ -427,7 +359,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         X = collected(X)
         with self._ask_tell_at(X) as (steps, points):
             steps.forget(points)
-        warn_of_answer(steps.loop.warnings)
+        warn_of_answer(steps.strategy.warnings)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -448,20 +380,26 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             A row has the shape of one run's answer.
         std : ndarray of the same shape, if ``return_std``
         """
-        points, study = self._check_points(X), self._study
-        outputs = study.dataset.outputs
+        points = self._check_points(X)
+        learner = self._study.learner
+        outputs = self._study.dataset.outputs
         assert outputs is not None
         if not return_std:
-            return outputs.shaped(np.asarray(study.learner.predict(points)))
-        mean, std = study.learner.predict(points, True, under_goal=self.goal is not None)
-        mean, std = np.asarray(mean), np.asarray(std)
-        return outputs.shaped(mean), outputs.shaped(std) if np.size(std) == np.size(mean) else std
+            return outputs.shaped(np.asarray(learner.predict(points)))
+
+        mean, std = learner.predict(points, return_std=True, under_goal=self.goal is not None)
+        mean = outputs.shaped(np.asarray(mean))
+        std = np.asarray(std)
+        if std.size == mean.size:  # some regressors give one error bar for all the outputs
+            std = outputs.shaped(std)
+        return mean, std
 
     def dictionary(self, X: ArrayLike) -> Array:
         """Evaluate the last dictionary, as an array of shape (n_points, n_functions)."""
         points = self._check_points(X)
         self._study.extra = self.extra_dictionary
-        if (values := self._study.dictionary(points)) is None:
+        values = self._study.dictionary().values(points)
+        if values is None:
             raise TypeError("The estimator has no dictionary(X) method.")
         return values
 
@@ -477,16 +415,6 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """Return the fitted function alone, as plain arrays, for fast or exported predictions."""
         return self._as_surrogate(for_torch=False)
 
-    def _as_surrogate(self, for_torch: bool) -> Surrogate:
-        check_is_fitted(self)
-        study, dataset = self._study, self._study.dataset
-        points = [
-            dataset.inputs(dataset.successes),
-            *([study.pool_sample.points] if study.pool_sample else []),
-        ]
-        assert dataset.outputs is not None
-        return freeze(study.learner, np.vstack(points), dataset.outputs, for_torch)
-
     def to_torch(self) -> torch.nn.Module:
         """Export the surrogate as a float64 module that takes and gives the user's units."""
         check_is_fitted(self)
@@ -496,63 +424,28 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             return learner.final.to_torch()
         return self._as_surrogate(for_torch=True).to_torch()
 
+    def _as_surrogate(self, for_torch: bool) -> Surrogate:
+        check_is_fitted(self)
+        study = self._study
+        assert study.dataset.outputs is not None
+        points = study.dataset.inputs(study.dataset.successes)
+        if study.pool_sample is not None:
+            points = np.vstack([points, study.pool_sample.points])
+        return freeze(study.learner, points, study.dataset.outputs, for_torch)
+
     def _check_points(self, X: ArrayLike) -> Array:
-        if not self.__sklearn_is_fitted__():
+        if not self.__sklearn_is_fitted__():  # check_is_fitted is slow beside one prediction
             check_is_fitted(self)
-        X, columns = collected(X), self._study.dataset.columns
+        X = collected(X)
+        columns = self._study.dataset.columns
         if is_frame(X):
             validate_data(self, X, reset=False, skip_check_array=True)
         elif columns.names is not None and not isinstance(X, dict):
-            message = "X does not have valid feature names, but {} was fitted with feature names"
-            warn_user(message.format(type(self).__name__))
-        return columns.encode(X)
-
-    def _expects_gradients(self, pool: Pool, table: KnownResults | None) -> bool:
-        """Whether the runs will bring any. Those that could be misapplied are refused."""
-        if table is not None and table.dy is not None:
-            if self.oracle is not None:
-                raise ValueError(
-                    "With an oracle, dy would go unused. Have the oracle return (y, dy) and set "
-                    "jac=True; runs already made go in X_init, y_init and dy_init."
-                )
-            refuse_untransformed_gradients(self)
-        elif not oracle_gives_gradients(self.oracle, self.jac):
-            return False
-        if pool.has_own_units:
-            raise ValueError(
-                "Gradients cannot go with oracle_X, as they would be by its inputs and not by "
-                "those of X. Pass the oracle's inputs as X, and move any transformer into "
-                "`estimator`, where the gradients are converted."
+            warn_user(
+                f"X does not have valid feature names, but {type(self).__name__} was fitted with "
+                "feature names"
             )
-        return True
-
-    def _columns_of_pool(self, X: ArrayLike, study: Study | None) -> Columns:
-        columns = Columns.of(X)
-        return columns if study is None else merge_columns(study.dataset.columns, columns)
-
-    def _new_study(self, columns: Columns, journal_seed: int | None = None) -> Study:
-        seed = draw_seed(self.random_state)
-        if journal_seed is not None and not isinstance(self.random_state, int | np.integer):
-            seed = journal_seed
-        template = CommitteeRegressor() if self.estimator is None else self.estimator
-        learner = Learner.of(template, columns, seed)
-        sampling = learner.resolve_sampling(self.sampling, self.extra_dictionary is not None)
-        sampler = ChristoffelSampler() if self.sampler is None else clone(self.sampler)
-        return Study(learner, Dataset(columns), sampler, sampling, seed)
-
-    def _recovering(
-        self, study: Study, pool: Pool, prior: KnownResults | None
-    ) -> AbstractContextManager[Recovery]:
-        plan = first_plan(self, study.sampling, pool, prior)
-        plan.seed = study.seed
-        question = question_of(self.goal, pool, study.dataset.outputs)
-        return Recovery(self.oracle, pool.oracle_columns, plan, question).guarding(study.dataset)
-
-    def _loop(self, study: Study, may_leave_pool: bool, **of_fit: Any) -> Loop:
-        study.extra = self.extra_dictionary
-        if self.goal is None:
-            study.region = study.answer = None
-        return Loop(study, self.goal, self.target_error, may_leave_pool, **of_fit)
+        return columns.encode(X)
 
     def _propose(
         self, X: ArrayLike, n_samples: int, sample_weight: Any, may_leave_pool: bool
@@ -560,57 +453,28 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         check_settings(self)
         check_count(n_samples, "n_samples")
         X = collected(X)
-        pool = Pool(X, self._columns_of_pool(X, getattr(self, "_study", None)), sample_weight)
+        columns = columns_of_pool(X, getattr(self, "_study", None))
+        pool = Pool(X, columns, sample_weight)
         if self.goal is not None:
-            self.goal.check(pool.columns, None)
+            self.goal.check(columns, None)
         with (
-            _open_journal(self.journal) as journal,
-            self._ask_tell(pool.columns, journal, may_leave_pool) as steps,
+            open_journal(self.journal) as journal,
+            open_ask_tell(self, columns, journal, may_leave_pool) as steps,
         ):
-            if self.jac:
-                steps.loop.study.check_takes_gradients(pool.points)
-            study, n_rows = steps.loop.study, max(n_samples, TRIAL_ROWS)
-            check_learner(study.learner, pool.points, n_rows, study.dataset.outputs)
-            return pool, steps.propose(pool, n_samples)
+            return pool, steps.propose(pool, n_samples, with_gradients=self.jac)
 
     @contextmanager
     def _ask_tell_at(self, X: ArrayLike) -> Iterator[tuple[AskTell, Array]]:
-        """Open the study for a step on the points ``X``."""
+        """Open the study for a step on the points ``X``, and encode those."""
         check_settings(self)
-        with _open_journal(self.journal) as journal:
+        with open_journal(self.journal) as journal:
             columns = columns_of_told(X, getattr(self, "_study", None), journal)
             points = columns.encode(X)
-            with self._ask_tell(columns, journal, may_leave_pool=True) as steps:
+            with open_ask_tell(self, columns, journal, may_leave_pool=True) as steps:
                 yield steps, points
 
-    @contextmanager
-    def _ask_tell(
-        self, columns: Columns, journal: Journal | None, may_leave_pool: bool
-    ) -> Iterator[AskTell]:
-        study = getattr(self, "_study", None) or self._new_study(columns)
-        if journal is not None:
-            journal.bind(columns, study.dataset.outputs)
-        study.set_columns(columns)
-        sync = JournalSync(study.dataset, journal, adopts_all=True)
-        loop = self._loop(study, may_leave_pool)
-        with self._publishing(study):
-            yield AskTell(loop, sync)
-
-    @contextmanager
-    def _publishing(self, study: Study) -> Iterator[None]:
-        """Put the study and its runs on the estimator, however the block ends."""
-        if study is not getattr(self, "_study", None):
-            self._study, self.rejected_answers_ = study, []
-        self.stop_reason_ = None
-        try:
-            yield
-        except BaseException as error:
-            self.stop_reason_ = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
-            raise
-        finally:
-            self._publish()
-
     def _publish(self) -> None:
+        """Set the fitted attributes from the study."""
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(fitted_attributes(self._study))
 
@@ -621,7 +485,8 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         """Share the oracle: it may hold a licence, a lock or a connection."""
         detached = copy.copy(self)
         detached.oracle = None
-        clone = super(CAS4DLRegressor, detached).__sklearn_clone__().set_params(oracle=self.oracle)
+        clone = super(CAS4DLRegressor, detached).__sklearn_clone__()
+        clone.set_params(oracle=self.oracle)
         clone._is_clone = True  # as each fold of a cross-validation is
         return clone
 
@@ -630,63 +495,3 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         tags.target_tags.required = self.oracle is None
         return tags
-
-
-def _open_journal(path: Any) -> AbstractContextManager[Journal | None]:
-    return nullcontext() if path is None else closing(Journal(path))
-
-
-def _enter_given_runs(
-    study: Study, pool: Pool, outputs: Outputs | None, prior: KnownResults | None
-) -> None:
-    dataset = study.dataset
-    if not pool.has_own_units:
-        pool.snap_to(dataset.sites(dataset.in_force))
-    study.set_columns(pool.columns)
-    dataset.expect(outputs)
-    if prior is not None:
-        outcomes = [prior.outcome(row) for row in range(len(prior.points))]
-        receive(dataset, prior.points, outcomes, prior=True)
-
-
-def fitted_attributes(study: Study) -> dict[str, Any]:
-    """Derive the estimator's fitted attributes from its study."""
-    dataset, runs = study.dataset, study.dataset.successes
-    outputs = dataset.outputs or Outputs(())
-    dy = dataset.gradients(runs)
-    attributes = {
-        "estimator_": study.learner.estimator,
-        "sampler_": study.sampler,
-        "X_": _table(dataset, runs),
-        "y_": outputs.shaped(dataset.results(runs)),
-        "dy_": None if dy is None else dy.reshape(len(runs), *outputs.shape, -1),
-        "output_names_": outputs.names,
-        "answer_": study.answer,
-        "forecasts_": forecast_table(runs, outputs.size),
-        "sample_indices_": np.array([run.position for run in runs], dtype=int),
-        "sample_weight_": np.array([run.weight or 1.0 for run in runs]),
-        "n_oracle_calls_": dataset.spent(),
-        "failures_": [
-            {"position": run.position, "x": x, "cause": run.cause}
-            for run, x in zip(dataset.failures, _rows(dataset, dataset.failures), strict=True)
-        ],
-        "pending_": _table(dataset, dataset.pending),
-        "history_": study.history,
-        "n_features_in_": dataset.columns.n_features,
-    }
-    if dataset.columns.names is not None:
-        attributes["feature_names_in_"] = np.array(dataset.columns.names, dtype=object)
-    return attributes
-
-
-def _table(dataset: Dataset, runs: list[Run]) -> Any:
-    """Floats, unless those would be the codes of levels."""
-    points = dataset.inputs(runs)
-    return dataset.columns.decode(points) if dataset.columns.categories else points
-
-
-def _rows(dataset: Dataset, runs: list[Run]) -> Any:
-    points = dataset.inputs(runs)
-    if not dataset.columns.categories:
-        return points
-    return np.column_stack([column.astype(object) for column in dataset.columns.typed(points)])

@@ -46,18 +46,21 @@ class SkorchLearner:
         if isinstance(net.train_split, ValidSplit) and not is_watched:
             net.set_params(train_split=None)
         # skorch trains an instance in place, and a restart needs it as it was.
-        untrained = deepcopy(net.module) if isinstance(net.module, nn.Module) else net.module
-        with seeded_torch(self.seed, net.device or "cpu"):
+        untrained = net.module
+        if isinstance(untrained, nn.Module):
+            untrained = deepcopy(untrained)
+        with seeded_torch(self.seed, self._device):
             net.set_params(warm_start=True).initialize()
         net.module = untrained
 
     def fit(self, X: Any, y: Array, sample_weight: Array) -> None:
-        net, points = self.net, self._typed(X)
+        net = self.net
+        points = self._in_module_dtype(X)
         targets = self._shaped_as_prediction(y, points)
         weights = (sample_weight / sample_weight.mean()).astype(points.dtype)
         n_epochs_due = len(net.history) + net.max_epochs
 
-        with seeded_torch(self.seed + len(net.history), net.device or "cpu"):
+        with seeded_torch(self.seed + len(net.history), self._device):
             if has_fit_parameter(net, "sample_weight"):
                 net.fit(points, targets, sample_weight=weights)
             elif self._module_takes_weights or np.ptp(weights) == 0:
@@ -67,12 +70,13 @@ class SkorchLearner:
                     net.fit({"X": points, "sample_weight": weights}, targets)
 
         # skorch swallows Ctrl-C, after which the study would go on spending runs.
+        # An epoch gets its duration in the history only when it ends.
         is_cut_short = len(net.history) < n_epochs_due or "dur" not in net.history[-1]
         if is_cut_short and net.callbacks != "disable" and not has_stopped_early(net):
             raise KeyboardInterrupt
 
     def predict(self, X: Any, **options: Any) -> Any:
-        points = self._typed(X)
+        points = self._in_module_dtype(X)
         inputs = self._inputs(points, np.ones(len(points), points.dtype))
         with seeded_torch(self.seed):  # a DataLoader draws a seed, even if it does not shuffle
             return np.asarray(self.net.predict(inputs, **options), dtype=np.float64)
@@ -81,7 +85,7 @@ class SkorchLearner:
     def dictionary(self) -> Any:
         """The net's own method, or else the input of its last Linear; absent if it has neither."""
         if hasattr(self.net, "dictionary"):
-            return lambda X: self.net.dictionary(self._typed(X))
+            return lambda X: self.net.dictionary(self._in_module_dtype(X))
         if not linear_layers(self.net.module_):
             raise AttributeError("dictionary")
         return self._last_hidden_layer
@@ -89,26 +93,31 @@ class SkorchLearner:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.net, name)
 
+    @property
+    def _device(self) -> Any:
+        return self.net.device or "cpu"
+
     def _last_hidden_layer(self, X: Any) -> Array:
         module = self.net.module_
 
-        def at(rows: Tensor) -> Tensor:
+        def with_constant(rows: Tensor) -> Tensor:
             rows = rows.to(dtype_of(module))
             hidden = dictionary_of(module, rows, None, **self._unit_weights(rows))
             return torch.cat([hidden, torch.ones_like(hidden[:, :1])], dim=1)  # 1 is for the bias
 
-        return evaluate(at, self._typed(X), self.net.device or "cpu")
+        return evaluate(with_constant, self._in_module_dtype(X), self._device)
 
-    def _typed(self, X: Any) -> Array:
+    def _in_module_dtype(self, X: Any) -> Array:
         dtype = np.float64 if dtype_of(self.net.module_) == torch.float64 else np.float32
         return np.array(plain_array(X), dtype=dtype)
 
     def _shaped_as_prediction(self, y: Array, points: Array) -> Array:
         """A loss would broadcast (n,) against (n, 1), and the net would learn a constant."""
-        rows = torch.from_numpy(points[:2]).to(self.net.device or "cpu")
+        rows = torch.from_numpy(points[:2]).to(self._device)
         with evaluating(self.net.module_):
             prediction = prediction_of(self.net.module_(rows, **self._unit_weights(rows)))
-        n_outputs, n_wanted = prediction.numel() // len(rows), y.size // len(y)
+        n_outputs = prediction.numel() // len(rows)
+        n_wanted = y.size // len(y)
         if n_outputs != n_wanted:
             raise ValueError(
                 f"The module gives {n_outputs} numbers a row, but y has {n_wanted}. Give its last "
@@ -132,7 +141,9 @@ class SkorchLearner:
         return {self._arguments[0]: points, "sample_weight": weights}
 
     def _unit_weights(self, rows: Tensor) -> dict[str, Tensor]:
-        return {"sample_weight": torch.ones_like(rows[:, 0])} if self._module_takes_weights else {}
+        if not self._module_takes_weights:
+            return {}
+        return {"sample_weight": torch.ones_like(rows[:, 0])}
 
 
 @contextmanager
@@ -143,7 +154,9 @@ def _weighted_loss(net: NeuralNet) -> Iterator[None]:
     def take_weights(module: nn.Module, args: Any, batch: dict[str, Tensor]) -> Any:
         nonlocal weights
         weights = batch.get("sample_weight")
-        return (args, batch) if weights is None else ((batch["X"],), {})
+        if weights is None:
+            return args, batch
+        return (batch["X"],), {}
 
     def weigh(criterion: nn.Module, args: Any, loss: Tensor) -> Tensor:
         if weights is None:
@@ -151,7 +164,9 @@ def _weighted_loss(net: NeuralNet) -> Iterator[None]:
         if loss.ndim:  # the net's own get_loss reduces it
             return loss * weights.reshape(-1, *[1] * (loss.ndim - 1))
         losses = weights * row_losses(criterion.forward, *args)
-        return losses.sum() if getattr(criterion, "reduction", None) == "sum" else losses.mean()
+        if getattr(criterion, "reduction", None) == "sum":
+            return losses.sum()
+        return losses.mean()
 
     with (
         net.module_.register_forward_pre_hook(take_weights, with_kwargs=True),

@@ -10,7 +10,8 @@ from sklearn.dummy import DummyRegressor
 
 from .._core.typing import Array
 
-DEVIATIONS = 1.96  # the bars are carried over so that this interval stays inside them
+# An interval of this many standard deviations, mapped back, stays inside the new error bars.
+DEVIATIONS = 1.96
 
 
 def inner_regressor(wrapper: Any) -> Any:
@@ -23,30 +24,39 @@ def fit_transform(wrapper: Any, X: Array, y: Array) -> Array:
     try:
         wrapper.set_params(regressor=DummyRegressor()).fit(X, y)
     finally:
-        wrapper.regressor = wrapper.regressor_ = inner
+        wrapper.regressor = inner
+        wrapper.regressor_ = inner
     targets = np.asarray(wrapper.transformer_.transform(y.reshape(len(y), -1)), dtype=np.float64)
-    return targets[:, 0] if y.ndim == 1 and targets.shape[1] == 1 else targets
+    if y.ndim == 1 and targets.shape[1] == 1:
+        return targets[:, 0]
+    return targets
 
 
 def inverse(wrapper: Any, targets: Array) -> Array:
-    """Return a column an output."""
+    """Map targets back to the outputs; shape (n_points, n_outputs)."""
     return np.asarray(wrapper.transformer_.inverse_transform(targets.reshape(len(targets), -1)))
 
 
 def inverse_with_std(wrapper: Any, mean: Array, std: Array) -> tuple[Array, Array]:
-    """Map a prediction back. Each target's error counts on the side where it matters more."""
+    """Map a prediction and its error bars back to the outputs.
+
+    Each target is moved by `DEVIATIONS` of its error bar to either side, and the larger change of
+    an output counts. The changes that different targets cause add in squares.
+    """
     mean = mean.reshape(len(mean), -1)
     steps = DEVIATIONS * np.broadcast_to(std.reshape(len(mean), -1), mean.shape)
     outputs = inverse(wrapper, mean)
 
-    def moved_by(step: Array) -> Array:
+    def std_caused_by(step: Array) -> Array:
         with np.errstate(all="ignore"):  # one side may leave the inverse's domain
-            below, above = inverse(wrapper, mean - step), inverse(wrapper, mean + step)
+            below = inverse(wrapper, mean - step)
+            above = inverse(wrapper, mean + step)
         return np.fmax(np.abs(below - outputs), np.abs(above - outputs)) / DEVIATIONS
 
-    columns = np.arange(mean.shape[1])
-    keeps_columns_apart = not moved_by(steps * (columns == 0))[:, 1:].any()
-    if keeps_columns_apart and outputs.shape == mean.shape:
-        return outputs, moved_by(steps)
-    variance = sum(moved_by(steps * (columns == column)) ** 2 for column in columns)
+    # If the first target moves only the first output, all the targets can be moved at once.
+    targets = np.arange(mean.shape[1])
+    caused_by_first = std_caused_by(steps * (targets == 0))
+    if outputs.shape == mean.shape and not caused_by_first[:, 1:].any():
+        return outputs, std_caused_by(steps)
+    variance = sum(std_caused_by(steps * (targets == target)) ** 2 for target in targets)
     return outputs, np.sqrt(variance)

@@ -266,13 +266,13 @@ def left_of(edge):
 @pytest.mark.parametrize(
     ("second", "is_new"),
     [
-        (Within(lambda X: -X[:, 0] > 0, lambda Y: np.square(Y[:, 0] - 1)), False),
+        (Within(left_of(0), lambda Y: (Y[:, 0] - 1) ** 2), False),
         (Within(left_of(-0.5), lambda Y: (Y[:, 0] - 1) ** 2), True),
         (Within(left_of(0.02), lambda Y: (Y[:, 0] - 1) ** 2), True),
         (Within(left_of(0), lambda Y: (Y[:, 0] - 1.01) ** 2), True),
     ],
 )
-def test_a_goals_code_is_known_by_what_it_returns(pool, tmp_path, second, is_new):
+def test_a_goals_function_is_known_by_its_code_and_constants(pool, tmp_path, second, is_new):
     model = cheap_study(oracle=Counting(), journal=tmp_path / "runs.db", n_samples=[8])
     model.set_params(goal=Within(left_of(0), lambda Y: (Y[:, 0] - 1) ** 2)).fit(pool)
     with warnings.catch_warnings(record=True) as said:
@@ -281,6 +281,45 @@ def test_a_goals_code_is_known_by_what_it_returns(pool, tmp_path, second, is_new
     assert any("no study with this pool" in str(w.message) for w in said) == is_new
     assert second.constraint(model.X_).all()
     assert is_new or len(model.oracle.points) == 8
+
+
+class CountedConstraint:
+    def __init__(self):
+        self.n_calls = 0
+
+    def __call__(self, X):
+        self.n_calls += 1
+        return X[:, 0] < 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constraints_counter_is_no_change(pool, tmp_path):
+    model = cheap_study(oracle=Counting(), journal=tmp_path / "runs.db", n_samples=[8])
+    first, second = CountedConstraint(), CountedConstraint()
+    second.n_calls = 1000
+    for constraint in first, first, second:
+        model.set_params(goal=Within(constraint), random_state=None).fit(pool)
+    assert len(model.oracle.points) == 8
+
+
+def test_a_goals_functions_get_no_made_up_numbers(pool, tmp_path):
+    def refuse(Y):
+        pytest.fail("This goal never uses its output.")
+
+    model = cheap_study(goal=Within(left_of(0), refuse), oracle=smooth, n_samples=[8])
+    model.set_params(journal=tmp_path / "runs.db").fit(pool).fit(pool)
+
+
+def test_a_journal_that_knows_a_goal_by_what_its_functions_returned(pool, tmp_path):
+    path, goal = tmp_path / "runs.db", Within(left_of(0), lambda Y: (Y[:, 0] - 1) ** 2)
+    model = cheap_study(goal=goal, oracle=Counting(), journal=path, n_samples=[8]).fit(pool)
+    as_released = "Within(constraint=code, output=code) where 688c964e3641dcc7 of aa38469006e2b5d5"
+    with closing(sqlite3.connect(path)) as file, file:
+        file.execute("UPDATE batches SET goal = ?", [as_released])
+    with warnings.catch_warnings(action="error"):
+        assert len(model.fit(pool).oracle.points) == 8
+    with pytest.warns(OracleWarning, match="no study with this pool"):
+        model.set_params(goal__output=lambda Y: Y[:, 0]).fit(pool)
 
 
 def test_a_journal_that_has_only_the_goals_signature(pool, tmp_path):

@@ -1,0 +1,1 @@
+"""All that is needed only to open, or to recognise, what earlier releases have written."""
