@@ -300,7 +300,7 @@ def test_a_learner_without_dy_can_still_open_their_journal(tmp_path):
 
 KILLED = """
 import os, sys
-from test_jac import *
+from tests.learning.test_gradients import *
 def run(x):
     with open(sys.argv[1] + ".calls", "a") as calls:
         calls.write("x")
@@ -312,7 +312,9 @@ study(PointwiseOracle(run), journal=sys.argv[1]).fit(POOL)
 
 
 def test_a_kill_loses_no_gradient(tmp_path):
-    killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=FIXTURES.parent)
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=FIXTURES.parents[1]
+    )
     assert killed.returncode != 0
     oracle = Counted(simulate)
     model = study(PointwiseOracle(oracle), journal=tmp_path / "runs", keep_runs=True).fit(POOL)
