@@ -29,7 +29,7 @@ class KnownResults:
 
 
 @dataclass
-class FitData:
+class FitArguments:
     """The arguments of ``fit``, as arrays of floats."""
 
     pool: Pool
@@ -38,7 +38,7 @@ class FitData:
     validation: KnownResults | None  # X_val, y_val and sample_weight_val
 
 
-def read_fit_data(
+def read_fit_arguments(
     oracle: Any,
     earlier: Study | None,
     X: Any,
@@ -53,7 +53,7 @@ def read_fit_data(
     sample_weight_val: Any,
     dy: Any,
     dy_init: Any,
-) -> FitData:
+) -> FitArguments:
     """Encode the arguments, with the codes of an ``earlier`` study if that goes on."""
     X = collected(X)
     X_init = collected(X_init)
@@ -74,7 +74,7 @@ def read_fit_data(
     _add_gradients(table, dy, X, y, columns, suffix="")
     _add_gradients(prior, dy_init, X_init, y_init, columns, suffix="_init")
     validation = _read_validation_set(collected(X_val), y_val, sample_weight_val, columns)
-    return FitData(pool, table, prior, validation)
+    return FitArguments(pool, table, prior, validation)
 
 
 def columns_of_pool(X: Any, study: Study | None) -> Columns:

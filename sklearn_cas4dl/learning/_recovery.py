@@ -9,10 +9,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-import psutil
 from platformdirs import user_state_path
 
-from .._core.processes import find_process, start_time
+from .._core.processes import find_process, is_alive, start_time
 from .._core.validation import warn_user
 from ..journal import Journal, JournalError, Plan, Run
 from ..journal._plans import write_plan
@@ -143,9 +142,7 @@ def _is_in_use(journal: Journal) -> bool:
     if owner is None:
         return False
     process = find_process(*owner)
-    with suppress(psutil.Error):
-        return process is not None and process.status() != psutil.STATUS_ZOMBIE
-    return False
+    return process is not None and is_alive(process)
 
 
 def _warn_without_stopping(message: str) -> None:

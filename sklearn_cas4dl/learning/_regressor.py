@@ -23,7 +23,7 @@ from ..oracles import OracleShapeError
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import collected, is_frame
-from ._arguments import columns_of_pool, read_fit_data
+from ._arguments import columns_of_pool, read_fit_arguments
 from ._ask_tell import AskTell, columns_of_told
 from ._attributes import fitted_attributes
 from ._export import freeze
@@ -236,7 +236,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             refuse_transformed_oracle(self, has_own_units=oracle_X is not None)
         totals = check_schedule(self.n_samples, has_prior_runs=X_init is not None)
         earlier = getattr(self, "_study", None) if self.warm_start else None
-        data = read_fit_data(
+        data = read_fit_arguments(
             self.oracle,
             earlier,
             X,

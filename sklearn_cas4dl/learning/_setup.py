@@ -13,7 +13,7 @@ from ..committee import CommitteeRegressor
 from ..journal import Journal, Plan
 from ..sampling import ChristoffelSampler
 from ..tables import Columns, Outputs
-from ._arguments import FitData, KnownResults, check_agreement
+from ._arguments import FitArguments, KnownResults, check_agreement
 from ._ask_tell import AskTell
 from ._binding import bound_to
 from ._dataset import Dataset
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 def set_up_loop(
     model: "CAS4DLRegressor",
     earlier: Study | None,
-    data: FitData,
+    data: FitArguments,
     totals: list[int],
     resources: ExitStack,
 ) -> Loop:
@@ -170,7 +170,7 @@ def _new_trainer(
     return StudyTrainer(study, strategy, model.target_error, count_repeats, validation)
 
 
-def _enter_given_runs(study: Study, data: FitData, outputs: Outputs | None) -> None:
+def _enter_given_runs(study: Study, data: FitArguments, outputs: Outputs | None) -> None:
     dataset = study.dataset
     if not data.pool.has_own_units:
         data.pool.snap_to(dataset.sites(dataset.in_force))
@@ -203,7 +203,7 @@ def _publishing(model: "CAS4DLRegressor", study: Study) -> Iterator[None]:
 # Checks that need both the settings and the data
 
 
-def _expects_gradients(model: "CAS4DLRegressor", data: FitData) -> bool:
+def _expects_gradients(model: "CAS4DLRegressor", data: FitArguments) -> bool:
     """Say whether any run will have them. Those that could be misapplied are refused."""
     if data.table is not None and data.table.dy is not None:
         if model.oracle is not None:
@@ -224,7 +224,7 @@ def _expects_gradients(model: "CAS4DLRegressor", data: FitData) -> bool:
     return True
 
 
-def _check_outputs(model: "CAS4DLRegressor", study: Study, data: FitData) -> Outputs | None:
+def _check_outputs(model: "CAS4DLRegressor", study: Study, data: FitArguments) -> Outputs | None:
     """Return what one run gives, if that is known before any is made."""
     answers = data.table if model.oracle is None else None
     given = [answers, data.prior, data.validation]
@@ -240,7 +240,7 @@ def _check_outputs(model: "CAS4DLRegressor", study: Study, data: FitData) -> Out
 def _bind_journal(
     model: "CAS4DLRegressor",
     journal: Journal,
-    data: FitData,
+    data: FitArguments,
     outputs: Outputs | None,
     resources: ExitStack,
 ) -> None:
@@ -257,7 +257,7 @@ def _find_plan(
     journal: Journal,
     question: Question,
     sampling: str,
-    data: FitData,
+    data: FitArguments,
     budget: int,
 ) -> Plan:
     identity = identify_study(model, sampling, data.pool, data.prior)
@@ -267,7 +267,7 @@ def _find_plan(
     return search.find(model.get_params(), data.prior)
 
 
-def _new_recovery(model: "CAS4DLRegressor", study: Study, data: FitData) -> Recovery:
+def _new_recovery(model: "CAS4DLRegressor", study: Study, data: FitArguments) -> Recovery:
     """Its journal gets the plan that a later ``fit`` will look for."""
     question = Question(model.goal)
     identity = identify_study(model, study.sampling, data.pool, data.prior)
