@@ -9,23 +9,28 @@ from .._core.typing import Array
 from .._core.validation import warn_user
 from ..journal import Run
 from ..oracles import OracleWarning
+from ..transforms import FIRST_RUNS, common_sign, is_outlier
 from ._study import OVERFLOW, Study
 
-ENOUGH_RUNS = 8  # to look for wild ones among
-ORDINARY_RUNS = 5  # off the median, to know what is ordinary
-WILD_SHARE = 0.3  # more runs than this far out are a regime, not an accident
-WILD_GAP = 20  # times as far from the median as any ordinary result
-WILD_LOG_GAP = 3  # the same in logarithms, which excuses an output that spans decades
+# It takes this many runs off the median to know what is ordinary.
+ORDINARY_RUNS = 5
+# More than this share of the runs, if far out, are a regime and not an accident.
+WILD_SHARE = 0.3
+# A result this many times as far from the median as any ordinary one is wild.
+WILD_GAP = 20
+# A smaller gap will do among logarithms, or before a known fill value.
+SMALL_GAP = 3
 FILL_VALUES = [sign * (10.0**digits - 1) for digits in range(3, 10) for sign in (-1, 1)]
 FILL_VALUES += [-99.0, -99.9, -99.99, -999.9, -999.25, -999.99, -9999.9, -32767.0, -32768.0]
-HUGE = 1e19  # from here on, a round number is a fill value too; so is netCDF's 9.97e36
-FILL_GAP = 3  # for a fill value, in place of WILD_GAP
-DECADES = 3  # between an output's 5% and 95% quantiles, for relative errors to suit it better
+# From this size on, a power of ten is a fill value too. So is netCDF's 9.97e36.
+HUGE = 1e19
+# Relative errors suit an output whose 5% and 95% quantiles are this many decades apart.
+DECADES = 3
 
 
 def find_wild(Y: Array) -> Array:
     """Mark the rows that are out of all line with the rest."""
-    if Y.shape[1] > FIELD_OUTPUTS:  # a moving front makes any one node look wild
+    if Y.shape[1] > FIELD_OUTPUTS:  # A moving front makes any one node look wild.
         Y = np.column_stack([Y.min(1), Y.max(1)])
     wild: Array = np.abs(Y).max(1, initial=0) > OVERFLOW
     for values in Y.clip(-OVERFLOW, OVERFLOW).T:
@@ -37,45 +42,49 @@ def _filled(values: Array) -> Array:
     is_filled = np.isin(values, FILL_VALUES)
     for row in np.flatnonzero(np.abs(values) >= HUGE):
         is_filled[row] = f"{abs(values[row]):.5e}".startswith(("1.00000e", "9.96921e+36"))
-    if is_filled.all() or not is_filled.any() or np.count_nonzero(~is_filled) < 3:
+    if not is_filled.any() or np.count_nonzero(~is_filled) < 3:
         return np.zeros(len(values), dtype=bool)
-    distance = np.abs(values - np.median(values[~is_filled]))
-    return is_filled & (distance > FILL_GAP * distance[~is_filled].max())
+    distances = np.abs(values - np.median(values[~is_filled]))
+    return is_filled & (distances > SMALL_GAP * distances[~is_filled].max())
 
 
 def _far_out(values: Array) -> Array:
-    wild = _beyond_gap(values, WILD_GAP)
-    signs = np.sign(values[values != 0])
-    if wild.any() and (signs == signs[0]).all():
-        wild[values != 0] &= _beyond_gap(np.log(np.abs(values[values != 0])), WILD_LOG_GAP)
-    return wild
+    """An output that spans decades is excused, unless its logarithms have a gap too."""
+    is_wild = _far_from_median(values, WILD_GAP)
+    is_nonzero = values != 0
+    if is_wild.any() and common_sign(values[is_nonzero]):
+        is_wild[is_nonzero] &= _far_from_median(np.log(np.abs(values[is_nonzero])), SMALL_GAP)
+    return is_wild
 
 
-def _beyond_gap(values: Array, gap: float) -> Array:
-    if len(values) < ENOUGH_RUNS:
-        return np.zeros(len(values), dtype=bool)
-    distance = np.abs(values - np.median(values))
+def _far_from_median(values: Array, factor: float) -> Array:
+    """Mark the outliers, taking most of the runs to be ordinary."""
+    median = np.median(values)
+    distances = np.abs(values - median)
     # Results on a plateau give no scale to judge by.
-    varied = np.sort(distance[distance > 1e-9 * np.abs(np.median(values))])
-    outer = varied[max(ORDINARY_RUNS - 1, len(varied) - 1 - int(WILD_SHARE * len(values))) :]
-    before_gap = outer[:-1][outer[1:] > gap * outer[:-1]]
-    return distance > before_gap.min(initial=np.inf)
+    varied = np.sort(distances[distances > 1e-9 * np.abs(median)])
+    if len(values) < FIRST_RUNS or len(varied) < ORDINARY_RUNS:
+        return np.zeros(len(values), dtype=bool)
+    n_ordinary = max(ORDINARY_RUNS, len(varied) - int(WILD_SHARE * len(values)))
+    return is_outlier(distances, factor, usual=varied[n_ordinary - 1])
 
 
 def _is_wild_beside_the_first(Y: Array, row: int) -> bool:
     """A goal crowds its runs, and so their results. Only its first ones show what is ordinary."""
-    rows = np.union1d(np.arange(min(ENOUGH_RUNS, len(Y))), row)
+    rows = np.union1d(np.arange(min(FIRST_RUNS, len(Y))), row)
     return bool(find_wild(Y[rows])[rows == row][0])
 
 
 def flag_wild_results(study: Study, has_goal: bool = False) -> None:
     """Warn once of each. A result stops being wild if later ones come near it."""
-    dataset, runs = study.dataset, study.dataset.successes
-    Y, new = dataset.results(runs), []
+    runs = study.dataset.successes
+    Y = study.dataset.results(runs)
+    new = []
     for row, (run, is_wild) in enumerate(zip(runs, find_wild(Y), strict=True)):
         if is_wild and has_goal:
             is_wild = _is_wild_beside_the_first(Y, row)
-        new += [row] * bool(is_wild and not run.is_wild)
+        if is_wild and not run.is_wild:
+            new.append(row)
         run.is_wild = bool(is_wild)
     if new:
         typical = np.median(Y, axis=0)
@@ -90,7 +99,9 @@ def flag_wild_results(study: Study, has_goal: bool = False) -> None:
 
 def _describe(study: Study, row: int, run: Run, typical: Array) -> str:
     assert run.y is not None and study.dataset.outputs is not None
-    k = int((np.abs(run.y / 2 - typical / 2) / np.maximum(np.abs(typical), 1e-3)).argmax())
+    # Name the output that is furthest out. Halving keeps the difference from overflowing.
+    differences = np.abs(run.y / 2 - typical / 2)
+    k = int((differences / np.maximum(np.abs(typical), 1e-3)).argmax())
     point = [column.tolist()[0] for column in study.dataset.columns.typed(run.x[None])]
     place = f"pool row {run.position}, " if run.position >= 0 else ""
     return (
@@ -111,13 +122,14 @@ def can_estimate_error(study: Study) -> bool:
 def hint_at_relative_error(study: Study) -> None:
     runs = [run for run in study.dataset.successes if not run.is_wild]
     is_open = study.learner.offers("error") and study.learner.measure != "relative"
-    if study.hinted or not is_open or len(runs) < 2 * ENOUGH_RUNS:
+    if study.hinted or not is_open or len(runs) < 2 * FIRST_RUNS:
         return
     Y = study.dataset.results(runs)
-    if not ((Y > 0).all(0) | (Y < 0).all(0)).all():
+    if not all(common_sign(values) for values in Y.T):
         return
     decades = np.ptp(np.quantile(np.log10(np.abs(Y)), [0.05, 0.95], axis=0), axis=0)
-    if (span := np.median(decades) if Y.shape[1] > FIELD_OUTPUTS else decades.max()) >= DECADES:
+    span = np.median(decades) if Y.shape[1] > FIELD_OUTPUTS else decades.max()
+    if span >= DECADES:
         study.hinted = True
         warn_user(
             f"An output spans {span:.0f} decades, and the error in use sees only its largest "

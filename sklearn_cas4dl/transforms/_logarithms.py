@@ -8,6 +8,8 @@ from .._core.typing import Array
 LEAST_SPAN = 3.0
 # Fewer points than this say too little about a distribution.
 FEWEST_POINTS = 8
+# Over a larger ratio, an input that is not spread over the decades really starts at 0.
+MOST_SPAN = 3000
 
 
 def common_sign(values: Array) -> float:
@@ -17,6 +19,12 @@ def common_sign(values: Array) -> float:
     if values.max() < 0:
         return -1.0
     return 0.0
+
+
+def allows_logarithm(column: Array) -> bool:
+    """Say whether the values stay clear of 0, so that a model may try their logarithm."""
+    sizes = np.abs(column)
+    return bool(common_sign(column) and sizes.min() < sizes.max() < MOST_SPAN * sizes.min())
 
 
 def suits_logarithm(column: Array, weights: Array | None = None) -> bool:

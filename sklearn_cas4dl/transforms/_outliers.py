@@ -14,8 +14,6 @@ from .._core.typing import Array
 
 # So many runs at the start of any study are spread over the inputs. A goal crowds the later ones.
 FIRST_RUNS = 8
-# A larger distance is never ordinary, as a product of four would overflow.
-LARGEST = 1e70
 
 
 def usual_distance(distances: Array) -> float:
@@ -31,7 +29,7 @@ def usual_distance(distances: Array) -> float:
 
 
 def largest_ordinary(distances: Array, factor: float, usual: float | None = None) -> float:
-    """Return the distance before the first gap, or `LARGEST` if there is none.
+    """Return the distance before the first gap, or infinity if there is none.
 
     Distances up to ``usual`` are known to be ordinary. By default it is `usual_distance`, for which
     the distances must be in the order of the runs.
@@ -40,7 +38,7 @@ def largest_ordinary(distances: Array, factor: float, usual: float | None = None
         usual = usual_distance(distances)
     ordered = np.sort(np.maximum(distances, usual))
     is_before_gap = ordered[1:] / factor > ordered[:-1]
-    return float(ordered[:-1][is_before_gap].min(initial=LARGEST))
+    return float(ordered[:-1][is_before_gap].min(initial=np.inf))
 
 
 def is_outlier(distances: Array, factor: float, usual: float | None = None) -> Array:

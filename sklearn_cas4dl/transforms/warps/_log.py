@@ -17,7 +17,7 @@ class Log(Warp):
 
     With a positive ``scale`` the limit is a floor below the outputs, and with a negative one it is
     a ceiling above them. ``direction`` is 1 or -1. So ``Log()`` is ``log(y)``, and
-    ``Log(scale=-1.0)`` is ``log(-y)``.
+    ``Log(scale=-1.0)`` is ``log(-y)``. An output at or beyond the limit counts as just inside it.
     """
 
     limit: float = 0.0
@@ -38,13 +38,18 @@ class Log(Warp):
         return [cls(scale=sign)] if sign else []
 
     def __call__(self, y: Any) -> Any:
-        return self.direction * np.log((y - self.limit) / self.scale)
+        distances = np.maximum((y - self.limit) / self.scale, np.finfo(np.float64).tiny)
+        return self.direction * np.log(distances)
 
     def inverse(self, z: Any) -> Any:
         return self.limit + self.scale * np.exp(self.direction * z)
 
     def inverse_slope(self, z: Any) -> Any:
         return self.direction * self.scale * np.exp(self.direction * z)
+
+    def log_jacobian(self, y: Any) -> Any:
+        """The slope itself would overflow at the limit."""
+        return -self.direction * self(y) - np.log(abs(self.scale))
 
     def inverse_piece(self) -> Map:
         return Map("exp", factor=self.direction, scale=self.scale, offset=self.limit)
