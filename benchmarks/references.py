@@ -10,7 +10,7 @@ from sklearn_cas4dl import CAS4DLRegressor, make_pool
 from sklearn_cas4dl.goals import Calibration
 from sklearn_cas4dl.goals._calibration.misfit import Misfit
 from sklearn_cas4dl.goals._calibration.smc import Population
-from sklearn_cas4dl.goals._space import Coordinates
+from sklearn_cas4dl.goals._coordinates import Coordinates
 from sklearn_cas4dl.tables import Columns
 
 from . import store

@@ -10,9 +10,12 @@ from .._core.typing import Array
 from ._protocol import Evidence
 from ._space import Space, sobol
 
-SWEEPS = 12  # of swaps over all inputs
-MOST_POOL_DRAWS = 2**16
-FEWEST_ROWS = 16  # Fewer can show no dependence.
+# A shuffle swaps the values of each input this many times.
+SWEEPS = 12
+# A pool that is made for comparison takes at most this many draws.
+MOST_POOL_DRAWS = 65_536
+# Fewer rows than this can show no dependence.
+FEWEST_ROWS = 16
 
 
 def lost_dependence(
@@ -20,7 +23,7 @@ def lost_dependence(
 ) -> InputDependence | None:
     """Find inputs that go together in the pool, and otherwise in a goal's inputs and constraint.
 
-    An independent pool says nothing against a goal that adds a correlation or a constraint.
+    The pool's inputs are known to depend on each other.
     """
     rng = np.random.default_rng(0)
     own = space.from_normal(rng.normal(size=(MOST_ROWS, space.n_features)))
@@ -31,7 +34,7 @@ def lost_dependence(
     n_rows = int(np.count_nonzero(weights))
     pools = _sobol_pools(space, is_inside, n_rows, len(own) / MOST_ROWS)
     lost = InputDependence(evidence.pool, weights, expected=own, pools=pools)
-    if not lost.inputs or not InputDependence(evidence.pool, evidence.measure).inputs:
+    if not lost.inputs:
         return None
 
     # One constraint ties the inputs differently if the pool has other ranges than the goal.
@@ -49,7 +52,8 @@ def _sobol_pools(
     rng = np.random.default_rng(0)
     for _ in range(SCRAMBLINGS):
         points = space.from_normal(special.ndtri(sobol(n_draws, space.n_features, rng)))
-        if len(points := points[is_inside(points)]):
+        points = points[is_inside(points)]
+        if len(points):
             yield points[:n_rows]
 
 

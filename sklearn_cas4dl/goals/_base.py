@@ -3,27 +3,30 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
-from sklearn.utils.validation import check_is_fitted
 
-from .._core.rows import row_keys
+from .._core.dependence import InputDependence
 from .._core.typing import Array
 from ..pools import as_pairs
-from ..storage import LeftOut, Record
-from ..tables import Columns, Outputs, split_rows
+from ..storage import Record
+from ..tables import Columns, Outputs
 from ._agreement import lost_dependence
+from ._coordinates import Coordinates
+from ._measures import merged
 from ._protocol import Aim, Evidence, Goal, describe
-from ._space import Coordinates, Space, meets, sobol
+from ._reporting import input_labels
+from ._space import Space, meets, sobol
 
+# A sample of the inputs has this many points, and a small one a quarter as many.
 SAMPLE_POINTS = 2048
-MOST_SAMPLE_POINTS = 2**20
+FEW_POINTS = SAMPLE_POINTS // 4
+# Up to this many points are tried to find a small sample that meets the constraint.
+MOST_SAMPLE_POINTS = 1_048_576
 # Journals hold signatures that were written without these arguments.
 NAMED_ONLY_IF_GIVEN = ("correlation", "limits")
-MOST_ROWS = 400  # of a Gaussian process; a fit takes about a second there
 
 
 class InputGoal(Goal):
@@ -87,12 +90,16 @@ class InputGoal(Goal):
 
     def _check_against_pool(self, evidence: Evidence) -> None:
         """Raise if the pool's inputs go together in a way that the goal's do not."""
-        has_pool = evidence.pool is not evidence.X  # after a `tell`, the runs may stand in for it
+        # After a `tell`, the runs may stand in for the pool.
+        has_pool = evidence.pool is not evidence.X
         if self.inputs is None or not has_pool:
             return
+        # An independent pool says nothing against a goal that adds a correlation or a constraint.
+        if not InputDependence(evidence.pool, evidence.measure).inputs:
+            return
         space = Space(self.inputs, evidence.columns, self.correlation)
-        is_inside = partial(meets, self.constraint, columns=evidence.columns)
-        if lost := lost_dependence(evidence, space, is_inside):
+        lost = lost_dependence(evidence, space, partial(self._is_inside, evidence=evidence))
+        if lost:
             raise ValueError(
                 f"In the pool, {lost.name_inputs(input_labels(evidence.columns))} depend on each "
                 "other in a way that the goal's inputs do not, so its answer would be for other "
@@ -105,14 +112,16 @@ class InputGoal(Goal):
         if space is None or not evidence.may_leave_pool:
             return self._on_pool(Aim(evidence.pool, self._pool_measure(evidence)), evidence)
         points = space.points(self._sample(space, evidence.columns, evidence.rng))
-        return Aim(*merged(points, np.ones(len(points))))
+        return Aim(*merged(points))
 
     def _aim(self, evidence: Evidence) -> Aim:
         raise NotImplementedError
 
     def _space(self, evidence: Evidence) -> Space | None:
+        if self.inputs is None:
+            return None
         correlation = self.correlation if self.follows_correlation else None
-        return None if self.inputs is None else Space(self.inputs, evidence.columns, correlation)
+        return Space(self.inputs, evidence.columns, correlation)
 
     def _sample(self, space: Space, columns: Columns, rng: np.random.Generator) -> Array:
         """Return points of the unit cube that meet the constraint."""
@@ -120,7 +129,7 @@ class InputGoal(Goal):
         while size <= MOST_SAMPLE_POINTS:
             unit = sobol(size, space.n_features, rng)
             unit = unit[meets(self.constraint, space.points(unit), columns)]
-            if len(unit) >= SAMPLE_POINTS // 4:
+            if len(unit) >= FEW_POINTS:
                 return unit[:SAMPLE_POINTS]
             size *= 8
         raise ValueError(
@@ -129,7 +138,7 @@ class InputGoal(Goal):
         )
 
     def _pool_measure(self, evidence: Evidence) -> Array:
-        measure = evidence.measure * meets(self.constraint, evidence.pool, evidence.columns)
+        measure = evidence.measure * self._is_inside(evidence.pool, evidence)
         if not measure.any():
             raise ValueError("No row of the pool meets the goal's constraint.")
         return measure / measure.sum()
@@ -142,7 +151,7 @@ class InputGoal(Goal):
         if space is None:
             sample = evidence.pool[evidence.measure > 0]
         else:
-            sample = space.points(sobol(512, space.n_features, evidence.rng))
+            sample = space.points(sobol(FEW_POINTS, space.n_features, evidence.rng))
         return Coordinates(sample, evidence.columns, evidence.X)
 
     def _runs_with(self, results: Array, coordinates: Coordinates, evidence: Evidence) -> Evidence:
@@ -150,82 +159,25 @@ class InputGoal(Goal):
         is_known = np.asarray(np.isfinite(results.reshape(len(results), -1)).all(1))
         if is_known.all():
             return evidence
-        runs, works = KDTree(coordinates(evidence.X)), evidence.will_run
+        runs = KDTree(coordinates(evidence.X))
 
         def will_run(points: Array) -> Array:
-            is_near_known = is_known[runs.query(coordinates(points))[1]]
-            return is_near_known if works is None else is_near_known & works(points)
+            nearest_run = runs.query(coordinates(points))[1]
+            if evidence.will_run is None:
+                return is_known[nearest_run]
+            return is_known[nearest_run] & evidence.will_run(points)
 
         return replace(evidence.of_runs(is_known), will_run=will_run)
 
+    def _is_inside(self, points: Array, evidence: Evidence) -> Array:
+        return meets(self.constraint, points, evidence.columns)
+
     def _is_runnable(self, points: Array, evidence: Evidence) -> Array:
-        inside = meets(self.constraint, points, evidence.columns)
-        return inside if evidence.will_run is None else inside & evidence.will_run(points)
-
-
-def merged(points: Array, measure: Array) -> tuple[Array, Array]:
-    """Join equal points, and add up their measure."""
-    _, first, inverse = np.unique(row_keys(points), return_index=True, return_inverse=True)
-    return points[first], np.bincount(inverse, measure)
-
-
-def shares(mass: Array) -> Array:
-    return mass / (mass.sum() or 1.0)
-
-
-def typical_size(values: Array, n_features: int) -> float:
-    """Take the median size over the first runs, since later ones crowd where it is small."""
-    return float(np.median(abs(values[: 2 * n_features + 12])) or abs(values).max() or 1.0)
-
-
-def subset_of_runs(order: Array) -> Array:
-    """Cut ranked runs down to what a process can hold: the leading ones, and a spread of others."""
-    if len(order) <= MOST_ROWS:
-        return order
-    head = MOST_ROWS // 2
-    return np.append(order[:head], order[np.linspace(head, len(order) - 1, head).astype(int)])
+        if evidence.will_run is None:
+            return self._is_inside(points, evidence)
+        return self._is_inside(points, evidence) & evidence.will_run(points)
 
 
 def check_flag(value: Any, name: str) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
-
-
-def goal_of(model: Any, kind: str) -> Any:
-    """Return the goal of a study that a display is asked to plot."""
-    check_is_fitted(model)
-    kinds = [cls.__name__ for cls in type(model.goal).__mro__]
-    if kind not in kinds or getattr(model, "answer_", None) is None:
-        raise ValueError(f"This display needs a study fitted with goal={kind}(...).")
-    return model.goal
-
-
-def can_plot(goal: Any) -> bool:
-    """A function of the outputs is code, which a loaded study lacks until it is set again."""
-    return not isinstance(goal.output, LeftOut)
-
-
-def outputs_of(model: Any) -> Outputs:
-    names = getattr(model, "output_names_", None)
-    return Outputs(np.shape(model.y_)[1:], None if names is None else list(names))
-
-
-def with_unit(value: Any, unit: str | None) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    return f"{text} {unit}" if unit and unit != "1" else text
-
-
-def as_point(point: Array, columns: Columns) -> Any:
-    """Return an encoded point as one row of the user's table."""
-    return split_rows(columns.decode(point[None].copy()))[0]
-
-
-def by_input(values: Array, columns: Columns) -> Any:
-    """Label one number an input, if the pool was a pandas frame."""
-    if columns.library != "pandas" or columns.names is None:
-        return values
-    return import_module("pandas").Series(values, index=columns.names)
-
-
-def input_labels(columns: Columns) -> list[str]:
-    return columns.names or [f"x{j}" for j in range(columns.n_features)]

@@ -13,10 +13,26 @@ from .._core.typing import Array, Posterior
 from ..sampling import SmoothPrior, choose_batch
 from ..storage import Check, Field, Record, list_of, text
 from ..tables import Columns, Outputs
+from ..transforms import FIRST_RUNS
+from ._measures import shares
 
-MOST_CANDIDATES = 4096  # whose variance is computed for one batch
-ELSEWHERE = 0.02  # the pool's share of the measure that the learner trains for
-LAST_RESORT = 1e-12  # the share of the measure that keeps every candidate within reach
+# A batch is chosen among this many candidates, whose variance must be computed.
+MOST_CANDIDATES = 4096
+# The learner trains for the goal's measure, plus the pool's with this weight.
+ELSEWHERE = 0.02
+# Each candidate gets at least this share of the measure, so that none is out of reach.
+LAST_RESORT = 1e-12
+# Unless a goal says otherwise, a round has at least this many runs.
+LEAST_BATCH = 4
+
+
+def first_batch_size(n_features: int) -> int:
+    return max(FIRST_RUNS, 2 * n_features)
+
+
+def shortlist_size(n_samples: int) -> int:
+    """Count the candidates to choose a batch among. A huge batch needs more."""
+    return max(MOST_CANDIDATES, 4 * n_samples)
 
 
 @dataclass
@@ -127,28 +143,31 @@ class Aim:
 
         ``usable`` is each candidate's chance of success, and 0 if it has been run or is pending.
         """
-        usable = usable if self.allowed is None else usable * self.allowed
-        mass = usable * (self.measure / (self.measure.sum() or 1.0) + LAST_RESORT)
-        rows, chance = priority_sample(mass, max(MOST_CANDIDATES, 4 * n_samples), evidence.rng)
+        if self.allowed is not None:
+            usable = usable * self.allowed
+        mass = usable * (shares(self.measure) + LAST_RESORT)
+        rows, chance = priority_sample(mass, shortlist_size(n_samples), evidence.rng)
         if len(rows) <= n_samples:
             return rows
-        points, posterior = self.candidates[rows], self.posterior
+
+        points = self.candidates[rows]
+        posterior = self.posterior
         if posterior is None and evidence.predictor and evidence.predictor.offers("posterior"):
             posterior = evidence.predictor.posterior()
-        if posterior is None:
-            posterior, pending = SmoothPrior(points), np.vstack([evidence.X, pending])
+        if posterior is None:  # A prior knows of no run, so all count as pending.
+            posterior = SmoothPrior(points)
+            pending = np.vstack([evidence.X, pending])
         weights = mass[rows] / chance
         return rows[choose_batch(posterior, points, weights, pending, n_samples, evidence.rng)]
 
     def region(self, evidence: Evidence) -> tuple[Array, Array]:
         """Return the points and weights over which the learner should measure its error."""
+        near = shares(self.measure)
         if self.candidates is evidence.pool:
-            near = self.measure / (self.measure.sum() or 1.0)
-            return evidence.pool, near + ELSEWHERE * evidence.measure / evidence.measure.sum()
+            return evidence.pool, near + ELSEWHERE * shares(evidence.measure)
         rows, chance = priority_sample(evidence.measure, MOST_CANDIDATES, evidence.rng)
-        near, far = self.measure / (self.measure.sum() or 1.0), evidence.measure[rows] / chance
-        points = np.vstack([self.candidates, evidence.pool[rows]])
-        return points, np.append(near, ELSEWHERE * far / far.sum())
+        far = ELSEWHERE * shares(evidence.measure[rows] / chance)
+        return np.vstack([self.candidates, evidence.pool[rows]]), np.append(near, far)
 
 
 @dataclass
@@ -200,7 +219,9 @@ class Goal(BaseEstimator):
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Say how many runs the next round should have, unless the user gave a schedule."""
-        return max(4, n_runs // 6) if n_runs else max(8, 2 * n_features)
+        if not n_runs:
+            return first_batch_size(n_features)
+        return max(LEAST_BATCH, n_runs // 6)
 
     def explore(self, evidence: Evidence) -> Aim:
         """Give the candidates to spread runs over, while none has succeeded."""
@@ -225,6 +246,7 @@ def describe(value: Any) -> str:
         return "[" + ", ".join(map(describe, value)) + "]"
     if hasattr(value, "__array__"):
         return describe(np.asarray(value).tolist())
-    if (quantile := getattr(value, "ppf", None) or getattr(value, "icdf", None)) is not None:
+    quantile = getattr(value, "ppf", None) or getattr(value, "icdf", None)
+    if quantile is not None:  # Journals hold these very quantiles.
         return "quantiles" + describe(quantile(np.array([0.01, 0.3, 0.5, 0.99])))
     return "code" if callable(value) else type(value).__name__

@@ -11,15 +11,32 @@ from .._core.typing import Array
 from ..pools import MOST_DEVIATIONS, Domain
 from ..tables import Columns
 
+# The standard normal values at which each input's quantile function is tabulated.
 NORMAL_GRID = np.linspace(-MOST_DEVIATIONS, MOST_DEVIATIONS, 4097)
-UNBOUNDED_TAIL = 1e-4  # an input with no bound is searched up to this quantile
+# Points of the open unit cube stay this far from its faces.
 EDGE = 1e-15
-BASE, DIGITS = 16, 12  # of the search that inverts a quantile function
+# An input is taken to be bounded if its quantiles hardly move from here to the `EDGE`.
+NEAR_EDGE = 1e-9
+# The quantiles that enclose an input's usual values.
+BULK = np.array([0.01, 0.99])
+# An input with no bound is searched up to this quantile.
+UNBOUNDED_TAIL = 1e-4
+# A step of a finite difference, relative to the size of what moves.
+SMALL_STEP = 1e-6
+# A quantile function is inverted to this many digits in this base.
+DIGITS = 12
+BASE = 16
 
 
 def sobol(n_points: int, n_features: int, rng: np.random.Generator) -> Array:
     """Fill the open unit cube; ``n_points`` must be a power of 2."""
+    # SciPy's points have 30 bits and may be 0, so move each to the middle of its cell.
     return stats.qmc.Sobol(n_features, rng=rng).random(n_points) + 2.0**-31
+
+
+def inward_steps(unit: Array) -> Array:
+    """Return a small step along each axis that stays within the unit cube."""
+    return np.where(unit < 0.5, SMALL_STEP, -SMALL_STEP)
 
 
 def meets(constraint: Callable[[Any], Any] | None, points: Array, columns: Columns) -> Array:
@@ -43,20 +60,10 @@ class Space:
     """
 
     def __init__(self, inputs: Any, columns: Columns, correlation: Any = None) -> None:
-        self.domain, self.n_features = Domain(inputs, correlation), columns.n_features
+        self.domain = Domain(inputs, correlation)
+        self.n_features = columns.n_features
         own = self.domain.columns
-        if own.n_features != columns.n_features:
-            raise ValueError(
-                f"The goal has {own.n_features} inputs and the pool has {columns.n_features} "
-                "columns. Give the goal the inputs that the pool was made from."
-            )
-        self.order = list(range(self.n_features))
-        if own.names is not None and columns.names is not None:
-            if set(own.names) != set(columns.names):
-                raise ValueError(
-                    f"The goal's inputs are {own.names}, but the pool's are {columns.names}."
-                )
-            self.order = [own.names.index(name) for name in columns.names]
+        self.order = _match_inputs(own, columns)
         self.root = None  # of the copula's correlation matrix
         if self.domain.copula is not None:
             self.root = np.linalg.cholesky(self.domain.copula[np.ix_(self.order, self.order)])
@@ -65,10 +72,9 @@ class Space:
             for j, k in enumerate(self.order)
             if columns.levels[j] is not None or own.levels[k] is not None
         }
-        whole = [j for j, kind in enumerate(columns.kinds) if kind in ("integer", "boolean")]
-        sample = self._at_quantiles(np.linspace(0.01, 0.99, 47))
-        for j in whole:
-            if (sample[:, j] % 1).any():
+        for j, kind in enumerate(columns.kinds):
+            is_whole = kind in ("integer", "boolean")
+            if is_whole and (self._quantiles(j, np.linspace(*BULK)) % 1).any():
                 raise ValueError(
                     f"Column {columns.label(j)} of the pool holds whole numbers, but the goal's "
                     "input does not. Give it as a range, or make the column floats."
@@ -78,13 +84,16 @@ class Space:
         values = np.asarray(self.domain.quantiles[self.order[j]](unit), dtype=np.float64)
         if not np.isfinite(values).all():
             raise ValueError("A distribution gives NaN or infinity; check its parameters.")
-        return self.recodings[j](values) if j in self.recodings else values
+        if j in self.recodings:
+            return self.recodings[j](values)
+        return values
 
     def _at_quantiles(self, shares: Array) -> Array:
         return np.column_stack([self._quantiles(j, shares) for j in range(self.n_features)])
 
     def _correlated(self, normal: Array) -> Array:
-        normal = normal if self.root is None else normal @ self.root.T
+        if self.root is not None:
+            normal = normal @ self.root.T
         return normal.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS)
 
     def _independent(self, normal: Array) -> Array:
@@ -127,26 +136,20 @@ class Space:
     @cached_property
     def box(self) -> Array:
         """The least and greatest unit coordinates worth searching, which reach every bound."""
-        box = np.empty((2, self.n_features))
-        for j, k in enumerate(self.order):
-            quantile = self.domain.quantiles[k]
-            tolerance = 0.01 * np.ptp(quantile(np.array([0.01, 0.99])))
-            for end in (0, 1):
-                tails = abs(end - np.array([0, EDGE, 1e-9, UNBOUNDED_TAIL]))
-                steps = abs(np.diff(quantile(tails[:3])))
-                is_reached, is_bounded = steps[0] < min(tolerance, 1), steps[1] <= tolerance
-                box[end, j] = tails[0 if is_reached else 1] if is_bounded else tails[3]
-        return box
+        quantiles = [self.domain.quantiles[k] for k in self.order]
+        return np.array([[_last_place(each, end) for each in quantiles] for end in (0, 1)])
 
     def unit_of(self, points: Array) -> Array:
         """Invert `points`; a point that the inputs cannot take gets the place of one near it."""
         unit = np.column_stack([self._unit_of(j, column) for j, column in enumerate(points.T)])
-        return unit if self.root is None else special.ndtr(self._independent(special.ndtri(unit)))
+        if self.root is None:
+            return unit
+        return special.ndtr(self._independent(special.ndtri(unit)))
 
     def _unit_of(self, j: int, values: Array) -> Array:
         """A level gets the middle of its share of the axis."""
-        if j in self.recodings:  # a category's codes need not increase
-            grid = (np.arange(1024) + 0.5) / 1024
+        if j in self.recodings:  # A category's codes need not increase.
+            grid = (np.arange(len(NORMAL_GRID)) + 0.5) / len(NORMAL_GRID)
             is_level = values[:, None] == self._quantiles(j, grid)
             return grid[is_level.argmax(1) + is_level.sum(1) // 2]
         first = self._first_reaching(j, values)
@@ -156,7 +159,9 @@ class Space:
         return (first + self._first_reaching(j, np.nextafter(level, np.inf))) / 2
 
     def _first_reaching(self, j: int, values: Array) -> Array:
-        low, width = np.zeros(len(values)), 1.0
+        """Find the least places whose quantiles reach the values, a digit at a time."""
+        low = np.zeros(len(values))
+        width = 1.0
         for _ in range(DIGITS):
             width /= BASE
             probes = low[:, None] + width * np.arange(1, BASE)
@@ -166,8 +171,36 @@ class Space:
     def holds(self, points: Array, unit: Array) -> Array:
         """Mark the points that the inputs can take, given their `unit_of`."""
         quartiles = self._at_quantiles(np.array([0.25, 0.75]))
-        tolerance = 1e-6 * np.ptp(quartiles, axis=0) + 1e-9 * abs(points)
+        tolerance = SMALL_STEP * np.ptp(quartiles, axis=0) + 1e-9 * abs(points)
         return (abs(self.points(unit) - points) <= tolerance).all(1)
+
+
+def _match_inputs(own: Columns, columns: Columns) -> list[int]:
+    """Return the position among the goal's ``own`` inputs of each of the study's columns."""
+    if own.n_features != columns.n_features:
+        raise ValueError(
+            f"The goal has {own.n_features} inputs and the pool has {columns.n_features} "
+            "columns. Give the goal the inputs that the pool was made from."
+        )
+    if own.names is None or columns.names is None:
+        return list(range(columns.n_features))
+    if set(own.names) != set(columns.names):
+        raise ValueError(f"The goal's inputs are {own.names}, but the pool's are {columns.names}.")
+    return [own.names.index(name) for name in columns.names]
+
+
+def _last_place(quantile: Callable[[Array], Array], end: int) -> float:
+    """Return how near to the ``end`` of its axis, 0 or 1, a search may take an input."""
+    places = abs(end - np.array([0, EDGE, NEAR_EDGE]))
+    at_end, at_edge, near_edge = quantile(places)
+    tolerance = 0.01 * np.ptp(quantile(BULK))
+    is_bounded = abs(near_edge - at_edge) <= tolerance
+    if not is_bounded:
+        return abs(end - UNBOUNDED_TAIL)
+    # At the very end, SciPy's discrete laws give a value that is 1 below their least.
+    if abs(at_edge - at_end) < min(tolerance, 1):
+        return end
+    return abs(end - EDGE)
 
 
 def _is_continuous(table: Array) -> bool:
@@ -178,51 +211,22 @@ def _is_continuous(table: Array) -> bool:
 
 def _recoding(own: Columns, k: int, columns: Columns, j: int) -> Callable[[Array], Array]:
     """Return the map from the values of our input ``k`` to the codes of the study's ``j``."""
-    own_levels, levels = own.levels[k], columns.levels[j]
+    own_levels = own.levels[k]
+    levels = list(columns.levels[j] or ())
 
     def recode(values: Array) -> Array:
         distinct, inverse = np.unique(values, return_inverse=True)
-        wanted = [own_levels[int(v)] for v in distinct] if own_levels else distinct.tolist()
-        if levels is None or (unknown := [level for level in wanted if level not in levels]):
+        wanted = distinct.tolist()
+        if own_levels:
+            wanted = [own_levels[int(code)] for code in wanted]
+        unknown = [level for level in wanted if level not in levels]
+        if unknown:
             raise ValueError(
-                f"The goal's input {columns.label(j)} takes the level "
-                f"{(wanted if levels is None else unknown)[0]!r}, which the pool does not have. "
-                "Make the pool from the goal's inputs."
+                f"The goal's input {columns.label(j)} takes the level {unknown[0]!r}, which the "
+                "pool does not have. Make the pool from the goal's inputs."
             )
         return np.array([levels.index(level) for level in wanted], dtype=np.float64)[inverse]
 
-    if own_levels:
+    if own_levels:  # Refuse an unknown level now, and not when a run first draws it.
         recode(np.arange(len(own_levels)))
     return recode
-
-
-class Coordinates:
-    """Coordinates in which distances mean something: logarithms, one-hot, and unit spread.
-
-    ``sample`` sets the scales. An input that it holds fixed takes its scale from the ``runs``.
-    """
-
-    def __init__(self, sample: Array, columns: Columns, runs: Array | None = None) -> None:
-        if runs is not None and len(runs):
-            rows = np.linspace(0, len(runs) - 1, len(sample)).round().astype(int)
-            sample = np.where(np.ptp(sample, axis=0) > 0, sample, runs[rows])
-        self.columns = columns
-        low, middle, high = np.quantile(sample, [0.05, 0.5, 0.95], axis=0)
-        is_float = np.array(columns.kinds) == "float"
-        # The median is nearer to the geometric mean of the ends than to their arithmetic one.
-        is_skewed = middle < (np.sqrt(abs(low * high)) + (low + high) / 2) / 2
-        self.logged = is_float & (sample.min(0) > 0) & (high > 3 * low) & is_skewed
-        self.floor = sample.min(0)[self.logged] * 1e-6
-        raw = self._raw(sample)
-        self.center, self.spread = (
-            raw.mean(0),
-            np.where(np.ptp(raw, axis=0) > 0, raw.std(0), np.inf),
-        )
-
-    def _raw(self, points: Array) -> Array:
-        points = points.copy()
-        points[:, self.logged] = np.log(np.maximum(points[:, self.logged], self.floor))
-        return self.columns.one_hot(points)
-
-    def __call__(self, points: Array) -> Array:
-        return (self._raw(points) - self.center) / self.spread

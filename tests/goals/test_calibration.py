@@ -12,10 +12,11 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.goals import Calibration, Evidence
-from sklearn_cas4dl.goals._calibration.misfit import _compressed, _compressed_slopes
+from sklearn_cas4dl.goals._calibration.misfit import warp_lengths
 from sklearn_cas4dl.goals._calibration.observations import ObservedData
 from sklearn_cas4dl.plotting import CalibrationDisplay, CalibrationFitDisplay
 from sklearn_cas4dl.tables import Columns, Outputs
+from sklearn_cas4dl.transforms import LogTail
 from tests.helpers import Counting
 
 BOX = [(-3, 3)] * 2
@@ -193,8 +194,10 @@ def test_gradients_settle_what_the_values_of_a_few_runs_cannot():
 
 def test_derivatives_follow_the_compression_of_far_runs(rng):
     residuals, slopes = rng.normal(size=(9, 4)), rng.normal(size=(9, 4, 1))
-    ahead, behind = (_compressed(residuals + h * slopes[..., 0], 2) for h in (1e-6, -1e-6))
-    found = _compressed_slopes(residuals, slopes, 2)[..., 0]
+    warp = LogTail(knee=2.0)
+    ahead = warp_lengths(warp, residuals + 1e-6 * slopes[..., 0], None)[0]
+    behind = warp_lengths(warp, residuals - 1e-6 * slopes[..., 0], None)[0]
+    found = warp_lengths(warp, residuals, slopes)[1][..., 0]
     np.testing.assert_allclose(found, (ahead - behind) / 2e-6, atol=1e-8)
 
 

@@ -66,7 +66,7 @@ def test_a_process_of_clipped_results_finds_the_function_behind_the_clip(rng):
     ],
 )
 def test_what_results_say_of_the_margin(margins, low, high):
-    np.testing.assert_allclose(intervals(np.array(margins, dtype=float), 2), [low, high], atol=1e-9)
+    np.testing.assert_allclose(intervals(np.array(margins, dtype=float)), [low, high], atol=1e-9)
 
 
 def test_closing_a_jump_keeps_the_order_and_the_sides(rng):
@@ -105,8 +105,9 @@ def test_equal_results_are_only_counted():
 def test_an_event_that_no_run_reached_is_not_ruled_out():
     least = stats.chi2.ppf(1e-3, 30)
     goal = Exceedance(least, below=True, inputs=[NORMAL] * 30)
+    # One batch, since a second would seek the event, and might find it.
     with pytest.warns(UserWarning, match="None of the 24 runs passed"):
-        answer = study(lambda X: np.square(X).sum(1), goal, [16, 24]).answer_
+        answer = study(lambda X: np.square(X).sum(1), goal, [24]).answer_
     assert answer.low == 0 < 1e-3 < answer.high
 
 

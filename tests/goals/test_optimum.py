@@ -12,10 +12,16 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, OracleWarning, load, make_pool, save
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.goals import Optimum, Pareto
-from sklearn_cas4dl.goals._optimum.front import Boxes, Outskirts, count_dominators, hypervolume
+from sklearn_cas4dl.goals._optimum.front import (
+    Boxes,
+    ReferenceSqueeze,
+    count_dominators,
+    hypervolume,
+)
 from sklearn_cas4dl.goals._optimum.improvement import Improvement
-from sklearn_cas4dl.goals._optimum.response import CostWarp, without_penalties
+from sklearn_cas4dl.goals._optimum.response import without_penalties
 from sklearn_cas4dl.plotting import OptimumDisplay, ParetoDisplay
+from sklearn_cas4dl.transforms import Identity
 from tests.helpers import Counting
 
 SQUARE = [(0, 1)] * 2
@@ -53,7 +59,7 @@ def test_the_expected_gain_in_hypervolume_against_sampling():
     front, reference = np.array([[1.0, 3, 2], [2, 1, 3], [3, 2, 1], [2, 2, 2]]), np.full(3, 4.0)
     mean, std = np.array([1.5, 2.5, 1.8]), np.array([0.5, 1.0, 0.2])
     draws = stats.qmc.MultivariateNormalQMC(mean, np.diag(std**2), rng=0).random(1024)
-    boxes, plain = Boxes.below(reference, front), SimpleNamespace(warp=CostWarp(0.0))
+    boxes, plain = Boxes.below(reference, front), SimpleNamespace(warp=Identity())
     expected = np.mean([boxes.volumes(each).sum() for each in draws])
     moments = list(zip(mean[:, None], std[:, None] ** 2, strict=True))
     found = np.exp(Improvement([plain] * 3, [], boxes).score_of(moments))
@@ -61,9 +67,9 @@ def test_the_expected_gain_in_hypervolume_against_sampling():
 
 
 def test_a_piece_of_the_front_beyond_the_reference_point_is_worth_a_run():
-    front, plain = np.array([[0.0, 1], [1, 0]]), SimpleNamespace(warp=CostWarp(0.0))
-    outskirts = Outskirts(front.max(0), reference=np.full(2, 2.0), farthest=np.full(2, 11.0))
-    search = Improvement([plain] * 2, [], Boxes.below(outskirts.farthest, front), None, outskirts)
+    front, plain = np.array([[0.0, 1], [1, 0]]), SimpleNamespace(warp=Identity())
+    squeeze = ReferenceSqueeze(front.max(0), reference=np.full(2, 2.0), farthest=np.full(2, 11.0))
+    search = Improvement([plain] * 2, [], Boxes.below(squeeze.farthest, front), None, squeeze)
     costs = np.array([[6.0, -3], [0.5, 0.5], [0.5, -1]])
     gains = np.exp(search.score_of([(column, np.full(3, 1e-12)) for column in costs.T]))
     # A cost of 6 is halfway out, so it counts as 1.5. Within the front's ends nothing changes.

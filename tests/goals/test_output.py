@@ -11,7 +11,8 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
 from sklearn_cas4dl.cli._study import StudyFile
 from sklearn_cas4dl.goals import Exceedance, Optimum
-from sklearn_cas4dl.goals._quantity import ComposedProcess, Quantity
+from sklearn_cas4dl.goals._composed import ComposedProcess, fit_composed
+from sklearn_cas4dl.goals._quantity import Quantity
 from sklearn_cas4dl.plotting import ExceedanceDisplay
 from sklearn_cas4dl.tables import Outputs
 from tests.helpers import Counting
@@ -61,17 +62,17 @@ def test_a_least_misfit_is_saved_without_its_code_and_goes_on(tmp_path):
 def test_the_way_that_predicts_left_out_runs_better_wins(rng):
     X = rng.uniform(-1, 1, (24, 2))
     cone = Quantity(lambda Y: np.hypot(*Y.T), None)
-    assert cone.composed(same, X, X, 0.5, 1) is not None
+    assert fit_composed(cone, same, X, X, 0.5, 1) is not None
     rough = rng.normal(size=24)
     cancelling = np.column_stack([rough, np.sin(X[:, 0]) - rough])
-    assert Quantity(lambda Y: Y.sum(1), None).composed(same, X, cancelling, 0, 1) is None
+    assert fit_composed(Quantity(lambda Y: Y.sum(1), None), same, X, cancelling, 0, 1) is None
 
 
 def test_a_linear_function_gets_the_outputs_variances_exactly(rng):
     X, points, weights = rng.uniform(-1, 1, (12, 2)), rng.uniform(-2, 2, (9, 2)), np.array([2, -3])
     Y = np.sin(3 * X)
     model = ComposedProcess(lambda Y, points: Y @ weights, same, X, Y, Y @ weights)
-    variances = np.hstack([process.predict(points)[1] for process in model.processes])
+    variances = model.group.predict(points)[1]
     expected = model.widening * variances @ (weights * Y.std(0)) ** 2
     np.testing.assert_allclose(model.predict(points)[1][:, 0], expected)
 

@@ -5,11 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from sklearn_cas4dl.goals._calibration.smc import Population, converge
-from sklearn_cas4dl.goals._exceedance.probability import (
-    ImportanceDensity,
-    Subset,
-    subset_simulation,
-)
+from sklearn_cas4dl.goals._exceedance.importance import ImportanceDensity
+from sklearn_cas4dl.goals._exceedance.subsets import Subset, subset_simulation
 from sklearn_cas4dl.goals._optimum.improvement import log_improvement
 from sklearn_cas4dl.goals._space import Space
 from sklearn_cas4dl.pools import Domain

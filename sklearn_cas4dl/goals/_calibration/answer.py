@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._core.typing import Array
 from ...tables import Columns
-from .._base import by_input, input_labels
 from .._protocol import Answer
+from .._reporting import by_input, input_labels
 
 N_CHAINS = 4
 MOST_R_HAT = 1.05
@@ -103,11 +103,17 @@ class CalibrationAnswer(Answer):
         estimates = [*self._estimates().items(), *self._noise_estimates().items()]
         return ", ".join(f"{name} = {text.replace('±', '+-')}" for name, text in estimates)
 
+    def _levels(self) -> list[Any]:
+        """List each input's levels, which a switch also has; None for a number."""
+        pairs = zip(self.columns.kinds, self.columns.levels, strict=True)
+        return [[False, True] if kind == "boolean" else levels for kind, levels in pairs]
+
     def _estimates(self) -> dict[str, str]:
         estimates = {}
         for j, name in enumerate(input_labels(self.columns)):
-            column, is_switch = self.points[:, j], self.columns.kinds[j] == "boolean"
-            if (levels := (False, True) if is_switch else self.columns.levels[j]) is None:
+            column = self.points[:, j]
+            levels = self._levels()[j]
+            if levels is None:
                 estimates[name] = estimate(column)
             else:
                 counts = np.bincount(column.astype(int))
@@ -131,13 +137,16 @@ def noise_label(outputs: Sequence[str]) -> str:
 
 def estimate(draws: Array) -> str:
     """Give the mean and standard deviation, both to the second digit of the latter."""
-    mean, std = draws.mean(), draws.std()
+    mean = draws.mean()
+    std = draws.std()
     if not std > 1e-12 * abs(mean):
         return f"{mean:.6g}"
+    # The powers of ten of the last digit to show, and of the first.
     place = int(f"{std:.1e}".partition("e")[2]) - 1
     power = int(np.floor(np.log10(max(abs(mean), std))))
     if -4 <= power < 6:
         digits = max(-place, 0)
         return f"{round(mean, -place):z.{digits}f} ± {round(std, -place):.{digits}f}"
-    digits, unit = max(power - place, 0), 10.0**power
+    digits = max(power - place, 0)
+    unit = 10.0**power
     return f"({mean / unit:z.{digits}f} ± {std / unit:.{digits}f})e{power}"

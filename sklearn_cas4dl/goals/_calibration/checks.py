@@ -5,15 +5,19 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._core.typing import Array
-from .._base import input_labels
 from .._protocol import Aim, Evidence
+from .._reporting import input_labels
 from .answer import CalibrationAnswer, estimate, noise_label
 from .likelihood import NoiseModel, ObservationLikelihood, find_remote
 
-IMPLAUSIBLE = 1e-4  # the chance of a false alarm that nothing fits
-MOST_ERROR = 0.5  # of the surrogate, over the noise: a mean may be off by so many deviations
-MOST_SWAY = 0.2  # of a standard deviation: how far remote draws may move it, or a mean
-UNLIKE_SIZES = 30  # between outputs that share a noise level, to suggest different units
+# A test of the fit raises a false alarm with this chance.
+IMPLAUSIBLE = 1e-4
+# The surrogate's error may be this share of the noise. A mean may be off by so many deviations.
+MOST_ERROR = 0.5
+# Remote draws may move a mean or a standard deviation by this share of the latter.
+MOST_SWAY = 0.2
+# Outputs that differ in size by this factor probably have different units.
+UNLIKE_SIZES = 30
 
 
 class Fit:
@@ -27,7 +31,8 @@ class Fit:
         n_effective: float,
         evidence: Evidence,
     ) -> None:
-        self.likelihood, noise = likelihood, likelihood.noise
+        self.likelihood = likelihood
+        noise = likelihood.noise
         self.variances = likelihood.variance_at(points).sum(1)
         self.is_remote = find_remote(self.variances)
         self.answer = CalibrationAnswer(
@@ -44,14 +49,18 @@ class Fit:
     def sways(self) -> Array:
         """Return how far the remote draws move each input's mean or spread, over that spread."""
         points = self.answer.points
-        settled, std = points[~self.is_remote], points.std(0)
+        settled = points[~self.is_remote]
+        std = points.std(0)
         shift = np.maximum(abs(settled.mean(0) - points.mean(0)), abs(settled.std(0) - std))
         return shift / np.where(np.ptp(points, axis=0) > 0, std, np.inf)
 
     def summary(self) -> str:
-        answer, fit = self.answer, f"chi-square {self.answer.chi_square:.4g}"
-        if answer.noise_points is not None:
-            fit = "noise " + ", ".join(f"{s:.3g}" for s in np.median(answer.noise_points, 0)[:3])
+        answer = self.answer
+        if answer.noise_points is None:
+            fit = f"chi-square {answer.chi_square:.4g}"
+        else:
+            levels = np.median(answer.noise_points, axis=0)[:3]
+            fit = "noise " + ", ".join(f"{level:.3g}" for level in levels)
         return f"{fit}, error {answer.error:.2g} of the noise"
 
     def error_to_stop_on(self) -> float:
@@ -70,20 +79,23 @@ def warn_of_weak_support(aim: Aim, fit: Fit) -> None:
     answer = fit.answer
     error = max(answer.error, np.sqrt(np.median(fit.variances)))
     if error > MOST_ERROR:
-        cause = (
-            "The latest runs missed their predictions, so over"
-            if fit.likelihood.is_surprised
-            else "Over"
-        )
-        exact = " If the observations are exact, give a tolerance as their noise."
+        cause = "Over"
+        if fit.likelihood.is_surprised:
+            cause = "The latest runs missed their predictions, so over"
+        advice = ""
+        if answer.noise_points is not None:
+            advice = " If the observations are exact, give a tolerance as their noise."
         aim.warn(
             f"{cause} the posterior the surrogate's error is {error:,.1f} times the noise. The "
             "draws are widened for it, and are rough. Spend more runs, and check that the "
-            f"simulator's results vary smoothly.{exact * (answer.noise_points is not None)}"
+            f"simulator's results vary smoothly.{advice}"
         )
-    if (sways := fit.sways()).max() > MOST_SWAY:
+
+    sways = fit.sways()
+    if sways.max() > MOST_SWAY:
         j = int(sways.argmax())
-        name, settled = input_labels(answer.columns)[j], answer.points[~fit.is_remote, j]
+        name = input_labels(answer.columns)[j]
+        settled = answer.points[~fit.is_remote, j]
         rest = "" if answer.columns.levels[j] else f" Without them it is {estimate(settled)}."
         aim.warn(
             f"{fit.is_remote.sum()} of the {len(fit.is_remote)} draws lie where no run has "
@@ -111,10 +123,12 @@ def warn_of_unknowable_noise(aim: Aim, noise: NoiseModel) -> None:
 
 
 def warn_of_misfit(aim: Aim, fit: Fit) -> None:
-    answer, likelihood = fit.answer, fit.likelihood
-    misfit, noise = likelihood.misfit, likelihood.noise
-    n_observed, best_run = noise.residuals.shape[1], likelihood.chi_square(misfit.of_runs).min()
+    """Neither a run nor a draw may fit, even with the surrogate's error in the draw's favour."""
+    answer = fit.answer
+    likelihood = fit.likelihood
+    n_observed = likelihood.noise.residuals.shape[1]
     limit = stats.chi2.isf(IMPLAUSIBLE, n_observed)
+    best_run = likelihood.chi_square(likelihood.misfit.of_runs).min()
     if best_run > limit and np.sqrt(answer.chi_square) - 2 * answer.error > np.sqrt(limit):
         aim.warn(
             f"No input was found that can explain the observations: the best fit has a chi-square "
@@ -125,14 +139,17 @@ def warn_of_misfit(aim: Aim, fit: Fit) -> None:
 
 def warn_of_patterned_noise(aim: Aim, fit: Fit) -> None:
     """An unknown noise grows to cover any misfit, but then leaves a pattern in the residuals."""
-    answer, likelihood = fit.answer, fit.likelihood
-    misfit, noise = likelihood.misfit, likelihood.noise
-    if answer.error > MOST_ERROR:  # the pattern may be the surrogate's own
+    answer = fit.answer
+    likelihood = fit.likelihood
+    misfit = likelihood.misfit
+    noise = likelihood.noise
+    if answer.error > MOST_ERROR:  # The pattern may be the surrogate's own.
         return
     best = answer.points[[likelihood.log(answer.points).argmax()]]
     residuals = misfit.mean(best)[0] @ misfit.modes + misfit.fixed
     for outputs, members in zip(noise.outputs, noise.groups[1:], strict=True):
         own = residuals[members]
+        # For white noise, the correlation of neighbours is normal with variance 1 / n.
         if abs(own[1:] @ own[:-1]) > stats.norm.isf(IMPLAUSIBLE) * (own @ own) / np.sqrt(len(own)):
             aim.warn(
                 f"What was taken for the {noise_label(outputs)} has a pattern: neighbouring "
@@ -142,7 +159,8 @@ def warn_of_patterned_noise(aim: Aim, fit: Fit) -> None:
 
 
 def warn_of_poor_draws(aim: Aim, has_inputs: bool) -> None:
-    if (answer := aim.answer).converged:
+    answer = aim.answer
+    if answer.converged:
         return
     if has_inputs:
         message = (

@@ -8,13 +8,15 @@ import numpy as np
 from ..._core.drawing import Display, Levels, axes_for, label_axis, literal
 from ..._core.rows import input_names
 from ..._core.typing import Array
-from .._base import goal_of, outputs_of
+from .._reporting import MOST_LISTED, goal_of, outputs_of, positions_of
 from .answer import estimate
 from .observations import ObservedData
 
-MOST_PANELS = 10  # inputs in a corner plot, unless more are asked for
+# A corner plot shows this many inputs, unless more are asked for.
+MOST_PANELS = 10
+# Each of its panels is this many inches wide and high.
+PANEL_SIZE = 2.0
 PREDICTED_DRAWS = 256
-MOST_NAMED = 12  # observations whose names fit on an axis
 
 
 class CalibrationDisplay(Display):
@@ -31,7 +33,9 @@ class CalibrationDisplay(Display):
     """
 
     def __init__(self, draws: Array, names: Sequence[str], levels: Levels = None) -> None:
-        self.draws, self.names, self.levels = draws, names, levels
+        self.draws = draws
+        self.names = names
+        self.levels = levels
 
     @classmethod
     def from_estimator(
@@ -39,41 +43,45 @@ class CalibrationDisplay(Display):
     ) -> Self:
         """Plot a study's draws, for ``features``, or the first ten inputs and noise levels."""
         goal_of(model, "Calibration")
-        answer, names = model.answer_, input_names(model, model.n_features_in_)
+        answer = model.answer_
         noise = answer._noise_by_label()
-        draws, names = np.column_stack([answer.points, *noise.values()]), [*names, *noise]
-        all_levels = [*answer.columns.levels, *[None] * len(noise)]
-        for j, kind in enumerate(answer.columns.kinds):
-            all_levels[j] = [False, True] if kind == "boolean" else all_levels[j]
-        chosen = range(min(len(names), MOST_PANELS)) if features is None else features
-        shown = [names.index(f) if isinstance(f, str) else f for f in chosen]
-        levels = [all_levels[j] for j in shown]
-        return cls(draws[:, shown], [names[j] for j in shown], levels).plot(ax)
+        draws = np.column_stack([answer.points, *noise.values()])
+        names = [*input_names(model, model.n_features_in_), *noise]
+        levels = answer._levels() + [None] * len(noise)
+        if features is None:
+            features = range(min(len(names), MOST_PANELS))
+        shown = positions_of(features, names)
+        return cls(draws[:, shown], [names[j] for j in shown], [levels[j] for j in shown]).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a square array of axes, or on a new figure."""
         dim = self.draws.shape[1]
-        axes = self._use(axes_for(ax, dim, dim, (2.0, 1.8) if dim > 1 else (5, 3.6)))
+        if dim == 1:
+            axes = self._use(axes_for(ax))
+        else:
+            axes = self._use(axes_for(ax, dim, dim, (PANEL_SIZE, PANEL_SIZE)))
         for (i, j), panel in np.ndenumerate(np.reshape(axes, (dim, dim))):
             if j > i:
                 panel.set_axis_off()
                 continue
-            panel.locator_params(nbins=4)
             if i == j:
                 self._marginal(panel, j)
             else:
-                panel.scatter(self.draws[:, j], self.draws[:, i], s=4, alpha=0.2, linewidths=0)
+                panel.scatter(self.draws[:, j], self.draws[:, i], s=2, alpha=0.2)
                 label_axis(panel.yaxis, i, self.names, self.levels)
             label_axis(panel.xaxis, j, self.names, self.levels)
             panel.label_outer()
         return self
 
     def _marginal(self, ax: Any, j: int) -> None:
-        values, levels = self.draws[:, j], self.levels[j] if self.levels else None
-        ax.hist(values, bins=np.arange(len(levels) + 1) - 0.5 if levels else 30)
-        ax.set_yticks([])
-        if not levels:
+        values = self.draws[:, j]
+        levels = self.levels[j] if self.levels else None
+        if levels:
+            ax.hist(values, bins=np.arange(len(levels) + 1) - 0.5)
+        else:
+            ax.hist(values, bins="sqrt")
             ax.set_title(estimate(values), fontsize="medium")
+        ax.set_yticks([])
 
 
 class CalibrationFitDisplay(Display):
@@ -99,44 +107,44 @@ class CalibrationFitDisplay(Display):
         positions: Array,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.observed, self.noise, self.predicted = observed, noise, predicted
-        self.positions, self.names = positions, names
+        self.observed = observed
+        self.noise = noise
+        self.predicted = predicted
+        self.positions = positions
+        self.names = names
 
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Predict at some of a study's draws, and plot the result."""
-        goal, outputs, answer = goal_of(model, "Calibration"), outputs_of(model), model.answer_
+        goal = goal_of(model, "Calibration")
+        outputs = outputs_of(model)
+        answer = model.answer_
         seen = ObservedData(goal.observed, goal.noise, outputs)
         for level, (_, members) in enumerate(seen.unknown_levels()):
             seen.stds[members] = np.median(answer.noise_points[:, level])
         points = answer.points[:: max(1, len(answer.points) // PREDICTED_DRAWS)]
         predicted = np.reshape(model.predict(answer.columns.decode(points)), (len(points), -1))
         names = outputs.names and [outputs.names[k] for k in seen.positions]
-        return cls(
-            seen.values, seen.stds, predicted[:, seen.positions], seen.positions, names
-        ).plot(ax)
+        predicted = predicted[:, seen.positions]
+        return cls(seen.values, seen.stds, predicted, seen.positions, names).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on two axes, or on a new figure."""
-        (values,), (residuals,) = self._use(axes_for(ax, 2, 1, (7, 2.6)))
+        values, residuals = np.ravel(self._use(axes_for(ax, 2, 1, (7, 2.6))))
+        where = self.positions
         low, middle, high = np.quantile(self.predicted, [0.025, 0.5, 0.975], axis=0)
-        where, size = self.positions, 4 if len(self.positions) < 50 else 2
-        style = {"color": "black", "markersize": size, "linewidth": 0.6}
-        values.errorbar(
-            where, self.observed, 2 * self.noise, fmt="o", label="Observed, ±2 noise", **style
-        )
+        values.errorbar(where, self.observed, 2 * self.noise, fmt="k.", label="Observed, ±2 noise")
         spread = [middle - low, high - middle]
-        values.errorbar(
-            where, middle, spread, fmt="_", color="C1", label="Posterior, 95%", zorder=3
-        )
+        values.errorbar(where, middle, spread, fmt="C1_", label="Posterior, 95%", zorder=3)
         values.set(ylabel="Output")
         values.legend()
-        residuals.axhspan(-2, 2, color="0.92")
-        residuals.plot(where, (self.observed - middle) / self.noise, "o", **style)
+
+        residuals.axhspan(-2, 2, color="whitesmoke")
+        residuals.plot(where, (self.observed - middle) / self.noise, "k.")
         residuals.set(xlabel="Output", ylabel="Residual / noise")
         for panel in (values, residuals):
             panel.locator_params(axis="x", integer=True)
-            if self.names and len(self.names) <= MOST_NAMED:
+            if self.names and len(self.names) <= MOST_LISTED:
                 panel.set_xticks(where, [literal(name) for name in self.names], rotation=30)
         values.tick_params(labelbottom=False)
         return self

@@ -11,9 +11,11 @@ from ..._core.rows import row_keys
 from ..._core.typing import Array
 from ...storage import Field, Record, floats, instance, list_of, number, optional, text
 from ...tables import Columns, Outputs
-from .._base import InputGoal, merged, shares, with_unit
+from .._base import FEW_POINTS, InputGoal
+from .._measures import merged, shares
 from .._protocol import Aim, Evidence, GoalReport
-from .._space import Space, meets
+from .._reporting import with_unit
+from .._space import Space
 from .answer import N_CHAINS, CalibrationAnswer
 from .checks import (
     Fit,
@@ -24,19 +26,25 @@ from .checks import (
     warn_of_weak_support,
 )
 from .display import CalibrationDisplay, CalibrationFitDisplay
+from .labelled import LabelledTable, as_plain
 from .likelihood import NoiseModel, ObservationLikelihood
 from .misfit import Misfit
-from .observations import LabelledTable, ObservedData, as_plain
-from .smc import Population, converge, softened
+from .observations import ObservedData
+from .smc import FINAL_MOVES, MOVES, Population, converge, softened
 
-PILOT_PARTICLES = 256  # to steer by
-PARTICLES = 512  # in a chain of the answer
-MOVES, FINAL_MOVES = 6, 12  # at each temperature
-NEGLIGIBLE_VARIANCE = 0.1  # of the noise's: too little to sample again for, before the end
-EXPLORING = 0.2  # the share of the measure for what might yet turn out to fit
-CHECKING = 0.3  # and that for the remote draws, however few they are
-MOSTLY = 0.9  # if this share of a posterior will run, its failures are taken for accidents
-LEAST_POOL_ROWS = 200  # the fewest effective rows that exploring spreads over
+# A chain of the answer has this many particles. One that only steers has half as many.
+PARTICLES = FEW_POINTS
+PILOT_PARTICLES = PARTICLES // 2
+# Before the end, a surrogate's variance below this share of the noise's is not worth a new chain.
+NEGLIGIBLE_VARIANCE = 0.1
+# This share of the measure goes to what might yet turn out to fit.
+EXPLORING = 0.2
+# The remote draws get this weight on top, however few they are.
+CHECKING = 0.3
+# If this share of a posterior will run, its failures are taken for accidents.
+MOSTLY = 0.9
+# In a pool, exploring spreads over at least this many effective rows.
+LEAST_POOL_ROWS = 200
 MOST_IN_HEADLINE = 6
 
 
@@ -122,12 +130,14 @@ class Calibration(InputGoal):
         estimates = answer._estimates().items()
         figures = [(name, with_unit(value, units.get(name))) for name, value in estimates]
         first = [f"{name} = {value}" for name, value in figures[:MOST_IN_HEADLINE]]
-        more = f", and {len(figures) - len(first)} more" * (len(figures) > len(first))
-        headline = f"The observations give {', '.join(first)}{more}."
+        if len(figures) > len(first):
+            first.append(f"and {len(figures) - len(first)} more")
+        headline = f"The observations give {', '.join(first)}."
         noise = zip(answer._noise_estimates().items(), answer.noise_outputs, strict=True)
         for (label, value), outputs in noise:
-            figures.append((label, with_unit(value, units.get(outputs[0]) if outputs else None)))
-        if answer.noise_points is None:  # an unknown noise would adapt to any misfit
+            unit = units.get(outputs[0]) if outputs else None
+            figures.append((label, with_unit(value, unit)))
+        if answer.noise_points is None:  # An unknown noise would adapt to any misfit.
             figures.append(("Chi-square of the best fit", f"{answer.chi_square:.4g}"))
         figures.append(("Surrogate's error", f"{answer.error:.2g} times the noise"))
         displays = [CalibrationDisplay, CalibrationFitDisplay]
@@ -140,7 +150,9 @@ class Calibration(InputGoal):
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Grow the study by an eighth a round, from three runs an input."""
-        return max(5, n_runs // 8) if n_runs else max(12, 3 * n_features)
+        if not n_runs:
+            return max(12, 3 * n_features)
+        return max(5, n_runs // 8)
 
     def _aim(self, evidence: Evidence) -> Aim:
         """Give the points that fit or might fit, and draws from the posterior."""
@@ -151,21 +163,26 @@ class Calibration(InputGoal):
         evidence = self._runs_with(observations.of_use(evidence.Y), coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
-        n_runs, n_inputs = len(evidence.X), evidence.X.shape[1]
+
         noise = NoiseModel(observations, evidence)
         misfit = Misfit(coordinates, evidence.X, noise.residuals, noise.slopes)
-        fit = (
-            self._fit_pool(misfit, noise, evidence)
-            if space is None
-            else self._fit(misfit, noise, space, evidence)
-        )
+        if space is None:
+            fit = self._fit_pool(misfit, noise, evidence)
+        else:
+            fit = self._fit(misfit, noise, space, evidence)
+
         # Rounds ask in turn what might fit better than the best run, and what might fit as well.
         plausibility = partial(misfit.log_plausibility, like_best=evidence.rng.random() < 0.5)
         if space is not None and evidence.may_leave_pool:
             aim = self._among_draws(fit, plausibility, space, evidence)
         else:
             aim = self._among_rows(fit, plausibility, evidence)
-        aim.answer, aim.posterior, aim.summary = fit.answer, misfit.posterior(), fit.summary()
+        aim.answer = fit.answer
+        aim.summary = fit.summary()
+        aim.posterior = misfit.posterior()
+
+        # A model of very few runs can neither stop the study nor fault the simulator.
+        n_runs, n_inputs = evidence.X.shape
         if n_runs >= 3 * n_inputs + 12:
             aim.error = fit.error_to_stop_on()
         if evidence.is_final:
@@ -197,16 +214,18 @@ class Calibration(InputGoal):
             return Population(score, special.ndtri(unit), evidence.rng).temper(n_moves)
 
         # Predicting failures is slow, so it is first seen whether they matter.
-        population = run(partial(meets, self.constraint, columns=evidence.columns))
+        population = run(partial(self._is_inside, evidence=evidence))
         if evidence.will_run is None:
             return population
         if evidence.will_run(space.from_normal(population.particles)).mean() > MOSTLY:
             return population
         prior = space.from_normal(population.stages[0])
-        is_anywhere = evidence.will_run(prior).any()
-        return run(partial(self._is_runnable, evidence=evidence)) if is_anywhere else population
+        if not evidence.will_run(prior).any():
+            return population
+        return run(partial(self._is_runnable, evidence=evidence))
 
     def _fit(self, misfit: Misfit, noise: NoiseModel, space: Space, evidence: Evidence) -> Fit:
+        """Draw once to learn the surrogate's error over the posterior, then again with it."""
         likelihood = ObservationLikelihood(misfit, noise)
         pilot = self._tempered(likelihood.log, PILOT_PARTICLES, MOVES, space, evidence)
         likelihood.widen(space.from_normal(pilot.particles))
@@ -216,7 +235,7 @@ class Calibration(InputGoal):
         elif likelihood.variance.max() > NEGLIGIBLE_VARIANCE:
             chains = [self._tempered(likelihood.log, PARTICLES, MOVES, space, evidence)]
         else:
-            pilot.scores = pilot.log_likelihood(pilot.particles)  # which has just been widened
+            pilot.scores = pilot.log_likelihood(pilot.particles)  # It has just been widened.
             chains = [pilot]
         r_hat, n_effective = converge(chains)
         points = space.from_normal(np.vstack([chain.particles for chain in chains]))
@@ -227,12 +246,14 @@ class Calibration(InputGoal):
         measure = self._pool_measure(evidence)
         if evidence.will_run is not None:
             runnable = measure * evidence.will_run(evidence.pool)
-            measure = runnable if runnable.any() else measure
+            if runnable.any():
+                measure = runnable
         return np.flatnonzero(measure), np.log(measure[measure > 0])
 
     def _fit_pool(self, misfit: Misfit, noise: NoiseModel, evidence: Evidence) -> Fit:
         rows, log_prior = self._pool_prior(evidence)
-        points, rng = evidence.pool[rows], evidence.rng
+        points = evidence.pool[rows]
+        rng = evidence.rng
         likelihood = ObservationLikelihood(misfit, noise)
         weights = special.softmax(log_prior + likelihood.log(points))
         likelihood.widen(rng.choice(points, PILOT_PARTICLES, p=weights))
@@ -244,25 +265,28 @@ class Calibration(InputGoal):
     def _among_draws(
         self, fit: Fit, plausibility: Callable[[Array], Array], space: Space, evidence: Evidence
     ) -> Aim:
+        draws = fit.answer.points
+        on_draws = (1 - EXPLORING) / len(draws) + CHECKING * shares(fit.is_remote)
         pilot = self._tempered(plausibility, PILOT_PARTICLES, MOVES - 2, space, evidence)
-        draws, others = fit.answer.points, space.from_normal(np.vstack(pilot.stages[-2:]))
-        # For a huge batch.
+        plausible = space.from_normal(np.vstack(pilot.stages[-2:]))
+        on_plausible = np.full(len(plausible), EXPLORING / len(plausible))
+        points = np.vstack([draws, plausible])
+        mass = np.append(on_draws, on_plausible) / fit.scale(points)
+
+        # A huge batch needs more candidates than those.
         spare = space.points(self._sample(space, evidence.columns, evidence.rng))
-        points = np.vstack([draws, others])
-        fitting = (1 - EXPLORING) / len(draws) + CHECKING * shares(fit.is_remote)
-        mass = np.append(fitting, np.full(len(others), EXPLORING / len(others)))
-        mass = np.append(mass / fit.scale(points), np.zeros(len(spare)))
-        points, mass = merged(np.vstack([points, spare]), mass)
-        return Aim(points, mass, allowed=meets(self.constraint, points, evidence.columns))
+        points, mass = merged(np.vstack([points, spare]), np.append(mass, np.zeros(len(spare))))
+        return Aim(points, mass, allowed=self._is_inside(points, evidence))
 
     def _among_rows(
         self, fit: Fit, plausibility: Callable[[Array], Array], evidence: Evidence
     ) -> Aim:
         rows, log_prior = self._pool_prior(evidence)
-        points, measure = evidence.pool[rows], np.zeros(len(evidence.pool))
+        points = evidence.pool[rows]
         fitting = special.softmax(log_prior + fit.likelihood.log(points))
         plausible = softened(log_prior, plausibility(points), LEAST_POOL_ROWS)
         mass = (1 - EXPLORING) * fitting + EXPLORING * plausible
         is_drawn = np.isin(row_keys(points), row_keys(fit.answer.points[fit.is_remote]))
+        measure = np.zeros(len(evidence.pool))
         measure[rows] = (mass + CHECKING * shares(is_drawn)) / fit.scale(points)
         return self._on_pool(Aim(evidence.pool, measure), evidence)

@@ -7,14 +7,22 @@ from .._protocol import Evidence
 from .misfit import Misfit
 from .observations import ObservedData
 
-BEST_RUNS = 3  # whose residuals give a first guess of an unknown noise
-LEAST_GUESS = 1e-9  # of the observations' size
-LEAST_NOISE = 1e-3  # of that guess, which keeps an exact fit's likelihood finite
-FEWEST_VALUES = 3  # that tell a noise level: of its own, and in all beyond one an input
-VAGUE_NOISE = 0.05  # of the observations' size: the least noise that fewer values may claim
-REMOTE = 10  # times the median draw's variance, and more than the noise's
-SURPRISING = 2  # times the error that the surrogate claims
-LOWER_QUANTILE = 0.05  # of the draws' likelihoods: a run above it lies in the posterior
+# The residuals of this many best runs give a first guess of an unknown noise.
+BEST_RUNS = 3
+# That guess is at least this share of the observations' size.
+LEAST_GUESS = 1e-9
+# The noise is at least this share of the guess, which keeps an exact fit's likelihood finite.
+LEAST_NOISE = 1e-3
+# A noise level needs this many observations of its own, and as many in all beyond one an input.
+FEWEST_VALUES = 3
+# With fewer, the noise is taken to be at least this share of the observations' size.
+VAGUE_NOISE = 0.05
+# A draw is remote if its variance is this many times the median draw's, and more than the noise's.
+REMOTE = 10
+# Runs surprise if they miss by this many times the error that the surrogate claims.
+SURPRISING = 2
+# A run lies in the posterior if its likelihood is above this quantile of the draws'.
+LOWER_QUANTILE = 0.05
 
 
 class NoiseModel:
@@ -25,37 +33,53 @@ class NoiseModel:
     """
 
     def __init__(self, observations: ObservedData, evidence: Evidence) -> None:
-        Y, dy, n_inputs = evidence.Y, evidence.dy, evidence.X.shape[1]
-        levels, stds = observations.unknown_levels(), observations.stds.copy()
+        levels = observations.unknown_levels()
+        stds = observations.stds.copy()
         self.outputs = [names for names, _ in levels]
         self.groups = [np.flatnonzero(~np.isnan(stds)), *(members for _, members in levels)]
         self.counts = np.array([len(members) for _, members in levels])
-        self.is_vague = np.minimum(self.counts, len(stds) - n_inputs) < FEWEST_VALUES
-        self.sizes, differences = observations.usual_sizes(Y), observations.differences(Y)
-        for _, members in levels:
-            stds[members] = np.sqrt(np.mean(self.sizes[members] ** 2))
-        self.guesses = np.array([stds[members[0]] for _, members in levels])
+        n_free = len(stds) - evidence.X.shape[1]
+        self.is_vague = np.minimum(self.counts, n_free) < FEWEST_VALUES
+        self.sizes = observations.usual_sizes(evidence.Y)
+        differences = observations.differences(evidence.Y)
+
+        # A guess at each unknown level, and the least sum of squares of each group.
+        self.guesses = np.empty(0)
+        self.floors = np.zeros(len(self.groups))
         if levels:
-            squares = np.square(differences / stds)
-            sums = np.column_stack([squares[:, members].sum(1) for members in self.groups])
-            least = np.where(self.is_vague, VAGUE_NOISE, LEAST_GUESS)
-            sums[:, 1:] += self.counts * least**2
-            best = np.argsort(-self.log_likelihood(sums), kind="stable")[:BEST_RUNS]
-            self.guesses *= np.sqrt(np.median(sums[best, 1:], axis=0) / self.counts)
-            self.floors = np.append(0, self.counts * LEAST_NOISE**2)
-            for level, (_, members) in enumerate(levels):
-                vague = self.is_vague[level] * VAGUE_NOISE * stds[members[0]] / self.guesses[level]
-                self.floors[1 + level] += self.counts[level] * vague**2
-                stds[members] = self.guesses[level]
-        else:
-            self.floors = np.zeros(1)
+            scales = np.sqrt([np.mean(self.sizes[members] ** 2) for members in self.groups[1:]])
+            self.guesses = scales * self._guess_levels(differences / self._with(stds, scales))
+            vague = self.is_vague * VAGUE_NOISE * scales / self.guesses
+            self.floors[1:] = self.counts * (LEAST_NOISE**2 + vague**2)
+            stds = self._with(stds, self.guesses)
+
         self.residuals = observations.whitened(differences, stds)
         self.slopes = None
-        if dy is not None:
-            self.slopes = observations.whitened(dy[:, observations.positions].mT, stds).mT
+        if evidence.dy is not None:
+            slopes = evidence.dy[:, observations.positions]
+            self.slopes = observations.whitened(slopes.mT, stds).mT
+
+    def _with(self, stds: Array, levels: Array) -> Array:
+        """Fill in the unknown standard deviations, with one value for each level."""
+        stds = stds.copy()
+        for members, level in zip(self.groups[1:], levels, strict=True):
+            stds[members] = level
+        return stds
+
+    def _guess_levels(self, residuals: Array) -> Array:
+        """Return the root mean square of the best runs' residuals, for each unknown level."""
+        sums = np.column_stack([np.square(residuals[:, each]).sum(1) for each in self.groups])
+        sums[:, 1:] += self.counts * np.where(self.is_vague, VAGUE_NOISE, LEAST_GUESS) ** 2
+        best = np.argsort(-self.log_likelihood(sums), kind="stable")[:BEST_RUNS]
+        return np.sqrt(np.median(sums[best, 1:], axis=0) / self.counts)
 
     def log_likelihood(self, sums: Array) -> Array:
-        """Take each group's sum of squares. A level is integrated out, under the prior 1 / it."""
+        """Take the groups' sums of squares ``S``, in shape (n_points, n_groups).
+
+        Each unknown level is integrated out, under the prior 1 / level. With ``n`` observations::
+
+            log likelihood = -(S[0] + sum over k > 0 of n[k] log S[k]) / 2
+        """
         return -(sums[:, 0] + np.log(sums[:, 1:]) @ self.counts) / 2
 
     def draw(self, sums: Array, rng: np.random.Generator) -> Array | None:
@@ -72,10 +96,13 @@ class ObservationLikelihood:
     """
 
     def __init__(self, misfit: Misfit, noise: NoiseModel) -> None:
-        self.misfit, self.noise = misfit, noise
+        self.misfit = misfit
+        self.noise = noise
+        # Triangular factors give each group's sum of squares from the modes' coefficients alone.
         basis = np.vstack([misfit.modes, misfit.fixed])
         self._roots = [np.linalg.qr(basis[:, members].T).R for members in noise.groups]
-        self._offsets, self.variance = noise.floors, np.zeros(len(misfit.modes))
+        self._offsets = noise.floors
+        self.variance = np.zeros(len(misfit.modes))
         self._noise_variances = np.ones(len(noise.groups))  # in units of the residuals
         self._noise_by_mode = np.ones(len(misfit.modes))
         self.is_surprised = False
@@ -125,7 +152,8 @@ class ObservationLikelihood:
 
         Each is left out in turn. Also return the variance that the surrogate claimed for them.
         """
-        results, (predicted, variances) = self.misfit.of_runs, self.misfit.left_out()
+        results = self.misfit.of_runs
+        predicted, variances = self.misfit.left_out()
         sums = (self._sums(each) + self.noise.floors for each in (results, predicted))
         scores = np.maximum(*map(self.noise.log_likelihood, sums))
         rows = self.misfit.is_latest & (scores >= np.quantile(of_draws, LOWER_QUANTILE))

@@ -1,21 +1,22 @@
 """Reading a calibration's observations and their noise."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Real
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..._core.typing import Array
-from ...storage import Record, floats, list_of, text
-from ...tables import Outputs, collected, is_frame, read_run, to_floats
+from ...tables import Outputs, read_run
+from ...transforms import FIRST_RUNS, is_outlier, usual_distance
+from .._models import LARGEST
+from .labelled import LabelledTable, as_plain
 
-UNKNOWN = "unknown"  # stands for None, which a study file cannot hold
-FIRST_RUNS = 8  # are spread over the inputs, so they show an output's usual size
-WILD_GAP = 30  # times as far from the observations as any ordinary result
-HUGE = 1e100  # times the usual size: wild however many there are, as squares would overflow
+# This stands for None, which a study file cannot hold.
+UNKNOWN = "unknown"
+# A run this many times as far from the observations as any ordinary one counts as failed.
+WILD_GAP = 30
 
 
 class ObservedData:
@@ -26,6 +27,7 @@ class ObservedData:
     """
 
     def __init__(self, observed: Any, noise: Any, outputs: Outputs | None) -> None:
+        self.outputs = outputs
         output_names = outputs.names if outputs else None
         values, own, unmatched = _read(observed, "observed", output_names)
         if np.isinf(values).any() or np.isnan(values).all():
@@ -35,35 +37,48 @@ class ObservedData:
             )
         is_seen = ~np.isnan(values)
         positions = np.arange(own.size) if outputs is None else _positions(own, outputs)
-        self.values, self.positions = values[is_seen], positions[is_seen]
+        self.values = values[is_seen]
+        self.positions = positions[is_seen]
         names = [output_names[k] for k in positions] if output_names else own.names
         self.names = names and np.array(names)[is_seen].tolist()
+
+        # Labels go unused where the outputs have no names, and the values are taken in order.
         if own.names and outputs and not output_names and not set(own.names) <= set(outputs.labels):
             unmatched = [stem for stem in own.groups() if len(own.groups()) > 1]
-        self.outputs = outputs
-        self.unmatched_labels = {"observed": unmatched}  # of values that were taken in order
-        self.root: Array | None = None
-        if (noise := _with_none(noise)) is None:
-            self.stds = np.full(len(self.values), np.nan)
-            return
+        self.unmatched_labels = {"observed": unmatched}
+
+        self.root: Array | None = None  # the Cholesky factor, if the noise is a covariance
+        self.stds = np.full(len(self.values), np.nan)
+        noise = _with_none(noise)
+        if noise is not None:
+            self.stds = self._read_noise(noise, as_plain(observed), own, names, is_seen)
+
+    def _read_noise(
+        self, noise: Any, observed: Any, own: Outputs, names: list[str] | None, is_seen: Array
+    ) -> Array:
+        """Return the standard deviations. ``own`` and ``names`` describe what was ``observed``."""
+        outputs = self.outputs
+        output_names = outputs.names if outputs else None
         labels = names or (outputs.labels if outputs else [])
         sizes, found, unmatched = _read(noise, "noise", output_names or names, labels)
         self.unmatched_labels["noise"] = unmatched
-        table = as_plain(observed)
-        if own.names and isinstance(table, LabelledTable) and found.shape == table.values.shape:
+
+        is_table = own.names and isinstance(observed, LabelledTable)
+        if is_table and found.shape == observed.values.shape:
             # A table's curves are read a column at a time, so the noise in its shape is too.
-            like_table = replace(table, values=sizes.reshape(found.shape))
+            like_table = replace(observed, values=sizes.reshape(found.shape))
             sizes, found, _ = _read(like_table, "noise", output_names)
+
         if found.shape == (own.size, own.size):
             self.root = _root_of(sizes.reshape(found.shape)[np.ix_(is_seen, is_seen)])
-            self.stds = np.linalg.norm(self.root, axis=1)
-        elif not found.names:
-            self.stds = _checked(_one_each(sizes, found, own)[is_seen])
-        elif names or outputs:
+            return np.linalg.norm(self.root, axis=1)
+        if not found.names:
+            return _checked(_one_each(sizes, found, own)[is_seen])
+        if names or outputs:
             _check_curve_lengths(found, labels)
-            self.stds = _by_name(noise, sizes, found, np.array(labels)[is_seen].tolist())
-        else:  # the names mean nothing until the outputs' are known
-            self.stds = _checked(sizes[~np.isnan(sizes)])
+            return _by_name(noise, sizes, found, np.array(labels)[is_seen].tolist())
+        # The noise's names mean nothing until the outputs' are known.
+        return _checked(sizes[~np.isnan(sizes)])
 
     def check_labels(self) -> None:
         """Raise if labelled values could only be taken in order, which may not be the outputs'."""
@@ -71,7 +86,7 @@ class ObservedData:
             return
         names = list(self.outputs.groups()) if self.outputs.names else []
         if len(names) == 1:
-            return  # along a lone curve or field, labels can only stand for positions
+            return  # Along a lone curve or field, labels can only stand for positions.
         for argument, labels in self.unmatched_labels.items():
             if labels:
                 known = f"are {names}" if names else "have no names"
@@ -86,8 +101,10 @@ class ObservedData:
         One value cannot tell a level, so the outputs that are single numbers share one.
         """
         unknown = np.flatnonzero(np.isnan(self.stds))
-        if not self.names or not len(unknown):
-            return [([], unknown)] if len(unknown) else []
+        if not len(unknown):
+            return []
+        if not self.names:
+            return [([], unknown)]
         groups = Outputs((len(unknown),), [self.names[k] for k in unknown]).groups()
         curves = groups.keys() - self.names
         single = [name for name in groups if name not in curves]
@@ -101,19 +118,21 @@ class ObservedData:
 
     def usual_sizes(self, Y: Array) -> Array:
         """Return a scale for each observation, which wild results do not sway."""
-        first = np.quantile(abs(self.differences(Y[:FIRST_RUNS])), 0.25, axis=0, method="lower")
-        sizes = np.fmax(np.maximum(first, abs(self.values)), self.stds)
+        first = abs(self.differences(Y[:FIRST_RUNS]))
+        misses = np.apply_along_axis(usual_distance, 0, first)
+        sizes = np.fmax(np.maximum(misses, abs(self.values)), self.stds)
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     def of_use(self, Y: Array) -> Array:
         """Return the observed outputs; NaN for a wild run, such as one that returned a penalty."""
         results = Y[:, self.positions]
-        if len(rows := np.flatnonzero(np.isfinite(results).all(1))):
-            sizes = self.usual_sizes(Y[rows]).clip(max=HUGE)
-            far = (abs(self.differences(Y[rows])).clip(max=2 * HUGE * sizes) / sizes).max(1)
-            ranked = np.sort(far).clip(min=1)
-            ordinary = ranked[:-1][ranked[1:] > WILD_GAP * ranked[:-1]].min(initial=HUGE)
-            results[rows[far > ordinary]] = np.nan
+        rows = np.flatnonzero(np.isfinite(results).all(1))
+        if len(rows):
+            sizes = self.usual_sizes(Y[rows]).clip(max=LARGEST)
+            with np.errstate(over="ignore"):
+                distances = (abs(self.differences(Y[rows])) / sizes).max(1)
+            is_wild = is_outlier(distances, WILD_GAP, usual=1.0) | (distances > LARGEST)
+            results[rows[is_wild]] = np.nan
         return results
 
     def whitened(self, differences: Array, stds: Array) -> Array:
@@ -123,96 +142,6 @@ class ObservedData:
         columns = differences.reshape(-1, len(stds)).T
         solved = linalg.solve_triangular(self.root, columns, lower=True, check_finite=False)
         return solved.T.reshape(differences.shape)
-
-
-@dataclass(eq=False)
-class LabelledTable:
-    """A frame of any library. Its labels are empty unless some are text."""
-
-    values: Array
-    column_labels: Sequence[str]
-    row_labels: Sequence[str]
-
-    @classmethod
-    def record(cls) -> Record:
-        labels = dict.fromkeys(["column_labels", "row_labels"], list_of(text))
-        return Record("calibration.table", cls, {"values": floats(None, None), **labels})
-
-    @classmethod
-    def of(cls, table: Any) -> "LabelledTable":
-        values = to_floats(np.asarray(table))
-        columns = getattr(table, "column_names", getattr(table, "columns", ()))
-        rows = table.index if hasattr(table, "iloc") else ()
-        return cls(values.reshape(len(values), -1), _as_text(columns), _as_text(rows))
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return np.array(self.values, dtype)
-
-    def as_covariance(self, names: list[str]) -> Any:
-        """Return a covariance in the order of ``names``, and any other table as it is."""
-        columns, rows = list(self.column_labels), list(self.row_labels or self.column_labels)
-        is_square = len(self.values) == len(columns) and (len(columns) > 1 or self.row_labels)
-        if not is_square or set(rows) != set(columns) or not set(columns) & set(names):
-            return self
-        if missing := [name for name in names if columns.count(name) != 1]:
-            raise ValueError(f"as a covariance, it needs one row and column for each of {missing}")
-        return self.values[np.ix_(*([side.index(n) for n in names] for side in (rows, columns)))]
-
-    def by_name(self, names: list[str] | None) -> Any:
-        """Return a dict along the side whose labels name outputs, or else the bare numbers."""
-        known = {*names, *Outputs((len(names),), names).groups()} if names else set()
-        sides = [(self.column_labels, self.values.T), (self.row_labels, self.values)]
-        named = [side for side in sides if known & set(side[0])]
-        if not known:
-            named = [side for side in sides if 1 < len(set(side[0])) == self.values.size]
-        if not named:
-            return self.values
-        labels, parts = named[0]
-        if len(set(labels)) < len(labels):
-            raise ValueError("a label occurs twice; give a dict, with a list for each curve")
-        is_number = parts.shape[1] == 1
-        return dict(zip(labels, parts[:, 0] if is_number else parts, strict=True))
-
-    def labels_of_values(self) -> list[str]:
-        """Return the labels that tell values apart, which a lone heading does not."""
-        sides = (self.column_labels, self.row_labels)
-        return [label for side in sides if len(side) > 1 for label in side]
-
-
-def _as_text(labels: Any) -> list[str]:
-    """Of a label in several levels, take the first that is text."""
-    parts = (label if isinstance(label, tuple) else (label,) for label in labels)
-    found = [str(next((p for p in each if isinstance(p, str)), "")) for each in parts]
-    if not any(found):
-        return []
-    return [word or str(label) for word, label in zip(found, labels, strict=True)]
-
-
-def as_plain(given: Any) -> Any:
-    """Turn Series, frames, tensors and masks into what reads the same, and can be stored."""
-    if isinstance(given, Real | str | LabelledTable | None):
-        return given
-    if isinstance(given, Mapping):
-        return {name: _as_part(part) for name, part in given.items()}
-    if type(given) in (list, tuple):
-        return type(given)(map(_as_part, given))
-    if is_frame(given):
-        return LabelledTable.of(collected(given))
-    if fields := getattr(getattr(given, "dtype", None), "names", None):
-        return {name: to_floats(given[name]).squeeze() for name in fields}
-    if type(given) is np.ndarray:
-        return given
-    values, outputs = read_run(given)
-    if outputs.names:
-        return dict(zip(outputs.names, values.tolist(), strict=True))
-    if hasattr(given, "iloc") and _as_text(given.index):
-        return LabelledTable.of(given)
-    return values.reshape(outputs.shape)
-
-
-def _as_part(part: Any) -> Any:
-    """The labels within one output are not those of outputs."""
-    return part if isinstance(part, Real | str | None) else to_floats(part)
 
 
 def _with_none(noise: Any) -> Any:
@@ -240,7 +169,8 @@ def _read(
 def _positions(own: Outputs, outputs: Outputs) -> Array:
     """Match by name where both have names, and otherwise in order."""
     if own.names and outputs.names:
-        groups, places = outputs.groups(), {name: k for k, name in enumerate(outputs.names)}
+        groups = outputs.groups()
+        places = {name: k for k, name in enumerate(outputs.names)}
         for stem, members in own.groups().items():
             if stem not in groups:
                 raise ValueError(
@@ -254,7 +184,8 @@ def _positions(own: Outputs, outputs: Outputs) -> Array:
         return np.array([places[name] for name in own.names])
     if own.names and set(own.names) <= set(outputs.labels):
         return np.array([outputs.labels.index(name) for name in own.names])
-    own_shape, shape = ([n for n in each.shape if n != 1] for each in (own, outputs))
+    own_shape = [n for n in own.shape if n != 1]
+    shape = [n for n in outputs.shape if n != 1]
     if own.size != outputs.size or (own_shape != shape and min(len(own_shape), len(shape)) > 1):
         raise ValueError(
             f"observed has {own.size} values, in shape {own.shape}, but a run has {outputs.size}, "
@@ -285,7 +216,8 @@ def _check_curve_lengths(found: Outputs, names: list[str]) -> None:
 
 def _by_name(noise: Any, sizes: Array, found: Outputs, names: list[str]) -> Array:
     """One number may stand for a whole curve."""
-    given, stds = dict(zip(found.labels, sizes, strict=True)), np.empty(len(names))
+    given = dict(zip(found.labels, sizes, strict=True))
+    stds = np.empty(len(names))
     parts = noise.items() if isinstance(noise, Mapping) else ()
     unknown = {str(name) for name, part in parts if part is None}
     for stem, members in Outputs((len(names),), names).groups().items():
@@ -301,7 +233,8 @@ def _by_name(noise: Any, sizes: Array, found: Outputs, names: list[str]) -> Arra
 
 
 def _checked(stds: Array) -> Array:
-    if (bad := stds[~(np.isfinite(stds) & (stds > 0))]).size:
+    bad = stds[~(np.isfinite(stds) & (stds > 0))]
+    if bad.size:
         raise ValueError(f"noise must be positive and finite for each observation; got {bad[0]}.")
     return stds
 

@@ -9,8 +9,9 @@ from scipy import stats
 from ..._core.drawing import Display, Levels, axes_for, fit_to_bulk, label_axis, literal
 from ..._core.rows import as_fitted, input_names
 from ..._core.typing import Array
+from ...surrogate import Scaling
 from ...tables import Columns
-from .._base import goal_of, outputs_of
+from .._reporting import goal_of, outputs_of, positions_of
 from .events import Event, events_of, margins_of
 
 GRID_SIZE = 120
@@ -51,8 +52,14 @@ class ExceedanceDisplay(Display):
         surface: tuple[Array, ...] | None = None,
         title: str = "",
     ) -> None:
-        self.X, self.y, self.threshold, self.names = X, y, threshold, names
-        self.below, self.levels, self.surface, self.title = below, levels, surface, title
+        self.X = X
+        self.y = y
+        self.threshold = threshold
+        self.names = names
+        self.below = below
+        self.levels = levels
+        self.surface = surface
+        self.title = title
 
     @classmethod
     def from_estimator(
@@ -62,22 +69,32 @@ class ExceedanceDisplay(Display):
 
         Of several thresholds, each run shows the one that it passes most, or comes nearest to.
         """
-        goal, names = goal_of(model, "Exceedance"), input_names(model, model.n_features_in_)
-        first, *others = events = events_of(goal, outputs_of(model))
-        result_of: Callable[[Any], Array] = first.quantity.of
-        label, threshold, below = first.quantity.label, first.threshold, first.sign < 0
-        if others:
-            (result_of, label), threshold, below = _greatest_excess(events, model.y_), 0.0, False
-        y = result_of(model.y_)
+        events = events_of(goal_of(model, "Exceedance"), outputs_of(model))
+        result_of: Callable[[Any], Array]
+        if len(events) == 1:
+            result_of = events[0].quantity.of
+            label = events[0].quantity.label
+            threshold = events[0].threshold
+            below = events[0].sign < 0
+        else:
+            result_of, label = _greatest_excess(events, model.y_)
+            threshold = 0.0
+            below = False
+
         columns = Columns.of(model.X_)
-        X, y = columns.encode(model.X_)[np.isfinite(y)], y[np.isfinite(y)]
+        names = input_names(model, model.n_features_in_)
+        y = result_of(model.y_)
+        X = columns.encode(model.X_)[np.isfinite(y)]
+        y = y[np.isfinite(y)]
         if features is None:
-            relevance = abs(stats.rankdata(y) @ (X - X.mean(0))) / (X.std(0) + 1e-300)
+            relevance = abs(stats.rankdata(y) @ Scaling.of(X).apply(X))
             features = sorted(np.argsort(-relevance)[:2].tolist())
         if not 1 <= len(features) <= 2:
             raise ValueError(f"features must name one input or two; got {features!r}.")
-        shown, surface = [names.index(f) if isinstance(f, str) else f for f in features], None
-        if len(shown) == X.shape[1] == 2 and columns.kinds == ["float", "float"]:
+        shown = positions_of(features, names)
+
+        surface = None
+        if len(shown) == 2 and columns.kinds == ["float", "float"]:
             grid = np.meshgrid(*np.linspace(X.min(0), X.max(0), GRID_SIZE).T)
             predicted = model.predict(as_fitted(model, np.reshape(grid, (2, -1)).T))
             heights = result_of(predicted).reshape(GRID_SIZE, GRID_SIZE)
@@ -96,17 +113,13 @@ class ExceedanceDisplay(Display):
     def plot(self, ax: Any = None) -> Self:
         """Draw on two axes, or on a new figure."""
         in_order, in_space = self._use(axes_for(ax, 1, 2))[0]
-        is_event = self.y < self.threshold if self.below else self.y > self.threshold
-        numbers, plane = np.arange(1, len(self.y) + 1), np.column_stack([self.X, self.y])
-        words = ("Above", "Below") if self.below else ("Below", "Above")
-        if (self.y == self.threshold).any():
-            words = f"{words[0]} or equal", words[1]
-        for rows, word, color, marker in zip(
-            (~is_event, is_event), words, ("C0", "C3"), "ox", strict=True
-        ):
-            style = {"s": 16, "color": color, "marker": marker, "zorder": 2}
-            in_order.scatter(numbers[rows], self.y[rows], label=word, **style)
+        numbers = np.arange(1, len(self.y) + 1)
+        # With one input, the second axis is the result.
+        plane = np.column_stack([self.X, self.y])
+        for rows, label, style in self._sides():
+            in_order.scatter(numbers[rows], self.y[rows], label=label, **style)
             in_space.scatter(plane[rows, 0], plane[rows, 1], **style)
+
         line = {"color": "black", "linewidth": 1, "zorder": 1}
         in_order.axhline(self.threshold, label="Threshold", **line)
         in_order.set(xlabel="Run", ylabel=literal(self.names[-1]), title=literal(self.title))
@@ -123,11 +136,24 @@ class ExceedanceDisplay(Display):
         in_space.autoscale_view()
         return self
 
+    def _sides(self) -> list[tuple[Array, str, dict[str, Any]]]:
+        """Return the rows, label and style of the safe runs, and of those in the event."""
+        is_event = self.y < self.threshold if self.below else self.y > self.threshold
+        safe, event = ("Above", "Below") if self.below else ("Below", "Above")
+        if (self.y == self.threshold).any():
+            safe += " or equal"
+        return [
+            (~is_event, safe, {"color": "C0", "marker": ".", "zorder": 2}),
+            (is_event, event, {"color": "C3", "marker": "x", "zorder": 2}),
+        ]
+
 
 def _greatest_excess(events: list[Event], runs: Any) -> tuple[Callable[[Any], Array], str]:
     """Put several outputs' margins on one scale, and name it."""
-    scales, unit = np.abs([event.threshold for event in events]), "over its threshold"
+    scales = np.abs([event.threshold for event in events])
+    unit = "over its threshold"
     if not scales.all():
         spreads = np.nanmedian(abs(margins_of(events, runs)), axis=0)
-        scales, unit = np.where(spreads > 0, spreads, 1), "over its median size"
+        scales = np.where(spreads > 0, spreads, 1)
+        unit = "over its median size"
     return lambda Y: (margins_of(events, Y) / scales).max(1), f"Greatest excess, {unit}"

@@ -27,7 +27,8 @@ class Event:
 
 def events_of(goal: Any, outputs: Outputs | None) -> list[Event]:
     """Check a goal's thresholds, and return them. Without ``outputs``, only types are checked."""
-    thresholds, below = goal.threshold, goal.below
+    thresholds = goal.threshold
+    below = goal.below
     if not isinstance(thresholds, Mapping):
         return [_event(goal.output, thresholds, below, outputs)]
     if not thresholds:
@@ -36,7 +37,8 @@ def events_of(goal: Any, outputs: Outputs | None) -> list[Event]:
         raise ValueError("A table of thresholds names its own outputs, so leave out output.")
     if not isinstance(below, Mapping):
         below = dict.fromkeys(thresholds, below)
-    if unknown := [name for name in below if name not in thresholds]:
+    unknown = [name for name in below if name not in thresholds]
+    if unknown:
         raise ValueError(
             f"below names {unknown[0]!r}, which has no threshold. Those are of {list(thresholds)}."
         )

@@ -11,29 +11,31 @@ from scipy import special
 from ..._core.typing import Array
 from ...storage import Record, number
 from ...tables import Columns, Outputs
-from .._base import InputGoal, can_plot, merged, outputs_of, with_unit
-from .._protocol import Aim, Answer, Evidence, GoalReport
-from .._space import Space, meets
+from ...transforms import FIRST_RUNS
+from .._base import InputGoal
+from .._measures import merged
+from .._protocol import LEAST_BATCH, Aim, Answer, Evidence, GoalReport
+from .._reporting import can_plot, outputs_of, with_unit
+from .._space import Space
+from .checks import check_against_runs, warn_of_surprise, warn_of_untested_inputs
 from .display import ExceedanceDisplay
-from .events import Event, events_of, margins_of
-from .margin import LearnerMargin, Margin, ProcessMargin, happens, misclassified, scores_of
+from .events import events_of, margins_of
+from .importance import wide_std
+from .margin import LearnerMargin, Margin, ProcessMargin
 from .probability import (
-    POOL_TAIL,
+    SAMPLING_RISK,
     Probability,
     near_threshold,
     probability_in_pool,
     probability_in_space,
-    wide_std,
 )
 from .probes import MOST_STD, ProbingAim, draw_probes, radius_of, untested
+from .verdict import happens, misclassified, scores_of
 
-FIRST_RUNS = 8
-LEAST_RUNS_TO_STOP = 16  # beyond two an input; earlier bounds rest on too little
-SURPRISING = 3  # standard deviations, as the root mean square over the latest runs
-FAR_OFF = 1.5  # the upper bound over the estimate, from which a surprise matters
-DENIED = 1e4  # the same ratio, from which the mean all but denies that runs passed the threshold
-UNSETTLED = 5  # the upper bound over the lower, from which the estimate may be off by half
-EXACT = 1.1  # the same ratio, below which the fit is too close to have come by chance
+# A study may stop once it has two runs an input and this many more.
+LEAST_RUNS_TO_STOP = 16
+# The first candidates include this many ordinary points, in case the constraint bars the tails.
+ORDINARY_CANDIDATES = 64
 
 
 @dataclass
@@ -118,7 +120,8 @@ class Exceedance(InputGoal):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the probability with its bounds."""
-        answer, events = model.answer_, events_of(self, outputs_of(model))
+        answer = model.answer_
+        events = events_of(self, outputs_of(model))
         event = " or ".join(
             f"{each.quantity.label} is {'below' if each.sign < 0 else 'above'} "
             + with_unit(each.threshold, units.get(each.quantity.label))
@@ -137,7 +140,8 @@ class Exceedance(InputGoal):
             return GoalReport(headline, figures, [], answer.warnings)
         margins = margins_of(events, model.y_).max(1)
         figures.append(("Runs in the event", f"{np.sum(margins > 0)} of {len(margins)}"))
-        if ties := np.sum(margins == 0):
+        ties = np.sum(margins == 0)
+        if ties:
             figures.append(("Runs exactly at a threshold, which are not in it", str(ties)))
         return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings)
 
@@ -148,7 +152,9 @@ class Exceedance(InputGoal):
 
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Grow the study by a tenth a round, from a few more runs than inputs."""
-        return max(2, n_runs // 10) if n_runs else max(FIRST_RUNS, n_features + 4)
+        if not n_runs:
+            return max(FIRST_RUNS, n_features + LEAST_BATCH)
+        return max(2, n_runs // 10)
 
     def _explore(self, evidence: Evidence) -> Aim:
         """Spread the first runs more widely than the inputs, as the event is in their tails."""
@@ -157,52 +163,66 @@ class Exceedance(InputGoal):
             return super()._explore(evidence)
         normal = special.ndtri(self._sample(space, evidence.columns, evidence.rng))
         std = wide_std(space.n_features)
-        if len(evidence.X) >= FIRST_RUNS:  # and they told nothing
+        if len(evidence.X) >= FIRST_RUNS:  # They told nothing, so look further out.
             std = max(std, MOST_STD)
-        points = space.from_normal(np.vstack([normal[:64], std * normal]))
-        points = points[meets(self.constraint, points, evidence.columns)]
-        return Aim(*merged(points, np.ones(len(points))))
+        points = space.from_normal(np.vstack([normal[:ORDINARY_CANDIDATES], std * normal]))
+        return Aim(*merged(points[self._is_inside(points, evidence)]))
 
     def _aim(self, evidence: Evidence) -> Aim:
         """Give the candidates that may be on the wrong side, and the probability."""
-        events, space = events_of(self, evidence.outputs), self._space(evidence)
+        events = events_of(self, evidence.outputs)
+        space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
         evidence = self._runs_with(margins_of(events, evidence.Y), coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
+
+        # An output that has never varied cannot be modelled. It decides all, or else nothing.
         margins = margins_of(events, evidence.Y)
-        is_event, varies = margins.max(1) > 0, (margins != margins[0]).any(0)
+        is_event = margins.max(1) > 0
+        varies = (margins != margins[0]).any(0)
         if not varies.any() or (margins[0, ~varies] > 0).any():
             return self._by_counting(bool(is_event[0]), evidence)
         events = [event for event, is_kept in zip(events, varies, strict=True) if is_kept]
+
         own = [ProcessMargin(coordinates, evidence, event) for event in events]
-        rivals = [_rivals(*pair, evidence) for pair in zip(own, events, strict=True)]
-        if space is None:
-            estimate = probability_in_pool(
-                own, rivals, evidence.pool, self._pool_measure(evidence), evidence.rng
-            )
-        else:
-            inside = partial(meets, self.constraint, columns=evidence.columns)
-            start = self._sample(space, evidence.columns, evidence.rng)
-            estimate = probability_in_space(own, rivals, space, inside, start, evidence)
+        estimate = self._estimate(own, space, evidence)
         aim = self._towards(estimate, own, ~is_event, space, evidence)
+        aim.posterior = own[estimate.leading].process.leading
         if evidence.will_run is not None:
             aim.measure = aim.measure * evidence.will_run(aim.candidates)
-        answer = ExceedanceAnswer(estimate.value, estimate.low, estimate.high)
-        aim.answer, aim.posterior = answer, own[estimate.leading].process.leading
-        _check_against_runs(aim, estimate, is_event, in_pool=space is None)
-        _check_against_inputs(aim, evidence)
+
+        answer = aim.answer = ExceedanceAnswer(estimate.value, estimate.low, estimate.high)
+        check_against_runs(aim, estimate, is_event, in_pool=space is None)
+        warn_of_surprise(aim, estimate)
+        warn_of_untested_inputs(aim, evidence)
         aim.summary = str(answer)
         n_runs, n_features = evidence.X.shape
         if answer.value and not aim.warnings and n_runs >= 2 * n_features + LEAST_RUNS_TO_STOP:
             aim.error = (answer.high - answer.low) / answer.value
         return aim
 
+    def _estimate(
+        self, own: list[ProcessMargin], space: Space | None, evidence: Evidence
+    ) -> Probability:
+        rivals = [_rivals(margin, evidence) for margin in own]
+        if space is None:
+            measure = self._pool_measure(evidence)
+            return probability_in_pool(own, rivals, evidence.pool, measure, evidence.rng)
+        inside = partial(self._is_inside, evidence=evidence)
+        start = self._sample(space, evidence.columns, evidence.rng)
+        return probability_in_space(own, rivals, space, inside, start, evidence)
+
     def _by_counting(self, is_event: bool, evidence: Evidence) -> Aim:
         """Results that are all equal give no hint of where the threshold is passed."""
-        aim, n_runs = self._explore(evidence), len(evidence.X)
-        least = POOL_TAIL ** (1 / n_runs)
-        aim.answer = ExceedanceAnswer(*((1.0, least, 1.0) if is_event else (0.0, 0.0, 1 - least)))
+        aim = self._explore(evidence)
+        n_runs = len(evidence.X)
+        # With a smaller chance of this result, all the runs would hardly have given it.
+        least = SAMPLING_RISK ** (1 / n_runs)
+        if is_event:
+            aim.answer = ExceedanceAnswer(1.0, least, 1.0)
+        else:
+            aim.answer = ExceedanceAnswer(0.0, 0.0, 1 - least)
         aim.summary = str(aim.answer)
         aim.warn(
             f"All {n_runs} runs gave the same result, so the bounds rest on their number alone. "
@@ -226,12 +246,13 @@ class Exceedance(InputGoal):
             probes, tests = self._probes(estimate, evidence.X[is_safe], space, evidence)
             measure = np.append(measure, np.zeros(len(probes)))
             return ProbingAim(np.vstack([points, probes]), measure, tests=tests)
-        if space is None:
-            rows, scores, weights = estimate.rows, estimate.verdict.scores, estimate.weights
+        if space is None:  # The estimate was made on rows of the pool.
+            rows = estimate.rows
+            weights = estimate.weights
+            scores = estimate.verdict.scores
         else:
-            rows, weights = near_threshold(
-                own, evidence.pool, self._pool_measure(evidence), evidence.rng
-            )
+            pool_measure = self._pool_measure(evidence)
+            rows, weights = near_threshold(own, evidence.pool, pool_measure, evidence.rng)
             scores = scores_of(estimate.margins, evidence.pool[rows])
         measure = np.zeros(len(evidence.pool))
         measure[rows] = misclassified(scores, weights) / variance(evidence.pool[rows])
@@ -249,57 +270,14 @@ class Exceedance(InputGoal):
         return probes[kept], untested(normal[kept], safe, radius, evidence.rng)
 
 
-def _rivals(own: ProcessMargin, event: Event, evidence: Evidence) -> list[Margin]:
+def _rivals(own: ProcessMargin, evidence: Evidence) -> list[Margin]:
     """Let the study's learner compete, where it can model the output as it is."""
-    learner, margins = evidence.predictor, event.margins(evidence.Y)
+    learner = evidence.predictor
+    event = own.event
+    margins = event.margins(evidence.Y)
     # A learner of logarithms is sure that 0 is never crossed, until a run has crossed it.
     is_bracketed = margins.min() <= 0 < margins.max()
     is_plain = own.is_smooth and event.quantity.position is not None
     if is_bracketed and is_plain and learner is not None and learner.offers("posterior"):
         return [own, LearnerMargin(evidence, event)]
     return [own]
-
-
-def _check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool: bool) -> None:
-    """Widen the bounds, and warn, where the runs do not bear the answer out."""
-    answer, n_runs = aim.answer, len(is_event)
-    if not is_event.any():
-        answer.low = 0.0
-        aim.warn(
-            f"None of the {n_runs} runs passed the threshold, so the probability and its upper "
-            "bound are extrapolated, and may be far too low. Spend more runs."
-        )
-    elif is_event.all():
-        answer.high = 1.0
-        aim.warn(
-            f"All {n_runs} runs passed the threshold, so the probability and its lower bound are "
-            "extrapolated. Check the threshold and its side, or spend more runs."
-        )
-    elif answer.high > UNSETTLED * answer.low:
-        if answer.high > DENIED * answer.value:
-            expected = float(estimate.weights @ special.ndtr(estimate.verdict.scores))
-            answer.value = min(max(expected, answer.value), answer.high)
-        aim.warn(
-            f"{is_event.sum()} of the {n_runs} runs passed the threshold, but the bounds are over "
-            f"{UNSETTLED} times apart, so the estimate may be far off. Go by the upper bound, or "
-            "spend more runs"
-            + (", and give the goal inputs= or a larger pool." if in_pool else ".")
-        )
-    surprise = max(margin.surprise for margin in estimate.margins)
-    if surprise > SURPRISING and answer.high > FAR_OFF * answer.value:
-        aim.warn(
-            f"Runs fell {surprise:.0f} standard deviations from what the other runs predicted. The "
-            "bounds are widened for that, but the output may have a jump or a way of failing "
-            "that is not yet mapped. Spend more runs."
-        )
-
-
-def _check_against_inputs(aim: Aim, evidence: Evidence) -> None:
-    """Runs too few to fix a plane can be fitted by chance, with the wrong inputs."""
-    (n_runs, n_features), answer = evidence.X.shape, aim.answer
-    is_too_few = n_runs <= n_features and evidence.dy is None
-    if is_too_few and answer.high > EXACT * answer.low and not aim.warnings:
-        aim.warn(
-            f"{n_runs} runs cannot test all of {n_features} inputs, so the bounds hold only if few "
-            "inputs matter. Spend more runs, or give the simulator's gradients."
-        )

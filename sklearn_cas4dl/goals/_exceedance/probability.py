@@ -1,153 +1,47 @@
-"""From a predicted margin to a probability with bounds.
-
-Subset simulation finds the event, and importance sampling measures it, in standard normal space.
-"""
+"""From predicted margins to a probability with bounds, over a pool or over the goal's inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import special, stats
-from scipy.spatial.distance import cdist
 
 from ..._core.rows import priority_sample
 from ..._core.typing import Array
-from .._protocol import Evidence
+from .._base import FEW_POINTS, SAMPLE_POINTS
+from .._protocol import LAST_RESORT, Evidence
 from .._space import Space, sobol
-from .margin import (
-    FAR_TAIL,
-    Margin,
-    ProcessMargin,
-    Verdict,
-    happens,
-    misclassified,
-    scores_of,
-    wrong_side,
-)
+from .importance import ImportanceDensity
+from .margin import Margin
+from .subsets import Subset, subset_simulation
+from .verdict import FAR_TAIL, Verdict, happens, highest, misclassified, scores_of, wrong_side
 
 Rivals = Sequence[Sequence[Margin]]  # the models of each threshold
 
-PARTICLES = 512
-SAMPLE, FINAL_SAMPLE = 2048, 8192  # points that get error bars
-REPLICATES = 8  # independent scramblings, whose scatter gives the sampling error
-FIRST_SIZE, MOST_SIZE, MOST_FINAL_SIZE = 2**9, 2**11, 2**15  # of each
-PRECISION, FINAL_PRECISION = 0.01, 0.002  # relative standard errors that are small enough
-OF_DOUBT, FINAL_OF_DOUBT = 0.1, 0.02  # so is this share of the mass that may be misjudged
-SAMPLING_DEVIATIONS = 3.5  # Student's t at 99%, for the replicates
-DOMAIN_SAMPLE = 2**16
-POOL_TAIL = 0.01  # the chance that a pool's own bound is passed, on either side
-
-KEPT = 0.2  # of the particles, at each level of subset simulation
-MOVES = 3  # of each particle, at each level
-ACCEPTANCE = 0.45
-LEAST_PROBABILITY = 1e-12
-MOST_CLUSTERS = 12
-WIDE_SHARE = 1 / 8  # of an importance sample, drawn about the origin in case a region was missed
+# The bounds on the sampling error may fail with this chance.
+SAMPLING_RISK = 0.01
+# The scatter of this many independent scramblings gives the sampling error.
+REPLICATES = 8
+SAMPLING_DEVIATIONS = special.stdtrit(REPLICATES - 1, 1 - SAMPLING_RISK / 2)
+# This many points measure the probability of meeting the constraint.
+DOMAIN_SAMPLE = 65_536
+# In the last importance density, the points found in the event weigh this much; each subset, 1.
+FOUND_WEIGHT = 5
 
 
-def wide_std(n_features: int) -> float:
-    """Return a standard deviation that puts a typical point about 4 from the origin, or more."""
-    return float(np.sqrt(1 + 12 / n_features))
+@dataclass(frozen=True)
+class Accuracy:
+    """How much computing an estimate gets."""
+
+    n_judged: int  # points that get error bars
+    most_points: int  # of each replicate
+    precision: float  # a relative standard error that is small enough
+    share_of_doubt: float  # So is this share of the mass that may be misjudged.
 
 
-@dataclass
-class Subset:
-    """Particles that stand for the inputs whose score exceeds ``level``, and their probability."""
-
-    particles: Array
-    level: float = -np.inf
-    probability: float = 1.0
-
-    @property
-    def unseen(self) -> float:
-        """Bound the probability of a positive score, if the levels did not get that far."""
-        return 0.0 if self.level >= 0 else self.probability * 3 / (KEPT * len(self.particles))
-
-
-def subset_simulation(
-    score: Callable[[Array], Array], start: Subset, rng: np.random.Generator
-) -> Subset:
-    """Raise the level to 0 by subset simulation (Au and Beck, 2001), or as far as it will go."""
-    particles, probability, size = start.particles, start.probability, len(start.particles)
-    scores, level, step = score(particles), -np.inf, 0.6
-    while level < 0 and probability > LEAST_PROBABILITY:
-        ranked = np.sort(scores)
-        bar = min(ranked[int((1 - KEPT) * size)], 0.0)
-        if not (above := np.flatnonzero(scores > bar)).size:
-            break
-        level, probability = bar, probability * len(above) / size
-        rows = np.resize(rng.permutation(above), size)
-        particles, scores = particles[rows], scores[rows]
-        for _ in range(MOVES):
-            # This proposal keeps the normal distribution, so only the level can refuse it.
-            moved = np.sqrt(1 - step**2) * particles + step * rng.normal(size=particles.shape)
-            new = score(moved)
-            accepted = new > level
-            particles[accepted], scores[accepted] = moved[accepted], new[accepted]
-            step = float(np.clip(step * np.exp(accepted.mean() - ACCEPTANCE), 0.02, 1))
-    return Subset(particles, level, probability)
-
-
-@dataclass
-class ImportanceDensity:
-    """Round normal distributions, to draw an importance sample from."""
-
-    shares: Array
-    centers: Array
-    stds: Array
-
-    @classmethod
-    def around(cls, *clouds: tuple[float, Array]) -> "ImportanceDensity":
-        """Cover each cloud of particles, in its share, and everything else thinly."""
-        n_features, total = clouds[0][1].shape[1], sum(share for share, _ in clouds)
-        shares, centers = [WIDE_SHARE], [np.zeros(n_features)]
-        for share, particles in clouds:
-            groups = _clusters(particles)
-            roots = np.sqrt([len(group) for group in groups])  # favours small regions
-            shares += list((1 - WIDE_SHARE) * share / total * roots / roots.sum())
-            centers += [group.mean(0) for group in groups]
-        stds = np.append(wide_std(n_features), np.ones(len(shares) - 1))
-        return cls(np.array(shares), np.array(centers), stds)
-
-    def sample(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return scrambled Sobol points, and weights whose sums estimate probabilities."""
-        n_features = self.centers.shape[1]
-        unit = sobol(size, 1 + n_features, rng)
-        parts = np.searchsorted(np.cumsum(self.shares)[:-1], unit[:, 0])
-        steps = special.ndtri(unit[:, 1:])
-        # An event depends mostly on the distance outwards, so reflect Sobol's first axis onto that.
-        mirrors = _unit(_unit(self.centers) - np.eye(n_features)[0])[parts]
-        steps -= 2 * mirrors * np.sum(mirrors * steps, 1, keepdims=True)
-        points = self.centers[parts] + self.stds[parts, None] * steps
-        heights = np.log(self.shares) - n_features * np.log(self.stds)
-        log_ratios = heights - cdist(points, self.centers, "sqeuclidean") / (2 * self.stds**2)
-        log_ratios += np.sum(points**2, 1, keepdims=True) / 2
-        return points, 1 / (size * np.exp(log_ratios.clip(max=600)).sum(1))
-
-
-def _unit(vectors: Array) -> Array:
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1)
-
-
-def _clusters(particles: Array) -> list[Array]:
-    """Halve each group, by k-means, while it is wider than a standard normal sample would be."""
-    whole: list[Array] = []
-    groups = [particles]
-    while groups:
-        group = groups.pop(0)
-        offsets = group - group.mean(0)
-        variances, axes = np.linalg.eigh(offsets.T @ offsets / len(group))
-        by_chance = (1 + np.sqrt(group.shape[1] / (KEPT * len(group)))) ** 2
-        if variances[-1] < by_chance or len(groups) + len(whole) + 2 > MOST_CLUSTERS:
-            whole.append(group)
-            continue
-        side = offsets @ axes[:, -1] > 0
-        for _ in range(5):
-            side = cdist(group, [group[~side].mean(0), group[side].mean(0)]).argmin(1) == 1
-        groups += [group[side], group[~side]]
-    return whole
+STEERING = Accuracy(SAMPLE_POINTS, SAMPLE_POINTS, precision=0.01, share_of_doubt=0.1)
+FINAL = Accuracy(8192, 32_768, precision=0.002, share_of_doubt=0.02)
 
 
 @dataclass
@@ -168,12 +62,14 @@ class Probability:
     def by_best_models(
         cls, rivals: Rivals, points: Array, weights: Array, rows: Array
     ) -> "Probability":
-        margins, verdicts = [], []
+        """For each threshold, take the model that is likely to misjudge the least mass."""
+        margins = []
+        verdicts = []
         for models in rivals:
-            each = [Verdict.of(model, points) for model in models]
-            best = int(np.argmin([weights @ wrong_side(verdict.scores) for verdict in each]))
+            own = [Verdict.of(model, points) for model in models]
+            best = int(np.argmin([weights @ wrong_side(verdict.scores) for verdict in own]))
             margins.append(models[best])
-            verdicts.append(each[best])
+            verdicts.append(own[best])
         verdict = Verdict.any_of(verdicts)
         doubt = misclassified(verdict.scores, weights)
         leading = np.argmax([doubt @ (each.scores == verdict.scores) for each in verdicts])
@@ -181,8 +77,10 @@ class Probability:
 
     def uncertain_mass(self) -> tuple[float, float]:
         """Return the probability that may be wrongly counted in, and wrongly left out."""
-        is_in, least, most = self.verdict.scores > 0, self.verdict.least, self.verdict.most
-        return float(self.weights @ (is_in * (1 - least))), float(self.weights @ (~is_in * most))
+        is_in = self.verdict.scores > 0
+        too_much = self.weights @ (is_in * (1 - self.verdict.least))
+        too_little = self.weights @ (~is_in * self.verdict.most)
+        return float(too_much), float(too_little)
 
 
 def near_threshold(
@@ -190,10 +88,10 @@ def near_threshold(
 ) -> tuple[Array, Array]:
     """Thin a pool to the rows that may be misjudged, with weights that stand for all of it."""
     rows = np.flatnonzero(measure)
-    if len(rows) <= SAMPLE:
+    if len(rows) <= SAMPLE_POINTS:
         return rows, measure[rows]
-    mass = measure[rows] * (np.sqrt(wrong_side(scores_of(own, pool[rows]), FAR_TAIL)) + 1e-12)
-    kept, chance = priority_sample(mass, SAMPLE, rng)
+    doubt = np.sqrt(wrong_side(scores_of(own, pool[rows]), FAR_TAIL))
+    kept, chance = priority_sample(measure[rows] * (doubt + LAST_RESORT), SAMPLE_POINTS, rng)
     return rows[kept], measure[rows[kept]] / chance
 
 
@@ -205,20 +103,20 @@ def probability_in_pool(
     estimate = Probability.by_best_models(rivals, pool[rows], weights, rows)
     is_event = happens(estimate.margins, pool[measure > 0])
     estimate.value = min(float(measure[measure > 0] @ is_event), 1.0)
+
     too_much, too_little = estimate.uncertain_mass()
-    low, high = max(estimate.value - too_much, 0), min(estimate.value + too_little, 1)
-    size = 1 / np.sum(measure**2)
-    estimate.low = (
-        float(special.betaincinv(low * size, (1 - low) * size + 1, POOL_TAIL)) if low else 0.0
-    )
-    estimate.high = 1.0
-    if high < 1:
-        estimate.high = float(special.betaincinv(high * size + 1, (1 - high) * size, 1 - POOL_TAIL))
+    n_effective = 1 / np.sum(measure**2)
+    fewest = (estimate.value - too_much) * n_effective
+    most = (estimate.value + too_little) * n_effective
+    if fewest > 0:
+        estimate.low = float(stats.beta.ppf(SAMPLING_RISK, fewest, n_effective - fewest + 1))
+    if most < n_effective:
+        estimate.high = float(stats.beta.isf(SAMPLING_RISK, most + 1, n_effective - most))
     return estimate
 
 
 def probability_in_space(
-    own: Sequence[ProcessMargin],
+    own: Sequence[Margin],
     rivals: Rivals,
     space: Space,
     inside: Callable[[Array], Array],
@@ -227,6 +125,7 @@ def probability_in_space(
 ) -> Probability:
     """Find the event by subset simulation from the unit points ``start``, then sample about it."""
     rng = evidence.rng
+    accuracy = _accuracy_for(evidence)
 
     def within_domain(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def score(normal: Array) -> Array:
@@ -235,57 +134,76 @@ def probability_in_space(
 
         return score
 
-    everywhere = Subset(special.ndtri(start[:PARTICLES]))
-    possible, clouds = [], []
-    for margin in own:  # one at a time, as a steep margin would hide a gentle one
-        possible.append(subset_simulation(within_domain(margin.highest), everywhere, rng))
-        likely = subset_simulation(within_domain(margin.mean), possible[-1], rng)
-        clouds += [(1 / len(own), each.particles) for each in (possible[-1], likely)]
+    # Find where each event is possible, and where it is likely. The margins take turns, as a
+    # steep one would hide a gentle one.
+    everywhere = Subset(special.ndtri(start[:FEW_POINTS]))
+    possibles = []
+    clouds = []
+    for margin in own:
+        possible = subset_simulation(within_domain(partial(highest, margin)), everywhere, rng)
+        likely = subset_simulation(within_domain(margin.mean), possible, rng)
+        possibles.append(possible)
+        clouds += [(1 / len(own), possible.particles), (1 / len(own), likely.particles)]
+
+    # Judge a first sample with the models' error bars.
     density = ImportanceDensity.around(*clouds)
-    normal, weights = density.sample(FINAL_SAMPLE if evidence.is_final else SAMPLE, rng)
+    normal, weights = density.sample(accuracy.n_judged, rng)
     points = space.from_normal(normal)
     rows = np.flatnonzero(inside(points))
     estimate = Probability.by_best_models(rivals, points[rows], weights[rows], rows)
-    if (mass := estimate.weights * (estimate.verdict.scores > 0)).any():
-        found = normal[rng.choice(rows, 4 * PARTICLES, p=mass / mass.sum())]
-        density = ImportanceDensity.around(*clouds, (5, found))
     too_much, too_little = estimate.uncertain_mass()
+
+    # Measure the event with larger samples, by the models' means alone.
+    event_mass = estimate.weights * (estimate.verdict.scores > 0)
+    if event_mass.any():
+        found = normal[rng.choice(rows, SAMPLE_POINTS, p=event_mass / event_mass.sum())]
+        density = ImportanceDensity.around(*clouds, (FOUND_WEIGHT, found))
     is_event = within_domain(partial(happens, estimate.margins))
-    value, error = _integrate(is_event, density, too_much + too_little, evidence)
+    value, error = _integrate(is_event, density, too_much + too_little, accuracy, evidence)
+
     domain = 1.0  # the probability of meeting the constraint
     if len(rows) < len(points):
         domain = inside(space.points(sobol(DOMAIN_SAMPLE, space.n_features, rng))).mean()
         error = np.hypot(error, value * np.sqrt((1 - domain) / (domain * DOMAIN_SAMPLE)))
-    low = value * (1 - too_much / (mass.sum() or 1.0)) - SAMPLING_DEVIATIONS * error
+
+    low = value * (1 - too_much / (event_mass.sum() or 1.0)) - SAMPLING_DEVIATIONS * error
     high = value + too_little + SAMPLING_DEVIATIONS * error
-    high = max(high, domain * max(each.unseen if value else each.probability for each in possible))
-    figures = np.clip(np.array([value, low, high]) / domain, 0, 1)
-    estimate.value, estimate.low, estimate.high = figures.tolist()
+    # Subset simulation bounds what the importance sample cannot have seen.
+    unseen = max(each.unseen if value else each.probability for each in possibles)
+    high = max(high, domain * unseen)
+    conditional = np.clip(np.array([value, low, high]) / domain, 0, 1)
+    estimate.value, estimate.low, estimate.high = conditional.tolist()
     return estimate
+
+
+def _accuracy_for(evidence: Evidence) -> Accuracy:
+    accuracy = FINAL if evidence.is_final else STEERING
+    if not evidence.target_error:
+        return accuracy
+    # The sampling error, on its two sides, may take up half of the width that is aimed at.
+    precision = min(accuracy.precision, evidence.target_error / (4 * SAMPLING_DEVIATIONS))
+    return replace(accuracy, precision=precision, most_points=FINAL.most_points)
 
 
 def _integrate(
     is_event: Callable[[Array], Array],
     density: ImportanceDensity,
     uncertain: float,
+    accuracy: Accuracy,
     evidence: Evidence,
 ) -> tuple[float, float]:
     """Return the probability and its standard error, with points enough to make that small."""
-    size, precision, of_doubt, most = FIRST_SIZE, PRECISION, OF_DOUBT, MOST_SIZE
-    if evidence.is_final:
-        precision, of_doubt, most = FINAL_PRECISION, FINAL_OF_DOUBT, MOST_FINAL_SIZE
-    if evidence.target_error:
-        precision = min(precision, evidence.target_error / (4 * SAMPLING_DEVIATIONS))
-        most = MOST_FINAL_SIZE
+    size = FEW_POINTS
     is_last = False
     while True:
         samples = (density.sample(size, evidence.rng) for _ in range(REPLICATES))
         estimates = [weights @ (is_event(normal) > 0) for normal, weights in samples]
-        value, error = float(np.mean(estimates)), float(stats.sem(estimates))
-        enough = max(precision * value, of_doubt * uncertain)
+        value = float(np.mean(estimates))
+        error = float(stats.sem(estimates))
+        enough = max(accuracy.precision * value, accuracy.share_of_doubt * uncertain)
+        if is_last or size >= accuracy.most_points or (error <= enough and not evidence.is_final):
+            return value, max(error, accuracy.precision * value)
         # Stopping when the scatter is low favours a scatter that is low by luck. So a final
         # answer's size is set by the sample before it: four times the points halve the error.
-        if is_last or size >= most or (error <= enough and not evidence.is_final):
-            return value, max(error, precision * value)
         is_last = evidence.is_final and error / 2 <= enough
         size *= 4

@@ -7,16 +7,26 @@ from scipy import special
 
 from ..._core.rows import priority_sample
 from ..._core.typing import Array
-from .._base import shares
+from .._base import FEW_POINTS
+from .._measures import shares
 from .._protocol import LAST_RESORT, Aim, Evidence
 
-PROBE_PERIOD = 4  # one run in so many may be a probe
-N_PROBES, N_DIRECTIONS = 512, 1024
-LEAST_RADIUS, MOST_RADIUS = 2.0, 5.5
-MOST_STD = 3.0  # of a probe's inputs, in standard deviations: simulators break further out
-OVERSHOOT = 0.5  # how far beyond the event's radius a region still matters, and a probe may go
-LEAST_GAIN = 0.01  # the share of all directions that makes a probe worth a run
-SHORTLIST = 400  # candidates for the other runs of a small batch; the cost grows as their square
+# One run in this many may be a probe.
+PROBE_PERIOD = 4
+# A probe is worth a run if it tests this share of so many random directions.
+LEAST_GAIN = 0.01
+N_DIRECTIONS = 1024
+# Regions are sought between these distances from the origin, in standard normal space.
+LEAST_RADIUS = 2.0
+MOST_RADIUS = 5.5
+# A probe's inputs have a standard deviation of this share of that distance.
+SPREAD = 0.8
+# It is at most this, as simulators break further out.
+MOST_STD = 3.0
+# No single input of a probe lies more than this beyond that distance.
+OVERSHOOT = 0.5
+# The other runs of a small batch are chosen among this many candidates.
+SHORTLIST = 400
 
 
 def radius_of(probability: float) -> float:
@@ -26,7 +36,7 @@ def radius_of(probability: float) -> float:
 
 def draw_probes(radius: float, n_features: int, rng: np.random.Generator) -> Array:
     """Return remote standard normal points, no single input of which is far beyond ``radius``."""
-    normal = min(0.8 * radius, MOST_STD) * rng.normal(size=(N_PROBES, n_features))
+    normal = min(SPREAD * radius, MOST_STD) * rng.normal(size=(FEW_POINTS, n_features))
     return normal.clip(-radius - OVERSHOOT, radius + OVERSHOOT)
 
 
@@ -50,20 +60,30 @@ class ProbingAim(Aim):
     tests: Array = field(default_factory=lambda: np.empty((0, N_DIRECTIONS), dtype=bool))
 
     def choose(self, n_samples: int, usable: Array, pending: Array, evidence: Evidence) -> Array:
-        first, start = len(self.candidates) - len(self.tests), len(evidence.X) + len(pending)
-        tests, picks = self.tests & (usable[first:, None] > 0), []
-        for _ in range((start + n_samples) // PROBE_PERIOD - start // PROBE_PERIOD):
-            gains = tests.mean(1) * usable[first:]
-            if not gains.max(initial=0) > LEAST_GAIN:
-                break
-            picks.append(first + gains.argmax())
-            tests = tests & ~tests[gains.argmax()]
-        if len(picks) == n_samples:
-            return np.array(picks)
+        probes = self._choose_probes(n_samples, usable, len(evidence.X) + len(pending))
+        if len(probes) == n_samples:
+            return np.array(probes)
         usable = usable.copy()
-        usable[picks] = 0
+        usable[probes] = 0
+
+        # The batches are small and many, and one costs the square of its number of candidates.
         mass = usable * (shares(self.measure) + LAST_RESORT)
         rows, chance = priority_sample(mass, SHORTLIST + 8 * n_samples, evidence.rng)
         shortlist = np.bincount(rows, usable[rows] / chance, len(usable))
-        others = super().choose(n_samples - len(picks), shortlist, pending, evidence)
-        return np.append(others, picks).astype(int)
+        others = super().choose(n_samples - len(probes), shortlist, pending, evidence)
+        return np.append(others, probes).astype(int)
+
+    def _choose_probes(self, n_samples: int, usable: Array, n_before: int) -> list[int]:
+        """Pick, one by one, the probes that test the most directions which are still untested."""
+        first = len(self.candidates) - len(self.tests)
+        n_due = (n_before + n_samples) // PROBE_PERIOD - n_before // PROBE_PERIOD
+        tests = self.tests
+        picks = []
+        for _ in range(n_due):
+            gains = tests.mean(1) * usable[first:]
+            if gains.max(initial=0) <= LEAST_GAIN:
+                break
+            best = int(gains.argmax())
+            picks.append(first + best)
+            tests = tests & ~tests[best]
+        return picks

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._core.typing import Array
 from ...tables import Outputs
-from .._base import with_unit
 from .._quantity import Quantity
+from .._reporting import with_unit
 
 
 @dataclass

@@ -16,11 +16,21 @@ from ..._core.drawing import (
     suits_log_axis,
 )
 from ..._core.typing import Array
-from .._base import goal_of, outputs_of
 from .._quantity import Quantity
+from .._reporting import goal_of, outputs_of
 from .criteria import costs_of, read_limits
 
-BREAKS_A_LIMIT = {"marker": "x", "color": "0.6", "s": 14, "lw": 0.8, "label": "Breaks a limit"}
+
+def _scatter_runs(ax: Any, x: Array, y: Array, feasible: Array | None) -> Array:
+    """Draw the runs, and cross out those that break a limit. Return ``y`` with NaN for those."""
+    if feasible is None:
+        feasible = np.full(len(y), True)
+    kept = np.where(feasible, y, np.nan)
+    ax.scatter(x, kept, marker=".", label="Run")
+    if not feasible.all():
+        style = {"marker": "x", "color": "darkgrey", "linewidths": 1}
+        ax.scatter(x[~feasible], y[~feasible], label="Breaks a limit", **style)
+    return kept
 
 
 def _meet_limits(model: Any) -> Array:
@@ -54,17 +64,25 @@ class OptimumDisplay(Display):
         feasible: Array | None = None,
         mean: float | None = None,
     ) -> None:
-        self.y, self.maximize, self.name = y, maximize, name
-        self.feasible, self.mean = feasible, mean
+        self.y = y
+        self.maximize = maximize
+        self.name = name
+        self.feasible = feasible
+        self.mean = mean
 
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Plot a study's successful runs."""
-        goal, answer = goal_of(model, "Optimum"), model.answer_
-        quantity, feasible = Quantity.in_study(goal.output, model), _meet_limits(model)
-        y, mean = quantity.of(model.y_), answer.mean if answer.std else None
-        is_better = y > answer.value if goal.maximize else y < answer.value
-        if mean is None:  # a better run is then outside the goal's inputs or constraint
+        goal = goal_of(model, "Optimum")
+        answer = model.answer_
+        quantity = Quantity.in_study(goal.output, model)
+        feasible = _meet_limits(model)
+        y = quantity.of(model.y_)
+        mean = None
+        if answer.std:
+            mean = answer.mean
+        else:  # A run that beats the answer must be outside the goal's inputs or constraint.
+            is_better = y > answer.value if goal.maximize else y < answer.value
             y = np.where(feasible & (is_better | (not answer.feasible)), np.nan, y)
         name = quantity.label
         return cls(y, maximize=goal.maximize, name=name, feasible=feasible, mean=mean).plot(ax)
@@ -73,26 +91,31 @@ class OptimumDisplay(Display):
         """Draw on two axes, or on a new figure."""
         values, gaps = self._use(axes_for(ax, 1, 2))[0]
         numbers = np.arange(1, len(self.y) + 1)
-        feasible = np.full(len(self.y), True) if self.feasible is None else self.feasible
-        y, label = np.where(feasible, self.y, np.nan), "Best so far"
-        best = (np.fmax if self.maximize else np.fmin).accumulate(y)
-        title = f"Best value {best[-1]:.6g}" if np.isfinite(best[-1]) else "No feasible run"
-        if self.mean is not None:
-            best, label = np.full(len(y), self.mean), "Mean of the chosen run"
-            title = f"Mean of the chosen run {self.mean:.4g}"
-        values.scatter(numbers, y, s=12, label="Run")
-        if not feasible.all():
-            values.scatter(numbers[~feasible], self.y[~feasible], **BREAKS_A_LIMIT)
+        y = _scatter_runs(values, numbers, self.y, self.feasible)
+        if self.mean is None:
+            better = np.fmax if self.maximize else np.fmin
+            best = better.accumulate(y)
+            label = "Best so far"
+            title = f"Best value {best[-1]:.6g}" if np.isfinite(best[-1]) else "No feasible run"
+        else:
+            best = np.full(len(y), self.mean)
+            label = "Mean of the chosen run"
+            title = f"{label} {self.mean:.4g}"
         values.step(numbers, best, "C1", where="post", label=label)
         values.set(xlabel="Run", ylabel=literal(self.name), title=title)
-        fit_to_bulk(values, numbers, self.y, *best[-1:][np.isfinite(best[-1:])])
+        final = best[-1:]
+        fit_to_bulk(values, numbers, self.y, *final[np.isfinite(final)])
         values.legend()
-        each, so_far = (np.where(v == best[-1], np.nan, abs(v - best[-1])) for v in (y, best))
-        gaps.scatter(numbers, each, s=12)
-        gaps.step(numbers, so_far, "C1", where="post")
-        scale = "log" if np.isfinite(each).any() else "linear"
-        gaps.set(xlabel="Run", ylabel="Distance from the best value", yscale=scale)
-        gaps.set_xlim(values.get_xlim())
+
+        def distances(results: Array) -> Array:
+            """A logarithmic axis has no place for a distance of 0."""
+            return np.where(results == final, np.nan, abs(results - final))
+
+        gaps.scatter(numbers, distances(y), marker=".")
+        gaps.step(numbers, distances(best), "C1", where="post")
+        if np.isfinite(distances(y)).any():
+            gaps.set_yscale("log")
+        gaps.set(xlabel="Run", ylabel="Distance from the best value", xlim=values.get_xlim())
         return self
 
 
@@ -114,12 +137,16 @@ class ParetoDisplay(Display):
     def __init__(
         self, Y: Array, front: Array, names: Sequence[str], *, feasible: Array | None = None
     ) -> None:
-        self.Y, self.front, self.names, self.feasible = Y, front, names, feasible
+        self.Y = Y
+        self.front = front
+        self.names = names
+        self.feasible = feasible
 
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Plot a study's successful runs. With noise, the front is at its predicted means."""
-        goal, answer = goal_of(model, "Pareto"), model.answer_
+        goal = goal_of(model, "Pareto")
+        answer = model.answer_
         Y = np.column_stack([Quantity.in_study(each, model).of(model.y_) for each in goal.outputs])
         return cls(Y, answer.mean, answer.names, feasible=_meet_limits(model)).plot(ax)
 
@@ -127,15 +154,11 @@ class ParetoDisplay(Display):
         """Draw on one axes for two objectives, on three or six for more, or on a new figure."""
         pairs = list(combinations(range(len(self.names)), 2))
         n_columns = min(len(pairs), 3)
-        size = (6, 4.2) if len(pairs) == 1 else (3.6, 3.2)
-        axes = np.ravel(self._use(axes_for(ax, len(pairs) // n_columns, n_columns, size)))
-        feasible = np.full(len(self.Y), True) if self.feasible is None else self.feasible
+        axes = np.ravel(self._use(axes_for(ax, len(pairs) // n_columns, n_columns)))
         for panel, (i, j) in zip(axes, pairs, strict=True):
-            x, y = self.Y[:, i], self.Y[:, j]
-            panel.scatter(x[feasible], y[feasible], s=12, label="Run")
-            if not feasible.all():
-                panel.scatter(x[~feasible], y[~feasible], **BREAKS_A_LIMIT)
-            panel.scatter(self.front[:, i], self.front[:, j], s=22, color="C1", label="Front")
+            x, y = self.Y[:, [i, j]].T
+            _scatter_runs(panel, x, y, self.feasible)
+            panel.scatter(self.front[:, i], self.front[:, j], color="C1", label="Front")
             panel.set(**self._axis("x", i))
             panel.set(**self._axis("y", j))
             mark_off_scale(panel, x, y)
@@ -147,7 +170,8 @@ class ParetoDisplay(Display):
         is_log = suits_log_axis(np.append(self.Y[:, j], self.front[:, j]))
         settings: dict[str, Any] = {"label": literal(self.names[j])}
         settings["scale"] = "log" if is_log else "linear"
-        if limits := bulk_limits(self.Y[:, j], is_log):
+        limits = bulk_limits(self.Y[:, j], is_log)
+        if limits:
             shown = np.append(limits, self.front[:, j])
             settings["lim"] = shown.min(), shown.max()
         return {axis + key: value for key, value in settings.items()}

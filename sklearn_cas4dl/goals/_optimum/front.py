@@ -11,7 +11,8 @@ from ..._core.typing import Array
 def count_dominators(costs: Array) -> Array:
     """Count the rows that are at least as good as each row. Of equal rows, the first wins."""
     order = np.lexsort(costs.T[::-1])
-    ranked, counts = costs[order], np.empty(len(costs), dtype=int)
+    ranked = costs[order]
+    counts = np.empty(len(costs), dtype=int)
     counts[order] = [(ranked[:k] <= row).all(1).sum() for k, row in enumerate(ranked)]
     return counts
 
@@ -26,15 +27,17 @@ class Boxes:
     @classmethod
     def below(cls, reference: Array, front: Array) -> Self:
         boxes = cls(np.full((1, len(reference)), -np.inf), reference[None])
-        for point in front[np.argsort(front[:, 0])]:  # this order keeps the boxes few
+        for point in front[np.argsort(front[:, 0])]:  # This order keeps the boxes few.
             boxes = boxes.without(point)
         return boxes
 
     def without(self, point: Array) -> Self:
         """Cut away what the point dominates, one objective at a time."""
         is_cut = (point < self.upper).all(1)
-        lowers, uppers = [self.lower[~is_cut]], [self.upper[~is_cut]]
-        lower, upper = self.lower[is_cut], self.upper[is_cut]
+        lowers = [self.lower[~is_cut]]
+        uppers = [self.upper[~is_cut]]
+        lower = self.lower[is_cut]
+        upper = self.upper[is_cut]
         for j, cost in enumerate(point):
             has_slab = lower[:, j] < cost
             lowers.append(lower[has_slab])
@@ -45,8 +48,8 @@ class Boxes:
 
     def largest(self, count: int) -> Self:
         """Keep so many, counting an open side up to a little below the front."""
-        best, worst = self.upper.min(0), self.upper.max(0)
-        rows = np.argsort(-self.volumes(best - (worst - best) / 10))[:count]
+        ideal = self.upper.min(0) - np.ptp(self.upper, axis=0) / 10
+        rows = np.argsort(-self.volumes(ideal))[:count]
         return type(self)(self.lower[rows], self.upper[rows])
 
     def volumes(self, ideal: Array) -> Array:
@@ -55,10 +58,11 @@ class Boxes:
 
 
 @dataclass(frozen=True)
-class Outskirts:
-    """The costs beyond a front's ends, which count as if squeezed to within the reference point.
+class ReferenceSqueeze:
+    """A map of the costs beyond a front's ``ends``, which takes ``farthest`` to ``reference``.
 
-    Without them, a piece of the true front that lies past the reference would promise no gain.
+    Hypervolume gives no credit to a design beyond the reference point. Such costs are mapped to
+    just inside it, so that the search can still find separate parts of the front.
     """
 
     ends: Array

@@ -9,12 +9,14 @@ import numpy as np
 from ..._core.typing import Array
 from ...storage import Field, Record, flag, floats, instance, number
 from ...tables import Columns, Outputs
-from .._base import as_point, can_plot, check_flag, input_labels, outputs_of, with_unit
+from .._base import check_flag
 from .._protocol import Answer, Evidence, GoalReport
 from .._quantity import Quantity
+from .._reporting import as_point, can_plot, input_labels, outputs_of, with_unit
 from .criteria import Criterion, read_limits
 from .display import OptimumDisplay
-from .search import Search, Standing
+from .search import Search
+from .standing import Standing
 
 
 @dataclass
@@ -47,7 +49,8 @@ class OptimumAnswer(Answer):
     limited: Array = field(default_factory=lambda: np.empty(0), repr=False)
 
     def __post_init__(self) -> None:
-        self.mean = self.mean if self.std else self.value
+        if not self.std:
+            self.mean = self.value
 
     @property
     def x(self) -> Any:
@@ -56,9 +59,10 @@ class OptimumAnswer(Answer):
 
     def __str__(self) -> str:
         pairs = zip(input_labels(self.columns), self.x, strict=True)
-        inputs = [f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in pairs]
+        inputs = ", ".join(f"{label} = {with_unit(value)}" for label, value in pairs)
         start = "best" if self.feasible else "no run meets the limits; the nearest has"
-        return f"{start} {'mean' if self.std else 'value'} {self._figure()} at {', '.join(inputs)}"
+        kind = "mean" if self.std else "value"
+        return f"{start} {kind} {self._figure()} at {inputs}"
 
     def _figure(self) -> str:
         if not self.std:
@@ -139,27 +143,27 @@ class Optimum(Search):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """Give the best run's result, its inputs and its limited outputs."""
-        answer, name = model.answer_, Quantity.in_study(self.output, model).label
+        answer = model.answer_
+        name = Quantity.in_study(self.output, model).label
         limits = read_limits(self.limits, outputs_of(model))
-        best, value = (
-            "greatest" if self.maximize else "least",
-            with_unit(answer._figure(), units.get(name)),
-        )
+        value = with_unit(answer._figure(), units.get(name))
         subject = f"mean {name}" if answer.std else name
-        headline = f"The {best} {subject} found{' within the limits' * bool(limits)} is {value}."
-        if not answer.feasible:
+        if answer.feasible:
+            best = "greatest" if self.maximize else "least"
+            within = " within the limits" if limits else ""
+            headline = f"The {best} {subject} found{within} is {value}."
+        else:
             headline = f"No run meets the limits. The nearest has a {subject} of {value}."
+
         inputs = zip(input_labels(answer.columns), answer.x, strict=True)
         figures = [(label, with_unit(value, units.get(label))) for label, value in inputs]
-        for limit, value in zip(limits, answer.limited, strict=False):
+        for limit, limited in zip(limits, answer.limited, strict=False):
             label = limit.quantity.label
-            figures.append(
-                (f"{label} ({limit.in_words(units)})", with_unit(value, units.get(label)))
-            )
+            heading = f"{label} ({limit.in_words(units)})"
+            figures.append((heading, with_unit(limited, units.get(label))))
         if answer.std:
-            figures.append(
-                (f"That run's own noisy {name}", with_unit(answer.value, units.get(name)))
-            )
+            own = with_unit(answer.value, units.get(name))
+            figures.append((f"That run's own noisy {name}", own))
         displays = [OptimumDisplay] if can_plot(self) else []
         return GoalReport(headline, figures, displays, answer.warnings)
 
@@ -168,10 +172,10 @@ class Optimum(Search):
         return [Criterion(Quantity(self.output, outputs), -1 if self.maximize else 1)]
 
     def _answer(self, standing: Standing, evidence: Evidence) -> tuple[OptimumAnswer, str]:
-        best, criteria = standing.best[0], standing.criteria
-        means = [
-            each.value(cost) for each, cost in zip(criteria, standing.means[best], strict=True)
-        ]
+        best = standing.best[0]
+        criteria = standing.criteria
+        pairs = zip(criteria, standing.means[best], strict=True)
+        means = [criterion.value(cost) for criterion, cost in pairs]
         answer = OptimumAnswer(
             float(criteria[0].quantity.of(evidence.Y)[best]),
             evidence.X[best].copy(),
@@ -181,4 +185,5 @@ class Optimum(Search):
             float(standing.stds[best, 0]),
             np.array(means[1:]),
         )
-        return answer, f"best {answer._figure()}" if answer.feasible else "no feasible run"
+        summary = f"best {answer._figure()}" if answer.feasible else "no feasible run"
+        return answer, summary

@@ -12,24 +12,43 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from .front import Boxes, Outskirts
+from .._measures import TINY
+from .front import Boxes, ReferenceSqueeze
 from .response import Response
 
+# This is added to a point's score for each unit by which it overshoots a local model's reach.
 OUT_OF_REACH = -1e9
-CELLS_AT_A_TIME = 2**18  # points times boxes
+# A temporary array of boxes by points has about this many entries, so that it stays in the cache.
+CELLS_AT_A_TIME = 262_144
+# Below this standard score, rounding swamps the formula of the expected improvement.
+LEAST_SCORE = -1e4
 
 Moments = tuple[Array, Array]  # the means and variances of a warped cost
 
 
+def standard_improvement(z: Array, below: Array) -> Array:
+    """Return ``E[max(z + e, 0)] = z Phi(z) + phi(z)``, for a standard normal ``e``.
+
+    ``below`` is ``Phi(z)``, which is slow to compute and which callers also need.
+    """
+    return z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
 def log_improvement(gap: Array, variance: Array) -> Array:
-    """Return log E[max(gain, 0)] for a normal gain, accurate where that underflows."""
+    """Return ``log E[max(gain, 0)]`` for a normal gain, accurate where that underflows.
+
+    For ``z < 0`` it takes ``phi(z) (1 + z Phi(z) / phi(z))``, where the ratio is a scaled error
+    function. See Ament and others (2023), "Unexpected improvements to expected improvement".
+    """
     std = np.sqrt(variance)
-    z = (gap / std).clip(min=-1e4)
-    low, high = np.minimum(z, 0), np.maximum(z, 0)
-    mills = low * np.sqrt(np.pi / 2) * special.erfcx(-low / np.sqrt(2))
-    below = np.log1p(mills) - low**2 / 2 - np.log(2 * np.pi) / 2
-    above = np.log(high * special.ndtr(high) + np.exp(-(high**2) / 2) / np.sqrt(2 * np.pi))
-    return np.log(std) + np.where(z < 0, below, above)
+    z = gap / std
+    negative = z.clip(LEAST_SCORE, 0)
+    log_density = -(negative**2) / 2 - np.log(2 * np.pi) / 2
+    mills_ratio = np.sqrt(np.pi / 2) * special.erfcx(-negative / np.sqrt(2))
+    if_negative = log_density + np.log1p(negative * mills_ratio)
+    positive = np.maximum(z, 0)
+    if_positive = np.log(standard_improvement(positive, special.ndtr(positive)))
+    return np.log(std) + np.where(z < 0, if_negative, if_positive)
 
 
 @dataclass
@@ -40,7 +59,7 @@ class Improvement:
     limits: list[Response]
     boxes: Boxes
     overshoot: Callable[[Array], Array] | None = None  # is positive beyond the models' reach
-    outskirts: Outskirts | None = None
+    squeeze: ReferenceSqueeze | None = None
 
     @property
     def responses(self) -> list[Response]:
@@ -64,100 +83,63 @@ class Improvement:
         return score
 
     def _log_gain(self, moments: Sequence[Moments]) -> Array:
-        if len(moments) == 1:  # there is one box, and the logarithm need not underflow
-            warp, (mean, variance) = self.objectives[0].warp, moments[0]
-            incumbent = warp(self.boxes.upper.item())
-            return log_improvement(incumbent - mean, variance) + np.log(warp.slope(incumbent))
-        gains, step = [], CELLS_AT_A_TIME // len(self.boxes.upper) + 32
-        for start in range(0, len(moments[0][0]), step):
-            rows, volumes = slice(start, start + step), np.ones(1)
-            for j, (mean, variance) in enumerate(moments):
-                volumes = volumes * self._reach_into(j, mean[rows], variance[rows])
-            gains.append(volumes.sum(0))
-        return np.log(np.maximum(np.concatenate(gains), 1e-300))
+        if len(moments) == 1:  # There is one box, and the logarithm need not underflow.
+            warp = self.objectives[0].warp
+            mean, variance = moments[0]
+            incumbent = self.boxes.upper.item()
+            return log_improvement(warp(incumbent) - mean, variance) - warp.log_jacobian(incumbent)
 
-    def _reach_into(self, j: int, mean: Array, variance: Array) -> Array:
+        gains = []
+        n_points = len(moments[0][0])
+        step = CELLS_AT_A_TIME // len(self.boxes.upper) + 1
+        for start in range(0, n_points, step):
+            rows = slice(start, start + step)
+            volumes = np.ones(1)
+            for j, (mean, variance) in enumerate(moments):
+                volumes = volumes * self._expected_sides(j, mean[rows], variance[rows])
+            gains.append(volumes.sum(0))
+        return np.log(np.maximum(np.concatenate(gains), TINY))
+
+    def _expected_sides(self, j: int, mean: Array, variance: Array) -> Array:
         """Return the expected length of each box's side ``j`` above each point's cost.
 
         That is the integral of the cost's distribution function along the side. The warp is taken
-        to be straight between neighbouring edges.
+        to be straight between neighbouring edges. The shape is (n_boxes, n_points).
         """
-        boxes, warp = self.boxes, self.objectives[j].warp
-        edges, places = np.unique(
-            np.r_[-np.inf, boxes.lower[:, j], boxes.upper[:, j]], return_inverse=True
-        )
-        warped, std = warp(edges[1:]), np.sqrt(variance)
+        warp = self.objectives[j].warp
+        ends = np.r_[-np.inf, self.boxes.lower[:, j], self.boxes.upper[:, j]]
+        edges, edge_of_end = np.unique(ends, return_inverse=True)
+        edges = edges[1:]
+        warped = warp(edges)
+
+        # The expected improvement on an edge is that integral up to it, in the warped cost.
+        std = np.sqrt(variance)
         z = (warped[:, None] - mean) / std
         below = special.ndtr(z)
-        gains = std * (z * below + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-        chances = np.diff(gains, axis=0) / np.maximum(np.diff(warped), 1e-200)[:, None]
-        counted = self.outskirts.squeezed(j, edges[1:]) if self.outskirts else edges[1:]
-        steps = np.diff(counted)[:, None] * chances.clip(below[:-1], below[1:])
-        integrals = np.vstack([0 * mean, warp.slope(warped[0]) * gains[0], steps]).cumsum(0)
-        lower, upper = places[1:].reshape(2, -1)
+        improvements = std * standard_improvement(z, below)
+        widths = np.diff(warped)[:, None]
+        mean_below = np.diff(improvements, axis=0) / np.where(widths > 0, widths, np.inf)
+        mean_below = mean_below.clip(below[:-1], below[1:])
+
+        if self.squeeze is not None:
+            edges = self.squeeze.squeezed(j, edges)
+        to_first_edge = warp.inverse_slope(warped[0]) * improvements[0]
+        between_edges = np.diff(edges)[:, None] * mean_below
+        integrals = np.vstack([np.zeros_like(mean), to_first_edge, between_edges]).cumsum(0)
+        lower, upper = edge_of_end[1:].reshape(2, -1)
         return integrals[upper] - integrals[lower]
 
     def predicts_gain(self, points: Array, least: float) -> Array:
         """Mark the points that would gain so much in a single objective, if the means came true."""
         levels = [self.boxes.upper.item() - least] + [0.0] * len(self.limits)
         pairs = zip(self.responses, levels, strict=True)
-        return np.all([each.process.mean(points)[:, 0] < each.warp(at) for each, at in pairs], 0)
+        return np.all([each.mean(points) < each.warp(level) for each, level in pairs], axis=0)
 
     def after(self, warped: Sequence[float]) -> "Improvement":
         """Return the improvement that would be left after a run with these warped costs."""
         pairs = zip(self.responses, warped, strict=True)
         costs = np.array([each.warp.inverse(value) for each, value in pairs])
         objectives, limits = np.split(costs, [len(self.objectives)])
-        return self if (limits > 0).any() else replace(self, boxes=self.boxes.without(objectives))
-
-
-class Belief:
-    """A response at fixed points, whose variance falls as runs are assumed at some of them."""
-
-    def __init__(self, response: Response, points: Array, n_runs: int) -> None:
-        self.process = response.process.leading
-        self.U = self.process.embed(points)
-        self.explained = self.process.explained(self.U)
-        self.mean, variance = response.predict(points)
-        if self.process is response.process:
-            self.variance = variance / self.process.amplitudes
-        else:
-            self.variance = self.process.variance(points)
-        self.amplitudes = variance / self.variance
-        self.updates, self.n_updates = np.empty((n_runs, len(points))), 0
-
-    def condition_on(self, row: int) -> None:
-        earlier = self.updates[: self.n_updates]
-        column = (
-            self.process.kernel(self.U[[row]], self.U)[0] - self.explained @ self.explained[row]
-        )
-        column -= earlier[:, row] @ earlier
-        limit = np.sqrt(self.variance)  # rounding must not break the Cauchy-Schwarz inequality
-        column = (column / np.sqrt(self.variance[row] + self.process.noise)).clip(-limit, limit)
-        self.updates[self.n_updates], self.n_updates = column, self.n_updates + 1
-        self.variance = np.maximum(self.variance - column**2, 1e-16)
-
-
-class KrigingBeliever:
-    """Scores that take each pending or picked point to return what is predicted for it."""
-
-    def __init__(
-        self, improvement: Improvement, points: Array, odds: Array, pending: Array, n_picks: int
-    ) -> None:
-        self.improvement, self.bonus = improvement, odds + improvement.penalty(points)
-        both, n_runs = np.vstack([points, pending]), len(pending) + n_picks
-        self.beliefs = [Belief(each, both, n_runs) for each in improvement.responses]
-        self.pending = list(range(len(points), len(both)))
-        self.given: set[int] = set()
-
-    def best(self, picks: list[int]) -> int:
-        for row in self.pending + picks:
-            if row not in self.given:
-                for belief in self.beliefs:
-                    belief.condition_on(row)
-                self.improvement = self.improvement.after([each.mean[row] for each in self.beliefs])
-                self.given.add(row)
-        moments = [(each.mean, each.variance * each.amplitudes) for each in self.beliefs]
-        scores = self.improvement.score_of(moments)[: len(self.bonus)] + self.bonus
-        scores[picks] = -np.inf
-        return int(scores.argmax())
+        if (limits > 0).any():
+            return self
+        return replace(self, boxes=self.boxes.without(objectives))

@@ -9,15 +9,17 @@ import numpy as np
 from ..._core.typing import Array
 from ...storage import Record, floats, instance, list_of, text
 from ...tables import Columns, Outputs
-from .._base import as_point, check_flag, input_labels, outputs_of, with_unit
+from .._base import check_flag
 from .._protocol import Aim, Answer, Evidence, GoalReport
 from .._quantity import Quantity
+from .._reporting import MOST_LISTED, as_point, input_labels, outputs_of, with_unit
 from .criteria import Criterion
 from .display import ParetoDisplay
-from .search import Search, Standing
+from .search import Search
+from .standing import Standing
 
-MOST_OBJECTIVES = 4  # with more, nearly every run is on the front, and its boxes are too many
-MOST_LISTED = 12  # runs in the report
+# With more objectives, nearly every run is on the front, and its boxes are too many.
+MOST_OBJECTIVES = 4
 
 
 @dataclass
@@ -128,7 +130,8 @@ class Pareto(Search):
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
         """List runs from all along the front."""
-        answer, n_front = model.answer_, len(model.answer_.Y)
+        answer = model.answer_
+        n_front = len(answer.Y)
         if not answer.feasible:
             return GoalReport("No run meets the limits.", [], [ParetoDisplay], answer.warnings)
 
@@ -140,22 +143,21 @@ class Pareto(Search):
             f"{'low' if each.sign > 0 else 'high'} {each.quantity.label}"
             for each in self._objectives(outputs_of(model))
         ]
+        within = ", within the limits," if self.limits else ""
         headline = (
-            f"The best trade-off between {', '.join(aims[:-1])} and {aims[-1]}"
-            f"{', within the limits,' * bool(self.limits)} is made by {_runs(n_front)}."
+            f"The best trade-off between {', '.join(aims[:-1])} and {aims[-1]}{within} is made by "
+            f"{_runs(n_front)}."
         )
-        headline += f" Here are {MOST_LISTED} of them." * (n_front > MOST_LISTED)
-        headline += " The figures are predicted means." * bool(answer.std.any())
-        rows = np.unique(np.linspace(0, n_front - 1, MOST_LISTED).round().astype(int))
-        figures = [
-            (
-                in_words(answer.names, answer.mean[row]),
-                in_words(
-                    input_labels(answer.columns), as_point(answer.points[row], answer.columns)
-                ),
-            )
-            for row in rows
-        ]
+        if n_front > MOST_LISTED:
+            headline += f" Here are {MOST_LISTED} of them."
+        if answer.std.any():
+            headline += " The figures are predicted means."
+
+        figures = []
+        for row in np.unique(np.linspace(0, n_front - 1, MOST_LISTED).round().astype(int)):
+            objectives = in_words(answer.names, answer.mean[row])
+            point = as_point(answer.points[row], answer.columns)
+            figures.append((objectives, in_words(input_labels(answer.columns), point)))
         return GoalReport(headline, figures, [ParetoDisplay], answer.warnings)
 
     def _objectives(self, outputs: Outputs | None) -> list[Criterion]:
@@ -168,21 +170,27 @@ class Pareto(Search):
         if any(name is None or callable(name) for name in names):
             raise ValueError(f"Pareto's outputs must be names or positions; got {self.outputs!r}.")
         quantities = [Quantity(name, outputs) for name in names]
-        if len(set(names if outputs is None else [q.position for q in quantities])) < len(names):
+        identities = names if outputs is None else [each.position for each in quantities]
+        if len(set(identities)) < len(names):
             raise ValueError(f"Pareto's outputs must differ; got {self.outputs!r}.")
-        flags: list[Any]
+        pairs = zip(quantities, self._maximized(names), strict=True)
+        return [Criterion(quantity, -1 if flag else 1) for quantity, flag in pairs]
+
+    def _maximized(self, names: list[Any]) -> list[Any]:
+        """Read ``maximize`` as one flag an objective."""
+        flags = _as_list(self.maximize)
         if isinstance(self.maximize, Mapping):
-            if unknown := [name for name in self.maximize if name not in names]:
+            unknown = [name for name in self.maximize if name not in names]
+            if unknown:
                 raise ValueError(f"maximize names {unknown[0]!r}, which is not among {names}.")
             flags = [self.maximize.get(name, False) for name in names]
-        else:
-            listed = _as_list(self.maximize)
-            flags = [self.maximize] * len(names) if listed is None else listed
+        elif flags is None:
+            flags = [self.maximize] * len(names)
         if len(flags) != len(names):
             raise ValueError(f"maximize needs one flag, or one for each of {names}; got {flags}.")
         for flag in flags:
             check_flag(flag, "maximize")
-        return [Criterion(q, -1 if flag else 1) for q, flag in zip(quantities, flags, strict=True)]
+        return flags
 
     def _answer(self, standing: Standing, evidence: Evidence) -> tuple[ParetoAnswer, str]:
         objectives = standing.criteria[: standing.n_objectives]
@@ -194,7 +202,8 @@ class Pareto(Search):
         answer = ParetoAnswer(
             Y, np.where(stds > 0, means, Y), stds, evidence.X[rows], names, evidence.columns
         )
-        return answer, f"{len(rows)} on the front" if answer.feasible else "no feasible run"
+        summary = f"{len(rows)} on the front" if answer.feasible else "no feasible run"
+        return answer, summary
 
     def _aim(self, evidence: Evidence) -> Aim:
         aim = super()._aim(evidence)

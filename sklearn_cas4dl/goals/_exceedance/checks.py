@@ -1,0 +1,68 @@
+"""An exceedance's answer, set against the study's own runs."""
+
+import numpy as np
+from scipy import special
+
+from ..._core.typing import Array
+from .._protocol import Aim, Evidence
+from .probability import Probability
+
+# Error bars that had to be widened this many times are a surprise.
+SURPRISING = 3
+# A surprise matters if the upper bound is this many times the estimate.
+FAR_OFF = 1.5
+# From this ratio of the same two, the model's mean all but denies that runs passed the threshold.
+DENIED = 1e4
+# If the upper bound is this many times the lower, the estimate may be off by half.
+UNSETTLED = 5
+# Below this ratio of the same two, the fit is too close to have come by chance.
+EXACT = 1.1
+
+
+def check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool: bool) -> None:
+    """Widen the bounds, and warn, where the runs do not bear the answer out."""
+    answer = aim.answer
+    n_runs = len(is_event)
+    if not is_event.any():
+        answer.low = 0.0
+        aim.warn(
+            f"None of the {n_runs} runs passed the threshold, so the probability and its upper "
+            "bound are extrapolated, and may be far too low. Spend more runs."
+        )
+    elif is_event.all():
+        answer.high = 1.0
+        aim.warn(
+            f"All {n_runs} runs passed the threshold, so the probability and its lower bound are "
+            "extrapolated. Check the threshold and its side, or spend more runs."
+        )
+    elif answer.high > UNSETTLED * answer.low:
+        if answer.high > DENIED * answer.value:
+            expected = float(estimate.weights @ special.ndtr(estimate.verdict.scores))
+            answer.value = min(max(expected, answer.value), answer.high)
+        advice = ", and give the goal inputs= or a larger pool" if in_pool else ""
+        aim.warn(
+            f"{is_event.sum()} of the {n_runs} runs passed the threshold, but the bounds are over "
+            f"{UNSETTLED} times apart, so the estimate may be far off. Go by the upper bound, or "
+            f"spend more runs{advice}."
+        )
+
+
+def warn_of_surprise(aim: Aim, estimate: Probability) -> None:
+    surprise = np.sqrt(max(margin.widening for margin in estimate.margins))
+    if surprise > SURPRISING and aim.answer.high > FAR_OFF * aim.answer.value:
+        aim.warn(
+            f"Runs fell {surprise:.0f} standard deviations from what the other runs predicted. The "
+            "bounds are widened for that, but the output may have a jump or a way of failing "
+            "that is not yet mapped. Spend more runs."
+        )
+
+
+def warn_of_untested_inputs(aim: Aim, evidence: Evidence) -> None:
+    """Runs too few to fix a plane can be fitted by chance, with the wrong inputs."""
+    n_runs, n_features = evidence.X.shape
+    is_too_few = n_runs <= n_features and evidence.dy is None
+    if is_too_few and aim.answer.high > EXACT * aim.answer.low and not aim.warnings:
+        aim.warn(
+            f"{n_runs} runs cannot test all of {n_features} inputs, so the bounds hold only if few "
+            "inputs matter. Spend more runs, or give the simulator's gradients."
+        )

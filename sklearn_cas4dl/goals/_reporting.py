@@ -1,0 +1,63 @@
+"""What the goals' answers, reports and displays share."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.typing import Array
+from ..storage import LeftOut
+from ..tables import Columns, Outputs, split_rows
+
+# A message, a report or a plot names at most this many outputs, runs or observations.
+MOST_LISTED = 12
+
+
+def goal_of(model: Any, kind: str) -> Any:
+    """Return the goal of a study that a display is asked to plot."""
+    check_is_fitted(model)
+    kinds = [cls.__name__ for cls in type(model.goal).__mro__]
+    if kind not in kinds or getattr(model, "answer_", None) is None:
+        raise ValueError(f"This display needs a study fitted with goal={kind}(...).")
+    return model.goal
+
+
+def can_plot(goal: Any) -> bool:
+    """A function of the outputs is code, which a loaded study lacks until it is set again."""
+    return not isinstance(goal.output, LeftOut)
+
+
+def outputs_of(model: Any) -> Outputs:
+    shape = np.shape(model.y_)[1:]
+    names = getattr(model, "output_names_", None)
+    return Outputs(shape, None if names is None else list(names))
+
+
+def positions_of(features: Sequence[int | str], names: Sequence[str]) -> list[int]:
+    """Find the inputs that a display is asked for, by name or by position."""
+    return [names.index(each) if isinstance(each, str) else each for each in features]
+
+
+def with_unit(value: Any, unit: str | None = None) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    if unit and unit != "1":
+        return f"{text} {unit}"
+    return text
+
+
+def as_point(point: Array, columns: Columns) -> Any:
+    """Return an encoded point as one row of the user's table."""
+    return split_rows(columns.decode(point[None].copy()))[0]
+
+
+def by_input(values: Array, columns: Columns) -> Any:
+    """Label one number an input, if the pool was a pandas frame."""
+    if columns.library != "pandas" or columns.names is None:
+        return values
+    return import_module("pandas").Series(values, index=columns.names)
+
+
+def input_labels(columns: Columns) -> list[str]:
+    return columns.names or [f"x{j}" for j in range(columns.n_features)]
