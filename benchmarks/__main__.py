@@ -6,7 +6,7 @@ from importlib import import_module
 
 from . import BENCHMARKS
 
-TOOLS = ("report", "simulate", "references", "refit")
+TOOLS = ("report", "simulate", "references")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

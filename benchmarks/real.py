@@ -5,10 +5,9 @@ Our side reads its answers from the table, which makes the choices that an oracl
 
 import time
 import warnings
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from functools import cache, partial
 from itertools import product
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -32,33 +31,12 @@ DESIGNS = ("sobol", "variance")
 PANELS = {"Unseen": UNSEEN, "Seen": SEEN}
 WIN, LOSS = "#1f77b4", "#d95f02"
 
-# For each feature of the learner, a constant and the value that turns the feature off.
-SWITCHES = {
-    "logarithms": ("committee._inputs.LEAST_SPAN", np.inf),
-    "sampled": ("committee.members._sampled_kernel.SampledKernel.learns", ()),
-    "aligned": ("committee.members._aligned.FEWEST_TO_ALIGN", np.inf),
-    "factored": ("committee.members._factored.FEWEST_RUNS", np.inf),
-    "regimes": ("committee.members._regimes.LEAST_CONTRAST", np.inf),
-    "noise": ("committee._error_bars.FEWEST_FOR_PATTERN", np.inf),
-    "bounds": ("committee._outputs.FEWEST_ON_BOUND", np.inf),
-}
-
 
 @cache
 def warm_up():
     """Pay for the lazy imports before any study is timed."""
     X = np.random.default_rng(0).random((32, 2))
     CAS4DLRegressor(n_samples=8, verbose=False, random_state=0).fit(X, np.sin(X.sum(1)))
-
-
-@contextmanager
-def leaving_out(method):
-    """The method "without-a+b" runs without the learner's features a and b."""
-    names = method.removeprefix("without-").split("+") if method.startswith("without-") else []
-    with ExitStack() as stack:
-        for name in names:
-            stack.enter_context(patch(f"sklearn_cas4dl.{SWITCHES[name][0]}", SWITCHES[name][1]))
-        yield
 
 
 def study(method, table, budget, seed):
@@ -70,11 +48,10 @@ def study(method, table, budget, seed):
     pool, X_test = table.as_given(table.pool), table.as_given(table.X_test)
     with warnings.catch_warnings(action="ignore"):
         warm_up()
-        with leaving_out(method):
-            start = time.process_time()
-            model.fit(pool, table.answers.squeeze())
-            seconds = time.process_time() - start
-            predicted = model.predict(X_test, return_std=True)
+        start = time.process_time()
+        model.fit(pool, table.answers.squeeze())
+        seconds = time.process_time() - start
+        predicted = model.predict(X_test, return_std=True)
     mean, std = (np.reshape(np.asarray(part), table.truth.shape) for part in predicted)
     covered = np.abs(mean - table.runs) <= 1.96 * std
     result = {
@@ -235,20 +212,6 @@ def relative():
     return pd.DataFrame(rows).T.map(times).rename(columns=labels).reset_index(names="Method")
 
 
-def ablation():
-    """The error without a feature over the default's; above 1, the feature earns its place."""
-    runs, rows = frame("real").set_index(["problem", "budget", "seed"]), []
-    default = runs[runs.method == "default"].error
-    ablations = runs[runs.method.str.startswith("without-")]
-    for (method, budget), ablated in ablations.groupby(["method", "budget"]):
-        ratios = by_problem((ablated.error / default).dropna().reset_index()).error
-        each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
-        rows.append((method.removeprefix("without-"), budget, times(geometric_mean(ratios)), each))
-    if not rows:
-        raise NoResults("--without")
-    return pd.DataFrame(rows, columns=["Left out", "Runs", "Error over default", "By simulator"])
-
-
 def draw_gains(ax, gains, by_seed):
     """Bars start from 1 on a logarithmic axis, so a loss is as long as a win of its size."""
     colors = np.where(gains >= 1, WIN, LOSS)
@@ -310,7 +273,6 @@ TABLES = {
     "real_summary": headlines,
     "real_studies": accuracy,
     "real_relative": relative,
-    "real_ablation": ablation,
 }
 PICTURES = {"real_simulators": real_simulators}
 
@@ -326,22 +288,14 @@ def parse_arguments():
         help="by default the seen ones; leave the unseen until the defaults are final",
     )
     parser.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
-    which = parser.add_mutually_exclusive_group()
-    which.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    which.add_argument(
-        "--without",
-        nargs="+",
-        metavar="FEATURE",
-        help="an ablation for each feature of the learner; A+B leaves out both",
-    )
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     return parser.parse_args()
 
 
 def main():
     args = parse_arguments()
-    methods = [f"without-{name}" for name in args.without] if args.without else args.methods
     problems = [name for group in args.tables for name in GROUPS.get(group, [group])]
-    for method in methods:
+    for method in args.methods:
         cases = [
             {"method": method, "problem": problem, "budget": budget, "seed": seed}
             for budget, problem, seed in product(args.budgets, problems, args.seeds)

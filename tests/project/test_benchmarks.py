@@ -25,7 +25,7 @@ def test_the_docs_tables_are_those_of_the_results(benchmark_module, tmp_path):
     assert tables(tmp_path) == tables(ROOT / "docs"), "run python -m benchmarks report"
 
 
-@pytest.mark.parametrize("tool", ["simulate", "references", "refit"])
+@pytest.mark.parametrize("tool", ["simulate", "references"])
 def test_the_tools_find_what_they_import(benchmark_module, tool):
     assert callable(benchmark_module(tool).main)
 
