@@ -40,7 +40,7 @@ class Block:
         unit = float(np.abs(whole.Y[:, positions]).max()) or 1.0
         has_baseline = whole.X.shape[1] > features.n_all
         views = Views.of(features, has_baseline)
-        if has_baseline:
+        if has_baseline:  # The features are followed by its predictions, and then its error bars.
             columns = features.n_all + positions
             values = Chain([targets.learned_piece(positions, columns), Map(factor=1 / unit)])
             stds = Map(columns=columns + whole.Y.shape[1], factor=1 / unit)
@@ -51,8 +51,19 @@ class Block:
     def subject(self) -> Subject:
         return "number" if len(self.positions) == 1 else "field"
 
+    @property
+    def scalar_ensembles(self) -> list[Ensemble]:
+        """Those of the modes of its best member that has modes; failing that, its own."""
+        for member in self.ensemble.ranked:
+            if member.model.mode_ensembles:
+                return member.model.mode_ensembles
+        return [self.ensemble]
+
     def gram_for(self, Y: Array, weights: Array, given: Any, of_logarithms: bool) -> Any:
-        """Return the inner product in which its outputs ``Y`` are learned."""
+        """Return the inner product in which its outputs ``Y`` are learned; None is Euclidean.
+
+        Outputs that have no common unit each count relative to their own spread.
+        """
         if len(self.positions) == 1:
             return None
         if given is not None or self.is_field or of_logarithms:
@@ -74,13 +85,16 @@ class Committee(Caching):
 
     @cached_property
     def _order(self) -> Array:
+        """Takes the blocks' outputs, side by side, to the user's order."""
         return np.argsort(np.concatenate([block.positions for block in self.blocks]))
 
     @cached_property
     def _to_learned_units(self) -> Piece:
-        units = np.concatenate([np.full(len(b.positions), b.unit) for b in self.blocks])
-        in_order = (np.diff(self._order) > 0).all()
-        return Map(columns=None if in_order else self._order, scale=units[self._order])
+        units = np.concatenate([np.full(len(block.positions), block.unit) for block in self.blocks])
+        is_in_order = (np.diff(self._order) > 0).all()
+        if is_in_order:
+            return Map(scale=units)
+        return Map(columns=self._order, scale=units[self._order])
 
     @cached_property
     def piece(self) -> Piece:
@@ -89,20 +103,17 @@ class Committee(Caching):
         return Chain([joined, self._to_learned_units, self.targets.piece])
 
     def mean_and_std(self, X: Array, under_goal: bool = False) -> tuple[Array, Array]:
+        """Return the prediction and its error bar, of shape (n_rows, n_outputs)."""
         by_block = [block.ensemble.mean_and_variance(X, under_goal) for block in self.blocks]
         means, variances = zip(*by_block, strict=True)
         mean = self.targets.piece(self._to_learned_units(np.hstack(means)))
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
-        return mean, std if self.targets.signs is None else std * np.abs(mean)
+        return mean, self.targets.std_as_given(std, mean)
 
     @property
     def scalar_ensembles(self) -> list[Ensemble]:
         """The ensemble of each single output, and of each mode of a field."""
-        ensembles: list[Ensemble] = []
-        for block in self.blocks:
-            of_modes = (member.model.mode_ensembles for member in block.ensemble.ranked)
-            ensembles += next(filter(None, of_modes), [block.ensemble])
-        return ensembles
+        return [ensemble for block in self.blocks for ensemble in block.scalar_ensembles]
 
     def expected_errors(self, mean: Array, std: Array) -> Array:
         """Scale the bars at a sample of the pool to each output's estimated error."""

@@ -6,29 +6,35 @@ from functools import cached_property
 import numpy as np
 
 from .._core.caching import Caching
-from .._core.rows import in_chunks
+from .._core.rows import CHUNK_ROWS, in_chunks
 from .._core.typing import Array, Posterior
 from ..gp import SumPosterior
 from ..surrogate import Piece, Sum
 from ._aliases import Aliases, aliases_of
-from ._error_bars import ErrorBars, calibrate, remote_bars
+from ._calibration import calibrate, remote_bars
+from ._error_bars import ErrorBars
 from ._member import TINY, Member
+from ._outputs import SEPARATE_OUTPUTS
 from ._stacking import stack
 from ._sweeps import Gaps, gaps_of
-from ._training_set import TrainingSet
+from ._training_set import CHUNK_VALUES, TrainingSet
 
-MOST_LEADERS = 3  # whose uncertainty steers the sampling
-LEADING_WEIGHT = 0.2  # of the largest
-MOST_WORST = 4  # outputs or modes that steer the sampling
-LEAST_SHARE = 0.05  # of the worst one's squared error
-DISAGREEMENT_SHARE = 0.8  # of the mean variance; the rest keeps the runs spread out
-MOST_DISAGREEMENT = 7.0  # times a point's own variance
-CHUNK_VALUES = 2**18  # of one member's predictions
+# Sampling follows at most so many members of an ensemble.
+MOST_LEADERS = 3
+# It ignores an output whose error, or a member whose weight, is below this share of the largest.
+LEAST_SHARE = 0.2
+# This share of the variance goes where the members disagree. The rest keeps the runs spread out.
+DISAGREEMENT_SHARE = 0.8
+# The disagreement counts for at most this many times a point's own variance.
+MOST_DISAGREEMENT = 7.0
 
 
 @dataclass(frozen=True)
 class Ensemble(Caching):
-    """``active`` are the members that have a weight. The others train on, and may gain one."""
+    """Members of one output, mode or field. It predicts their weighted mean, ``sum_k w_k f_k``.
+
+    Those that have a weight are `active`. The others train on, and may gain one.
+    """
 
     members: list[Member] = field(default_factory=list)
     weights: Array = field(default_factory=lambda: np.empty(0))
@@ -52,15 +58,19 @@ class Ensemble(Caching):
 
     @property
     def ranked(self) -> list[Member]:
+        """All members, from the largest weight down."""
         return [self.members[k] for k in np.argsort(-self.weights, kind="stable")]
 
     @property
     def named_weights(self) -> list[tuple[str, float]]:
-        return [(m.label, float(w)) for m, w in zip(self.members, self.weights, strict=True)]
+        labels = [member.label for member in self.members]
+        return list(zip(labels, self.weights.tolist(), strict=True))
 
     @property
     def left_out(self) -> Array:
-        return np.tensordot(self.active_weights, [member.left_out for member in self.active], 1)  # type: ignore[arg-type]
+        """Its leave-one-out errors, of shape (n_rows, n_outputs)."""
+        errors = np.array([member.left_out for member in self.active])
+        return np.tensordot(self.active_weights, errors, 1)
 
     def mean_and_variance(self, X: Array, under_goal: bool = False) -> tuple[Array, Array]:
         """Return the prediction, and the variance of its error against a new run."""
@@ -78,23 +88,28 @@ class Ensemble(Caching):
     def combine(cls, members: list[Member], data: TrainingSet, is_mode: bool = False) -> "Ensemble":
         """Weigh newly trained members, and calibrate their error bars."""
         ensemble = cls(members, stack(members, data), n_points=data.n_points)
-        bars, squares = calibrate(ensemble.active, ensemble.active_weights, data, not is_mode)
-        if not is_mode:  # then its bars reach the user
-            remote = remote_bars(bars, ensemble.active, ensemble.active_weights, data)
+        active = ensemble.active
+        weights = ensemble.active_weights
+        bars, squares = calibrate(active, weights, data, is_mode)
+
+        # A mode's bars reach the user only through those of its field, which get these terms.
+        if not is_mode:
+            remote = remote_bars(active, weights, bars, data)
             blind_spots: list[Gaps | Aliases] = [*gaps_of(ensemble.piece, data), *aliases_of(data)]
             bars = replace(bars, remote=remote, blind_spots=blind_spots)
             squares = squares + sum(each.mean_variance(data) for each in blind_spots)
+
         total = float(data.metric @ squares)
         ensemble = replace(ensemble, bars=bars, squared_errors=squares, squared_error=total)
         return ensemble._following_disagreement(data)
 
     def posterior(self) -> Posterior:
-        """Mix the leading members' posteriors, for a total of about ``squared_error``."""
-        members, weights, terms = self.active, self.active_weights, []
-        for k in np.argsort(-weights, kind="stable")[:MOST_LEADERS]:
-            if weights[k] > LEADING_WEIGHT * weights.max():
-                share = weights[k] * self.squared_error / members[k].claimed
-                terms.append((share, members[k].posterior()))
+        """Mix the leading members' posteriors, for a mean variance of about ``squared_error``."""
+        terms = []
+        for k in _largest(self.active_weights, MOST_LEADERS):
+            member = self.active[k]
+            factor = self.active_weights[k] * self.squared_error / member.claimed
+            terms.append((factor, member.posterior()))
         if not len(self.disagreement_scales):
             return SumPosterior(terms)
         return DisagreementPosterior(SumPosterior(terms), self)
@@ -104,27 +119,34 @@ class Ensemble(Caching):
 
         def at(rows: Array) -> Array:
             means = np.array([member.piece(rows) for member in self.active])
-            means -= np.tensordot(self.active_weights, means, 1)
-            return self.active_weights @ (means**2 @ scales)
+            departures = means - np.tensordot(self.active_weights, means, 1)
+            return self.active_weights @ (departures**2 @ scales)
 
-        return in_chunks(at, X, int(np.clip(CHUNK_VALUES // len(scales), 1, 1024)))
+        n_rows = int(np.clip(CHUNK_VALUES // len(scales), 1, CHUNK_ROWS))
+        return in_chunks(at, X, n_rows)
 
     def _following_disagreement(self, data: TrainingSet) -> "Ensemble":
-        """Set the scales that make any disagreement as large as the posterior's variance."""
-        X, measure = data.reference, data.measure[: len(data.reference)]
-        if len(self.active) < 2 or not len(X):
+        """Set the scales that give the disagreement the same mean as the posterior's variance."""
+        if len(self.active) < 2 or not len(data.reference):
             return self
-        if not (mean := measure @ self.disagreement(X, data.metric)) > TINY:
+        mean_disagreement = data.reference_measure @ self.disagreement(data.reference, data.metric)
+        if not mean_disagreement > TINY:
             return self
-        scales = data.metric * (measure @ self.posterior().variance(X) / mean)
-        return replace(self, disagreement_scales=scales)
+        mean_variance = data.reference_measure @ self.posterior().variance(data.reference)
+        return replace(self, disagreement_scales=data.metric * (mean_variance / mean_disagreement))
 
 
 def worst_of(ensembles: list[Ensemble], importances: Array) -> list[tuple[float, Posterior]]:
-    """Return the uncertainty of the few ensembles that hold most of the error, and factors."""
-    shares = importances * [ensemble.squared_error for ensemble in ensembles]
-    worst = [k for k in np.argsort(-shares)[:MOST_WORST] if shares[k] >= LEAST_SHARE * shares.max()]
+    """Return the importance and the posterior of the few ensembles that hold most of the error."""
+    errors = np.sqrt(importances * [ensemble.squared_error for ensemble in ensembles])
+    worst = _largest(errors, SEPARATE_OUTPUTS)
     return [(float(importances[k]), ensembles[k].posterior()) for k in worst]
+
+
+def _largest(sizes: Array, most: int) -> list[int]:
+    """Return the places of the ``most`` largest sizes, but for any that are negligible."""
+    places = np.argsort(-sizes, kind="stable")[:most]
+    return [k for k in places if sizes[k] >= LEAST_SHARE * sizes.max()]
 
 
 @dataclass
@@ -132,7 +154,10 @@ class DisagreementPosterior:
     """Keeps the correlations of ``inner``, and moves its variance to where the members disagree.
 
     A member's variance says how far the nearest runs are, and little of where the function is hard.
-    Members of different kinds part ways there.
+    Members of different kinds part ways there, as in query by committee (Seung, Opper and
+    Sompolinsky, 1992). With the variance v of ``inner``, and a disagreement d of the same mean::
+
+        variance(x) = 0.2 v(x) + 0.8 min(d(x), 7 v(x))
     """
 
     inner: Posterior

@@ -20,38 +20,26 @@ from ..surrogate import (
     numeric_columns,
 )
 from ..tables import Columns
+from ..transforms import decompose, suits_logarithm
 from ._baseline import Correction
-from ._modes import decompose
 
-LEAST_SPAN = 3.0  # over a smaller ratio of values, a logarithm is nearly a straight line
-FEWEST_POINTS = 8  # to judge a marginal by
-ROOM_BELOW = 1e-3  # of the least value seen; the logarithm is held constant beyond it
+# Below this share of the least value seen, an input's logarithm is held constant.
+ROOM_BELOW = 1e-3
+# Errors are averaged over a sample of so many points of the pool.
 REFERENCE_POINTS = 512
-BASELINE_MODES = 3  # of a field's baseline, which members get as inputs
-
-
-def suits_logarithm(column: Array, weights: Array) -> bool:
-    """Say whether the values look more normal after a logarithm than after a square root.
-
-    This compares two Box-Cox likelihoods. Log-uniform and log-normal inputs pass; uniform and
-    exponential ones, whose many decades near 0 hold few points, do not.
-    """
-    if not (column.min() > 0 or column.max() < 0) or len(column) < FEWEST_POINTS:
-        return False
-    size = np.abs(column)
-    if size.max() < LEAST_SPAN * size.min() or len(np.unique(size[:1000])) < 3:
-        return False
-    logs = np.log(size)
-    logs -= np.average(logs, weights=weights)
-    roots = 2 * np.exp(logs / 2)
-    return bool(np.cov(logs, aweights=weights, ddof=0) < np.cov(roots, aweights=weights, ddof=0))
+# Members see a field's baseline through so many modes, or through fewer if those leave out no more
+# than the given share of its variation.
+BASELINE_MODES = 3
+BASELINE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class FeatureMap(Caching):
     """The main features, then the raw form of each logged input.
 
-    A marginal says where the points are, not how the input acts, so some members see both forms.
+    The main features are the plain numbers, the categories' indicators and the logarithms, in
+    that order. A marginal says where the points are, not how the input acts, so some members
+    see both forms.
     """
 
     unscaled: Piece
@@ -68,11 +56,18 @@ class FeatureMap(Caching):
         candidates = [j for j in numbers if allowed is None or allowed[j]]
         logged = [j for j in candidates if suits_logarithm(X[:, j], weights)]
         plain = [j for j in numbers if j not in logged]
-        signs, floors = np.sign(X[0, logged]), ROOM_BELOW * np.abs(X[:, logged]).min(0)
-        pieces = ([Map(columns=plain)] if plain else []) + indicators(columns)
+        signs = np.sign(X[0, logged])
+        floors = ROOM_BELOW * np.abs(X[:, logged]).min(0)
+
+        pieces: list[Piece] = []
+        if plain:
+            pieces.append(Map(columns=plain))
+        pieces += indicators(columns)
         if logged:
-            pieces += [Map("log", logged, factor=signs, low=floors), Map(columns=logged)]
-        unscaled = Map() if len(plain) == X.shape[1] else Join(pieces)
+            pieces.append(Map("log", logged, factor=signs, low=floors))
+            pieces.append(Map(columns=logged))
+        is_all_plain = len(plain) == X.shape[1]
+        unscaled = Map() if is_all_plain else Join(pieces)
         scaling = Scaling.of(unscaled(X), weights, INPUT_STD)
         return cls(unscaled, scaling, np.array(logged, dtype=np.int64), signs * floors)
 
@@ -89,10 +84,16 @@ class FeatureMap(Caching):
         return self.n_all - len(self.logged)
 
     def of_numbers(self, columns: Columns) -> list[list[int]]:
-        """List the features of each input that is no category."""
+        """List the features of each input that is no category, with its main feature first."""
         n_logged = len(self.logged)
-        plain = [[j] for j in range(len(numeric_columns(columns)) - n_logged)]
-        return plain + [[j - n_logged, j] for j in range(self.n_main, self.n_all)]
+        n_plain = len(numeric_columns(columns)) - n_logged
+        plain = [[j] for j in range(n_plain)]
+        logged = [[raw - n_logged, raw] for raw in range(self.n_main, self.n_all)]
+        return plain + logged
+
+    def main(self, points: Array) -> Array:
+        """Return the main features of these encoded rows."""
+        return self.piece(points)[:, : self.n_main]
 
     def out_of_reach(self, X: Array) -> Array:
         """List the logged inputs in which some row lies beyond the logarithm's limit."""
@@ -104,19 +105,21 @@ class PoolSummary:
     """What a committee knows of the inputs' distribution, in the user's units."""
 
     features: FeatureMap  # those that suit it
-    box: Array
-    reference: Array  # a weighted sample
-    measure: Array
+    box: Array  # (2, n_inputs)
+    reference: Array  # (n_points, n_inputs): a sample of the pool
+    measure: Array  # (n_points,): weights that make sums over the sample unbiased
 
     @classmethod
     def of(cls, pool: Array, weights: Array, columns: Columns, seed: int) -> "PoolSummary":
         """Favour remote points: they are rare, but they hold most of the error."""
-        order = np.argsort(row_keys(pool), kind="stable")  # makes the pool's order irrelevant
+        # Sorting by a hash makes the result independent of the pool's order.
+        order = np.argsort(row_keys(pool), kind="stable")
         order = order[weights[order] > 0]
-        pool, weights = pool[order], weights[order]
+        pool = pool[order]
+        weights = weights[order]
         features = FeatureMap.of(pool, weights, columns)
-        main = features.piece(pool)[:, : features.n_main]
-        remoteness = np.mean(main**2, axis=1) / INPUT_STD**2
+
+        remoteness = np.mean(features.main(pool) ** 2, axis=1) / INPUT_STD**2
         rng = np.random.default_rng(seed)
         rows, chance = priority_sample(weights * (1 + remoteness**2), REFERENCE_POINTS, rng)
         box = np.array([pool.min(0), pool.max(0)])
@@ -125,14 +128,14 @@ class PoolSummary:
     def reference_for(self, X: Array, weights: Array) -> tuple[Array, Array]:
         """Return the reference points not among ``X``, and a measure over them and then ``X``.
 
-        The training rows stand in for the inputs if little else is left.
+        Once the runs have taken more than half of the sample, they begin to stand in for it.
         """
-        unseen = ~among(row_keys(self.reference), row_keys(X))
-        left = self.measure[unseen].sum()
-        share = min(1.0, 2 * left / self.measure.sum())
-        on_reference = self.measure[unseen] * share / (left or 1.0)
+        is_unseen = ~among(row_keys(self.reference), row_keys(X))
+        unseen_mass = self.measure[is_unseen].sum()
+        share = min(1.0, 2 * unseen_mass / self.measure.sum())
+        on_reference = self.measure[is_unseen] * share / (unseen_mass or 1.0)
         on_rows = weights * (1 - share) / weights.sum()
-        return self.reference[unseen], np.append(on_reference, on_rows)
+        return self.reference[is_unseen], np.append(on_reference, on_rows)
 
     def features_for(
         self, X: Array, weights: Array, columns: Columns, current: FeatureMap | None
@@ -145,21 +148,27 @@ class PoolSummary:
             return wanted
         if not np.isin(wanted.logged, current.logged).all():
             return wanted
-        spread = wanted.scaling.spread
+
+        # The current features serve while each one's spread stays within a factor of 2.
+        scaling = wanted.scaling
         if len(wanted.logged) < len(current.logged):
-            spread = _scaling(current, self.reference, self.measure, X, weights).spread
-        alike = (current.scaling.spread <= 2 * spread) & (spread <= 2 * current.scaling.spread)
-        return current if alike.all() else wanted
+            scaling = Scaling.of(current.unscaled(self.reference), self.measure, INPUT_STD)
+            scaling = _fill_spreads(scaling, current.unscaled(X), weights)
+        old = current.scaling.spread
+        is_alike = (old <= 2 * scaling.spread) & (scaling.spread <= 2 * old)
+        return current if is_alike.all() else wanted
 
     def _suited_to(self, X: Array, weights: Array, columns: Columns) -> FeatureMap:
         """Take the pool's features, as far as the runs fit them."""
         features = self.features
         unreachable = features.out_of_reach(X)
-        if len(unreachable) or features.n_main != columns.one_hot(X[:1]).shape[1]:
-            allowed = np.isin(np.arange(X.shape[1]), np.setdiff1d(features.logged, unreachable))
+        has_new_levels = features.n_main != columns.one_hot(X[:1]).shape[1]
+        if len(unreachable) or has_new_levels:
+            still_logged = np.setdiff1d(features.logged, unreachable)
+            allowed = np.isin(np.arange(X.shape[1]), still_logged)
             features = FeatureMap.of(self.reference, self.measure, columns, allowed)
-        own = Scaling.of(features.unscaled(X), weights, INPUT_STD).spread
-        return replace(features, scaling=_or_else(features.scaling, own))
+        scaling = _fill_spreads(features.scaling, features.unscaled(X), weights)
+        return replace(features, scaling=scaling)
 
 
 def crossed(X: Array, rng: np.random.Generator) -> Array:
@@ -169,16 +178,10 @@ def crossed(X: Array, rng: np.random.Generator) -> Array:
     return points[~among(row_keys(points), row_keys(X))]
 
 
-def _scaling(
-    features: FeatureMap, pool: Array, measure: Array, X: Array, weights: Array
-) -> Scaling:
-    own = Scaling.of(features.unscaled(X), weights, INPUT_STD).spread
-    return _or_else(Scaling.of(features.unscaled(pool), measure, INPUT_STD), own)
-
-
-def _or_else(scaling: Scaling, spread: Array) -> Scaling:
-    """An input that is constant in the pool may still vary among the runs."""
-    return Scaling(scaling.center, np.where(scaling.spread > 0, scaling.spread, spread))
+def _fill_spreads(scaling: Scaling, runs: Array, weights: Array) -> Scaling:
+    """Give a feature that is constant in the pool the spread that it has among the runs."""
+    among_runs = Scaling.of(runs, weights, INPUT_STD).spread
+    return Scaling(scaling.center, np.where(scaling.spread > 0, scaling.spread, among_runs))
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,11 @@ class Views:
         if outputs.shape[1] == 1:
             summary: Piece = Scaling.of(outputs, None, INPUT_STD).apply_piece()
         else:
-            modes = decompose(outputs, np.ones(len(outputs)), None, 1e-3, None)
+            modes = decompose(outputs, np.ones(len(outputs)), tol=BASELINE_TOLERANCE)
             modes = modes.leading(BASELINE_MODES)
-            duals = modes.duals * INPUT_STD / (modes.coefficients(outputs)[:, 0].std() or np.inf)
+            first_spread = modes.coefficients(outputs)[:, 0].std()
+            duals = modes.duals * INPUT_STD / (first_spread or np.inf)
             summary = Layer(duals, -modes.center @ duals)
         informed = Join([self.main, Chain([values, summary])])
-        return Views(self.main, self.both, informed, Correction(self.main, values, stds, True))
+        correction = Correction(self.main, values, stds, subtracts=True)
+        return Views(self.main, self.both, informed, correction)

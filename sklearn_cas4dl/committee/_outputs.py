@@ -11,25 +11,36 @@ from .._core.norms import FIELD_OUTPUTS
 from .._core.typing import Array
 from ..surrogate import Chain, Map, Piece
 from ..tables import Outputs
+from ..transforms import common_sign
+from ._member import MOST_HEADROOM
 
+# A limit is inferred only if so many distinct points sit exactly on it.
 FEWEST_ON_BOUND = 3
-MOST_HEADROOM = 10.0  # in the logarithm, beyond the runs; it keeps extrapolation finite
-SEPARATE_OUTPUTS = 4  # up to here, each output is its own function
+# Up to so many outputs each get an ensemble of their own.
+SEPARATE_OUTPUTS = 4
 
 Layout = list[tuple[Array, bool]]  # each block's positions, and whether it is a field in one unit
 
 
 def split_outputs(outputs: Outputs, as_one_field: bool) -> Layout:
+    """Give a block to each named curve or field, and to each other output if those are few."""
     everything = np.arange(outputs.size)
     if as_one_field and outputs.size > 1:
         return [(everything, True)]
     if outputs.names is None and outputs.size > FIELD_OUTPUTS:
         return [(everything, True)]
-    groups = list(outputs.groups().values()) if outputs.names else []
-    fields = [np.array(group) for group in groups if len(group) > SEPARATE_OUTPUTS]
-    loose = np.setdiff1d(everything, np.concatenate([everything[:0], *fields]))
-    numbers = list(loose[:, None]) if len(loose) <= SEPARATE_OUTPUTS else [loose]
-    return [(part, False) for part in numbers] + [(part, True) for part in fields]
+
+    fields: Layout = []
+    others = everything
+    if outputs.names:
+        for group in outputs.groups().values():
+            if len(group) > SEPARATE_OUTPUTS:
+                fields.append((np.array(group), True))
+                others = np.setdiff1d(others, group)
+    if len(others) > SEPARATE_OUTPUTS:
+        return [(others, False), *fields]
+    numbers: Layout = [(np.array([position]), False) for position in others]
+    return numbers + fields
 
 
 def check_coordinates(coordinates: Any) -> Array | None:
@@ -39,9 +50,11 @@ def check_coordinates(coordinates: Any) -> Array | None:
         values = np.asarray(coordinates, dtype=np.float64)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
     is_valid = values.ndim in (1, 2) and np.isfinite(values).all()
-    if not is_valid or (values.ndim == 1 and len(np.unique(values)) < len(values)):
+    has_repeats = values.ndim == 1 and len(np.unique(values)) < len(values)
+    if not is_valid or has_repeats:
         raise ValueError(
             "coordinates must hold one finite position for each output of a curve, none of them "
             f"twice; got {coordinates!r:.200}."
@@ -53,24 +66,25 @@ def coordinates_of(positions: Array, outputs: Outputs, given: Array | None) -> A
     """Say where a block's outputs lie, if they may be a curve: as given, or else in their order."""
     if given is not None and len(given) == len(positions):
         return given if given.ndim == 1 else None
-    is_flat = sum(size > 1 for size in outputs.shape) <= 1
-    return np.arange(len(positions), dtype=np.float64) if is_flat else None
+    n_axes = sum(size > 1 for size in outputs.shape)
+    if n_axes > 1:
+        return None
+    return np.arange(len(positions), dtype=np.float64)
 
 
 def check_bounds(bounds: Any, n_outputs: int | None) -> tuple[Array, Array]:
     """Return the lower and the upper limits, which are infinite where none is given."""
     try:
-        low, high = (None, None) if bounds is None else bounds
-        limits = [np.array(side, dtype=object).ravel() for side in (low, high)]
-        low, high = (
-            np.where(np.equal(side, None), unlimited, side).astype(np.float64)  # type: ignore[call-overload]
-            for side, unlimited in zip(limits, (-np.inf, np.inf), strict=True)
-        )
+        given_low, given_high = (None, None) if bounds is None else bounds
+        low = _read_limits(given_low, -np.inf)
+        high = _read_limits(given_high, np.inf)
         size = n_outputs or max(len(low), len(high))
-        low, high = np.broadcast_to(low, size), np.broadcast_to(high, size)
+        low = np.broadcast_to(low, size)
+        high = np.broadcast_to(high, size)
+        is_valid = bool((low < high).all())
     except (TypeError, ValueError):
-        low = high = np.array([np.nan])
-    if not (low < high).all():
+        is_valid = False
+    if not is_valid:
         raise ValueError(
             "bounds must be (low, high) with low < high. Each is None, a number, or one number an "
             f"output; got {bounds!r:.200}."
@@ -78,20 +92,31 @@ def check_bounds(bounds: Any, n_outputs: int | None) -> tuple[Array, Array]:
     return low, high
 
 
+def _read_limits(side: Any, unlimited: float) -> Array:
+    limits = np.array(side, dtype=object).ravel()
+    return np.array([unlimited if limit is None else limit for limit in limits], dtype=np.float64)
+
+
 def saturation(Y: Array, points: Array) -> tuple[float, float]:
     """Return the least and the greatest value, where several distinct points sit exactly on them.
 
-    Rounded or integer outputs tie anywhere, so an extreme must tie far more often than the rest.
+    Rows with equal labels in ``points`` count as one. Rounded or integer outputs tie anywhere, so
+    an extreme must also occur more than twice as often as any value between the two.
     """
     Y = Y[:, np.ptp(Y, axis=0) > 0]
     if not Y.size:
         return -np.inf, np.inf
     values, counts = np.unique(Y, return_counts=True)
-    usual, limits = counts[1:-1].max(initial=1), []
-    for value, count, none in (values[0], counts[0], -np.inf), (values[-1], counts[-1], np.inf):
-        n_points = len(np.unique(points[(value == Y).any(1)]))
-        limits.append(value if n_points >= FEWEST_ON_BOUND and count > 2 * usual else none)
-    return limits[0], limits[1]
+    usual_count = counts[1:-1].max(initial=1)
+
+    def is_limit(end: int) -> bool:
+        is_on_it = (values[end] == Y).any(1)
+        n_points = len(np.unique(points[is_on_it]))
+        return n_points >= FEWEST_ON_BOUND and counts[end] > 2 * usual_count
+
+    low = values[0] if is_limit(0) else -np.inf
+    high = values[-1] if is_limit(-1) else np.inf
+    return low, high
 
 
 def with_saturation(
@@ -100,30 +125,38 @@ def with_saturation(
     """Infer the limits that were not given. The outputs of a field share theirs."""
     groups = []
     for positions, is_field in layout:
-        groups += [positions] if is_field else list(positions[:, None])
-    least, most = np.full(Y.shape[1], -np.inf), np.full(Y.shape[1], np.inf)
+        if is_field:
+            groups.append(positions)
+        else:
+            groups.extend(positions[:, None])
+    least = np.full(Y.shape[1], -np.inf)
+    most = np.full(Y.shape[1], np.inf)
     for group in groups:
         varying = group[np.ptp(Y[:, group], axis=0) > 0]
         least[varying], most[varying] = saturation(Y[:, group], points)
-    low = np.where(np.isfinite(bounds[0]), bounds[0], np.minimum(least, bounds[1]))
-    high = np.where(np.isfinite(bounds[1]), bounds[1], np.maximum(most, low))
+
+    given_low, given_high = bounds
+    low = np.where(np.isfinite(given_low), given_low, np.minimum(least, given_high))
+    high = np.where(np.isfinite(given_high), given_high, np.maximum(most, low))
     return low, high
 
 
 @dataclass(frozen=True)
 class Targets(Caching):
+    """Maps the outputs to what is learned and back: ``y`` itself, or ``log(sign * y)``."""
+
     signs: Array | None  # of each output, if their logarithms are learned
     log_range: Array | None  # the least and the greatest logarithm that is predicted
-    low: Array
+    low: Array  # the limits that predictions keep to
     high: Array
 
     @classmethod
     def of(cls, Y: Array, relative: bool, low: Array, high: Array, labels: list[str]) -> "Targets":
         if not relative:
             return cls(None, None, low, high)
-        signs = np.sign(Y[0])
-        if not (same := (Y * signs > 0).all(0)).all():
-            k = int(same.argmin())
+        signs = np.array([common_sign(column) for column in Y.T])
+        if not signs.all():
+            k = int(np.flatnonzero(signs == 0)[0])
             raise ValueError(
                 f"error='relative' needs outputs of one sign, but {labels[k]} runs from "
                 f"{Y[:, k].min():.3g} to {Y[:, k].max():.3g}. Use error='spread'; no run is lost."
@@ -133,15 +166,22 @@ class Targets(Caching):
         return cls(signs, log_range, low, high)
 
     def learned(self, Y: Array) -> Array:
-        return Y if self.signs is None else np.log(Y * self.signs)
+        if self.signs is None:
+            return Y
+        return np.log(Y * self.signs)
+
+    def std_as_given(self, std: Array, mean: Array) -> Array:
+        """Convert a standard deviation of what is learned. To first order, dy = y d(log y)."""
+        if self.signs is None:
+            return std
+        return std * np.abs(mean)
 
     def learned_piece(self, positions: Array, columns: Array) -> Piece:
         """Do as `learned` does to the outputs at ``positions``, which are in these ``columns``."""
         if self.signs is None or self.log_range is None:
             return Map(columns=columns)
-        return Map(
-            "log", columns, factor=self.signs[positions], low=np.exp(self.log_range[0, positions])
-        )
+        floors = np.exp(self.log_range[0, positions])
+        return Map("log", columns, factor=self.signs[positions], low=floors)
 
     @cached_property
     def piece(self) -> Piece:

@@ -30,7 +30,9 @@ from ._sweeps import Gaps
 from ._training_set import RunOrder
 from .members import KINDS
 
-piece, scaling, vector = instance(Piece), instance(Scaling), floats(None)
+piece = instance(Piece)
+scaling = instance(Scaling)
+vector = floats(None)
 
 RECORDS = [
     *(record for kind in KINDS for record in kind.records()),

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import PieceRegressor
+from .._base import SAMPLE_ROWS, PieceRegressor
 from .._core.devices import evaluate, resolve_device
 from .._core.norms import check_inner_product
 from .._core.rows import in_chunks
@@ -30,10 +30,12 @@ from ._error_bars import UNTESTED_WIDENING
 from ._gradients import unit_tangents
 from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
-from ._round import TrainingRound, feature_rows
+from ._round import DistinctRuns, RoundResult, TrainingRound, feature_rows
+from ._stacking import EXACT
 from ._training import Settings
 
-MOST_WORKERS = 8  # by default; an ensemble has about as many members
+# By default, at most so many members train at a time. An ensemble has about as many.
+MOST_WORKERS = 8
 
 
 class CommitteeRegressor(PieceRegressor):
@@ -156,8 +158,10 @@ class CommitteeRegressor(PieceRegressor):
         self._take_inputs(pool, reset=True)
         self._start()
         self.focus(pool, sample_weight)
-        if self.baseline is not None and self._pool is not None:  # fails now if it is going to
-            trial = Baseline(self.baseline, self._columns, None).values(self._pool.reference[:8])
+        if self.baseline is not None and self._pool is not None:
+            # A baseline that cannot work must fail now, before any run is paid for.
+            baseline = Baseline(self.baseline, self._columns, None)
+            trial = baseline.values(self._pool.reference[:SAMPLE_ROWS])
             self._check_settings(trial.shape[1])
         return self
 
@@ -173,8 +177,7 @@ class CommitteeRegressor(PieceRegressor):
         source = getattr(self, "_committee", None) or getattr(self, "_pool", None)
         if source is None:
             check_is_fitted(self)
-        features = source.features  # type: ignore[union-attr]
-        return features.piece(self._encode(X))[:, : features.n_main]
+        return source.features.main(self._encode(X))  # type: ignore[union-attr]
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, dy: Any = None
@@ -197,29 +200,28 @@ class CommitteeRegressor(PieceRegressor):
         -------
         self
         """
-        warm = self.warm_start and hasattr(self, "_committee")
-        points, Y, weights, outputs, dY = self._read_training_set(X, y, sample_weight, not warm, dy)
+        is_cold = not (self.warm_start and hasattr(self, "_committee"))
+        points, Y, weights, outputs, dY = self._read_training_set(X, y, sample_weight, is_cold, dy)
+        runs = DistinctRuns(points, Y, weights, dY)
         settings = self._check_settings(outputs.size)
-        if not warm:
+        if is_cold:
             self._start()
+
+        # The members go on from the last fit, if they have been learning the same thing.
         previous = self._committee if self._is_continued(outputs) else None
-        cheap_model = self._trained_baseline if previous else private_copy(self.baseline)
-        baseline = None
-        if cheap_model is not None:
-            baseline = Baseline(cheap_model, self._columns, outputs)
-            if previous and self._baseline:
-                baseline.remembered = self._baseline.remembered
+        baseline = self._baseline_for(outputs, is_continued=previous is not None)
+
+        # Errors count over the pool. Without one, the runs stand for it.
         pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
-        step = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
+
+        # Test the members on the new runs, train them, weigh them, and calibrate the error bars.
+        training = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
         with one_blas_thread():
-            committee, estimates = step.train(previous, points, Y, weights, dY)
-        self._committee, self._trained_baseline = committee, cheap_model
-        self.error_estimate_, self.spread_error_estimate_ = estimates
-        self._publish(points, outputs)
-        self._baseline = baseline
-        self._get_ready()
-        if committee.gradient_warning:
-            warnings.warn(committee.gradient_warning, UserWarning, stacklevel=2)
+            result = training.train(previous, runs)
+
+        self._adopt(result, baseline, points, outputs)
+        if self.gradient_warning_:
+            warnings.warn(self.gradient_warning_, UserWarning, stacklevel=2)
         return self
 
     def dictionary(self, X: ArrayLike) -> Array:
@@ -227,7 +229,8 @@ class CommitteeRegressor(PieceRegressor):
         if not self.__sklearn_is_fitted__():
             features = self.warp(X)
             return np.column_stack([np.ones(len(features)), features])
-        rows, ensemble = self._features(self._encode(X)), self._fitted.scalar_ensembles[0]
+        rows = self._features(self._encode(X))
+        ensemble = self._fitted.scalar_ensembles[0]
         offered = (member.model.dictionary(member.inputs(rows)) for member in ensemble.ranked)
         hidden = next((values for values in offered if values is not None), rows[:, :0])
         members = [in_chunks(member.piece, rows) for member in ensemble.active]
@@ -238,12 +241,17 @@ class CommitteeRegressor(PieceRegressor):
         ensembles = [block.ensemble for block in self._fitted.blocks]
         terms = worst_of(ensembles, self._fitted.importances)
         posterior = SumPosterior(terms, lambda X: self._features(self._as_encoded(X)))
-        features, axes = self._fitted.features, self._fitted.gradient_axes
+        features = self._fitted.features
+        axes = self._fitted.gradient_axes
         if axes is None:
             return posterior
-        return GradientPosterior(
-            posterior, self._as_encoded, lambda X: axes * unit_tangents(features, X)[1][:, None]
-        )
+
+        def directions_at(points: Array) -> Array:
+            """Return the axes in the user's units, of shape (n_points, n_axes, n_inputs)."""
+            steps = unit_tangents(features, points)[1]
+            return axes * steps[:, None]
+
+        return GradientPosterior(posterior, self._as_encoded, directions_at)
 
     @property
     def members_(self) -> list[list[tuple[str, float]]]:
@@ -267,7 +275,8 @@ class CommitteeRegressor(PieceRegressor):
 
     @property
     def _fitted(self) -> Committee:
-        if (committee := getattr(self, "_committee", None)) is None:
+        committee = getattr(self, "_committee", None)
+        if committee is None:
             check_is_fitted(self)
         return committee  # type: ignore[return-value]
 
@@ -276,7 +285,10 @@ class CommitteeRegressor(PieceRegressor):
         check_option(self.error, "error", ("l2", "spread", "relative"))
         check_positive(self.pod_tol, "pod_tol")
         _check_baseline(self.baseline)
-        workers = min(torch.get_num_threads(), cpu_count(), MOST_WORKERS)
+        if self.n_jobs is None:
+            workers = min(torch.get_num_threads(), cpu_count(), MOST_WORKERS)
+        else:
+            workers = int(effective_n_jobs(self.n_jobs))
         self.device_ = "cpu" if self.device == "auto" else resolve_device(self.device)
         return Settings(
             n_networks=self.n_networks,
@@ -286,7 +298,7 @@ class CommitteeRegressor(PieceRegressor):
             coordinates=check_coordinates(self.coordinates),
             gram=check_inner_product(self.inner_product, n_outputs),
             pod_tol=self.pod_tol,
-            workers=workers if self.n_jobs is None else int(effective_n_jobs(self.n_jobs)),
+            workers=workers,
             device=self.device_,
         )
 
@@ -295,26 +307,49 @@ class CommitteeRegressor(PieceRegressor):
         self._pool = None
         self._committee = None
 
+    def _baseline_for(self, outputs: Outputs, is_continued: bool) -> Baseline | None:
+        """Go on with the last fit's baseline and the answers that it gave, or copy the user's."""
+        model = self._trained_baseline if is_continued else private_copy(self.baseline)
+        if model is None:
+            return None
+        baseline = Baseline(model, self._columns, outputs)
+        if is_continued and self._baseline is not None:
+            baseline.remembered = self._baseline.remembered
+        return baseline
+
+    def _adopt(
+        self, result: RoundResult, baseline: Baseline | None, points: Array, outputs: Outputs
+    ) -> None:
+        """Replace the last fit only now, so that an interrupt during training leaves it whole."""
+        self._committee = result.committee
+        self._trained_baseline = None if baseline is None else baseline.model
+        self.error_estimate_ = result.error
+        self.spread_error_estimate_ = result.spread_error
+        self._publish(points, outputs)
+        self._baseline = baseline  # Publishing has cleared it, with all that is cached.
+        self._get_ready()
+
     def _is_continued(self, outputs: Outputs) -> bool:
         """Say whether the members have been learning the same thing."""
         if self._committee is None:
             return False
-        same_scale = (self._committee.targets.signs is not None) == (self.error == "relative")
-        return same_scale and outputs == self._outputs and self._has_same_baseline()
+        was_relative = self._committee.targets.signs is not None
+        has_same_scale = was_relative == (self.error == "relative")
+        return has_same_scale and outputs == self._outputs and self._has_same_baseline()
 
     def _has_same_baseline(self) -> bool:
         """The fit holds a copy of a regressor, so that is compared by what it predicts."""
         if self._baseline is None or not is_copied(self.baseline):
             return self._trained_baseline is self.baseline
-        given = Baseline(self.baseline, self._columns, self._outputs)
-        return np.allclose(
-            given.values(self._sample), self._baseline.values(self._sample), 1e-12, 0
-        )
+        given = Baseline(self.baseline, self._columns, self._outputs).values(self._sample)
+        held = self._baseline.values(self._sample)
+        return np.allclose(given, held, rtol=EXACT, atol=0)
 
     @cached_property
     def _baseline(self) -> Baseline | None:
-        model = self._trained_baseline
-        return None if model is None else Baseline(model, self._columns, self._outputs)
+        if self._trained_baseline is None:
+            return None
+        return Baseline(self._trained_baseline, self._columns, self._outputs)
 
     def _features(self, points: Array, with_stds: bool = False) -> Array:
         committee = self._fitted
@@ -333,7 +368,7 @@ class CommitteeRegressor(PieceRegressor):
     def _is_all_pieces(self) -> bool:
         try:
             return self._piece is not None
-        except TypeError:  # the baseline is code
+        except TypeError:  # The baseline is code.
             return False
 
     @cached_property

@@ -1,180 +1,187 @@
-"""Weights for the members of an ensemble, from their estimated risks."""
+"""Weights for the members of an ensemble, from their estimated risks. `stack` has the formula."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import softmax
 
 from .._core.rows import find_keys
 from .._core.typing import Array
 from ._member import TINY, Member
-from ._thinness import thinness
-from ._training_set import TrainingSet
+from ._training_set import CHUNK_VALUES, TrainingSet, thinned
 
-LEAST_WEIGHT = 0.05  # of the largest; a smaller one is not worth its prediction time
-PRIOR_OPTIMISM, PRIOR_TESTS = 3.0, 2  # what a member is suspected of, and on how many rows' word
-LEAST_SCALE = 0.05
-RELAPSE = 30.0  # left-out errors over held-out ones, at which retraining has spoilt a member
-MOST_COMPARED = 2**18  # predicted values of one member, which bounds the memory for a large field
-EXACT = 1e-11  # a relative error that only the polynomials can still improve on
+# The held-out errors make this share of a member's log risk, and its own variance makes the rest.
+HELD_OUT_WEIGHT = 0.7
+# With ample runs, weight falls with this power of the risk. With few, the power is 1 less.
+SHARPNESS = 2.0
+# A weight below this share of the largest is not worth its prediction time.
+LEAST_WEIGHT = 0.05
+# Training has spoilt a member whose leave-one-out errors are this many times its held-out ones.
+SPOILT_RATIO = 30.0
+# A relative error below this is rounding, which only the polynomials can still improve on.
+EXACT = 1e-11
 
 
-@dataclass(frozen=True)
-class Risk:
-    """Exponents and offsets in the logarithm of a member's expected squared error.
+def stack(members: Sequence[Member], data: TrainingSet) -> Array:
+    """Return convex weights, of shape (n_members,), that fall with each member's risk::
 
-    ``python -m benchmarks refit`` fits them to recorded studies.
+        risk = held_out ** 0.7 * (optimism * claimed) ** 0.3 * distance ** s
+        weight proportional to risk ** -(2 - s)
+
+    ``held_out``
+        The square of the member's mean error on the latest runs, before it trained on them.
+        This is honest, but it rests on few runs and is a round old.
+    ``claimed``
+        Its own variance, averaged over the pool. This is current, but often too small.
+    ``optimism``
+        How many times its held-out squared errors have exceeded the variance that it claimed.
+    ``distance``
+        Its mean squared distance from the other members, over the pool. This needs no runs, so
+        it shows a member that goes wild where none was held out.
+    ``s``
+        `TrainingSet.scarcity`, which is 1 with few runs and 0 with many. A few runs rank the
+        members only roughly, so the weight is then spread more widely.
+
+    With s = 1 these are the inverse-variance weights of Bates and Granger (1969). `log_risks`
+    names the cases that are treated apart.
     """
-
-    held_out: float = 0.7  # on its latest held-out errors; the rest is on its own claim
-    optimism: float = 0.15  # on how far those errors exceeded what it had claimed
-    leap: float = 0.3  # a network's leave-one-out error over its held-out one
-    overfit: float = 0.6  # on how far a network's residuals fall short of its noise
-    handicap: float = 1.0  # times each model's own
-    sharpness: float = 1.7  # how fast weight falls with risk
-    shrinkage: float = 0.7  # of error correlations towards none, which spreads weight among equals
-    straying: float = 0.0  # on how far its predictions lie from the others', over the pool
+    risks = log_risks(members, data)
+    if data.scarcity:
+        risks += data.scarcity * log_distances(members, weights_for(risks, data), data)
+    return without_negligible(weights_for(risks, data))
 
 
-RISK = Risk()
-# With few runs, a flexible member can pass through them all and claim almost no error, and a dozen
-# held-out runs rank the members only roughly. So a claim counts only as far as tests bear it out
-# (optimism = 1 - held_out), weight is spread widely, and a lone opinion needs better tests.
-THIN_RISK = Risk(optimism=0.3, sharpness=0.8, shrinkage=0.9, straying=1.0)
+def weights_for(log_risks: Array, data: TrainingSet) -> Array:
+    """Make each weight proportional to ``risk ** -(2 - s)``; equal if every risk is infinite."""
+    if np.isinf(log_risks).all():
+        return np.full(len(log_risks), 1 / len(log_risks))
+    return softmax(-(SHARPNESS - data.scarcity) * log_risks)
 
 
-def constants_for(data: TrainingSet) -> Risk:
-    """Go from `THIN_RISK` to `RISK` as the runs grow."""
-    share, pairs = thinness(data), zip(astuple(RISK), astuple(THIN_RISK), strict=True)
-    return Risk(*(ample + share * (thin - ample) for ample, thin in pairs))
+def without_negligible(weights: Array) -> Array:
+    kept = np.where(weights < LEAST_WEIGHT * weights.max(), 0.0, weights)
+    return kept / kept.sum()
 
 
-def shared_tests(members: Sequence[Member]) -> Array:
+def log_risks(members: Sequence[Member], data: TrainingSet, without: str | None = None) -> Array:
+    """Return the log of each member's risk, but for the distance. Only differences mean anything.
+
+    A member that is exact to rounding needs no test, and is taken at its word. One that corrects a
+    baseline also bears that baseline's error. One that ignores m derivatives at n runs has learned
+    from fewer numbers than its rivals, and its risk is multiplied by ``sqrt(1 + m / n)``.
+
+    An ablation may leave out the factor that ``without`` names.
+    """
+    if not members:
+        return np.empty(0)
+    latest_keys = np.intersect1d(keys_held_out_by_all(members), data.keys[data.latest])
+    risks = np.empty(len(members))
+    for k, member in enumerate(members):
+        if _is_exact(member, data):
+            risks[k] = np.log(member.claimed)
+            continue
+        terms = _log_factors(member, latest_keys, data)
+        own = sum(term for name, term in terms.items() if name != without)
+        risks[k] = np.logaddexp(own, np.log(_untested_baseline_error(member, data) + TINY))
+    return np.where(np.isfinite(risks), risks, np.inf)
+
+
+def _log_factors(member: Member, keys: Array, data: TrainingSet) -> dict[str, float]:
+    # The mean error is steadier than the root mean square, which one run of a dozen would set.
+    error_sizes = np.sqrt(_latest_errors(member, keys, data) ** 2 @ data.metric)
+    n_ignored = 0
+    if data.derivatives and not member.model.uses_derivatives and data.Y.shape[1] == 1:
+        n_ignored = len(data.derivatives)
+    return {
+        "held_out": HELD_OUT_WEIGHT * np.log(error_sizes.mean() ** 2 + TINY),
+        "claimed": (1 - HELD_OUT_WEIGHT) * np.log(member.claimed),
+        "optimism": (1 - HELD_OUT_WEIGHT) * np.log(optimism(member, data)),
+        "ignored_derivatives": np.log1p(n_ignored / len(data.X)) / 2,
+    }
+
+
+def keys_held_out_by_all(members: Sequence[Member]) -> Array:
     """Return the keys of the rows that all these members were tested on."""
-    none = np.empty(0, dtype=np.uint64)
-    return reduce(np.intersect1d, [m.held_out.keys if m.held_out else none for m in members])
+    tests = [member.held_out for member in members]
+    if any(test is None for test in tests):
+        return np.empty(0, dtype=np.uint64)
+    return reduce(np.intersect1d, [test.keys for test in tests if test is not None])
 
 
-def _latest_errors(members: Sequence[Member], data: TrainingSet) -> list[Array]:
-    """Return each member's errors on the latest rows, or failing those its left-out residuals."""
-    keys = np.intersect1d(shared_tests(members), data.keys[data.latest])
-    return [np.sqrt(data.metric) * _errors_at(member, keys, data) for member in members]
+def optimism(member: Member, data: TrainingSet) -> float:
+    """Return how many times its held-out squared errors have exceeded its own variance."""
+    if member.held_out is None:
+        return 1.0
+    return mean_square_score(member.held_out.errors, member.held_out.expected, data)
 
 
-def _errors_at(member: Member, keys: Array, data: TrainingSet) -> Array:
-    """Tests describe a member as it was a round ago, so they do not count if it has relapsed."""
+def mean_square_score(errors: Array, variances: Array, data: TrainingSet) -> float:
+    """Return the mean over rows of the squared error over its variance, both summed over outputs.
+
+    Both arrays have shape (n_rows, n_outputs). One more row with the ratio 1 serves as a prior.
+    """
+    ratios = errors**2 @ data.metric / (variances @ data.metric + TINY)
+    return float((ratios.sum() + 1) / (len(ratios) + 1))
+
+
+def _latest_errors(member: Member, keys: Array, data: TrainingSet) -> Array:
+    """Return its errors on these held-out rows, or its leave-one-out errors if there are none.
+
+    A test describes the member as it was a round ago. So it does not count if the member has been
+    trained since, and now does far worse on the same rows.
+    """
     assert member.left_out is not None
     if member.held_out is None or not len(keys):
         return member.left_out
     then = member.held_out.of(keys).errors
-    if len(member.left_out) != len(data.X):  # not yet retrained
+    is_trained_on_all_rows = len(member.left_out) == len(data.X)
+    if not is_trained_on_all_rows:
         return then
     now = member.left_out[find_keys(keys, data.keys)]
-    has_relapsed = np.median(now**2 @ data.metric) > RELAPSE**2 * np.mean(then**2 @ data.metric)
-    return now if has_relapsed else then
-
-
-def _optimism(member: Member, metric: Array) -> float:
-    """How many times larger its recent held-out squared errors were than it claimed."""
-    if (tests := member.held_out) is None:
-        return PRIOR_OPTIMISM
-    ratios = tests.errors**2 @ metric / (tests.expected @ metric + TINY)
-    return float((ratios.sum() + PRIOR_TESTS * PRIOR_OPTIMISM) / (len(ratios) + PRIOR_TESTS))
+    is_spoilt = np.median(now**2 @ data.metric) > SPOILT_RATIO**2 * np.mean(then**2 @ data.metric)
+    return now if is_spoilt else then
 
 
 def _is_exact(member: Member, data: TrainingSet) -> bool:
-    """A model with far fewer terms than points cannot fit them all by luck."""
+    """A model with far fewer terms than there are points cannot fit them all by luck."""
+    assert member.left_out is not None
     if member.model.n_terms > data.n_points / 2:
         return False
-    return bool(np.abs(member.left_out).max() < EXACT * np.ptp(data.Y))  # type: ignore[arg-type]
+    return bool(np.abs(member.left_out).max() < EXACT * np.ptp(data.Y))
 
 
-def _untested_inheritance(member: Member, data: TrainingSet) -> float:
-    """Return the squared error that a baseline passes on at new points, beyond that at the rows."""
+def _untested_baseline_error(member: Member, data: TrainingSet) -> float:
+    """Return how much more squared error a baseline passes on over the pool than at the runs.
+
+    The baseline may have been fitted at the very points of the runs, where no test shows its error.
+    """
     if member.correction is None or not len(data.reference):
         return 0.0
     variances = member.correction.variance(np.vstack([data.reference, data.X])) @ data.metric
-    return max(0.0, float(data.measure @ variances - variances[-len(data.X) :].mean()))
+    over_pool = data.measure @ variances
+    at_runs = variances[len(data.reference) :].mean()
+    return max(0.0, float(over_pool - at_runs))
 
 
-def _blindness(member: Member, data: TrainingSet) -> float:
-    """A member that passes over the derivatives has learned from fewer numbers than its rivals."""
-    if not data.derivatives or member.model.uses_derivatives or data.Y.shape[1] > 1:
-        return 0.0
-    return float(np.log1p(len(data.derivatives) / len(data.X))) / 2
+def log_distances(members: Sequence[Member], weights: Array, data: TrainingSet) -> Array:
+    """Return the log of each member's mean squared distance from the weighted mean of all.
 
-
-def _log_risk(member: Member, errors: Array, data: TrainingSet, constants: Risk) -> float:
-    """Held-out errors are honest, but a round old and few, so their mean size serves better than
-    their mean square. The member's own claim is current and covers the whole pool, but flatters.
+    The typical distance is added to each, so that no member gains much by being the mean itself.
     """
-    if _is_exact(member, data):
-        return float(np.log(member.claimed))
-    squares, metric = (errors**2).sum(1), data.metric
-    risk = constants.held_out * np.log(np.mean(np.sqrt(squares)) ** 2 + TINY)
-    risk += (1 - constants.held_out) * np.log(member.claimed)
-    risk += constants.optimism * np.log(_optimism(member, metric))
-    risk += constants.handicap * member.model.handicap + _blindness(member, data)
-    if member.model.can_leap:
-        # Only the leave-one-out residuals show a leap in this round. Fitting noise looks the same,
-        # but the scale then falls below 1.
-        left_out = np.mean(np.square(member.left_out) @ metric)  # type: ignore[arg-type]
-        leap = np.log((left_out + TINY) / (squares.mean() + TINY))
-        risk += constants.leap * leap
-        risk -= constants.overfit * np.log(np.clip(member.scale[0], LEAST_SCALE, 1))
-    risk = np.logaddexp(risk, np.log(_untested_inheritance(member, data) + TINY))
-    return float(risk) if np.isfinite(risk) else np.inf
-
-
-def log_risks(members: Sequence[Member], data: TrainingSet, constants: Risk | None = None) -> Array:
-    """Estimate the log of each one's squared error; only the differences mean anything."""
-    constants = constants or constants_for(data)
-    pairs = zip(members, _latest_errors(members, data), strict=True)
-    return np.array([_log_risk(m, errors, data, constants) for m, errors in pairs])
-
-
-def _correlations(residuals: list[Array]) -> Array:
-    unit = np.nan_to_num([r.ravel() / (np.linalg.norm(r) + TINY) for r in residuals])
-    return unit @ unit.T
-
-
-def _log_straying(members: Sequence[Member], trust: Array, data: TrainingSet) -> Array:
-    """Return the log of each one's squared distance from the consensus, plus the typical one.
-
-    This needs no runs, so it sees a member that goes wild where none was held out.
-    """
-    X, measure = data.reference, data.measure[: len(data.reference)]
+    X = data.reference
+    measure = data.reference_measure
     if data.crossings is not None:
-        X, measure = data.crossings, np.ones(len(data.crossings))
+        X = data.crossings
+        measure = np.ones(len(X))
     if not len(X):
         return np.zeros(len(members))
-    step = -(-len(X) * data.Y.shape[1] // MOST_COMPARED)
-    X, measure = X[::step], measure[::step]
-    means = np.array([member.piece(X) for member in members])
-    distances = (means - np.tensordot(trust, means, 1)) ** 2 @ data.metric @ measure
+
+    some = thinned(len(X), CHUNK_VALUES / data.Y.shape[1])
+    means = np.array([member.piece(X[some]) for member in members])  # (members, rows, outputs)
+    departures = means - np.tensordot(weights, means, 1)
+    distances = departures**2 @ data.metric @ measure[some]
     if not np.isfinite(distances).all():
         return np.zeros(len(members))
     logs = np.log(distances + TINY)
-    return np.logaddexp(logs, trust @ logs)
-
-
-def stack(members: Sequence[Member], data: TrainingSet, constants: Risk | None = None) -> Array:
-    """Find the convex weights with the least expected squared error."""
-    constants = constants or constants_for(data)
-    left_out = [np.sqrt(data.metric) * m.left_out for m in members]  # type: ignore[operator]
-    correlation = (_correlations(left_out) + _correlations(_latest_errors(members, data))) / 2
-    correlation *= 1 - constants.shrinkage
-    np.fill_diagonal(correlation, 1)
-    risks = log_risks(members, data, constants).clip(max=1e300)
-    if constants.straying:
-        trust = softmax(-constants.sharpness * risks)
-        risks += constants.straying * _log_straying(members, trust, data)
-    reach = np.exp(constants.sharpness * (risks.min() - risks) / 2)
-    # With w = reach * x, the least w' C w at sum(w) = 1 is a non-negative least-squares problem.
-    system = np.vstack([np.linalg.cholesky(correlation).T, reach])
-    weights = reach * nnls(system, np.eye(len(system))[-1])[0]
-    weights[weights < LEAST_WEIGHT * weights.max()] = 0
-    return weights / weights.sum()
+    return np.logaddexp(logs, weights @ logs)

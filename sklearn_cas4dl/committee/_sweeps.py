@@ -11,21 +11,28 @@ from .._core.typing import Array
 from ..surrogate import Piece
 from ._levels import Levels
 from ._member import TINY
-from ._training_set import TrainingSet
+from ._training_set import CHUNK_VALUES, TrainingSet
 
-LEAST_TIED = 0.8  # of the rows, to a pattern; more of the others would test what lies beyond it
-MOST_LEVELS = 32  # with more, the gaps are taken to hold no surprise
-MOST_NODES = 6  # levels about a gap that its error is judged from
-DECAYS = 0.35, 0.75  # the range of an interpolant's correction over that of the degree before
-SHARED = 0.25  # of the gaps' mean variance: a smooth fit carries a local error into all of them
-MEAN_OF_SHAPE = 8 / 15  # of a squared parabola of height 1
-MOST_SWEEPS, MOST_VALUES = 16, 2**20  # through the rows; and their values, for a large field
+# This share of the rows must follow a pattern. More of the others would test what lies beyond it.
+LEAST_TIED = 0.8
+# With more levels than this, the gaps are taken to hold no surprise.
+MOST_LEVELS = 32
+# The error in a gap is judged from so many levels about it.
+MOST_NODES = 6
+# Each correction to an interpolant is taken to lie between these multiples of the one before.
+LEAST_DECAY = 0.35
+MOST_DECAY = 0.75
+# The mean of (4 t (1 - t)) ** 2, for t from 0 to 1.
+MEAN_SQUARED_PARABOLA = 8 / 15
+# An input is swept through at most so many of the runs.
+MOST_SWEEPS = 16
 
 
 def shared_levels(levels: Levels, data: TrainingSet) -> Array:
     """Return the first row at each level that distinct points share, if nearly all rows do."""
     first, by_row = levels
-    is_shared = np.bincount(by_row, data.ranks != data.ranks[first[by_row]]) > 0
+    is_another_point = data.ranks != data.ranks[first[by_row]]
+    is_shared = np.bincount(by_row, is_another_point) > 0
     is_sweep = is_shared.sum() >= 2 and is_shared[by_row].mean() >= LEAST_TIED
     return first[is_shared & is_sweep]
 
@@ -38,64 +45,99 @@ def tests_are_blind(is_tied: Array, data: TrainingSet) -> bool:
 
 @dataclass(frozen=True)
 class Gaps:
-    """The error between the levels of one feature, and beyond the outer ones."""
+    """The error between the levels of one feature, and beyond the outer ones.
+
+    A parabola is the first term that two levels cannot show. So at a share t of the way from one
+    level to the next, the variance is ``(4 t (1 - t)) ** 2`` times that in the middle.
+    """
 
     feature: int
-    levels: Array
-    variances: Array  # in the middle of each gap, by output
+    levels: Array  # (n_levels,), ascending
+    variances: Array  # (n_levels - 1, n_outputs): in the middle of each gap
 
     def variance(self, X: Array) -> Array:
-        """Follow the first term that the two nearest levels cannot show: a parabola."""
         x = X[:, self.feature]
         gap = (np.searchsorted(self.levels, x) - 1).clip(0, len(self.levels) - 2)
-        along = (x - self.levels[gap]) / np.diff(self.levels)[gap]
-        return (4 * along * (1 - along))[:, None] ** 2 * self.variances[gap]
+        t = (x - self.levels[gap]) / np.diff(self.levels)[gap]
+        parabola = 4 * t * (1 - t)
+        return parabola[:, None] ** 2 * self.variances[gap]
 
     def mean_variance(self, data: TrainingSet) -> Array:
         """Average over the pool; with none, over the range, but take two levels for a switch."""
         if len(data.reference):
-            return data.measure[: len(data.reference)] @ self.variance(data.reference)
+            return data.reference_measure @ self.variance(data.reference)
         if len(self.levels) == 2:
             return np.zeros(data.Y.shape[1])
-        return MEAN_OF_SHAPE * np.average(self.variances, 0, np.diff(self.levels))
+        widths = np.diff(self.levels)
+        return MEAN_SQUARED_PARABOLA * np.average(self.variances, axis=0, weights=widths)
 
 
 def gaps_of(prediction: Piece, data: TrainingSet) -> list[Gaps]:
-    """Sweep the prediction over the levels of each input that has few, through some of the runs."""
+    """Find the inputs that were swept, and judge each gap from the prediction at the levels."""
     found = []
+    spread = data.Y.std(0)
     for columns in data.numeric_inputs:
-        own = Levels.of(data.X[:, columns[0]])
-        rows = shared_levels(own, data)
-        is_tied = np.isin(own.by_row, np.intersect1d(own.by_row[rows], own.by_row[~data.latest]))
-        if not (0 < len(rows) <= MOST_LEVELS and tests_are_blind(is_tied, data)):
+        rows = _rows_at_swept_levels(columns[0], data)
+        if not len(rows):
             continue
         settings = data.X[rows][:, columns]
-        n_sweeps = int(np.clip(MOST_VALUES // (len(rows) * data.Y.shape[1]), 1, MOST_SWEEPS))
-        X = np.tile(data.X[np.argsort(data.ranks)[:n_sweeps]], (len(rows), 1, 1))
-        X[:, :, columns] = settings[:, None]
-        values = prediction(np.vstack(list(X))).reshape(*X.shape[:2], -1)
+        values = _sweep(prediction, columns, settings, data)
         levels = settings[:, 0]
         middles = (levels[1:] + levels[:-1]) / 2
-        variances = np.array([_variance_at(x, levels, values, data.Y.std(0)) for x in middles])
-        variances = np.maximum(variances, SHARED * variances.mean(0))
+        variances = np.array([_variance_at(x, levels, values, spread) for x in middles])
         found.append(Gaps(columns[0], levels, variances))
     return found
 
 
-def _variance_at(x: float, levels: Array, values: Array, spread: Array) -> Array:
-    """Interpolate from ever more levels, and let the corrections go on as a geometric series.
+def _rows_at_swept_levels(feature: int, data: TrainingSet) -> Array:
+    """Return a row at each level; or none, if the levels are many or runs test between them."""
+    levels = Levels.of(data.X[:, feature])
+    rows = shared_levels(levels, data)
+    # A held-out run at a level that no earlier run has is a test between the levels.
+    known_levels = np.intersect1d(levels.by_row[rows], levels.by_row[~data.latest])
+    is_tied = np.isin(levels.by_row, known_levels)
+    if len(rows) > MOST_LEVELS or not tests_are_blind(is_tied, data):
+        return rows[:0]
+    return rows
 
-    The last alone would not do: it vanishes for a function that is symmetric about those levels.
+
+def _sweep(prediction: Piece, columns: list[int], settings: Array, data: TrainingSet) -> Array:
+    """Predict the first runs with these columns at each setting: (n_levels, n_runs, n_outputs)."""
+    n_levels = len(settings)
+    n_affordable = CHUNK_VALUES // (n_levels * data.Y.shape[1])
+    n_runs = int(np.clip(n_affordable, 1, MOST_SWEEPS))
+    runs = data.X[np.argsort(data.ranks)[:n_runs]]
+    X = np.tile(runs, (n_levels, 1, 1))
+    X[:, :, columns] = settings[:, None]
+    values = prediction(X.reshape(-1, runs.shape[1]))
+    return values.reshape(n_levels, len(runs), -1)
+
+
+def _variance_at(x: float, levels: Array, values: Array, spread: Array) -> Array:
+    """Estimate each output's squared error of interpolation at ``x``, up to its ``spread`` squared.
+
+    In Newton's form of the interpolant, each further level adds the correction::
+
+        c_k = f[x_0, ..., x_k] (x - x_0) ... (x - x_(k-1))
+
+    The corrections that are missing are taken to go on as a geometric series. With its ratio r,
+    they sum to ``c r / (1 - r)``. For c the last correction alone would not do, as it vanishes if
+    the function is symmetric about those levels. So c is at least r times the one before.
     """
     nearest = np.argsort(np.abs(levels - x))[:MOST_NODES]
-    nodes, differences, reach = levels[nearest], values[nearest], 1.0
-    sizes = [spread]
-    for degree in range(1, len(nodes)):  # Newton's divided differences
+    nodes = levels[nearest]
+    differences = values[nearest]
+    product = 1.0
+    corrections = [spread]  # their root mean squares over the runs
+    for degree in range(1, len(nodes)):
         widths = nodes[degree:] - nodes[:-degree]
         differences = np.diff(differences, axis=0) / widths[:, None, None]
-        reach *= x - nodes[degree - 1]
-        sizes.append(np.sqrt(np.mean((reach * differences[0]) ** 2, axis=0)))
-    latest = np.array(sizes[1:][-3:])
-    decay = (latest[1:] / (latest[:-1] + TINY)).max(0, initial=0).clip(*DECAYS)
-    rest = np.maximum(sizes[-1], decay * sizes[-2]) * decay / (1 - decay)
-    return np.minimum(rest, spread) ** 2
+        product *= x - nodes[degree - 1]
+        corrections.append(np.sqrt(np.mean((product * differences[0]) ** 2, axis=0)))
+
+    last_three = np.array(corrections[1:][-3:])
+    ratios = last_three[1:] / (last_three[:-1] + TINY)
+    decay = ratios.max(0, initial=0).clip(LEAST_DECAY, MOST_DECAY)
+    last = np.maximum(corrections[-1], decay * corrections[-2])
+    missing = last * decay / (1 - decay)
+    return np.minimum(missing, spread) ** 2

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
+from ..transforms import common_sign
 from ._ensemble import Ensemble
 from ._inputs import Views
 from ._member import LearningTask, Member, Model, Subject, Tier
@@ -15,9 +16,10 @@ from ._stacking import EXACT, log_risks
 from ._training_set import TrainingSet
 from ._workers import run_all, run_spread
 
+# A member that is far behind trains for this share of its usual steps.
 LOW_EFFORT = 0.3
-FAR_BEHIND = {"number": 2.5, "mode": 50, "field": 1.5}  # times the best member's error
-FAR_BEHIND_WITH_DERIVATIVES = 2.5  # training is dear then, and the gaps are lasting
+# It is far behind if its error is this many times that of the best member.
+FAR_BEHIND = {"number": 2.5, "mode": 50, "field": 1.5}
 
 Plan = list[tuple[Member, float]]  # an ensemble's next members, each with its effort
 
@@ -59,60 +61,69 @@ class Trainer:
         subject: Subject,
         tier: Tier = Tier.LARGE,
     ) -> Plan:
-        """Ask each kind that can learn this subject for its members."""
+        """Ask each kind that can learn this subject for its members, and give each an effort."""
         kinds = [kind for kind in self.kinds if subject in kind.learns]
-        kinds = [kind for kind in kinds if self.settings.hybrid or not kind.needs_hybrid]
+        if not self.settings.hybrid:
+            kinds = [kind for kind in kinds if not kind.needs_hybrid]
         may_take_logarithm = subject == "number" and not self.settings.is_relative
         task = LearningTask(
             subject=subject,
             tier=tier,
             data=data,
             views=views,
-            sign=_common_sign(data.Y) if may_take_logarithm else 0.0,
+            sign=common_sign(data.Y) if may_take_logarithm else 0.0,
             n_networks=self.settings.n_networks,
             hybrid=self.settings.hybrid,
             rng=self.rng,
         )
-        risks = log_risks(ensemble.members, data) if ensemble.members else np.empty(0)
+        risks = log_risks(ensemble.members, data)
         best_first = [ensemble.members[k] for k in np.argsort(risks, kind="stable")]
-        current = {(member.name, member.sign): member for member in ensemble.members}
+        current = {member.label: member for member in ensemble.members if _fits(member, task)}
         members = []
         for kind in kinds:
-            members += _restarted(kind, task, best_first)
+            members += _restart_worst(kind, task, best_first)
         for kind in kinds:
-            members += [current.get((new.name, new.sign), new) for new in kind.standing(task)]
-        return list(zip(members, _efforts(members, ensemble, risks, task), strict=True))
+            members += [current.get(new.label, new) for new in kind.standing(task)]
+        efforts = _efforts(members, ensemble, risks, task)
+        return list(zip(members, efforts, strict=True))
 
     def fit_members(self, plans: list[Plan], sets: list[TrainingSet]) -> list[list[Member]]:
         """Train the members of several ensembles side by side, each on its training set."""
-        trained, jobs, costs = {}, {}, {}
+        # Each of these is keyed by a member's place: its plan, and its position in that plan.
+        trained = {}
+        jobs = {}
+        costs = {}
         for k, (plan, data) in enumerate(zip(plans, sets, strict=True)):
             for j, (member, effort) in enumerate(plan):
-                if member.model.has_ensembles:  # it spreads their members over the workers itself
+                if member.model.has_ensembles:  # It spreads their members over the workers itself.
                     trained[k, j] = member.trained(replace(data, trainer=self), effort)
                     continue
                 jobs[k, j] = partial(member.trained, data, effort)
-                n_fits = 2 if member.held_out is None else 1
-                costs[k, j] = n_fits * effort * member.model.cost
+                costs[k, j] = effort * member.model.cost
+                if member.held_out is None:  # It first trains without the latest rows.
+                    costs[k, j] *= 2
+
         # Long jobs go first, so that the workers end together.
-        order = sorted(jobs, key=lambda place: -costs[place])
+        places = sorted(jobs, key=lambda place: -costs[place])
         run = run_spread if self.settings.device == "cpu" else run_all
-        results = run([jobs[place] for place in order], self.settings.workers)
-        trained.update(zip(order, results, strict=True))
+        results = run([jobs[place] for place in places], self.settings.workers)
+        trained.update(zip(places, results, strict=True))
         return [[trained[k, j] for j in range(len(plan))] for k, plan in enumerate(plans)]
 
 
-def _common_sign(Y: Array) -> float:
-    return 1.0 if (Y > 0).all() else -1.0 if (Y < 0).all() else 0.0
+def _fits(member: Member, task: LearningTask) -> bool:
+    """A member that learns a logarithm cannot go on once the output has changed its sign."""
+    return member.sign in task.signs
 
 
-def _restarted(kind: type[Model], task: LearningTask, best_first: list[Member]) -> list[Member]:
+def _restart_worst(kind: type[Model], task: LearningTask, best_first: list[Member]) -> list[Member]:
     """Keep the best of a kind's random starts and replace the worst: warm starts can get stuck."""
-    count = kind.n_starts(task)
-    kin = [member for member in best_first if type(member.model) is kind]
-    kin = [member for member in kin if member.correction is None and member.sign in (0, task.sign)]
-    members = kin[: count - 1 if count > 1 else count]
-    while len(members) < count:
+    n_wanted = kind.n_starts(task)
+    n_kept = n_wanted - 1 if n_wanted > 1 else n_wanted
+    of_kind = [member for member in best_first if type(member.model) is kind]
+    starts = [member for member in of_kind if member.correction is None and _fits(member, task)]
+    members = starts[:n_kept]
+    while len(members) < n_wanted:
         members.append(kind.start(task, members))
     return members
 
@@ -120,21 +131,29 @@ def _restarted(kind: type[Model], task: LearningTask, best_first: list[Member]) 
 def _efforts(
     members: list[Member], ensemble: Ensemble, risks: Array, task: LearningTask
 ) -> list[float]:
-    """Train little those who are far behind, and everyone once only rounding error is left."""
+    """Return each member's share of its usual steps. ``risks`` are those of the last ensemble."""
     if not ensemble.members:
         return [1.0] * len(members)
-    if ensemble.squared_error < EXACT**2 * np.mean(task.data.Y**2 @ task.data.metric):
-        return [1.0 if np.isfinite(m.model.n_terms) else LOW_EFFORT / 3 for m in members]
-    gap = FAR_BEHIND[task.subject]
-    if task.data.derivatives:
-        gap = min(gap, FAR_BEHIND_WITH_DERIVATIVES)
-    limit = risks.min() + 2 * np.log(gap)
-    behind = {id(old): risk > limit for old, risk in zip(ensemble.members, risks, strict=True)}
 
-    def is_behind(member: Member) -> bool:
-        if id(member) in behind or member.model.can_leap:
-            return behind.get(id(member), False)
-        kin = [behind[id(old)] for old in ensemble.members if type(old.model) is type(member.model)]
-        return bool(kin) and all(kin)
+    # Once only rounding error is left, none but the polynomials can gain.
+    mean_square = np.mean(task.data.Y**2 @ task.data.metric)
+    if ensemble.squared_error < EXACT**2 * mean_square:
+        return [1.0 if np.isfinite(member.model.n_terms) else LOW_EFFORT / 3 for member in members]
 
-    return [LOW_EFFORT if is_behind(member) else 1.0 for member in members]
+    ratio = FAR_BEHIND[task.subject]
+    if task.data.derivatives:  # Training is dear then, and a mode's members seldom catch up.
+        ratio = min(ratio, FAR_BEHIND["number"])
+    is_behind = risks > risks.min() + 2 * np.log(ratio)
+
+    def effort_of(member: Member) -> float:
+        for old, was_behind in zip(ensemble.members, is_behind, strict=True):
+            if old is member:
+                return LOW_EFFORT if was_behind else 1.0
+        # A fresh random start may do far better than the others of its kind.
+        if type(member.model).n_starts(task):
+            return 1.0
+        is_of_kind = np.array([type(old.model) is type(member.model) for old in ensemble.members])
+        is_kind_behind = is_of_kind.any() and is_behind[is_of_kind].all()
+        return LOW_EFFORT if is_kind_behind else 1.0
+
+    return [effort_of(member) for member in members]

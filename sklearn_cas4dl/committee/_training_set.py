@@ -1,5 +1,6 @@
 """What an ensemble learns from, and which rows are held out to test its members."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,27 +14,36 @@ from ..gp import Derivatives, Observations
 from ..surrogate import Piece
 from ._levels import groups_of
 
-HELD_OUT_SHARE = 0.25  # of the distinct points, unless the last batch was larger
-NEARLY_EQUAL = 3e-3  # in features that span about 2
+# This share of the distinct points is held out, unless the last batch was larger.
+HELD_OUT_SHARE = 0.25
+# Points count as one if they are this close in every feature. The features span about 2.
+NEARLY_EQUAL = 3e-3
+# The precautions for scarce runs apply in full up to the first count, and end at the second.
+FEW_RUNS = 32
+AMPLE_RUNS = 100
+# A process that only serves the members, such as that of the noise, sees at most so many rows.
+MOST_AUXILIARY_ROWS = 400
+# A member predicts at most so many values at a time, which bounds the memory for a large field.
+CHUNK_VALUES = 2**18
 
 
 @dataclass(frozen=True)
 class TrainingSet:
     """Training rows for one number, curve or field, and the points over which its error counts.
 
-    ``X``, ``reference`` and ``box`` hold features; ``Y`` has a column an output.
+    ``X``, ``reference``, ``box`` and ``crossings`` hold features, and not the user's inputs.
     """
 
-    X: Array
-    Y: Array
-    weights: Array
-    keys: Array  # name the rows from one round to the next
-    ranks: Array  # of the rows, in their `RunOrder`
+    X: Array  # (n_rows, n_features)
+    Y: Array  # (n_rows, n_outputs)
+    weights: Array  # (n_rows,)
+    keys: Array  # (n_rows,): hashes that identify the rows from one round to the next
+    ranks: Array  # (n_rows,): their places in the `RunOrder`
     n_earlier: int  # rows of this rank or more are the latest, on which members are compared
-    reference: Array  # a sample of the inputs that holds no training row
-    measure: Array  # over the reference points and then the training rows
-    box: Array  # the least and the greatest of each feature
-    n_main: int  # features that come first, and describe the point once
+    reference: Array  # (n_reference, n_features): a sample of the pool, without the training rows
+    measure: Array  # (n_reference + n_rows,): weights that sum to 1, for a mean over the pool
+    box: Array  # (2, n_features): the least and the greatest of each feature
+    n_main: int  # so many features come first, and describe each input once
     gram: Any = None  # the outputs' inner product, if not the Euclidean one
     coordinates: Array | None = None  # where the outputs lie, if they may be a curve
     device: str = "cpu"
@@ -54,21 +64,33 @@ class TrainingSet:
 
     @property
     def latest(self) -> Array:
+        """Marks the rows that are held out from a new member, to test it."""
         return self.ranks >= self.n_earlier
 
     @property
     def n_points(self) -> int:
+        """The number of distinct points."""
         return int(self.ranks.max()) + 1
 
     @property
+    def scarcity(self) -> float:
+        """1 up to `FEW_RUNS` distinct points, falling with their logarithm to 0 at `AMPLE_RUNS`."""
+        return float(np.interp(np.log(self.n_points), np.log([FEW_RUNS, AMPLE_RUNS]), [1, 0]))
+
+    @property
+    def reference_measure(self) -> Array:
+        return self.measure[: len(self.reference)]
+
+    @property
     def variation(self) -> float:
+        """The outputs' total variance."""
         return float(self.metric @ self.Y.var(0))
 
     def earlier(self) -> "TrainingSet":
         """Leave out the latest rows."""
         kept = ~self.latest
-        on_reference = np.ones(len(self.reference), dtype=bool)
-        measure = self.measure[np.append(on_reference, kept)]
+        row_measure = self.measure[len(self.reference) :]
+        measure = np.append(self.reference_measure, row_measure[kept])
         return replace(
             self,
             X=self.X[kept],
@@ -91,11 +113,14 @@ class TrainingSet:
         box = np.sort(view(self.box), axis=0)
         derivatives = derivatives and derivatives.through(view, self.X)
         own = replace(self, X=X, Y=Y, reference=reference, box=box, derivatives=derivatives)
-        return own if self.crossings is None else replace(own, crossings=view(self.crossings))
+        if self.crossings is None:
+            return own
+        return replace(own, crossings=view(self.crossings))
 
     def of_scalar(self, y: Array, dual: Array | None = None) -> "TrainingSet":
         """Learn ``y``. If it is ``Y @ dual`` plus a constant, the derivatives carry over."""
-        Y, derivatives = y.reshape(-1, 1).copy(), None
+        Y = y.reshape(-1, 1).copy()
+        derivatives = None
         if self.derivatives and dual is not None:
             derivatives = self.derivatives.with_slopes(self.derivatives.slopes @ dual[:, None])
         return replace(
@@ -103,12 +128,20 @@ class TrainingSet:
         )
 
 
+def thinned(n_rows: int, most: float) -> slice:
+    """Pick evenly spaced rows, no more than ``most`` of them but at least one."""
+    return slice(None, None, math.ceil(n_rows / most))
+
+
 def count_earlier(n_points: int, n_new: int) -> int:
     """Count the distinct points that come before the latest ones."""
     if n_points <= 3:
         return n_points
-    is_a_batch = n_new <= n_points // 2  # a first fit has only new points
-    return n_points - max(n_new if is_a_batch else 0, int(HELD_OUT_SHARE * n_points))
+    n_latest = int(HELD_OUT_SHARE * n_points)
+    is_a_batch = n_new <= n_points // 2  # In a first fit, all points are new.
+    if is_a_batch:
+        n_latest = max(n_latest, n_new)
+    return n_points - n_latest
 
 
 @dataclass(frozen=True)
@@ -135,15 +168,20 @@ class RunOrder:
         """
         known = dict(zip(self.keys.tolist(), self.ranks.tolist(), strict=True))
         ranks = np.array([known.get(key, -1) for key in keys.tolist()], dtype=np.int64)
-        tree, count = KDTree(X), self.n_points
-        new = rng.permutation(np.flatnonzero(ranks < 0))
-        if groups := groups_of(X):
-            turns = rng.permutation(len(X))[groups.by_row[new]]
-            new = new[np.argsort(turns, kind="stable")]
-        for row in new:
-            near = ranks[tree.query_ball_point(X[row], NEARLY_EQUAL, p=np.inf)]
-            if near.max() >= 0:
-                ranks[row] = near[near >= 0].min()
+        new_rows = rng.permutation(np.flatnonzero(ranks < 0))
+        groups = groups_of(X)
+        if groups is not None:
+            turn_of_group = rng.permutation(len(X))
+            turns = turn_of_group[groups.by_row[new_rows]]
+            new_rows = new_rows[np.argsort(turns, kind="stable")]
+
+        tree = KDTree(X)
+        next_rank = self.n_points
+        for row in new_rows:
+            near_ranks = ranks[tree.query_ball_point(X[row], NEARLY_EQUAL, p=np.inf)]
+            if near_ranks.max() >= 0:
+                ranks[row] = near_ranks[near_ranks >= 0].min()
             else:
-                ranks[row], count = count, count + 1
+                ranks[row] = next_rank
+                next_rank += 1
         return RunOrder(keys, ranks)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool
-from sklearn_cas4dl.committee._error_bars import BARS, _tested_factor, conformal_factor
+from sklearn_cas4dl.committee._calibration import conformal_factor
 from sklearn_cas4dl.committee._training_set import RunOrder
 
 
@@ -18,14 +18,10 @@ def test_conformal_scaling_covers_heavy_tails(rng):
     assert np.mean(hits) == pytest.approx(0.95, abs=0.01)
 
 
-def test_a_dozen_tests_give_steadier_bars_by_their_mean_than_by_their_worst(rng):
-    law, widths = stats.t(5), {}
-    scores = law.rvs((500, 12, 1), random_state=rng)
-    for thin in 0, 1:
-        widths[thin] = 1.96 * np.sqrt([_tested_factor(s, 1.0, thin, BARS.tail) for s in scores])
-    assert np.mean(2 * law.cdf(widths[1]) - 1) == pytest.approx(0.95, abs=0.02)
-    assert np.std(widths[1]) < np.std(widths[0])
-    assert np.quantile(widths[1], 0.99) < np.quantile(widths[0], 0.99)
+@pytest.mark.parametrize("shape", [(12, 1), (4, 100)])
+def test_a_few_lucky_runs_may_widen_the_bars_but_never_narrow_them(shape):
+    assert conformal_factor(np.full(shape, 0.1)) == 1
+    assert conformal_factor(np.full(shape, 10 * stats.norm.ppf(0.975))) == pytest.approx(100)
 
 
 def test_nearly_equal_points_arrive_together(rng):

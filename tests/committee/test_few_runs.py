@@ -1,4 +1,4 @@
-"""What the committee does while its evidence is thin."""
+"""What the committee does while runs are scarce."""
 
 from dataclasses import replace
 
@@ -8,21 +8,21 @@ from sklearn.linear_model import RidgeCV
 
 from sklearn_cas4dl import CommitteeRegressor
 from sklearn_cas4dl.committee._member import Member
-from sklearn_cas4dl.committee._stacking import RISK, THIN_RISK, constants_for, stack
+from sklearn_cas4dl.committee._stacking import log_risks, stack
 from sklearn_cas4dl.committee.members._standard_kernel import MATERN, StandardKernel
 from sklearn_cas4dl.surrogate import Map
 from tests.committee.test_members import training_set
 from tests.helpers import error, smooth
 
 
-def test_a_member_that_strays_where_no_run_tests_it_loses_its_weight(rng):
+def test_a_member_that_goes_wild_where_no_run_tests_it_loses_its_weight(rng):
     X, pool = rng.uniform(-1, 1, (30, 3)), rng.uniform(-1, 1, (200, 3))
     measure = np.append(np.full(200, 1 / 200), np.zeros(30))
     data = replace(training_set(X, smooth(X)), n_earlier=22, reference=pool, measure=measure)
     sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
     near, wild = (replace(sound, view=Map(factor=factor)) for factor in (1.01, -1.0))
     members = [sound, sound, near, near, wild]  # with the same record of tests
-    assert_allclose(stack(members, data, replace(THIN_RISK, straying=0)), 0.2)
+    assert np.ptp(log_risks(members, data)) == 0
     assert stack(members, data)[-1] < 0.1
     table = replace(training_set(X, smooth(X)), n_earlier=22, crossings=pool)
     assert_allclose(stack(members, table), stack(members, data))
@@ -39,8 +39,11 @@ def test_a_table_without_a_pool_is_safe_from_a_member_that_is_wild_between_its_r
 
 
 def test_caution_ends_once_runs_are_ample(rng):
-    X = rng.uniform(-1, 1, (100, 2))
-    assert constants_for(training_set(X, X[:, 0])) == RISK
+    X, pool = rng.uniform(-1, 1, (100, 3)), rng.uniform(-1, 1, (200, 3))
+    data = replace(training_set(X, smooth(X)), n_earlier=75, crossings=pool)
+    sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
+    mirrored = replace(sound, view=Map(factor=-1.0))
+    assert_allclose(stack([sound, sound, mirrored], data), 1 / 3)
 
 
 def test_with_as_many_inputs_as_runs_it_keeps_up_with_ridge_regression(rng):

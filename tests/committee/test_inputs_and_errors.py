@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, DNNRegressor, make_pool
-from sklearn_cas4dl.committee._inputs import suits_logarithm
 from sklearn_cas4dl.committee._outputs import saturation
+from sklearn_cas4dl.transforms import suits_logarithm
 from tests.helpers import Counting, error, smooth
 
 DECADES = [stats.loguniform(1e-3, 1e3), (0, 1)]

@@ -1,0 +1,274 @@
+"""The size of an ensemble's error bars, and its estimated error, from runs that it had not seen.
+
+A *score* is an error over the standard deviation that the bars gave it. Runs give two kinds:
+
+- *Held-out* scores, of runs that the members predicted before they trained on them. These are
+  honest, but few and a round old.
+- *Leave-one-out* scores, of all runs. These are many and current, but too small, as the members
+  were tuned on the same runs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.rows import find_keys
+from .._core.typing import Array
+from ._error_bars import UNTESTED_WIDENING, ErrorBars, RemoteBars
+from ._levels import groups_of
+from ._member import TINY, Member
+from ._noise import NoisePattern, find_noise_pattern
+from ._stacking import keys_held_out_by_all, mean_square_score, optimism
+from ._training_set import TrainingSet, thinned
+
+# The bars are calibrated for intervals of this probability.
+LEVEL = 0.95
+# So many members give their own variance. Each costs more than all the predictions together.
+N_LEADERS = 2
+# Squared errors at new points are about this many times the leave-one-out ones, noise aside.
+LEFT_OUT_OPTIMISM = 5.0
+# A round of training leaves about this share of a field's squared error, at an equal variance.
+PROGRESS = 0.7
+# Fewer runs than this never narrow the bars, even of a field: its outputs tend to err together.
+FEWEST_TO_NARROW = 8
+# A field's peak holds the outputs with this share of the run's largest departure from the median.
+PEAK_LEVEL = 0.3
+# The median variance at the runs is taken over at most so many of them.
+MOST_FOR_MEDIAN = 64
+
+
+def calibrate(
+    members: Sequence[Member], weights: Array, data: TrainingSet, is_mode: bool = False
+) -> tuple[ErrorBars, Array]:
+    """Return the bars, and each output's estimated mean squared error over the pool.
+
+    With ``Q`` for `conformal_factor`, the factor ``c`` of `ErrorBars` is::
+
+        c = sqrt(Q(held-out) * 5 ** (1 - q) * Q(leave-one-out))    for a single output
+        c = max(Q(held-out), Q(held-out, on each run's peak))      for a curve or a field
+
+    Here q is the share of the variance that is noise, which tuning cannot hide. The peak counts
+    apart, or a wide and empty background would hide the misses on it. In a study, a field's
+    scores are a round old, so ``Q`` credits them with that round's `PROGRESS`.
+
+    The estimate is the pool's mean of the variance, with mean squared scores in place of ``Q``.
+    So it is not biased by the latest runs having been chosen for being hard.
+    """
+    bars = uncalibrated_bars(members, weights, data)
+    pattern = None if is_mode else noise_pattern(members, weights, bars, data)
+    tests = BarTests(members, weights, data, bars, pattern, is_mode)
+    bars = tests.calibrated_bars()
+    if not is_mode:
+        bars = replace(bars, box=data.box[:, : data.n_main])
+    return bars, tests.estimate_squared_errors()
+
+
+def conformal_factor(scores: Array, progress: float = 1.0) -> float:
+    """Return the factor on variances with which `LEVEL` intervals hold that share of new scores.
+
+    ``scores`` has a row for each run. For n scores, split conformal prediction (Lei, G'Sell,
+    Rinaldo, Tibshirani and Wasserman, 2018) takes the quantile ``LEVEL * (1 + 1 / n)`` of their
+    sizes. The factor is ``progress * (quantile / 1.96) ** 2``, but at least 1 if they are too few.
+    """
+    if not scores.size:
+        return 1.0
+    rank = LEVEL * (1 + 1 / scores.size)
+    quantile = np.quantile(np.abs(scores), min(rank, 1.0), method="interpolated_inverted_cdf")
+    factor = progress * float(quantile / ndtri((1 + LEVEL) / 2)) ** 2
+    if rank > 1 or len(scores) < FEWEST_TO_NARROW:
+        return max(factor, 1.0)
+    return factor
+
+
+def uncalibrated_bars(members: Sequence[Member], weights: Array, data: TrainingSet) -> ErrorBars:
+    """Return the bars with ``c`` = 1, and no noise pattern."""
+    leaders = np.argsort(-weights, kind="stable")[:N_LEADERS]
+    shares = np.zeros(len(weights))
+    for k in leaders:
+        shares[k] = optimism(members[k], data) * weights[k] / weights[leaders].sum()
+    return ErrorBars(shares, disagreement=1.0, floor=np.zeros(data.Y.shape[1]))
+
+
+def noise_pattern(
+    members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
+) -> NoisePattern | None:
+    errors = np.tensordot(weights, _left_out_errors(members), 1)
+    return find_noise_pattern(errors, _own_left_out_variance(members, bars), data)
+
+
+@dataclass(frozen=True)
+class BarTests:
+    """How an ensemble's uncalibrated ``bars`` did on runs that its members had not seen."""
+
+    members: Sequence[Member]
+    weights: Array
+    data: TrainingSet
+    bars: ErrorBars
+    pattern: NoisePattern | None
+    is_mode: bool
+
+    def calibrated_bars(self) -> ErrorBars:
+        if not len(self._keys):  # There are two or three points, which any curve may join.
+            return replace(self.with_factor(1.0), floor=self.data.Y.var(0))
+        return self.with_factor(self.factor())
+
+    def with_factor(self, factor: float) -> ErrorBars:
+        piece = None if self.pattern is None else self.pattern.piece
+        return replace(self.bars.scale(factor), pattern=piece)
+
+    def factor(self) -> float:
+        """Return ``c``."""
+        held_out = self.held_out_factor()
+        if self.data.Y.shape[1] > 1:
+            return max(held_out, self._peak_factor())
+        if not self._counts_left_out:
+            return held_out
+        left_out = conformal_factor(self._left_out_scores[:, None])
+        return self._with_left_out(held_out, left_out)
+
+    def estimate_squared_errors(self) -> Array:
+        """Return each output's mean squared error over the pool."""
+        data = self.data
+        squares = data.measure @ self._variances_over_pool()
+        if not len(self._keys):
+            return squares + data.Y.var(0)
+        errors, variances = self._held_out
+        factor = mean_square_score(errors, variances, data)
+        if self._counts_left_out:
+            factor = self._with_left_out(factor, np.mean(self._left_out_scores**2))
+        squares = factor * squares
+        if self._is_grouped and not len(data.reference):
+            # Without a pool the variances came from leaving out runs, which their groups give away.
+            squares = np.maximum(squares, np.mean(errors**2, axis=0))
+        return squares
+
+    # Held-out scores
+
+    def held_out_factor(self) -> float:
+        return conformal_factor(self._held_out_scores, self._progress)
+
+    def _peak_factor(self) -> float:
+        data = self.data
+        runs = data.Y[find_keys(self._keys, data.keys)]
+        departures = np.abs(runs - np.median(data.Y, axis=0)) * np.sqrt(data.metric)
+        is_on_peak = departures >= PEAK_LEVEL * departures.max(1, keepdims=True)
+        scores = self._held_out_scores[is_on_peak[:, self._is_scored]]
+        return conformal_factor(scores, self._progress)
+
+    @property
+    def _progress(self) -> float:
+        """If the only tests are those that chose the weights, they already look too good."""
+        has_older_tests = len(self._keys) > self.data.latest.sum()
+        is_field = self.data.Y.shape[1] > 1
+        return PROGRESS if is_field and has_older_tests else 1.0
+
+    @cached_property
+    def _keys(self) -> Array:
+        return keys_held_out_by_all(self.members)
+
+    @cached_property
+    def _is_scored(self) -> Array:
+        """Mark the outputs that vary, and that count in the error."""
+        is_varying = np.ptp(self.data.Y, axis=0) > 0
+        return is_varying & (self.data.metric > 0)
+
+    @cached_property
+    def _held_out(self) -> tuple[Array, Array]:
+        """The ensemble's errors and their variances, of shape (n_held_out, n_outputs)."""
+        tests = [member.held_out.of(self._keys) for member in self.members if member.held_out]
+        errors = np.array([test.errors for test in tests])
+        own_variances = {k: tests[k].expected for k in self.bars.leaders}
+        variances = self.bars.from_members(self.weights, errors, own_variances)
+        if self.pattern is not None:
+            variances *= self.pattern.left_out[find_keys(self._keys, self.data.keys)]
+        return np.tensordot(self.weights, errors, 1), variances
+
+    @cached_property
+    def _held_out_scores(self) -> Array:
+        errors, variances = self._held_out
+        return (errors / np.sqrt(variances + TINY))[:, self._is_scored]
+
+    # Leave-one-out scores
+
+    @cached_property
+    def _is_grouped(self) -> bool:
+        return groups_of(self.data.X[:, : self.data.n_main]) is not None
+
+    @property
+    def _counts_left_out(self) -> bool:
+        """They count for a single output, unless the rest of a run's group gives it away."""
+        return self.data.Y.shape[1] == 1 and not self.is_mode and not self._is_grouped
+
+    @cached_property
+    def _left_out_scores(self) -> Array:
+        scores = _left_out_scores(self.members, self.weights, self.bars, self.data)
+        if self.pattern is None:
+            return scores
+        return scores / np.sqrt(self.pattern.left_out[:, 0])
+
+    def _with_left_out(self, held_out: float, left_out: float) -> float:
+        """Take the geometric mean of two factors, once the second is corrected for tuning."""
+        if not 0 < left_out < np.inf:  # The fit is exact, or has failed.
+            return held_out
+        return float(np.sqrt(held_out * LEFT_OUT_OPTIMISM ** (1 - self._noise_share) * left_out))
+
+    @cached_property
+    def _noise_share(self) -> float:
+        leaders = [self.members[k] for k in self.bars.leaders]
+        shares = [min(member.posterior().noise / member.claimed, 1.0) for member in leaders]
+        return float(np.average(shares, weights=self.weights[self.bars.leaders]))
+
+    def _variances_over_pool(self) -> Array:
+        """Return the variance at the reference points, and then at each run if it were left out."""
+        errors = _left_out_errors(self.members)
+        own_squares = {k: errors[k] ** 2 for k in self.bars.leaders}
+        at_runs = self.bars.from_members(self.weights, errors, own_squares)
+        if not len(self.data.reference):
+            return at_runs
+        at_reference = self.with_factor(1.0).at(self.members, self.weights, self.data.reference)[1]
+        return np.vstack([at_reference, at_runs])
+
+
+def remote_bars(
+    members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
+) -> RemoteBars | None:
+    """Find how calibrated bars must grow away from a goal's runs; None if the runs cannot tell.
+
+    Under a goal the held-out runs crowd where it looks, but leaving one out also tests the first,
+    space-filling runs. If those scores have the root mean square s, the factor is ``max(5 s, 1)``.
+    The rule is empirical.
+    """
+    score = float(np.sqrt(np.mean(_left_out_scores(members, weights, bars, data) ** 2)))
+    runs = data.X[thinned(len(data.X), MOST_FOR_MEDIAN)]
+    variances = replace(bars, pattern=None).at(members, weights, runs)[1]
+    near_variance = np.median(variances, axis=0)
+    if not (np.isfinite(score) and np.isfinite(near_variance).all()):
+        return None
+    # A member that picked a few terms by its leave-one-out errors is not tested by them at all.
+    is_tested = np.isinf([member.model.n_terms for member in members])
+    factors = np.where(is_tested, max(LEFT_OUT_OPTIMISM * score, 1.0), UNTESTED_WIDENING**2)
+    return RemoteBars(near_variance, float(weights @ factors))
+
+
+def _left_out_errors(members: Sequence[Member]) -> Array:
+    """Return an array of shape (n_members, n_rows, n_outputs)."""
+    return np.array([member.left_out for member in members])
+
+
+def _own_left_out_variance(members: Sequence[Member], bars: ErrorBars) -> Array:
+    """Return the leaders' variance at each run if it were left out, summed over the outputs."""
+    return bars.shares @ np.array([member.left_out_variance for member in members])
+
+
+def _left_out_scores(
+    members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
+) -> Array:
+    """Return the size of each run's error over its bar if it were left out, of shape (n_rows,)."""
+    errors = _left_out_errors(members)
+    disagreement = bars.from_members(weights, errors, {}) @ data.metric
+    variances = _own_left_out_variance(members, bars) + disagreement
+    squares = np.tensordot(weights, errors, 1) ** 2 @ data.metric
+    return np.sqrt(squares / (variances + TINY))
