@@ -2,6 +2,7 @@
 
 BENCHMARKS = (
     "real",
+    "ablation",
     "formulas",
     "cheaper_model",
     "gradients",
