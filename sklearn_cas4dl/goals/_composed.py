@@ -25,6 +25,8 @@ from ._models import (
 from ._quantity import CELLS_AT_A_TIME, Formula, Quantity, used_outputs
 from ._widening import nearer_half, widening
 
+# Fewer runs than this cannot tell which of two models is better.
+FEWEST_RUNS = 4
 # Up to this many outputs have a process each. More are reduced to modes.
 FEW_OUTPUTS = 6
 MOST_MODES = 16
@@ -51,7 +53,7 @@ def fit_composed(
     in turn. None means that it lost, or that the quantity is a plain output.
     """
     formula = quantity.formula
-    if formula is None or len(X) <= 3:
+    if formula is None or len(X) < FEWEST_RUNS:
         return None
     values = sign * (quantity.of(Y) - level)
     compression = Asinh(scale=typical_size(values, X.shape[1]))

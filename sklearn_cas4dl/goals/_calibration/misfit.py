@@ -15,6 +15,8 @@ MOST_MODES = 30
 CUTS = (2,)
 # The modes may leave out this much of a well-fitting run, in units of the noise.
 NEGLIGIBLE = 0.05
+# At least this share of the runs count as fitting well.
+FITTING_SHARE = 1 / 3
 # Residuals are modelled as they are up to this many times a well-fitting run's.
 FAITHFUL = 15
 # Exploring falls off as this power of a variance that is below the noise's.
@@ -40,8 +42,8 @@ class Misfit:
         least = squares.min()
 
         # A run fits well if its sum of squares is within ``tolerance`` of the least. That holds
-        # for a third of the runs, and for the bulk of the posterior.
-        n_fitting = min(max(2 * n_features, len(X) // 3), len(X) - 1)
+        # for a share of the runs, and for the bulk of the posterior.
+        n_fitting = min(max(2 * n_features, int(FITTING_SHARE * len(X))), len(X) - 1)
         tolerance = max(squares[rows[n_fitting]] - least, 2.0 * n_features)
 
         # Residuals that span decades would drown those of the best runs.

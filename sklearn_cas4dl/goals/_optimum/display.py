@@ -20,6 +20,9 @@ from .._quantity import Quantity
 from .._reporting import goal_of, outputs_of
 from .criteria import costs_of, read_limits
 
+# Each of several panels is this many inches wide and high.
+PANEL_SIZE = 3.6
+
 
 def _scatter_runs(ax: Any, x: Array, y: Array, feasible: Array | None) -> Array:
     """Draw the runs, and cross out those that break a limit. Return ``y`` with NaN for those."""
@@ -154,7 +157,11 @@ class ParetoDisplay(Display):
         """Draw on one axes for two objectives, on three or six for more, or on a new figure."""
         pairs = list(combinations(range(len(self.names)), 2))
         n_columns = min(len(pairs), 3)
-        axes = np.ravel(self._use(axes_for(ax, len(pairs) // n_columns, n_columns)))
+        if len(pairs) == 1:
+            ax = axes_for(ax)
+        else:
+            ax = axes_for(ax, len(pairs) // n_columns, n_columns, (PANEL_SIZE, PANEL_SIZE))
+        axes = np.ravel(self._use(ax))
         for panel, (i, j) in zip(axes, pairs, strict=True):
             x, y = self.Y[:, [i, j]].T
             _scatter_runs(panel, x, y, self.feasible)
