@@ -20,6 +20,18 @@ _IS_SEEDED: dict[str, bool] = {}  # of the pools that this process has made, by 
 Quantile = Callable[[Array], Array]
 
 
+class TightConstraintError(ValueError):
+    """Too few points meet a constraint to fill a pool. The arguments count them, and all drawn."""
+
+    @property
+    def finding(self) -> str:
+        n_kept, n_drawn = self.args
+        return f"Only {n_kept} of {n_drawn:,} points meet the constraint."
+
+    def __str__(self) -> str:
+        return f"{self.finding} Tighten the bounds around the domain, or ask for fewer points."
+
+
 class Domain:
     """The inputs of `make_pool`, as a map from the unit cube to encoded points.
 
@@ -218,10 +230,7 @@ def make_pool(
     kept = np.empty((0, n_inputs))
     while len(kept) < n_points:
         if sobol.num_generated >= max(MOST_DRAWS, 4 * n_points):
-            raise ValueError(
-                f"Only {len(kept)} of {sobol.num_generated:,} points meet the constraint. "
-                "Tighten the bounds around the domain, or ask for fewer points."
-            )
+            raise TightConstraintError(len(kept), sobol.num_generated)
         size = sobol.num_generated or 1 << (int(n_points) - 1).bit_length()
         unit = sobol.random(size) + 2.0**-31  # half a step, as a quantile of 0 can be infinite
         points = domain.points(unit)

@@ -193,7 +193,7 @@ class StudyFile:
 
     def pool(self) -> Any:
         """Make the candidate points, which imports SciPy and pandas."""
-        from ..pools import make_pool
+        from ..pools import TightConstraintError, make_pool
 
         import_extra("pandas", "command")
         size = POOL_SIZE if self.settings["runs"] <= POOL_SIZE // 2 else LARGE_POOL_SIZE
@@ -206,11 +206,9 @@ class StudyFile:
                 return make_pool(
                     inputs, size, constraint=domain, correlation=related, random_state=seed
                 )
-            except ValueError as error:
-                if "meet the constraint" not in str(error):
-                    raise
-                found = str(error).partition(". ")[0]
-                raise ValueError(f"constraint: {found}. Loosen it, or narrow the inputs.") from None
+            except TightConstraintError as error:
+                advice = "Loosen it, or narrow the inputs."
+                raise ValueError(f"constraint: {error.finding} {advice}") from None
 
     def columns(self) -> Columns:
         """Describe the pool without making it, which would import SciPy and pandas."""

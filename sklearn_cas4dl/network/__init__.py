@@ -1,7 +1,8 @@
 """Networks, their solvers and `DNNRegressor`. Knows nothing of sampling."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from ._architecture import Perceptron
 from ._gauss_newton import GaussNewton
@@ -12,11 +13,7 @@ from ._measurements import Measurements
 if TYPE_CHECKING:
     from ._regressor import DNNRegressor
 
-__all__ = ["DNNRegressor"]
-
-
-def __getattr__(name: str) -> Any:
-    """Load the estimator on first use, so that a process that only trains members starts fast."""
-    if name != "DNNRegressor":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("._regressor", __name__).DNNRegressor
+# The estimator loads on first use, so that a process that only trains members starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__, submod_attrs={"_regressor": ["DNNRegressor"]}
+)

@@ -40,7 +40,7 @@ OF_A_FIT = ("_training_set", "_gradients", "_modes", "_shrinkage", "_batch_score
 MOST_SAMPLED_OUTPUTS = 8
 
 
-class FitData(NamedTuple):
+class NetworkData(NamedTuple):
     """The arguments of `DNNRegressor.fit` as distinct rows of floats, in the user's units."""
 
     encoded: Array  # (n_points, n_inputs), with categories as codes
@@ -352,7 +352,7 @@ class DNNRegressor(PieceRegressor):
 
     def _read_data(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, dy: Any, reset: bool
-    ) -> FitData:
+    ) -> NetworkData:
         encoded, values, weights, outputs, dY = self._read_training_set(
             X, y, sample_weight, reset, dy
         )
@@ -368,16 +368,16 @@ class DNNRegressor(PieceRegressor):
         gradients = None
         if dY is not None:
             gradients = trusted_gradients(points, values, dY, self._columns, outputs)
-        return FitData(encoded, expansion, points, values, weights, gradients, outputs)
+        return NetworkData(encoded, expansion, points, values, weights, gradients, outputs)
 
-    def _check_same_outputs(self, data: FitData) -> None:
+    def _check_same_outputs(self, data: NetworkData) -> None:
         if data.outputs.size != self._outputs.size:
             raise ValueError(
                 "The number of outputs differs from the fitted network's. Set warm_start=False to "
                 "start again."
             )
 
-    def _plan(self, data: FitData) -> TrainingPlan:
+    def _plan(self, data: NetworkData) -> TrainingPlan:
         """Check the settings against the data, and settle the solver."""
         n_points, n_features = data.points.shape
         n_outputs = data.outputs.size
@@ -392,7 +392,7 @@ class DNNRegressor(PieceRegressor):
             )
         return plan
 
-    def _choose_units(self, data: FitData, is_warm: bool) -> Units:
+    def _choose_units(self, data: NetworkData, is_warm: bool) -> Units:
         units = Units(
             inputs=self._choose_scaling(data.points, data.weights, INPUT_STD),
             outputs=self._choose_scaling(data.values, data.weights, 1),
@@ -414,7 +414,7 @@ class DNNRegressor(PieceRegressor):
         network = continue_network(self._trained, self._units, blueprint, examples, units)
         return Start(blueprint, network, self._seed, earlier=self.net_)
 
-    def _score_new_rows(self, data: FitData) -> Array:
+    def _score_new_rows(self, data: NetworkData) -> Array:
         """Test the fitted network on the rows that it has not seen, and add to its scores."""
         old_points, old_values, _ = self._training_set
         old_keys = row_keys(np.hstack([old_points, old_values]))
@@ -453,7 +453,7 @@ class DNNRegressor(PieceRegressor):
 
     def _keep_fit(
         self,
-        data: FitData,
+        data: NetworkData,
         units: Units,
         trained: TrainedNetwork,
         batch_scores: Array,
