@@ -92,7 +92,7 @@ class InputGoal(Goal):
         """Raise if the pool's inputs go together in a way that the goal's do not."""
         # After a `tell`, the runs may stand in for the pool.
         has_pool = evidence.pool is not evidence.X
-        if self.inputs is None or not has_pool:
+        if self.inputs is None or not has_pool or not evidence.is_new_pool:
             return
         # An independent pool says nothing against a goal that adds a correlation or a constraint.
         if not InputDependence(evidence.pool, evidence.measure).inputs:

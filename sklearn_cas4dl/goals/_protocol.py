@@ -72,6 +72,8 @@ class Evidence:
         Marks the runs that lie within the pool's ranges and levels.
     dy : ndarray of shape (n_runs, n_outputs, n_features) or None
         The results' derivatives by the inputs, with NaN where one is unknown.
+    is_new_pool : bool
+        False if the goal has seen this pool in an earlier round, and need not check it again.
     """
 
     X: Array
@@ -91,6 +93,7 @@ class Evidence:
     rounds: Array | None = None
     in_domain: Array | None = None
     dy: Array | None = None
+    is_new_pool: bool = True
 
     def of_runs(self, rows: Array) -> "Evidence":
         """Return the evidence of some of the runs."""

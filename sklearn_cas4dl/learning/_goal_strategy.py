@@ -203,4 +203,5 @@ class GoalStrategy(Strategy):
             rounds=forecasts["round"],
             in_domain=study.in_domain(runs),
             dy=dataset.gradients(runs),
+            is_new_pool=self._aim is None,
         )
