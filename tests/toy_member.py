@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_cas4dl.committee._member import Member, Model
+from sklearn_cas4dl.committee._member import Member
+from sklearn_cas4dl.committee._model import Model
 from sklearn_cas4dl.gp import FeaturePosterior, Trained, left_out_by_leverage
 from sklearn_cas4dl.storage import Record, floats, number
 from sklearn_cas4dl.surrogate import Chain, Layer
@@ -20,7 +21,7 @@ class Toy(Model):
     cost = 0.1
 
     @classmethod
-    def standing(cls, task):
+    def propose(cls, task):
         return [Member("toy", cls(), task.views.main)]
 
     @classmethod
@@ -28,7 +29,7 @@ class Toy(Model):
         fields = dict(X=floats(None, None), coefficients=floats(2, 1), noise=number)
         return [Record("member.toy", cls, fields)]
 
-    def fitted(self, data, effort):
+    def fit(self, data, effort):
         basis = features(data.X.shape[1])(data.X)
         coefficients = np.linalg.lstsq(basis, data.Y)[0]
         residuals = data.Y - basis @ coefficients

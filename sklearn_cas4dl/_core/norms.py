@@ -7,6 +7,8 @@ from scipy import sparse
 
 from .typing import Array
 
+# Is added to a size that may be 0, before it divides or its logarithm is taken.
+TINY = 1e-200
 FIELD_OUTPUTS = 50  # beyond this many, outputs are taken to be one field in one unit
 
 

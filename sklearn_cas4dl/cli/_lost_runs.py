@@ -6,11 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..journal import Journal, Run
-from ..learning._study import Dataset
+from ..learning import Dataset
 from ..oracles import CommandOracle
-from ..persistence._model import RUNS
-from ..persistence._records import all_records
-from ..storage import ARRAYS, Decoder, ModelFileError, open_archive
+from ..persistence import ModelFileError, load_runs
 from ._changes import bind
 from ._console import say
 from ._notes import set_note
@@ -51,12 +49,9 @@ def settle_lost_runs(study: StudyFile, oracle: CommandOracle, keep_runs: bool) -
 
 def _runs_in_model(study: StudyFile) -> Dataset | None:
     try:
-        with open_archive(study.model_file) as archive:
-            decoder = Decoder(archive.read(ARRAYS), all_records())
-            runs = decoder.decode(archive.document(RUNS))
+        return load_runs(study.model_file)
     except ModelFileError:
         return None
-    return runs if isinstance(runs, Dataset) else None
 
 
 def _points_in_journal(study: StudyFile) -> set[tuple[Any, ...]]:

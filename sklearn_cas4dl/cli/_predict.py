@@ -11,6 +11,7 @@ import numpy as np
 from .._core.files import replacing
 from .._core.typing import Array
 from ..committee._records import RECORDS
+from ..migrations.retired_records import RETIRED_RECORDS
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
 from ._console import csv_cell, csv_line, csv_text
@@ -28,7 +29,9 @@ class Predictor:
 
     def __init__(self, study: StudyFile) -> None:
         with open_archive(study.model_file) as archive:
-            decoder = Decoder(archive.read(ARRAYS), [*SURROGATE_RECORDS, *RECORDS])
+            decoder = Decoder(
+                archive.read(ARRAYS), [*SURROGATE_RECORDS, *RECORDS, *RETIRED_RECORDS]
+            )
             surrogate = read_surrogate(archive, decoder)
             model = archive.document("state.json")["model"]
             state = list(_tables_in(model))

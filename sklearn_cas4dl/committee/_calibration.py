@@ -15,11 +15,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from .._core.norms import TINY
 from .._core.rows import find_keys
 from .._core.typing import Array
 from ._error_bars import UNTESTED_WIDENING, ErrorBars, RemoteBars
 from ._levels import groups_of
-from ._member import TINY, Member
+from ._member import Member
 from ._noise import NoisePattern, find_noise_pattern
 from ._stacking import keys_held_out_by_all, mean_square_score, optimism
 from ._training_set import TrainingSet, thinned
@@ -45,14 +46,17 @@ def calibrate(
 ) -> tuple[ErrorBars, Array]:
     """Return the bars, and each output's estimated mean squared error over the pool.
 
-    With ``Q`` for `conformal_factor`, the factor ``c`` of `ErrorBars` is::
+    With ``Q`` for `conformal_factor` and ``M`` for a mean square, the ``c`` of `ErrorBars` is::
 
-        c = sqrt(Q(held-out) * 5 ** (1 - q) * Q(leave-one-out))    for a single output
+        c = sqrt(Q(held-out) * 5 * Q(leave-one-out)) ** (1 - q) * M(leave-one-out) ** q
+                                                                   for a single output
         c = max(Q(held-out), Q(held-out, on each run's peak))      for a curve or a field
 
-    Here q is the share of the variance that is noise, which tuning cannot hide. The peak counts
-    apart, or a wide and empty background would hide the misses on it. In a study, a field's
-    scores are a round old, so ``Q`` credits them with that round's `PROGRESS`.
+    Here q is the share of the variance that is noise. Tuning cannot hide noise, so the many
+    leave-one-out scores measure it better than the few held-out ones.
+
+    The peak counts apart, or a wide and empty background would hide the misses on it. In a study,
+    a field's scores are a round old, so ``Q`` credits them with that round's `PROGRESS`.
 
     The estimate is the pool's mean of the variance, with mean squared scores in place of ``Q``.
     So it is not biased by the latest runs having been chosen for being hard.
@@ -210,10 +214,12 @@ class BarTests:
         return scores / np.sqrt(self.pattern.left_out[:, 0])
 
     def _with_left_out(self, held_out: float, left_out: float) -> float:
-        """Take the geometric mean of two factors, once the second is corrected for tuning."""
+        """Blend a factor for the model's error with one for the noise, by their shares."""
         if not 0 < left_out < np.inf:  # The fit is exact, or has failed.
             return held_out
-        return float(np.sqrt(held_out * LEFT_OUT_OPTIMISM ** (1 - self._noise_share) * left_out))
+        of_model = np.sqrt(held_out * LEFT_OUT_OPTIMISM * left_out)
+        of_noise = np.mean(self._left_out_scores**2)
+        return float(of_model ** (1 - self._noise_share) * of_noise**self._noise_share)
 
     @cached_property
     def _noise_share(self) -> float:

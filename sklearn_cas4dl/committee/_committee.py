@@ -12,7 +12,7 @@ from .._core.typing import Array
 from ..surrogate import Chain, Join, Map, Piece, Scaling
 from ._ensemble import Ensemble
 from ._inputs import FeatureMap, Views
-from ._member import Subject
+from ._model import Subject
 from ._outputs import Targets
 from ._training_set import RunOrder, TrainingSet
 

@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from .._core.caching import Caching
+from .._core.norms import TINY
 from .._core.rows import CHUNK_ROWS, in_chunks
 from .._core.typing import Array, Posterior
-from ..gp import SumPosterior
+from ..gp import SumPosterior, scale_covariance
 from ..surrogate import Piece, Sum
 from ._aliases import Aliases, aliases_of
 from ._calibration import calibrate, remote_bars
 from ._error_bars import ErrorBars
-from ._member import TINY, Member
+from ._member import Member
 from ._outputs import SEPARATE_OUTPUTS
 from ._stacking import stack
 from ._sweeps import Gaps, gaps_of
@@ -77,12 +78,12 @@ class Ensemble(Caching):
         assert self.bars is not None
         return self.bars.at(self.active, self.active_weights, X, under_goal)
 
-    def tested(self, data: TrainingSet) -> "Ensemble":
+    def test(self, data: TrainingSet) -> "Ensemble":
         """Score the members on the rows that have come since they trained."""
         rows = np.flatnonzero(data.ranks >= self.n_points)
         if not len(rows):
             return self
-        return replace(self, members=[member.tested(data, rows) for member in self.members])
+        return replace(self, members=[member.test(data, rows) for member in self.members])
 
     @classmethod
     def combine(cls, members: list[Member], data: TrainingSet, is_mode: bool = False) -> "Ensemble":
@@ -179,6 +180,4 @@ class DisagreementPosterior:
     def covariance(self, X: Array) -> Array:
         covariance = self.inner.covariance(X)
         gain = np.sqrt(self._factor(X, covariance.diagonal()))
-        covariance *= gain
-        covariance *= gain[:, None]
-        return covariance
+        return scale_covariance(covariance, gain)

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.typing import Array
 from ..surrogate import Piece
 from ._aliases import Aliases
-from ._member import MOST_HEADROOM, Member
+from ._member import Member
 from ._sweeps import Gaps
 
 # Under a goal, bars that no run has tested away from that goal are this many times wider.
@@ -121,16 +121,8 @@ def _widen_beyond(
         return variance
     variance = variance * (1 + distances / DOUBLING_DISTANCE) ** 2
     for member, weight in zip(members, weights, strict=True):
-        variance[outside] += (weight * _cut_by_ceiling(member, X[outside])) ** 2
+        variance[outside] += (weight * member.cut_by_ceiling(X[outside])) ** 2
     return variance
-
-
-def _cut_by_ceiling(member: Member, X: Array) -> Array | float:
-    """Return how much a member that learns a logarithm would have predicted above its ceiling."""
-    if not member.sign:
-        return 0.0
-    excess = member.model.piece(member.inputs(X)) - member.ceiling
-    return np.exp(member.ceiling) * np.expm1(excess.clip(0, MOST_HEADROOM))
 
 
 def _baseline_variance(members: Sequence[Member], weights: Array, X: Array) -> Array | float:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .._core.norms import squared_norms
+from .._core.norms import TINY, squared_norms
 from .._core.typing import Array
 from ._committee import Block
-from ._member import TINY
 from ._training import Settings
 from ._training_set import TrainingSet
 

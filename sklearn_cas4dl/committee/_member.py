@@ -1,103 +1,26 @@
-"""What a member is: the `Model` that each kind provides, and what all members share."""
+"""A member: a model, with what it sees of the inputs and the output, and its record of tests."""
 
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from functools import cached_property
-from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from .._core.caching import Caching
+from .._core.norms import TINY
 from .._core.typing import Array, Posterior
-from ..gp import Derivatives, ScaledPosterior, SumPosterior, Trained
-from ..storage import Record
+from ..gp import Derivatives, ScaledPosterior, SumPosterior
 from ..surrogate import Chain, Join, Layer, Map, Piece, Sum
+from ..transforms import Warp
 from ._baseline import Correction
-from ._inputs import Views
+from ._model import Model
 from ._training_set import TrainingSet
 
-TINY = 1e-200
-FEWEST_KEPT = 20  # held-out rows on record; beyond that, half as many as there are runs
-MOST_HEADROOM = 10.0  # of a log member above its largest run, so that it cannot overflow
-MOST_DIRECTIONS = 4  # along which the gradients are largest; members get them as further inputs
-
-Subject = Literal["number", "mode", "field"]  # a single output, one mode of a field, a whole field
-
-
-class Model(Caching):
-    """A kind of member. It never changes: training gives a new one, which may start from this one.
-
-    A subclass provides `fitted`, `piece`, `posterior` and `records`, and says through `standing`
-    or `n_starts` which members to make of it. The committee asks, and never tests a type.
-    """
-
-    learns: ClassVar[tuple[Subject, ...]] = ("number",)
-    cost: ClassVar[float] = 1.0  # of training, in standard kernels; the dearest jobs start first
-    needs_hybrid: ClassVar[bool] = True  # whether ``hybrid=False`` leaves it out
-    can_leap: ClassVar[bool] = False  # from far behind to the lead, within one round
-    has_ensembles: ClassVar[bool] = False  # then it trains in the main process, and has a trainer
-    uses_derivatives: ClassVar[bool] = False  # else its training set has none
-
-    @classmethod
-    def standing(cls, task: "LearningTask") -> list["Member"]:
-        """Propose untrained members. One that the ensemble has by that name is continued."""
-        return []
-
-    @classmethod
-    def n_starts(cls, task: "LearningTask") -> int:
-        """Count the members to keep from random starts. Each round restarts the worst."""
-        return 0
-
-    @classmethod
-    def start(cls, task: "LearningTask", others: list["Member"]) -> "Member":
-        """Make a member from a random start, to join the ``others`` of its kind."""
-        raise NotImplementedError
-
-    @classmethod
-    def records(cls) -> list[Record]:
-        """Declare how it is stored, with any class that it alone holds."""
-        raise NotImplementedError
-
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
-        """Train. An ``effort`` of 1 is the usual number of steps."""
-        raise NotImplementedError
-
-    @cached_property
-    def piece(self) -> Piece:
-        """The prediction, which is also what is frozen and exported."""
-        raise NotImplementedError
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        """The uncertainty of one output up to a factor, or of all together."""
-        raise NotImplementedError
-
-    def run_variance(self, X: Array) -> Array:
-        """Return the variance of a new run: one column up to a factor an output, or them all."""
-        return (self.posterior.variance(X) + self.posterior.noise)[:, None]
-
-    @property
-    def handicap(self) -> float:
-        """What is added to its log risk, if its own variance flatters it more than most."""
-        return 0.0
-
-    @property
-    def takes_directions(self) -> bool:
-        """Whether the gradients' leading directions join its inputs."""
-        return not self.has_ensembles
-
-    @property
-    def n_terms(self) -> float:
-        """Finite if it is a sum of few functions, which can be exact to rounding."""
-        return np.inf
-
-    @property
-    def mode_ensembles(self) -> list[Any]:
-        return []
-
-    def dictionary(self, X: Array) -> Array | None:
-        """Evaluate the functions that it offers for Christoffel sampling, if any."""
-        return None
+# A member remembers its tests on half as many rows as there are runs, but on at least so many.
+FEWEST_KEPT = 20
+# A warped output is never predicted further than this above the runs, so it cannot overflow.
+MOST_HEADROOM = 10.0
+# Members get up to so many further inputs, along which the gradients are largest.
+MOST_DIRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -109,8 +32,11 @@ class HeldOut:
     expected: Array  # the variance that it claimed for each
 
     def then(self, later: "HeldOut", most: int) -> "HeldOut":
-        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return HeldOut(*(np.concatenate(pair)[-most:] for pair in pairs))
+        """Append later tests, and keep the last ``most``."""
+        keys = np.concatenate([self.keys, later.keys])
+        errors = np.concatenate([self.errors, later.errors])
+        expected = np.concatenate([self.expected, later.expected])
+        return HeldOut(keys[-most:], errors[-most:], expected[-most:])
 
     def of(self, keys: Array) -> "HeldOut":
         """Pick these rows, all of which are on record."""
@@ -121,33 +47,39 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class Member(Caching):
-    """A model in an ensemble, with a record of how it did on rows that it had not seen.
+    """A model in an ensemble. It predicts
 
-    With ``sign`` 1 or -1 the model learns log(sign y), which turns products into sums.
+        y(x) = warp⁻¹(model(inputs(x))) + factor · baseline(x),
+
+    where it may lack the ``warp``, or the ``correction`` that holds the baseline and its factor.
     """
 
     name: str
     model: Model
     view: Piece  # from the features to the model's inputs, but for the `directions`
-    sign: float = 0.0
+    warp: Warp | None = None
     correction: Correction | None = None
     held_out: HeldOut | None = None
     left_out: Array | None = None  # approximate residuals by training row; None until trained
     left_out_variance: Array | None = None  # summed over the outputs
     scale: Array = field(default_factory=lambda: np.ones(1))  # fits its variances to those
     total_scale: float = 1.0  # does the same for its posterior, for all outputs together
-    ceiling: float = 0.0  # of the logarithm
-    typical_square: float = 1.0  # converts the noise of log y to that of y
+    ceiling: float = 0.0  # of the warped output
+    typical_square: float = 1.0  # converts the noise of the warped output to that of y
     claimed: float = np.inf  # its own idea of its mean squared error over the inputs
     directions: Array | None = None  # the gradients' leading ones, as columns, in the main features
 
     @property
     def label(self) -> str:
-        return f"{self.name}, log" if self.sign else self.name
+        if self.warp is None:
+            return self.name
+        return f"{self.name}, {self.warp.name}"
 
     @property
     def is_trained(self) -> bool:
         return self.left_out is not None
+
+    # Predicting
 
     @cached_property
     def inputs(self) -> Piece:
@@ -161,35 +93,50 @@ class Member(Caching):
     @cached_property
     def piece(self) -> Piece:
         steps = [self.inputs, self.model.piece]
-        if self.sign:
-            steps.append(Map("exp", high=self.ceiling, scale=self.sign))
+        if self.warp is not None:
+            steps += [Map(high=self.ceiling), self.warp.inverse_piece()]
         if self.correction is None or not self.correction.subtracts:
             return Chain(steps)
         return Sum([Chain(steps), self.correction.values], [1.0, self.correction.factor])
 
+    def _gain(self, mean: Array) -> Array:
+        """Return |dy/dz| at these predictions, which turns an error in z into one in y."""
+        assert self.warp is not None
+        with np.errstate(divide="ignore"):  # A prediction may have underflowed onto a limit.
+            return np.abs(self.warp.inverse_slope(self.warp(mean)))
+
     def run_variance(self, X: Array, mean: Array) -> Array:
         """Return the variance of a new run about the member's ``mean``, noise included."""
         variance = self.model.run_variance(self.inputs(X)) * self.scale
-        if self.sign:
-            variance *= mean**2
+        if self.warp is not None:
+            variance *= self._gain(mean) ** 2
         if self.correction is not None:
             variance = variance + self.correction.variance(X)
         return variance + TINY
 
+    def cut_by_ceiling(self, X: Array) -> Array | float:
+        """Return how much further its prediction would go without the `ceiling`."""
+        if self.warp is None:
+            return 0.0
+        z = self.model.piece(self.inputs(X)).clip(self.ceiling, self.ceiling + MOST_HEADROOM)
+        return np.abs(self.warp.inverse(z) - self.warp.inverse(self.ceiling))
+
     def posterior(self) -> Posterior:
         """Return the uncertainty of all outputs together, in their own units."""
         inner = SumPosterior([(self.total_scale, self.model.posterior)], self.inputs)
-        if not self.sign:
+        if self.warp is None:
             return inner
         noise = inner.noise * self.typical_square
-        return ScaledPosterior(inner, lambda X: np.abs(self.piece(X)[:, 0]), noise)
+        return ScaledPosterior(inner, lambda X: self._gain(self.piece(X)[:, 0]), noise)
 
-    def tested(self, data: TrainingSet, rows: Array) -> "Member":
-        """Score it on rows that it has not seen."""
+    # Training. Each step returns a new member.
+
+    def test(self, data: TrainingSet, rows: Array) -> "Member":
+        """Record its errors on rows that it has not seen."""
         rows = rows[np.argsort(data.ranks[rows], kind="stable")]
-        X = data.X[rows]
-        mean = self.piece(X)
-        errors, expected = data.Y[rows] - mean, self.run_variance(X, mean)
+        mean = self.piece(data.X[rows])
+        errors = data.Y[rows] - mean
+        expected = self.run_variance(data.X[rows], mean)
         # An output that had never varied claims no variance, which says nothing of calibration.
         expected = np.where(expected > TINY, expected, errors**2 + TINY)
         tests = HeldOut(data.keys[rows], errors, expected)
@@ -197,45 +144,55 @@ class Member(Caching):
             tests = self.held_out.then(tests, max(FEWEST_KEPT, len(data.X) // 2))
         return replace(self, held_out=tests)
 
-    def trained(self, data: TrainingSet, effort: float) -> "Member":
-        """A new member first trains without the latest rows, to be tested as the others were."""
+    def retrain(self, data: TrainingSet, effort: float) -> "Member":
+        """Fit all rows. A new member first fits the earlier ones, to be tested on the latest."""
         new = self
         if self.held_out is None and data.latest.any():
-            new = new._fitted(data.earlier(), effort)
-            new = new.tested(data, np.flatnonzero(data.latest))
-        new = new._fitted(data, effort)
-        # At a training row the variance says nothing about new inputs; leaving it out does.
-        claims = new.left_out**2  # type: ignore[operator]
-        if len(X := data.reference):
-            claims = np.vstack([new.run_variance(X, new.piece(X)), claims])
-        return replace(new, claimed=float(data.measure @ claims @ data.metric) + TINY)
+            new = new._fit(data.earlier(), effort)
+            new = new.test(data, np.flatnonzero(data.latest))
+        new = new._fit(data, effort)
+        return replace(new, claimed=new._claim(data))
 
-    def _fitted(self, data: TrainingSet, effort: float) -> "Member":
-        new, target, seen = self, data.Y, data.derivatives
+    def _claim(self, data: TrainingSet) -> float:
+        """At a training row the variance says nothing about new inputs, but leaving it out does."""
+        assert self.left_out is not None
+        claims = self.left_out**2
+        if len(data.reference):
+            at_reference = self.run_variance(data.reference, self.piece(data.reference))
+            claims = np.vstack([at_reference, claims])
+        return float(data.measure @ claims @ data.metric) + TINY
+
+    def _fit(self, data: TrainingSet, effort: float) -> "Member":
+        """Take off the baseline, warp what is left, and fit the model to that."""
+        new = self
+        target = data.Y
+        derivatives = data.derivatives
         if self.correction is not None:
-            new = replace(new, correction=(correction := self.correction.fitted(data)))
+            correction = self.correction.fitted(data)
+            new = replace(new, correction=correction)
             target = correction.remainder(data)
-            if seen and correction.subtracts:
-                explained = correction.factor * seen.along(correction.values, data.X)
-                seen = seen.with_slopes(seen.slopes - explained)
-        if self.sign:
-            seen = seen and seen.with_slopes(seen.slopes / target[seen.rows])
-            target = np.log(self.sign * target)
-            ceiling = float(target.max() + min(np.ptp(target) / 2, MOST_HEADROOM))
-            new = replace(new, ceiling=ceiling, typical_square=float(np.exp(2 * target.mean())))
-        new = new._with_directions(seen, data.n_main)
-        model, residuals, variances = self.model.fitted(new._set_for(data, target, seen), effort)
-        if variances.shape[1] == 1:
-            scale = np.mean(residuals**2 / (variances + TINY), axis=0)
-            total_scale = float(data.metric @ scale)
-        else:
-            ratios = residuals**2 @ data.metric / (variances @ data.metric + TINY)
-            total_scale = float(ratios.mean())
-            scale = np.array([total_scale])
+            if derivatives and correction.subtracts:
+                explained = correction.factor * derivatives.along(correction.values, data.X)
+                derivatives = derivatives.with_slopes(derivatives.slopes - explained)
+        if self.warp is not None:
+            if derivatives:
+                warp_slopes = self.warp.slope(target[derivatives.rows])
+                derivatives = derivatives.with_slopes(derivatives.slopes * warp_slopes)
+            target = self.warp(target)
+            ceiling = target.max() + min(np.ptp(target) / 2, MOST_HEADROOM)
+            typical_square = self.warp.inverse_slope(target.mean()) ** 2
+            new = replace(new, ceiling=float(ceiling), typical_square=float(typical_square))
+        new = new._with_directions(derivatives, data.n_main)
+
+        model, residuals, variances = self.model.fit(
+            new._set_for(data, target, derivatives), effort
+        )
+        scale, total_scale = _scales(residuals, variances, data.metric)
         variances = variances * scale
-        if self.sign:
-            residuals = -data.Y * np.expm1(-residuals.clip(-MOST_HEADROOM, MOST_HEADROOM))
-            variances = variances * (data.Y - residuals) ** 2
+        if self.warp is not None:
+            left_out = target - residuals.clip(-MOST_HEADROOM, MOST_HEADROOM)
+            residuals = data.Y - self.warp.inverse(left_out)
+            variances = variances * self.warp.inverse_slope(left_out) ** 2
         return replace(
             new,
             model=model,
@@ -245,63 +202,35 @@ class Member(Caching):
             total_scale=total_scale,
         )
 
-    def _with_directions(self, seen: Derivatives | None, n_main: int) -> "Member":
+    def _with_directions(self, derivatives: Derivatives | None, n_main: int) -> "Member":
         """A warm start needs as many inputs as before, and directions of the same sign."""
         is_settled = self.is_trained and self.directions is None
-        if not seen or n_main < 2 or is_settled or not self.model.takes_directions:
+        if not derivatives or n_main < 2 or is_settled or not self.model.takes_directions:
             return self
-        directions = seen.leading_directions(n_main, min(MOST_DIRECTIONS, n_main // 2))
+        directions = derivatives.leading_directions(n_main, min(MOST_DIRECTIONS, n_main // 2))
         if self.directions is not None:
-            directions *= np.copysign(1, (directions * self.directions).sum(0))
+            directions *= np.copysign(1, (directions * self.directions).sum(axis=0))
         return replace(self, directions=directions)
 
-    def _set_for(self, data: TrainingSet, Y: Array, seen: Derivatives | None) -> TrainingSet:
+    def _set_for(self, data: TrainingSet, Y: Array, derivatives: Derivatives | None) -> TrainingSet:
         """Return the training set as the model sees it."""
-        own = data.through(self.inputs, Y, seen if self.model.uses_derivatives else None)
-        if self.directions is not None:  # these reach furthest in other corners of the box
+        if not self.model.uses_derivatives:
+            derivatives = None
+        own = data.through(self.inputs, Y, derivatives)
+        if self.directions is not None:
+            # A direction reaches furthest in another corner of the box than the features do.
             corners = data.box[:, : data.n_main, None] * self.directions
-            own.box[:, -corners.shape[2] :] = np.sort(corners, axis=0).sum(1)
+            own.box[:, -corners.shape[2] :] = np.sort(corners, axis=0).sum(axis=1)
         return own
 
 
-class Tier(IntEnum):
-    """How much a function matters, which decides how many members it gets."""
+def _scales(residuals: Array, variances: Array, metric: Array) -> tuple[Array, float]:
+    """Return the factors that make a model's variances as large as its squared residuals.
 
-    SMALL = 1
-    MEDIUM = 2
-    LARGE = 3  # the leading modes, and every number or field
-
-
-@dataclass(frozen=True)
-class LearningTask:
-    """What a kind of member is told when it is asked for members."""
-
-    subject: Subject
-    tier: Tier
-    data: TrainingSet
-    views: Views
-    sign: float  # 1 or -1 if members may learn the output's logarithm, else 0
-    n_networks: int
-    hybrid: bool
-    rng: np.random.Generator
-
-    def seed(self) -> int:
-        return int(self.rng.integers(2**31))
-
-    @property
-    def signs(self) -> list[float]:
-        """One for a member of the output itself, and if it may be, one for its logarithm."""
-        return [0.0, self.sign] if self.sign else [0.0]
-
-    @property
-    def has_baseline(self) -> bool:
-        return self.views.correction is not None
-
-    def with_baseline(self, name: str, model: Model, corrects: bool, sees: bool) -> Member:
-        """Make a member that learns the difference from the baseline, or has it as an input."""
-        views = self.views
-        assert views.correction is not None and views.informed is not None
-        uses = ["corrects the baseline"] * corrects + ["sees the baseline"] * sees
-        view = views.informed if sees else views.both
-        correction = replace(views.correction, subtracts=corrects)
-        return Member(", ".join([name, *uses]), model, view, correction=correction)
+    The first is by output, where they share one variance. The second is for their sum.
+    """
+    if variances.shape[1] == 1:
+        by_output = np.mean(residuals**2 / (variances + TINY), axis=0)
+        return by_output, float(metric @ by_output)
+    total = float(np.mean(residuals**2 @ metric / (variances @ metric + TINY)))
+    return np.array([total]), total

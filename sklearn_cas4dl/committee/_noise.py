@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.typing import Array
-from ..gp import GaussianProcess, Kernel, Observations, tune
+from ..gp import Observations, StandardProcess
 from ..surrogate import INPUT_STD, Chain, Map, Piece, Scaling
 from ._training_set import FEW_RUNS, MOST_AUXILIARY_ROWS, TrainingSet, thinned
 
-KERNEL = Kernel("matern", product=False, warped=False)
+KERNEL = StandardProcess("matern")
 EFFORT = 0.4
 # This is added to each squared score, of mean 1. A smaller one is luck as often as not.
 LEAST_SQUARE = 0.02
@@ -54,8 +54,7 @@ def find_noise_pattern(errors: Array, variances: Array, data: TrainingSet) -> No
     view = Map(columns=columns, center=scaling.center, factor=scaling.factor)
 
     seen = Observations(view(features_and_means[rows]), logs, np.ones(len(logs)))
-    theta = tune(seen, KERNEL, None, EFFORT)
-    fit = GaussianProcess.of_kernel(seen, KERNEL, theta)
+    fit = KERNEL.train(KERNEL.tune(seen, None, EFFORT), seen)
     if np.mean(fit.residuals**2) > (1 - LEAST_EXPLAINED) * logs.var():
         return None
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..gp import GP_RECORDS
 from ..storage import (
+    Check,
     Field,
     Record,
-    choice,
     flag,
     floats,
     instance,
@@ -18,13 +18,15 @@ from ..storage import (
     text,
 )
 from ..surrogate import Piece, Scaling
+from ..transforms import Warp, warp_records
 from ._aliases import Aliases
 from ._baseline import Correction
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
 from ._error_bars import ErrorBars, RemoteBars
 from ._inputs import FeatureMap, PoolSummary, Views
-from ._member import HeldOut, Member, Model
+from ._member import HeldOut, Member
+from ._model import Model
 from ._outputs import Targets
 from ._sweeps import Gaps
 from ._training_set import RunOrder
@@ -33,6 +35,23 @@ from .members import KINDS
 piece = instance(Piece)
 scaling = instance(Scaling)
 vector = floats(None)
+
+MEMBER_FIELDS: dict[str, Field | Check] = dict(
+    name=text,
+    model=instance(Model),
+    view=piece,
+    warp=optional(instance(Warp)),
+    correction=optional(instance(Correction)),
+    tests=Field(optional(instance(HeldOut)), "held_out"),
+    left_out=optional(floats("rows", None)),
+    left_out_variance=optional(floats("rows")),
+    scale=vector,
+    total_scale=number,
+    ceiling=number,
+    typical_square=number,
+    claimed=number,
+    directions=Field(optional(floats(None, None)), default=None),
+)
 
 RECORDS = [
     *(record for kind in KINDS for record in kind.records()),
@@ -52,26 +71,8 @@ RECORDS = [
             expected=floats("rows", "outputs"),
         ),
     ),
-    Record(
-        "committee.member",
-        Member,
-        dict(
-            name=text,
-            model=instance(Model),
-            view=piece,
-            sign=choice(-1.0, 0.0, 1.0),
-            correction=optional(instance(Correction)),
-            tests=Field(optional(instance(HeldOut)), "held_out"),
-            left_out=optional(floats("rows", None)),
-            left_out_variance=optional(floats("rows")),
-            scale=vector,
-            total_scale=number,
-            ceiling=number,
-            typical_square=number,
-            claimed=number,
-            directions=Field(optional(floats(None, None)), default=None),
-        ),
-    ),
+    Record("member", Member, MEMBER_FIELDS),
+    *warp_records(),
     Record(
         "committee.bars",
         ErrorBars,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.norms import TINY
 from .._core.rows import row_keys
 from .._core.typing import Array
 from ..tables import Columns, Outputs
@@ -14,7 +15,6 @@ from ._ensemble import Ensemble
 from ._estimates import error_shares
 from ._gradients import Gradients, axes_to_expect
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
-from ._member import TINY
 from ._outputs import (
     SEPARATE_OUTPUTS,
     Layout,
@@ -92,7 +92,7 @@ class TrainingRound:
         trainer = Trainer(KINDS, self.settings, mode_views, rng)
         plans = []
         for block, data in zip(blocks, sets, strict=True):
-            tested = block.ensemble.tested(data)
+            tested = block.ensemble.test(data)
             plans.append(trainer.select(tested, data, block.views, block.subject))
 
         # 5. Train them on all rows.

@@ -6,9 +6,10 @@ from functools import reduce
 import numpy as np
 from scipy.special import softmax
 
+from .._core.norms import TINY
 from .._core.rows import find_keys
 from .._core.typing import Array
-from ._member import TINY, Member
+from ._member import Member
 from ._training_set import CHUNK_VALUES, TrainingSet, thinned
 
 # The held-out errors make this share of a member's log risk, and its own variance makes the rest.

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.norms import TINY
 from .._core.typing import Array
 from ..surrogate import Piece
 from ._levels import Levels
-from ._member import TINY
 from ._training_set import CHUNK_VALUES, TrainingSet
 
 # This share of the rows must follow a pattern. More of the others would test what lies beyond it.

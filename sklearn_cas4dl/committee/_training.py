@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ..transforms import common_sign
+from ..transforms import Warp, propose_warps
 from ._ensemble import Ensemble
 from ._inputs import Views
-from ._member import LearningTask, Member, Model, Subject, Tier
+from ._member import Member
+from ._model import Model, Subject
 from ._stacking import EXACT, log_risks
+from ._task import LearningTask, Tier
 from ._training_set import TrainingSet
 from ._workers import run_all, run_spread
 
@@ -65,25 +67,26 @@ class Trainer:
         kinds = [kind for kind in self.kinds if subject in kind.learns]
         if not self.settings.hybrid:
             kinds = [kind for kind in kinds if not kind.needs_hybrid]
-        may_take_logarithm = subject == "number" and not self.settings.is_relative
+        warps: list[Warp | None] = [None]
+        if subject == "number" and not self.settings.is_relative:
+            warps += propose_warps(data.Y)
         task = LearningTask(
             subject=subject,
             tier=tier,
             data=data,
             views=views,
-            sign=common_sign(data.Y) if may_take_logarithm else 0.0,
+            warps=warps,
             n_networks=self.settings.n_networks,
             hybrid=self.settings.hybrid,
             rng=self.rng,
         )
         risks = log_risks(ensemble.members, data)
         best_first = [ensemble.members[k] for k in np.argsort(risks, kind="stable")]
-        current = {member.label: member for member in ensemble.members if _fits(member, task)}
         members = []
         for kind in kinds:
             members += _restart_worst(kind, task, best_first)
         for kind in kinds:
-            members += [current.get(new.label, new) for new in kind.standing(task)]
+            members += [_continue(new, ensemble) for new in kind.propose(task)]
         efforts = _efforts(members, ensemble, risks, task)
         return list(zip(members, efforts, strict=True))
 
@@ -96,9 +99,9 @@ class Trainer:
         for k, (plan, data) in enumerate(zip(plans, sets, strict=True)):
             for j, (member, effort) in enumerate(plan):
                 if member.model.has_ensembles:  # It spreads their members over the workers itself.
-                    trained[k, j] = member.trained(replace(data, trainer=self), effort)
+                    trained[k, j] = member.retrain(replace(data, trainer=self), effort)
                     continue
-                jobs[k, j] = partial(member.trained, data, effort)
+                jobs[k, j] = partial(member.retrain, data, effort)
                 costs[k, j] = effort * member.model.cost
                 if member.held_out is None:  # It first trains without the latest rows.
                     costs[k, j] *= 2
@@ -111,9 +114,13 @@ class Trainer:
         return [[trained[k, j] for j in range(len(plan))] for k, plan in enumerate(plans)]
 
 
-def _fits(member: Member, task: LearningTask) -> bool:
-    """A member that learns a logarithm cannot go on once the output has changed its sign."""
-    return member.sign in task.signs
+def _continue(proposed: Member, ensemble: Ensemble) -> Member:
+    """Return the ensemble's member of the same kind, name and warp, or else the proposed one."""
+    for member in ensemble.members:
+        is_same_kind = type(member.model) is type(proposed.model)
+        if is_same_kind and member.name == proposed.name and member.warp == proposed.warp:
+            return member
+    return proposed
 
 
 def _restart_worst(kind: type[Model], task: LearningTask, best_first: list[Member]) -> list[Member]:
@@ -121,7 +128,8 @@ def _restart_worst(kind: type[Model], task: LearningTask, best_first: list[Membe
     n_wanted = kind.n_starts(task)
     n_kept = n_wanted - 1 if n_wanted > 1 else n_wanted
     of_kind = [member for member in best_first if type(member.model) is kind]
-    starts = [member for member in of_kind if member.correction is None and _fits(member, task)]
+    # A member that learns a logarithm cannot go on once the output has changed its sign.
+    starts = [each for each in of_kind if each.correction is None and each.warp in task.warps]
     members = starts[:n_kept]
     while len(members) < n_wanted:
         members.append(kind.start(task, members))

@@ -1,7 +1,11 @@
 """Whether gradients fit the values: between two runs, they must integrate to the difference.
 
-The trapezoid rule gives each input's share of that difference. A regression over pairs of runs
-finds the factor that each share needs, which is 1 for a right gradient.
+By the trapezoid rule, the rise between runs a and b is a sum with one share for each input j:
+
+    y(b) - y(a) ≈ Σ (g_j(a) + g_j(b)) / 2 · (b_j - a_j).
+
+A regression over pairs of runs finds the factor that each share needs, which is 1 for a right
+gradient. A gradient is rejected only if its factor is clearly not.
 """
 
 from collections.abc import Sequence
@@ -10,20 +14,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._core.norms import TINY
 from .._core.typing import Array
+from ..transforms import propose_warps
 
-FEWEST_RUNS, MOST_RUNS = 6, 120
-MOST_PARTNERS = 40  # the nearest runs that each is paired with
-TOLERATED = (0.6, 1.7)  # factors that the rule's own error can explain
-SURE, LIKELY = 3.5, 2.5  # standard errors: to blame a first input of many, and for all else
-LEAST_GAIN = 0.5  # of the misfit, which single inputs' factors must at least remove
-EXPLAINED = 0.35  # a misfit below which factors account for the values
-SMOOTH = 0.3  # the correlation of the slopes at a pair's two ends
-ABSURD = 4.0  # times too large or too small, beyond what roughness or a jump can explain
+FEWEST_RUNS = 6
+MOST_RUNS = 120
+# Each run is paired with so many of the nearest others.
+MOST_PARTNERS = 40
+# The rule's own error can explain factors in this range.
+TOLERATED = (0.6, 1.7)
+# Roughness or a jump can explain factors up to this.
+ABSURD = 4.0
+# A factor must lie so many standard errors outside, and one more to blame a first input of many.
+N_ERRORS = 2.5
+# Factors account for the values if they leave less than this share of the squared rises.
+EXPLAINED = 0.35
+# A function is smooth if the slopes at the two ends of a pair correlate by more than this.
+SMOOTH = 0.3
 RIDGE = 1e-3
-# A run's gradient is wild beyond both of these: times the values' range, and the median gradient.
-WILD_OVER_RANGE, WILD_OVER_MEDIAN = 100.0, 30.0
-OVERFLOWING = 1e50  # times the values' range
+# A run's gradient is wild if it is so many times the values' range, and the median gradient.
+WILD_OVER_RANGE = 100.0
+WILD_OVER_MEDIAN = 30.0
+# So is any that is this many times the range, since its square could overflow.
+OVERFLOWING = 1e50
 
 
 def screen_gradients(
@@ -33,104 +47,134 @@ def screen_gradients(
 
     ``X`` and ``inputs`` have an entry for each of their columns.
     """
-    steepness, reach = np.nan_to_num(np.abs(gradients)).max(1), np.ptp(y) or np.inf
-    typical = np.median(steepness[steepness > 0]) if steepness.any() else 0.0
-    limit = max(WILD_OVER_RANGE * reach, WILD_OVER_MEDIAN * typical)
-    wild = steepness > min(limit, OVERFLOWING * reach)  # as from an adjoint that diverged
-    wrong, complaints = wrong_inputs(X, y, np.where(wild[:, None], np.nan, gradients)), []
-    if wild.any():
+    is_wild = _wild_runs(y, gradients)
+    is_wrong = wrong_inputs(X, y, np.where(is_wild[:, None], np.nan, gradients))
+    complaints = []
+    if is_wild.any():
         complaints.append(
-            f"The gradients of {output} at {wild.sum()} of the runs are far steeper than the "
+            f"The gradients of {output} at {is_wild.sum()} of the runs are far steeper than the "
             "values allow, so they get no weight. Check that their solver converged."
         )
-    if wrong.any():
-        names = ", ".join(inputs[j] for j in np.flatnonzero(wrong).tolist())
+    if is_wrong.any():
+        names = ", ".join(inputs[j] for j in np.flatnonzero(is_wrong).tolist())
         complaints.append(
             f"The gradients of {output} by {names} do not fit the differences between the runs' "
             "values, so they get no weight. Check their sign, their units and the inputs' order."
         )
-    return wild[:, None] | wrong, complaints
+    return is_wild[:, None] | is_wrong, complaints
+
+
+def _wild_runs(y: Array, gradients: Array) -> Array:
+    """Mark the runs whose gradients are as steep as those of an adjoint that diverged."""
+    steepness = np.nan_to_num(np.abs(gradients)).max(axis=1)
+    if not steepness.any():
+        return steepness > 0
+    value_range = np.ptp(y) or np.inf
+    typical = np.median(steepness[steepness > 0])
+    limit = max(WILD_OVER_RANGE * value_range, WILD_OVER_MEDIAN * typical)
+    return steepness > min(limit, OVERFLOWING * value_range)
 
 
 def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
     """Mark the columns of ``gradients`` that the values contradict. NaN is unknown.
 
-    ``X`` has a column for each of theirs, on a common scale.
+    ``X`` has a column for each of theirs, on a common scale. The rule is tried on the output and
+    on its warps, and the one that accounts best for the values decides.
     """
-    known = np.isfinite(gradients)
-    runs = np.flatnonzero(known.any(1))[:MOST_RUNS]
-    given, wrong = np.count_nonzero(known, axis=0) > 0, np.zeros(X.shape[1], dtype=bool)
+    is_known = np.isfinite(gradients)
+    runs = np.flatnonzero(is_known.any(axis=1))[:MOST_RUNS]
+    is_wrong = np.zeros(X.shape[1], dtype=bool)
     if len(runs) < FEWEST_RUNS or not np.ptp(y[runs]) > 0:
-        return wrong
-    X, y, gradients = X[runs], y[runs], gradients[runs]
-    forms = [Pairs(X, y, gradients, given)]
-    if (y > 0).all() or (y < 0).all():
-        forms.append(Pairs(X, np.log(np.abs(y)), gradients / y[:, None], given))
-    wrong[given] = min((form.verdict() for form in forms), key=lambda pair: pair[0])[1]
-    return wrong
-
-
-class Pairs:
-    """Near pairs of runs: the difference in their values, and each input's share by the rule."""
-
-    def __init__(self, X: Array, y: Array, gradients: Array, given: Array) -> None:
-        gradients = gradients[:, given]
-        gradients = np.where(np.isnan(gradients), np.nanmean(gradients, 0), gradients)
-        order = np.argsort(cdist(X, X), axis=1, kind="stable")[:, 1 : MOST_PARTNERS + 1]
-        pairs = np.column_stack([np.arange(len(X)).repeat(order.shape[1]), order.ravel()])
-        self.ends = first, second = np.unique(np.sort(pairs, axis=1), axis=0).T
-        steps, rises = X[second] - X[first], y[second] - y[first]
-        shares = (gradients[first] + gradients[second]) / 2 * steps[:, given]
-        # The rule errs where the gradient changes much on the way.
-        bends = np.linalg.norm((gradients[first] - gradients[second]) * steps[:, given], axis=1)
-        weights = 1 / (1 + bends / (np.median(bends) + 1e-3 * bends.mean() + 1e-300))
-        self.shares, self.rises = shares * weights[:, None], rises * weights
-        self.others = steps[:, ~given] * weights[:, None]  # these inputs get a slope each
-        slopes = (gradients[self.ends] * steps[:, given]).sum(2) * weights
-        self.are_smooth = slopes[0] @ slopes[1] > SMOOTH * np.vdot(slopes, slopes) / 2
-
-    def regress(self, groups: Array) -> "Factors":
-        """Find one factor for each group of inputs, which a column of ``groups`` marks."""
-        A, count = np.hstack([self.shares @ groups, self.others]), groups.shape[1]
-        norms = np.linalg.norm(A, axis=0) + 1e-300
-        A = A / norms
-        # Where the runs cannot tell the inputs apart, the factors stay at 1.
-        ones = np.append(norms[:count], np.zeros(self.others.shape[1]))
-        prior = ones.clip(max=np.linalg.norm(self.rises))
-        gram, target = A.T @ A + RIDGE * np.eye(len(norms)), A.T @ self.rises + RIDGE * prior
-        solution, without = np.linalg.solve(gram, target), []
-        for run in range(self.ends.max() + 1):  # the jackknife
-            own = (self.ends == run).any(0)
-            rest = gram - A[own].T @ A[own], target - A[own].T @ self.rises[own]
-            without.append(np.linalg.solve(*rest))
-        errors = np.std(without, axis=0) * np.sqrt(len(without) - 1)
-        misfit = np.sum((self.rises - A @ solution) ** 2) / (np.sum(self.rises**2) + 1e-300)
-        return Factors((solution / norms)[:count], (errors / norms)[:count], float(misfit))
-
-    def verdict(self) -> tuple[float, Array]:
-        """Return the misfit of the best account of the values, and the inputs that it blames."""
-        each = np.eye(self.shares.shape[1])
-        everything = np.ones(len(each), dtype=bool)
-        common, own = self.regress(everything[:, None]), self.regress(each)
-        suspects = own.outside(*TOLERATED, LIKELY) & own.outside(*TOLERATED, SURE).any()
-        apart = self.regress(np.column_stack([each[:, suspects], ~suspects]))
-        if apart.misfit < min(LEAST_GAIN * common.misfit, EXPLAINED):
-            is_general = (
-                suspects.sum() > max(2, len(each) / 4) or apart.outside(*TOLERATED, LIKELY)[-1]
-            )
-            return apart.misfit, everything if is_general else suspects
-        # Far runs of a rough function say little, and a jump adds to the rises.
-        is_telling = common.misfit < EXPLAINED or (common.values[0] < 1 and self.are_smooth)
-        is_telling |= np.linalg.norm(self.shares.sum(1)) > ABSURD * np.linalg.norm(self.rises)
-        limits = TOLERATED if is_telling else (0.0, ABSURD)
-        return common.misfit, everything & common.outside(*limits, LIKELY)
+        return is_wrong
+    is_given = np.count_nonzero(is_known, axis=0) > 0
+    X = X[runs]
+    y = y[runs]
+    gradients = gradients[runs]
+    verdicts = [Pairs(X, y, gradients, is_given).judge()]
+    for warp in propose_warps(y):
+        warped_gradients = gradients * warp.slope(y)[:, None]
+        verdicts.append(Pairs(X, warp(y), warped_gradients, is_given).judge())
+    _, is_wrong[is_given] = min(verdicts, key=lambda verdict: verdict[0])
+    return is_wrong
 
 
 class Factors(NamedTuple):
     values: Array
     errors: Array  # standard ones
-    misfit: float  # the share of the squared differences that is left
+    misfit: float  # the share of the squared rises that is left
 
-    def outside(self, least: float, most: float, n_errors: float) -> Array:
+    def are_outside(self, least: float, most: float, n_errors: float = N_ERRORS) -> Array:
         margins = n_errors * self.errors
         return (self.values + margins < least) | (self.values - margins > most)
+
+
+class Pairs:
+    """Near pairs of runs: the rise in their values, and each input's share of it by the rule."""
+
+    def __init__(self, X: Array, y: Array, gradients: Array, is_given: Array) -> None:
+        gradients = gradients[:, is_given]
+        gradients = np.where(np.isnan(gradients), np.nanmean(gradients, axis=0), gradients)
+        partners = np.argsort(cdist(X, X), axis=1, kind="stable")[:, 1 : MOST_PARTNERS + 1]
+        pairs = np.column_stack([np.arange(len(X)).repeat(partners.shape[1]), partners.ravel()])
+        self.ends = np.unique(np.sort(pairs, axis=1), axis=0).T  # (2, pairs)
+        first, second = self.ends
+        steps = X[second] - X[first]
+        at_first, at_second = gradients[self.ends] * steps[:, is_given]
+
+        # The rule errs where the gradient changes much on the way, so such pairs count for less.
+        bends = np.linalg.norm(at_first - at_second, axis=1)
+        weights = 1 / (1 + bends / (np.median(bends) + RIDGE * bends.mean() + TINY))
+        self.rises = (y[second] - y[first]) * weights
+        self.shares = (at_first + at_second) / 2 * weights[:, None]
+        # Inputs that have no gradients get a constant slope each.
+        self.other_steps = steps[:, ~is_given] * weights[:, None]
+        slopes = np.array([at_first.sum(axis=1), at_second.sum(axis=1)]) * weights
+        self.are_smooth = slopes[0] @ slopes[1] > SMOOTH * np.vdot(slopes, slopes) / 2
+
+    def regress(self, groups: Array) -> Factors:
+        """Find one factor for each group of inputs, which a column of ``groups`` marks."""
+        n_groups = groups.shape[1]
+        A = np.hstack([self.shares @ groups, self.other_steps])
+        norms = np.linalg.norm(A, axis=0) + TINY
+        A = A / norms
+        # Where the runs cannot tell the inputs apart, a ridge keeps the factors at 1.
+        factors_of_one = np.append(norms[:n_groups], np.zeros(self.other_steps.shape[1]))
+        prior = factors_of_one.clip(max=np.linalg.norm(self.rises))
+        gram = A.T @ A + RIDGE * np.eye(len(norms))
+        target = A.T @ self.rises + RIDGE * prior
+        solution = np.linalg.solve(gram, target)
+
+        # Pairs share runs, so the standard errors come from leaving out each run: the jackknife.
+        without = []
+        for run in range(self.ends.max() + 1):
+            own = (self.ends == run).any(axis=0)
+            rest = gram - A[own].T @ A[own], target - A[own].T @ self.rises[own]
+            without.append(np.linalg.solve(*rest))
+        errors = np.std(without, axis=0) * np.sqrt(len(without) - 1)
+        misfit = np.sum((self.rises - A @ solution) ** 2) / (np.sum(self.rises**2) + TINY)
+        return Factors((solution / norms)[:n_groups], (errors / norms)[:n_groups], float(misfit))
+
+    def judge(self) -> tuple[float, Array]:
+        """Return the misfit of the best account of the values, and the inputs that it blames."""
+        each = np.eye(self.shares.shape[1])
+        everything = np.ones(len(each), dtype=bool)
+        common = self.regress(everything[:, None])
+
+        # Single inputs are blamed if factors of their own halve the misfit.
+        own = self.regress(each)
+        is_any_sure = own.are_outside(*TOLERATED, N_ERRORS + 1).any()
+        suspects = own.are_outside(*TOLERATED) & is_any_sure
+        apart = self.regress(np.column_stack([each[:, suspects], ~suspects]))
+        if apart.misfit < min(common.misfit / 2, EXPLAINED):
+            are_many = suspects.sum() > max(2, len(each) / 4)
+            is_rest_wrong = apart.are_outside(*TOLERATED)[-1]
+            if are_many or is_rest_wrong:
+                return apart.misfit, everything
+            return apart.misfit, suspects
+
+        # Far runs of a rough function say little, and a jump adds to the rises.
+        is_smoothly_too_steep = common.values[0] < 1 and self.are_smooth
+        is_absurd = np.linalg.norm(self.shares.sum(axis=1)) > ABSURD * np.linalg.norm(self.rises)
+        if common.misfit < EXPLAINED or is_smoothly_too_steep or is_absurd:
+            return common.misfit, everything & common.are_outside(*TOLERATED)
+        return common.misfit, everything & common.are_outside(0.0, ABSURD)

@@ -1,81 +1,91 @@
-"""A radial kernel between values and derivatives. The values' rows come first, in every matrix."""
+"""A radial kernel among values and directional derivatives (Hermite data).
 
-from dataclasses import dataclass
-from functools import cached_property
+Write k, k₁, k₂ and k₃ for the profile and its derivatives by minus half the squared distance. A
+derivative at u along the direction t has the *lead* t · (u - v) over a point v. Then
+
+    cov(derivative, value at v) = -k₁ lead,
+    cov(derivative, derivative at v along s) = k₁ t · s + k₂ lead · lead',
+
+where lead' is that of the second derivative over u. See section 9.4 of Rasmussen and Williams.
+"""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .._core.typing import Array
-from ..surrogate import declines
-from ._derivatives import Derivatives
+from ..surrogate import PROFILES, squared_distances
+from ._grams import Gram
+from ._hyperparameters import Parameters
+from ._observations import Points
 
 
-def noise_shapes(seen: Derivatives) -> Array:
-    """Return how the derivatives' noise may vary: not at all, or with their size along each axis.
+def _leads(seen: Points, V: Array) -> Array:
+    """Return each derivative's lead over each row of ``V``. Centring saves digits."""
+    assert seen.directions is not None
+    center = seen.values.mean(axis=0)
+    own = np.einsum("ij,ij->i", seen.directions, seen.values[seen.rows] - center)
+    return own[:, None] - seen.directions @ (V - center).T
 
-    Noise in proportion to each one's own size would be the likeliest account of any derivatives.
-    """
-    return np.array([np.ones(len(seen)), seen.mean_squares()])
+
+def values_with_observations(V: Array, seen: Points, profile: str) -> Array:
+    """Return the covariance of the value at each row of ``V`` with each observation."""
+    k, k1 = PROFILES[profile].differentiate(squared_distances(seen.values, V), 1)
+    return np.vstack([k, -k1[seen.rows] * _leads(seen, V)]).T
 
 
-@dataclass(frozen=True)
-class HermiteKernel:
-    """Correlates the values at ``U`` and the derivatives ``seen`` there, at unit length scales."""
+class HermiteGram(Gram):
+    def __init__(self, seen: Points, profile: str) -> None:
+        assert seen.directions is not None
+        self.seen = seen
+        rows = seen.rows
+        n = len(seen.values)
+        squared = squared_distances(seen.values, seen.values)
+        k, self.k1, self.k2, self.k3 = PROFILES[profile].differentiate(squared, 3)  # (n, n)
+        self.leads = _leads(seen, seen.values)  # (m, n)
+        self.other_leads = np.ascontiguousarray(self.leads.T)[rows]  # (m, m): lead'
+        # The copy avoids BLAS's symmetric product, which is slower at these sizes.
+        self.overlaps = seen.directions @ seen.directions.copy().T  # (m, m): t · s
 
-    U: Array
-    seen: Derivatives
-    profile: str
+        self.matrix = np.empty((n + len(rows), n + len(rows)))
+        self.matrix[:n, :n] = k
+        self.matrix[n:, :n] = -self.k1[rows] * self.leads
+        self.matrix[:n, n:] = self.matrix[n:, :n].T
+        np.multiply(self._by_derivative(self.k1[rows]), self.overlaps, out=self.matrix[n:, n:])
+        curvature = self._by_derivative(self.k2[rows] * self.leads)
+        curvature *= self.other_leads
+        self.matrix[n:, n:] += curvature
 
-    def _leads(self, V: Array) -> Array:
-        """How far each derivative's point lies beyond each of ``V``, along its direction."""
-        T, center = self.seen.directions, self.U.mean(0)
-        own = np.einsum("ij,ij->i", T, self.U[self.seen.rows] - center)
-        return own[:, None] - T @ (V - center).T
-
-    def _spread(self, by_run: Array) -> Array:
+    def _by_derivative(self, by_run: Array) -> Array:
         """Turn a column a run into a column a derivative."""
-        return by_run.repeat(np.bincount(self.seen.rows, minlength=len(self.U)), axis=1)
+        counts = np.bincount(self.seen.rows, minlength=len(self.seen.values))
+        return by_run.repeat(counts, axis=1)
 
-    def with_values_at(self, V: Array) -> Array:
-        """Return a row for each of these points, with a column an observation."""
-        K, first, _ = declines(self.U, V, self.profile)
-        return np.vstack([K, -first[self.seen.rows] * self._leads(V)]).T
+    def backward(self, sensitivity: Array, gradient: Parameters) -> Points:
+        """The points act through the distances, the leads and the overlaps t · s."""
+        assert self.seen.directions is not None
+        U = self.seen.values - self.seen.values.mean(axis=0)
+        T = self.seen.directions
+        rows = self.seen.rows
+        n = len(U)
+        of_values = sensitivity[:n, :n]
+        of_mixed = sensitivity[n:, :n]
+        of_derivatives = sensitivity[n:, n:]
 
-    @cached_property
-    def _parts(self) -> tuple[tuple[Array, ...], Array, Array, Array]:
-        leads, T = self._leads(self.U), self.seen.directions
-        opposite = np.ascontiguousarray(leads.T)[self.seen.rows]
-        return declines(self.U, self.U, self.profile), leads, opposite, T @ (T + 0).T
+        # Multiplying by this adds up the columns that belong to each run.
+        runs = np.eye(n)[rows]
+        with_leads = (of_derivatives * self.other_leads) @ runs
+        with_overlaps = (of_derivatives * self.overlaps) @ runs
 
-    def matrix(self) -> Array:
-        (K, first, second), leads, opposite, overlaps = self._parts
-        n, rows = len(K), self.seen.rows
-        whole = np.empty((n + len(rows), n + len(rows)))
-        whole[:n, :n], whole[n:, :n] = K, -first[rows] * leads
-        whole[:n, n:] = whole[n:, :n].T
-        np.multiply(self._spread(first[rows]), overlaps, out=whole[n:, n:])
-        bent = self._spread(second[rows] * leads)
-        bent *= opposite
-        whole[n:, n:] += bent
-        return whole
+        by_distance = self.k2[rows] * (with_overlaps / 2 - of_mixed * self.leads)
+        by_distance += self.k3[rows] * with_leads * self.leads / 2
+        by_distance = runs.T @ by_distance
+        by_distance = by_distance + by_distance.T + self.k1 * of_values
+        by_U = by_distance @ U - by_distance.sum(axis=1)[:, None] * U
 
-    def by_points(self, sensitivity: Array) -> tuple[Array, Array]:
-        """Differentiate half the sum of ``sensitivity * matrix()``, by points and by directions."""
-        (_, first, second), leads, opposite, overlaps = self._parts
-        third = second
-        if self.profile == "matern":  # infinite at no gap, but multiplied by the gap cubed
-            gaps = cdist(self.U, self.U)
-            third = second * 5**0.5 / np.where(gaps > 0, gaps, np.inf)
-        U, T, rows, n = self.U - self.U.mean(0), self.seen.directions, self.seen.rows, len(self.U)
-        values, mixed, slopes = sensitivity[:n, :n], sensitivity[n:, :n], sensitivity[n:, n:]
-        owners = np.eye(n)[rows]
-        crossed, aligned = (slopes * opposite) @ owners, (slopes * overlaps) @ owners
-        by_lead = second[rows] * crossed - first[rows] * mixed
-        by_gap = second[rows] * (aligned / 2 - mixed * leads) + third[rows] * crossed * leads / 2
-        by_gap = owners.T @ by_gap
-        by_gap = by_gap + by_gap.T + first * values
-        totals = by_lead.sum(1, keepdims=True)
-        by_U = by_gap @ U - by_gap.sum(1)[:, None] * U + owners.T @ (totals * T) - by_lead.T @ T
-        by_T = totals * U[rows] - by_lead @ U + (slopes * self._spread(first[rows])) @ T
-        return by_U, by_T
+        by_lead = self.k2[rows] * with_leads - self.k1[rows] * of_mixed
+        totals = by_lead.sum(axis=1, keepdims=True)
+        by_U += runs.T @ (totals * T) - by_lead.T @ T
+        by_T = totals * U[rows] - by_lead @ U
+
+        by_overlap = of_derivatives * self._by_derivative(self.k1[rows])
+        by_T += by_overlap @ T
+        return Points(by_U, by_T, rows)

@@ -1,90 +1,97 @@
-"""Kernels, with the derivatives that tuning them needs."""
+"""The covariance of two embedded points."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import expit
 
+from .._core.norms import squared_norms
 from .._core.typing import Array
-from ..surrogate import Map, correlation
-
-# The rows of a parameter table, which has a column an input.
-LOG_LENGTH, WARP_CENTER, LOG_SHARPNESS, LOGIT_SHARE = range(4)
-
-
-def table_of(theta: Array) -> Array:
-    """A `Kernel`'s ``theta`` is its flattened parameter table, and then the log nugget."""
-    return theta[:-1].reshape(4, -1)
-
-
-def radial(U: Array, profile: str) -> tuple[Array, Array]:
-    """Return the correlations K among points, at unit length scales, and their slope S.
-
-    The slope is such that dK[i, k] / dU[i] = S[i, k] (U[k] - U[i]).
-    """
-    if profile == "gaussian":
-        K = correlation(U, U, profile)
-        return K, K
-    r = np.minimum(cdist(U, U) * 5**0.5, 100)
-    decay = np.exp(-r)
-    slope = (1 + r) * decay
-    K = np.square(r, out=r)  # in place from here on, as tuning spends much of its time here
-    K *= decay
-    K /= 3
-    K += slope
-    slope *= 5 / 3
-    return K, slope
+from ..surrogate import (
+    Chain,
+    HermiteExpansion,
+    Join,
+    KernelExpansion,
+    Layer,
+    Map,
+    Piece,
+    Sum,
+    correlation,
+)
+from ._grams import Gram, ProductGram, RadialGram, TrendGram
+from ._hermite import HermiteGram, values_with_observations
+from ._observations import Points
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """A correlation function with a length scale for each input.
+    """k((u, t), (u', t')) = κ(u, u') + t · t'.
 
-    ``profile`` is ``"gaussian"`` or ``"matern"`` (5/2). A ``product`` kernel multiplies
-    one factor (1 - a) + a k an input, so small shares a make it nearly additive; it is Gaussian.
-    A ``warped`` one first maps each input through asinh(s (x - c)), which can act as a logarithm,
-    tame heavy tails, or add resolution near c.
+    An embedded point is the coordinates u, followed by ``n_trend_terms`` terms t of a trend, whose
+    coefficients are standard normal. κ is the ``profile``, ``"gaussian"`` or ``"matern"``, at the
+    distance |u - u'|. With ``shares`` a, κ is instead the product over the coordinates of
+    1 - a + a · profile, so that small shares make the function nearly additive.
     """
 
     profile: str
-    product: bool
-    warped: bool
+    n_trend_terms: int = 0
+    shares: Array | None = None
 
-    def _warp(self, table: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the centre, sharpness, scale and offset that keep -1 and 1 in place."""
-        center, sharpness = table[WARP_CENTER], np.exp(table[LOG_SHARPNESS])
-        low, high = (np.arcsinh(sharpness * (edge - center)) for edge in (-1.0, 1.0))
-        unit = np.exp(-table[LOG_LENGTH]) / (high - low)
-        return center, sharpness, 2 * unit, -(high + low) * unit
+    def split(self, points: Points) -> tuple[Points, Points]:
+        """Return the coordinates u and the trend's terms t."""
+        n_coordinates = points.values.shape[1] - self.n_trend_terms
+        return points.columns(slice(n_coordinates)), points.columns(slice(n_coordinates, None))
 
-    def embed(self, X: Array, table: Array) -> Array:
-        if not self.warped:
-            return X * np.exp(-table[LOG_LENGTH])
-        center, sharpness, scale, offset = self._warp(table)
-        return np.arcsinh((X - center) * sharpness) * scale + offset
+    def between(self, new: Array, seen: Points) -> Array:
+        """Return the covariance of the values at ``new`` points with each observation."""
+        new_u, new_t = self.split(Points(new))
+        seen_u, seen_t = self.split(seen)
+        if seen.directions is None:
+            covariance = correlation(new_u.values, seen_u.values, self.profile, self.shares)
+        else:
+            covariance = values_with_observations(new_u.values, seen_u, self.profile)
+        if self.n_trend_terms:
+            covariance += new_t.values @ seen_t.stacked().T
+        return covariance
 
-    def embedding(self, table: Array) -> Map:
-        """Describe `embed` as a piece."""
-        if not self.warped:
-            return Map(factor=np.exp(-table[LOG_LENGTH]))
-        center, sharpness, scale, offset = self._warp(table)
-        return Map("asinh", center=center, factor=sharpness, scale=scale, offset=offset)
+    def among(self, new: Array) -> Array:
+        return self.between(new, Points(new))
 
-    def shares(self, table: Array) -> Array | None:
-        return expit(table[LOGIT_SHARE]) if self.product else None
+    def diagonal(self, new: Array) -> Array | float:
+        if not self.n_trend_terms:
+            return 1.0
+        return 1 + squared_norms(new[:, -self.n_trend_terms :])
 
-    def __call__(self, U: Array, table: Array) -> Array:
-        """Correlate embedded points among themselves."""
-        return correlation(U, U, self.profile, self.shares(table))
+    def gram(self, seen: Points) -> Gram:
+        """Return the covariance of the observations, in a form that can be differentiated."""
+        u, t = self.split(seen)
+        gram: Gram
+        if u.directions is not None:
+            gram = HermiteGram(u, self.profile)
+        elif self.shares is not None:
+            gram = ProductGram(u.values, self.profile, self.shares)
+        else:
+            gram = RadialGram(u.values, self.profile)
+        if self.n_trend_terms:
+            return TrendGram(gram, t)
+        return gram
 
-    def factor_slopes(self, U: Array, table: Array, K: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield, for each input of a product, its slope as in `radial`, and dK / d logit(share)."""
-        for u, share in zip(U.T, expit(table[LOGIT_SHARE]).tolist(), strict=True):
-            factor = correlation(u[:, None], u[:, None], "gaussian")
-            factor *= share
-            slope = K * factor
-            factor += 1 - share + 1e-300
-            slope /= factor
-            yield slope, slope - share * K
+    def expansion(self, seen: Points, coefficients: Array) -> Piece:
+        """Describe ``between(new, seen) @ coefficients`` as a piece."""
+        u, t = self.split(seen)
+        stationary: Piece
+        if u.directions is None:
+            stationary = KernelExpansion(u.values, coefficients, self.profile, self.shares)
+        else:
+            stationary = Join([self._hermite_expansion(u, column) for column in coefficients.T])
+        if not self.n_trend_terms:
+            return stationary
+        trend = Layer(t.stacked().T @ coefficients, np.zeros(coefficients.shape[1]))
+        u_columns, t_columns = np.split(np.arange(seen.values.shape[1]), [u.values.shape[1]])
+        of_u = Chain([Map(columns=u_columns), stationary])
+        of_t = Chain([Map(columns=t_columns), trend])
+        return Sum([of_u, of_t], [1.0, 1.0])
+
+    def _hermite_expansion(self, u: Points, coefficients: Array) -> Piece:
+        of_values, of_derivatives = np.split(coefficients, [len(u.values)])
+        slopes = u.sum_by_run(of_derivatives[:, None] * u.directions)
+        return HermiteExpansion(u.values, slopes, of_values, self.profile)

@@ -1,183 +1,219 @@
-"""A light Gaussian process, for goals that refit every few runs and predict a million times."""
+"""A light model, for goals that refit every few runs and predict a million times.
 
+It is one process with a length scale for each coordinate, a constant and a linear trend, tuned
+from scratch by a few steps of L-BFGS.
+"""
+
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
-from .._core.linalg import cholesky, solve
-from .._core.rows import in_chunks
 from .._core.typing import Array
-from ..surrogate import correlation
-from ._kernels import radial
-from ._likelihood import Likelihood
-from ._posterior import CHUNK_ROWS, KernelPosterior
+from ..surrogate import PROFILES, Scaling
+from ._derivatives import Derivatives
+from ._embeddings import Constant, Scale, SideBySide
+from ._family import Family
+from ._hyperparameters import Hyperparameter, Prior
+from ._intervals import Intervals
+from ._kernels import Kernel
+from ._loss import Loss
+from ._observations import Observations, Points
+from ._process import GaussianProcess
+from ._quasi_newton import minimize_by_lbfgs
+from ._unit_derivatives import derivatives_along_coordinates
 
-PROFILES = ("matern", "gaussian")
-TUNING_ROWS = 160
-LENGTH_PRIOR_STD = 1.5  # of a length scale's logarithm
-LEAST_NUGGET = 1e-11
-LEAST_VARIANCE = 1e-15
-MOST_SLACK = 0.02  # any more, and calling every distant run noise can be the likeliest model
+Embed = Callable[[Array], Array]
+
+TUNING_RUNS = 160
+TUNING_DERIVATIVES = 240
+MOST_DERIVATIVES = 800
+N_EVALUATIONS = 30
+LOG_LENGTH_STD = 1.5
+LOG_LENGTH_BOUNDS = (math.log(0.02), math.log(300))
+LOG_TREND = Hyperparameter.logarithm(1e-2, least=1e-8, most=1e2)
+LOG_NUGGET = Hyperparameter.logarithm(1e-5, least=1e-11, most=3)
+# With any more slack, calling every distant run noise can be the likeliest model.
+LOG_SLACK = Hyperparameter.logarithm(1e-3, least=1e-8, most=0.02)
+LOG_RELATIVE_NOISE = Hyperparameter.logarithm(1e-3, least=1e-10, most=1e2)
+LOG_AMPLITUDE = Hyperparameter.logarithm(1.0, least=1e-4, most=1e4)
+# Sites are less exact than results, so a process of intervals has this nugget at least.
+NUGGET_OF_SITES = 1e-8
+# Derivatives are dropped if they make the leave-one-out error this many times larger.
+HARMFUL = 2
+
+
+def light_family(n_coordinates: int, profile: str, **further: Hyperparameter) -> Family:
+    log_length = Hyperparameter(
+        math.log(n_coordinates) / 2, LOG_LENGTH_STD, (n_coordinates,), LOG_LENGTH_BOUNDS
+    )
+    prior = Prior(
+        dict(
+            log_length=log_length,
+            log_trend=LOG_TREND,
+            log_nugget=LOG_NUGGET,
+            log_slack=LOG_SLACK,
+            **further,
+        )
+    )
+    coordinates = Scale(("log_length",), power=-1)
+    linear_trend = Scale(("log_trend",), power=1 / 2)
+    embedding = SideBySide(coordinates, Constant(), linear_trend)
+    return Family(embedding, Kernel(profile, n_trend_terms=1 + n_coordinates), prior)
 
 
 @dataclass
-class TrendKernel:
-    """A radial kernel, plus a constant and a linear trend.
-
-    ``theta`` holds the logarithms of the length scales, trend, nugget and slack's weight.
-    """
-
-    theta: Array
-    profile: str
-
-    def __call__(self, A: Array, B: Array) -> Array:
-        lengths, trend = np.exp(self.theta[:-3]), np.exp(self.theta[-3])
-        return correlation(A / lengths, B / lengths, self.profile) + 1 + (trend * A) @ B.T
-
-    def diagonal(self, A: Array) -> Array:
-        return 2 + np.exp(self.theta[-3]) * np.square(A).sum(1)
-
-    def noise(self, slack: Array) -> Array:
-        return np.exp(self.theta[-2]) + np.exp(self.theta[-1]) * slack
-
-
-def tuning_loss(
-    theta: Array,
-    profile: str,
-    U: Array,
-    slack: Array,
-    likelihood_of: Callable[[Array, Array], Likelihood | None],
-) -> tuple[float, Array]:
-    """Return the negative log posterior and its gradient, given the likelihood of K and noise."""
-    trend, nugget, weight = np.exp(theta[-3:])
-    scaled, linear = U / np.exp(theta[:-3]), trend * U @ U.T
-    K, slope = radial(scaled, profile)
-    if (likelihood := likelihood_of(K + 1 + linear, nugget + weight * slack)) is None:
-        return 1e6, -np.eye(len(theta))[-2]  # points towards a larger nugget
-    penalty, by_length = length_prior(theta[:-3])
-    by_length -= (likelihood.by_points(scaled, slope) * scaled).sum(0)
-    by_rest = [
-        likelihood.by_covariance(linear),
-        likelihood.by_noise(np.full(len(U), nugget)),
-        likelihood.by_noise(weight * slack),
-    ]
-    return likelihood.loss + penalty, np.append(by_length, by_rest)
-
-
-def length_prior(log_lengths: Array) -> tuple[float, Array]:
-    """Return the negative log prior and its gradient."""
-    oddness = (log_lengths - np.log(len(log_lengths)) / 2) / LENGTH_PRIOR_STD
-    return oddness @ oddness / 2, oddness / LENGTH_PRIOR_STD
-
-
-def start_and_bounds(n_features: int) -> tuple[Array, Array]:
-    """Return the ``theta`` that tuning starts from, and its bounds."""
-    bounds = [(0.02, 300)] * n_features + [(1e-8, 1e2), (LEAST_NUGGET, 3), (1e-8, MOST_SLACK)]
-    return np.log([n_features**0.5] * n_features + [1e-2, 1e-5, 1e-3]), np.log(bounds)
-
-
-def _tune(U: Array, Y: Array, slack: Array, profiles: Sequence[str]) -> tuple[TrendKernel, float]:
-    start, bounds = start_and_bounds(U.shape[1])
-    likelihood_of = partial(Likelihood.of, Y=Y, counts=np.full(Y.shape[1], 1 / Y.shape[1]))
-    options, fits = {"maxfun": 30, "ftol": 1e-4}, []
-    for profile in profiles:
-        given = profile, U, slack, likelihood_of
-        fit = optimize.minimize(tuning_loss, start, given, jac=True, bounds=bounds, options=options)
-        fits.append((TrendKernel(fit.x, profile), float(fit.fun)))
-    return min(fits, key=lambda pair: pair[1])
-
-
 class LightProcess:
-    """Columns of ``Y`` share one kernel, and each has its own amplitude.
+    """A fitted process, in the units of the outputs. As a `Posterior`, it has amplitude 1."""
 
-    ``embed`` gives coordinates of about unit spread. A row's ``slack`` scales extra noise, so that
-    runs far from the goal need only be fitted roughly. As a `Posterior`, it has amplitude 1.
-    """
+    coordinates: Embed
+    process: GaussianProcess  # of the standardised outputs
+    observations: Observations  # likewise
+    scaling: Scaling
+    amplitudes: Array  # by output
+    slack_weight: float
+    loss: float  # of one observation, in the units of the outputs
+    counts: Array  # of each run's observations: its value, and any derivatives
 
-    def __init__(
-        self,
-        embed: Callable[[Array], Array],
-        X: Array,
-        Y: Array,
-        slack: Array | None = None,
-        profiles: Sequence[str] = PROFILES,
-    ) -> None:
-        slack = np.zeros(len(X)) if slack is None else slack
-        self._standardise(embed, X, Y)
-        few = np.unique(np.linspace(0, len(X) - 1, TUNING_ROWS).round().astype(int))
-        self.kernel, loss = _tune(self.U[few], self.Y[few], slack[few], profiles)
-        self.loss = loss / len(few) + np.log(self.spread).mean()  # a row, in the units of Y
-        self.counts: Array = np.ones(len(X))  # of each run's rows: its value, and any derivatives
-        self._condition(self._among(self.U), self.Y, slack)
-        self._find_amplitudes()
+    @property
+    def profile(self) -> str:
+        return self.process.kernel.profile
 
-    def _standardise(self, embed: Callable[[Array], Array], X: Array, Y: Array) -> None:
-        self.embed, self.U, self.center = embed, embed(X), Y.mean(0)
-        self.spread = np.where(np.ptp(Y, axis=0) > 0, Y.std(0), np.maximum(abs(self.center), 1))
-        self.Y = (Y - self.center) / self.spread
+    @property
+    def noise(self) -> float:
+        return self.process.nugget
 
-    def _find_amplitudes(self) -> None:
-        # Equal results say nothing of the amplitude; they must not read as certainty.
-        self.amplitudes = np.where(self.Y.any(0), np.mean(self._white_Y**2, 0), 1) * self.spread**2
-
-    def _condition(
-        self, K: Array, targets: Array, slack: Array, known_noise: Array | float = 0.0
-    ) -> None:
-        while (factor := cholesky(K, self.kernel.noise(slack) + known_noise)) is None:
-            self.kernel.theta[-2] += 1
-        self.noise = float(np.exp(self.kernel.theta[-2]))
-        self._posterior = KernelPosterior(
-            self.embed, self._with_seen, self._among, self.kernel.diagonal, factor, self.noise
-        )
-        self._alpha, self._white_Y = solve(factor, targets), self._posterior.whitened(targets)
+    def noise_at(self, slack: Array) -> Array:
+        return self.noise + self.slack_weight * slack
 
     @property
     def leading(self) -> "LightProcess":
         """The process to choose a batch by, which a model of several processes also has."""
         return self
 
-    def _with_seen(self, U: Array) -> Array:
-        return self.kernel(U, self.U)
-
-    def _among(self, U: Array) -> Array:
-        return self.kernel(U, U)
-
-    def explained(self, U: Array) -> Array:
-        return self._posterior.explained(U)
-
-    def _moments(self, U: Array) -> Array:
-        explained = self.explained(U)
-        left = np.maximum(self._posterior.variance_left(U, explained), LEAST_VARIANCE)
-        return np.column_stack([explained @ self._white_Y, left])
+    def mean(self, X: Array) -> Array:
+        return self.scaling.undo(self.process.mean(self.coordinates(X)))
 
     def predict(self, X: Array) -> tuple[Array, Array]:
-        """Return each column's mean and variance, noise left out."""
-        moments = in_chunks(self._moments, self.embed(X), CHUNK_ROWS)
-        return self.center + self.spread * moments[:, :-1], moments[:, -1:] * self.amplitudes
-
-    def mean(self, X: Array) -> Array:
-        values = in_chunks(lambda U: self._with_seen(U) @ self._alpha, self.embed(X), CHUNK_ROWS)
-        return self.center + self.spread * values
-
-    def _leave_one_out(self) -> tuple[Array, Array]:
-        return self._posterior.leave_one_out(self.Y)
+        """Return each output's mean and variance, noise left out."""
+        mean, variance = self.process.predict(self.coordinates(X))
+        return self.scaling.undo(mean), variance * self.amplitudes
 
     def left_out(self) -> tuple[Array, Array]:
-        """Return each training row's mean and variance, noise included, had it been left out."""
-        residuals, variances = self._leave_one_out()
-        return self.center + self.spread * (self.Y - residuals), variances * self.amplitudes
-
-    def widen_to_fit(self, rows: Array) -> None:
-        """Raise the amplitudes until the error bars hold these rows' leave-one-out errors."""
-        residuals, variances = self._leave_one_out()
-        squared_scores = (residuals**2 / variances)[rows].mean(0)
-        self.amplitudes = np.maximum(self.amplitudes, squared_scores * self.spread**2)
+        """Return each run's mean and variance, noise included, had it been left out."""
+        residuals, variances = self.process.leave_one_out(self.observations)
+        return self.scaling.undo(self.observations.Y - residuals), variances * self.amplitudes
 
     def variance(self, X: Array) -> Array:
-        return in_chunks(self._moments, self.embed(X), CHUNK_ROWS)[:, -1]
+        return self.process.posterior.variance(self.coordinates(X))
 
     def covariance(self, X: Array) -> Array:
-        return self._posterior.covariance(X)
+        return self.process.posterior.covariance(self.coordinates(X))
+
+    def covariance_by_column(self, X: Array) -> Callable[[int], Array]:
+        """Return a function that gives one column of `covariance`, for too many rows to hold it."""
+        points = self.process.embedding(self.coordinates(X))
+        explained = self.process.posterior.explained(points)
+
+        def column(row: int) -> Array:
+            prior = self.process.kernel.between(points[[row]], Points(points))[0]
+            return prior - explained @ explained[row]
+
+        return column
+
+
+def light_process(
+    coordinates: Embed,
+    X: Array,
+    Y: Array,
+    slack: Array | None = None,
+    profiles: Sequence[str] = tuple(PROFILES),
+    dY: Array | None = None,
+) -> LightProcess:
+    """Fit the columns of ``Y`` with one kernel, of the likeliest among the ``profiles``.
+
+    ``coordinates`` should have about unit spread. A run's ``slack`` scales extra noise, so that
+    runs far from the goal need only be fitted roughly. ``dY`` (runs, outputs, inputs) has NaN
+    where a derivative is unknown.
+    """
+    if slack is None:
+        slack = np.zeros(len(X))
+    values = Observations(coordinates(X), Y, np.ones(len(X)), slack=slack)
+    plain = _fit(coordinates, values, profiles)
+    derivatives: Derivatives | None = None
+    if dY is not None:
+        derivatives = derivatives_along_coordinates(coordinates, X, Y, dY)
+    if not derivatives:
+        return plain
+
+    # Derivatives outnumber the values, so the likelihood would side with wrong ones.
+    helped = _fit(coordinates, replace(values, derivatives=derivatives), profiles)
+    if _left_out_error(helped, Y) > HARMFUL * _left_out_error(plain, Y):
+        return plain
+    return helped
+
+
+def _left_out_error(model: LightProcess, Y: Array) -> float:
+    means, _ = model.left_out()
+    return float(np.mean(abs(means - Y) / model.scaling.spread))
+
+
+def _fit(coordinates: Embed, observations: Observations, profiles: Sequence[str]) -> LightProcess:
+    Y = observations.Y
+    is_varying = np.ptp(Y, axis=0) > 0
+    scaling = Scaling(Y.mean(0), np.where(is_varying, Y.std(0), np.maximum(abs(Y[0]), 1)))
+    standard = observations.scaled_by(scaling)
+
+    further = {}
+    if observations.derivatives:
+        further["log_relative_noise"] = LOG_RELATIVE_NOISE
+    few = standard.thinned(TUNING_RUNS, TUNING_DERIVATIVES)
+    fits = []
+    for profile in profiles:
+        family = light_family(standard.X.shape[1], profile, **further)
+        theta, loss = minimize_by_lbfgs(Loss(family, few), family.prior.mean, N_EVALUATIONS)
+        fits.append((loss, theta, family))
+    loss, theta, family = min(fits, key=lambda fit: fit[0])
+
+    used = standard.thinned(len(Y), MOST_DERIVATIVES)
+    process = family.condition(theta, used, np.zeros(Y.shape[1]))
+    likeliest = np.mean(process.posterior.whiten(used.targets.T.copy()) ** 2, axis=1)
+    return LightProcess(
+        coordinates,
+        process,
+        used,
+        scaling,
+        # Equal results say nothing of the amplitude, and must not read as certainty.
+        amplitudes=np.where(is_varying, likeliest, 1) * scaling.spread**2,
+        slack_weight=math.exp(family.prior.unpack(theta)["log_slack"]),
+        loss=loss / len(few.targets) + np.log(scaling.spread).mean(),
+        counts=np.bincount(observations.points.runs),
+    )
+
+
+def interval_process(
+    coordinates: Embed, X: Array, low: Array, high: Array, slack: Array
+) -> LightProcess:
+    """Fit one output whose results lie from ``low`` to ``high``, which are equal if it is exact."""
+    U = coordinates(X)
+    middles = Intervals(U, low, high).middles
+    center = middles.mean()
+    spread = middles.std() or 1.0
+    intervals = Intervals(U, (low - center) / spread, (high - center) / spread, slack)
+
+    family = light_family(U.shape[1], "matern", log_amplitude=LOG_AMPLITUDE)
+    family = replace(family, least_nugget=NUGGET_OF_SITES)
+    theta, loss, settled = intervals.tune(family, family.prior.mean)
+    parameters = family.prior.unpack(theta)
+    return LightProcess(
+        coordinates,
+        family.condition(theta, settled.sites, np.zeros(1)),
+        settled.sites,
+        Scaling(np.array([center]), np.array([spread])),
+        amplitudes=np.array([math.exp(parameters["log_amplitude"]) * spread**2]),
+        slack_weight=math.exp(parameters["log_slack"]),
+        # Only an exact result has a density, which the units change.
+        loss=loss / len(X) + np.mean(low == high) * math.log(spread),
+        counts=np.ones(len(X)),
+    )

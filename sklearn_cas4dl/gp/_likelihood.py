@@ -1,4 +1,4 @@
-"""The marginal likelihood, which every kernel in the package is tuned by."""
+"""The marginal likelihood of columns that share a covariance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,62 +6,66 @@ from functools import cached_property
 import numpy as np
 
 from .._core.linalg import cholesky, inverse, solve
+from .._core.norms import TINY
 from .._core.typing import Array
 
 
 @dataclass
 class Likelihood:
-    """The likelihood of columns that share a covariance, each at its own likeliest amplitude.
+    """Each column y of N numbers is normal, with covariance a C and an amplitude a of its own.
 
-    ``loss`` is its negative logarithm, and the methods give that loss's derivatives.
+    Up to a constant, the negative log likelihood of a column is
+
+        (yᵀ C⁻¹ y / a + N log a + log det C) / 2 - N / 2,
+
+    which is least at a = yᵀ C⁻¹ y / N. ``loss`` adds these up, each times the column's count.
     """
 
     loss: float
-    factor: Array  # of the covariance, noise included
-    alpha: Array  # the covariance's inverse times the columns
-    amplitudes: Array
-    counts: Array  # how much each column counts
+    factor: Array  # (N, N): the Cholesky factor of C
+    alpha: Array  # (N, k): C⁻¹ y
+    amplitudes: Array  # (k,)
+    misfits: Array  # (k,): yᵀ C⁻¹ y / (N a), which is 1 at the likeliest amplitude
+    counts: Array  # (k,)
 
     @classmethod
-    def of(cls, K: Array, noise: Array, Y: Array, counts: Array) -> "Likelihood | None":
-        """Evaluate for ``K + diag(noise)``, or return None if that is not positive definite."""
-        if (factor := cholesky(K, noise)) is None:
+    def of(
+        cls, K: Array, noise: Array, Y: Array, counts: Array, amplitude: float | None = None
+    ) -> "Likelihood | None":
+        """Evaluate for C = K + diag(noise), or return None if that is not positive definite.
+
+        Unless an ``amplitude`` is given, each column has its likeliest one.
+        """
+        factor = cholesky(K, noise)
+        if factor is None:
             return None
         alpha = solve(factor, Y)
-        amplitudes = np.abs(np.einsum("ij,ij->j", alpha, Y)) / len(K) + 1e-300
-        misfit = len(K) / 2 * counts @ np.log(amplitudes)
+        likeliest = np.abs(np.vecdot(alpha.T, Y.T)) / len(K) + TINY
+        amplitudes = likeliest
+        if amplitude is not None:
+            amplitudes = np.full(len(likeliest), amplitude)
+        misfits = likeliest / amplitudes
+        fit = len(K) / 2 * counts @ (np.log(amplitudes) + misfits - 1)
         complexity = counts.sum() * np.log(factor.diagonal()).sum()
-        return cls(float(misfit + complexity), factor, alpha, amplitudes, counts)
+        return cls(float(fit + complexity), factor, alpha, amplitudes, misfits, counts)
 
     @cached_property
-    def _precision(self) -> Array:
+    def precision(self) -> Array:
         return inverse(self.factor)
 
     @cached_property
     def sensitivity(self) -> Array:
-        """Twice the derivative by each entry of the covariance."""
+        """Twice the loss's derivative by each entry of C: Σ count (C⁻¹ - alpha alphaᵀ / a)."""
         sensitivity = np.dot(self.alpha * (-self.counts / self.amplitudes), self.alpha.T)
-        sensitivity += self.counts.sum() * self._precision
+        sensitivity += self.counts.sum() * self.precision
         return sensitivity
 
-    def by_covariance(self, change: Array) -> float:
-        """Differentiate along this change of K."""
-        return float(np.vdot(self.sensitivity, change)) / 2
-
     def by_noise(self, change: Array) -> float:
-        """Differentiate along this change of the noise."""
+        """Differentiate the loss along this change of the noise."""
         return float(self.sensitivity.diagonal() @ change) / 2
 
-    def by_points(self, U: Array, slope: Array) -> Array:
-        """Differentiate by the points that K correlates, given its slope as `radial` has it."""
-        weighted = slope * self.sensitivity
-        return weighted @ U - weighted.sum(1)[:, None] * U
+    def by_log_amplitude(self) -> float:
+        return float(len(self.factor) / 2 * self.counts @ (1 - self.misfits))
 
-    def curvature(self, images: Array) -> Array:
-        """Approximate a single column's Hessian by the average information.
-
-        ``images`` has a column for each parameter: the covariance's derivative times ``alpha``.
-        """
-        amplitude, overlap = self.amplitudes[0], self.alpha[:, 0] @ images
-        through_amplitude = np.outer(overlap, overlap) / (len(images) * amplitude)
-        return (images.T @ (self._precision @ images) - through_amplitude) / (2 * amplitude)
+    def by_targets(self) -> Array:
+        return self.alpha * (self.counts / self.amplitudes)

@@ -1,99 +1,117 @@
-"""A Gaussian process whose kernel is settled."""
+"""A Gaussian process whose hyperparameters are settled, conditioned on observations."""
 
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.caching import Caching
 from .._core.linalg import solve, sure_cholesky
+from .._core.norms import TINY
+from .._core.rows import in_chunks
 from .._core.typing import Array
-from ..surrogate import Chain, KernelExpansion, Map, Piece, Scaling, correlation
-from ._kernels import Kernel, table_of
-from ._posterior import KernelPosterior
-
-MOST_ROWS = 4096  # keeps its matrices under a gigabyte
-
-
-class Observations(NamedTuple):
-    """What a process is tuned and conditioned on. A row's noise is the nugget over its weight."""
-
-    X: Array
-    Y: Array
-    weights: Array
-
-    def for_tuning(self, most_rows: int) -> "Observations":
-        """Standardise the outputs, and keep as many rows as tuning can afford."""
-        rows = _thinned(len(self.X), most_rows)
-        scaled = Scaling.of(self.Y, self.weights).apply(self.Y)
-        return Observations(self.X[rows], scaled[rows], self.weights[rows])
-
-
-class Trained(NamedTuple):
-    model: Any
-    residuals: Array  # of each training row, had it been left out; may be approximate
-    variances: Array  # that the model claims for those, up to a factor
-
-
-def _thinned(n_rows: int, most: int) -> Array:
-    return np.sort(np.random.default_rng(0).permutation(n_rows)[:most])
+from ..surrogate import Chain, Map, Piece
+from ._kernels import Kernel
+from ._observations import Observations, Points
+from ._posterior import CHUNK_ROWS, KernelPosterior
 
 
 @dataclass(frozen=True)
 class GaussianProcess(Caching):
-    """Has amplitude 1, and unit length scales once points have gone through ``embedding``."""
+    """The posterior of f ~ GP(center, k(e(x), e(x'))), for an embedding e and a kernel k.
 
+    Let K be the covariance of the N observations, and k(x) their covariance with f(x). Then
+
+        mean(x) = center + k(x)ᵀ coefficients,   coefficients = (K + diag(noise))⁻¹ (y - center),
+        variance(x) = k(x, x) - k(x)ᵀ (K + diag(noise))⁻¹ k(x).
+
+    That is algorithm 2.1 of Rasmussen and Williams. Variances are those of amplitude 1: whoever
+    uses the process multiplies them by the size that its errors bear out.
+    """
+
+    kernel: Kernel
     embedding: Piece
-    expansion: KernelExpansion
-    center: Array
-    nugget: float
-    weights: Array  # of the rows at the expansion's centres
+    seen: Points  # already embedded
+    noise: Array  # (N,)
+    nugget: float  # the noise of a new run
+    center: Array  # (k,)
+    coefficients: Array  # (N, k)
 
     @classmethod
-    def of_kernel(cls, seen: Observations, kernel: Kernel, theta: Array) -> Trained:
-        """Condition on the observations, with the parameters that `tune` found."""
-        table, nugget = table_of(theta), math.exp(theta[-1])
-        embedding, shares = kernel.embedding(table), kernel.shares(table)
-        return cls.of_embedding(seen, embedding, nugget, kernel.profile, shares)
-
-    @classmethod
-    def of_embedding(
+    def condition(
         cls,
-        seen: Observations,
+        kernel: Kernel,
         embedding: Piece,
+        observations: Observations,
+        noise: Array,
         nugget: float,
-        profile: str,
-        shares: Array | None = None,
-    ) -> Trained:
-        """Condition on the observations, with a kernel of any features of the points."""
-        X, Y, weights = seen
-        used, center = _thinned(len(X), MOST_ROWS), Y[0] + np.average(Y - Y[0], 0, weights)
-        centers, Y = embedding(X[used]), Y - center
-        blank = KernelExpansion(centers, np.empty((len(used), 0)), profile, shares)
-        posterior = cls(embedding, blank, center, nugget, weights[used]).posterior
-        expansion = replace(blank, coefficients=solve(posterior.factor, Y[used]))
-        residuals, variances = np.empty_like(Y), np.empty((len(Y), 1))
-        residuals[used], variances[used] = posterior.leave_one_out(Y[used])
-        if len(unused := np.setdiff1d(np.arange(len(X)), used)):
-            residuals[unused] = Y[unused] - expansion(embedding(X[unused]))
-            variances[unused, 0] = posterior.variance(X[unused]) + nugget / weights[unused]
-        process = cls(embedding, expansion, center, nugget, weights[used])
-        return Trained(process, residuals, variances)
+        center: Array,
+    ) -> "GaussianProcess":
+        seen = observations.points.through(embedding)
+        unsolved = cls(kernel, embedding, seen, noise, nugget, center, np.empty((len(noise), 0)))
+        coefficients = solve(unsolved.posterior.factor, unsolved.centered(observations))
+        process = replace(unsolved, coefficients=coefficients)
+        # The factorisation does not depend on the coefficients, so it is kept.
+        vars(process)["posterior"] = unsolved.posterior
+        return process
+
+    def centered(self, observations: Observations) -> Array:
+        return replace(observations, Y=observations.Y - self.center).targets
 
     @cached_property
     def piece(self) -> Piece:
-        return Chain([self.embedding, self.expansion, Map(offset=self.center)])
+        """The mean."""
+        expansion = self.kernel.expansion(self.seen, self.coefficients)
+        return Chain([self.embedding, expansion, Map(offset=self.center)])
 
     @cached_property
     def posterior(self) -> KernelPosterior:
-        kernel = self.expansion
+        factor = sure_cholesky(self.kernel.gram(self.seen).matrix, self.noise)
+        with_seen = partial(self.kernel.between, seen=self.seen)
         return KernelPosterior(
-            self.embedding,
-            kernel.basis,
-            lambda U: correlation(U, U, kernel.profile, kernel.shares),
-            lambda U: 1.0,
-            sure_cholesky(kernel.basis(kernel.centers), self.nugget / self.weights),
-            self.nugget,
+            self.embedding, with_seen, self.kernel.among, self.kernel.diagonal, factor, self.nugget
         )
+
+    def predict(self, X: Array) -> tuple[Array, Array]:
+        """Return the mean (n, k) and its variance (n, 1), for one evaluation of the kernel."""
+
+        def both(points: Array) -> Array:
+            with_seen = self.kernel.between(points, self.seen)
+            mean = self.center + with_seen @ self.coefficients
+            explained = self.posterior.whiten(with_seen)
+            return np.column_stack([mean, self.posterior.variance_left(points, explained)])
+
+        moments = in_chunks(both, self.embedding(X), CHUNK_ROWS)
+        return moments[:, :-1], moments[:, -1:]
+
+    def mean(self, X: Array) -> Array:
+        """Do as `piece` does, but share the kernel among outputs that have derivatives."""
+
+        def deviation(points: Array) -> Array:
+            return self.kernel.between(points, self.seen) @ self.coefficients
+
+        return self.center + in_chunks(deviation, self.embedding(X), CHUNK_ROWS)
+
+    def leave_one_out(self, observations: Observations) -> tuple[Array, Array]:
+        """Return each run's residuals (n, k) and their variance (n, 1), had it been left out.
+
+        A run's derivatives are left out with it.
+        """
+        targets = self.centered(observations)
+        if self.seen.directions is None:
+            return self.posterior.leave_one_out(targets)
+        return self.posterior.leave_runs_out(targets, self.seen.runs, len(self.seen.values))
+
+
+class Trained(NamedTuple):
+    """A fitted model, and how it would have done on each training row had that been left out."""
+
+    model: Any
+    residuals: Array  # (n, k); they may be approximate
+    variances: Array  # (n, 1) or (n, k): what the model claims for those, up to a factor
+
+    @property
+    def mean_squared_score(self) -> float:
+        """The factor that makes the variances as large as the squared residuals."""
+        return float(np.mean(self.residuals**2 / (self.variances + TINY)))

@@ -74,11 +74,6 @@ def forgotten_points(journal: Journal) -> Array:
     return journal.points(b"".join(x for (x,) in rows))
 
 
-def rename_goal(journal: Journal, plan: Plan, old: str | None, new: str | None) -> None:
-    update = "UPDATE batches SET goal = ? WHERE study = ? AND goal = ?"
-    journal.execute(update, new, plan.name, old)
-
-
 def write_plan(journal: Journal, plan: Plan, batches: list[Choice]) -> None:
     """Enter the study if it is new, and those of ``batches`` that it does not have.
 

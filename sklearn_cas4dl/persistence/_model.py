@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ..learning import Learner, freeze
+from ..learning import Dataset, Learner, freeze
+from ..migrations.format_1_models import read_format_1
+from ..migrations.retired_records import RETIRED_RECORDS
 from ..storage import (
     ARRAYS,
     Archive,
@@ -21,8 +23,7 @@ from ..storage import (
 )
 from ..surrogate import SURROGATE_DOCUMENT, NoSurrogate, Surrogate, read_surrogate
 from ..tables import Columns
-from ._format1 import read_format_1
-from ._records import last_step, runs_of, training_points
+from ._records import all_records, last_step, runs_of, training_points
 from ._sharing import Sharing
 
 RUNS, STATE = "runs.json", "state.json"
@@ -99,7 +100,20 @@ def load(
     with open_archive(path) as archive:
         if archive.version == 1:
             return read_format_1(archive, trusted)
-        return _read_model(archive, Sharing(path).records(), trusted, baseline)
+        return _read_model(archive, [*Sharing(path).records(), *RETIRED_RECORDS], trusted, baseline)
+
+
+def load_runs(path: str | os.PathLike[str]) -> Dataset | None:
+    """Read a saved study's runs alone, or return None if the file holds no study."""
+    with open_archive(path) as archive:
+        if archive.version == 1:
+            return runs_of(read_format_1(archive, ()))
+        decoder = Decoder(archive.read(ARRAYS), all_records())
+        read_surrogate(archive, decoder)  # The runs may refer to its columns.
+        runs = decoder.decode(archive.document(RUNS))
+    if not isinstance(runs, Dataset):
+        return None
+    return runs
 
 
 def freeze_format_1(archive: Archive) -> Surrogate | NoSurrogate:
@@ -138,11 +152,18 @@ def describe(model: Any) -> tuple[Surrogate | NoSurrogate, Array | None]:
 def check_agreement(model: Any, stored: Surrogate | NoSurrogate, probes: Array) -> None:
     if isinstance(stored, NoSurrogate):
         return
-    rebuilt, _ = _frozen(model)
-    if (rebuilt.columns, rebuilt.outputs) != (stored.columns, stored.outputs):
-        raise ValueError("its training state and its surrogate have other inputs or outputs")
+    try:
+        rebuilt, _ = _frozen(model)
+    except TypeError:
+        # Files of 0.3 may hold the frozen form of a transformer that is not known by name.
+        found = np.reshape(model.predict(stored.columns.decode(probes)), (len(probes), -1))
+    else:
+        if (rebuilt.columns, rebuilt.outputs) != (stored.columns, stored.outputs):
+            raise ValueError("its training state and its surrogate have other inputs or outputs")
+        with np.errstate(all="ignore"):
+            found = rebuilt.piece(probes)
     with np.errstate(all="ignore"):
-        expected, found = stored.piece(probes), rebuilt.piece(probes)
+        expected = stored.piece(probes)
         allowed = TOLERANCE * np.nan_to_num(np.abs(expected)).max(0)
         if not np.isclose(found, expected, 0, allowed, equal_nan=True).all():
             raise ValueError("its training state does not predict what its surrogate does")

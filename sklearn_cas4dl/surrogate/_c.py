@@ -13,11 +13,12 @@ from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
-from ._kernel import MOST_DECAY, RATES, KernelExpansion
+from ._kernel import KernelExpansion
 from ._layer import Layer
 from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial
+from ._profiles import MOST_DECAY, PROFILES
 from ._resample import Resample
 from ._shift import CUBIC, N_NEIGHBOURS, Shift
 
@@ -71,7 +72,7 @@ MAP_STEPS = {
     "scale": "z *= {0};",
     "offset": "z += {0};",
 }
-PROFILES = {
+C_PROFILES = {
     "gaussian": "exp(-r)",
     "matern": "(1 + r + r * r / 3) * exp(-r)",
 }
@@ -237,7 +238,7 @@ def _map(piece: Map, program: Program, a: int, b: int) -> list[str]:
 
 def _kernel(piece: KernelExpansion, program: Program, a: int, b: int) -> list[str]:
     gap = f"const double gap = x[j] - {program.array(piece.centers)}[i * {a} + j];"
-    rate, profile = RATES[piece.profile], PROFILES[piece.profile]
+    rate, profile = PROFILES[piece.profile].rate, C_PROFILES[piece.profile]
     limit = f"if (r > {MOST_DECAY}) r = {MOST_DECAY};"
     is_gaussian = piece.profile == "gaussian"
     if piece.shares is None:
@@ -259,13 +260,13 @@ def _kernel(piece: KernelExpansion, program: Program, a: int, b: int) -> list[st
 def _hermite(piece: HermiteExpansion, program: Program, a: int, b: int) -> list[str]:
     gap = f"const double gap = x[j] - {program.array(piece.centers)}[i * {a} + j];"
     lead = f"lead += gap * {program.array(piece.slopes)}[i * {a} + j];"
-    rate, coefficient = RATES[piece.profile], f"{program.array(piece.coefficients)}[i]"
+    rate, coefficient = PROFILES[piece.profile].rate, f"{program.array(piece.coefficients)}[i]"
     term = [
         "double r = 0, lead = 0;",
         _loop("j", a, gap, "r += gap * gap;", lead),
         f"r *= {rate};" if piece.profile == "gaussian" else f"r = sqrt({rate} * r);",
         f"if (r > {MOST_DECAY}) r = {MOST_DECAY};",
-        f"y[0] += {coefficient} * {PROFILES[piece.profile]} + lead * {DECLINES[piece.profile]};",
+        f"y[0] += {coefficient} * {C_PROFILES[piece.profile]} + lead * {DECLINES[piece.profile]};",
     ]
     return ["y[0] = 0;", _loop("i", len(piece.centers), *term)]
 

@@ -3,23 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .._core.rows import in_chunks
 from .._core.typing import Array
 from ._expansion import rows_in_cache
-from ._kernel import MOST_DECAY, RATES
+from ._kernel import squared_distances
 from ._piece import Piece, frozen
-
-
-def declines(U: Array, V: Array, profile: str) -> tuple[Array, Array, Array]:
-    """Return the correlations, and their first two derivatives by minus half the squared gap."""
-    if profile == "gaussian":
-        K = np.exp(-np.minimum(cdist(U, V, "sqeuclidean") / 2, MOST_DECAY))
-        return K, K, K
-    r = np.minimum(cdist(U, V) * 5**0.5, MOST_DECAY)
-    decay = np.exp(-r)
-    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay, 25 / 3 * decay
+from ._profiles import PROFILES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,19 +35,22 @@ class HermiteExpansion(Piece):
         fits = centers.ndim == 2 and slopes.shape == centers.shape
         fits = fits and self.coefficients.shape == centers.shape[:1]
         self._require(fits, "centers and slopes of shape (m, a), and coefficients of shape (m,)")
-        self._require_among(self.profile, RATES)
+        self._require_among(self.profile, PROFILES)
 
     def _leads(self, X: Array) -> Array:
         """Return slope . (x - c), for each point and centre."""
         origin = self.centers[0]
         return (X - origin) @ self.slopes.T - ((self.centers - origin) * self.slopes).sum(1)
 
+    def _derivatives(self, X: Array, order: int) -> list[Array]:
+        return PROFILES[self.profile].differentiate(squared_distances(X, self.centers), order)
+
     def _block_values(self, X: Array) -> Array:
-        K, first, _ = declines(X, self.centers, self.profile)
+        K, first = self._derivatives(X, 1)
         return (K @ self.coefficients + np.einsum("ij,ij->i", first, self._leads(X)))[:, None]
 
     def _block_gradients(self, X: Array) -> Array:
-        _, first, second = declines(X, self.centers, self.profile)
+        _, first, second = self._derivatives(X, 2)
         pulls, origin = first * self.coefficients + second * self._leads(X), self.centers[0]
         towards = pulls @ (self.centers - origin) - pulls.sum(1, keepdims=True) * (X - origin)
         return towards + first @ self.slopes

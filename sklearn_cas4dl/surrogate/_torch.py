@@ -19,11 +19,12 @@ from .._core.typing import Array
 from ..tables import Columns, Outputs
 from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
-from ._kernel import MOST_DECAY, RATES, KernelExpansion
+from ._kernel import KernelExpansion
 from ._layer import Layer
 from ._map import Map
 from ._piece import Piece
 from ._polynomial import Polynomial
+from ._profiles import MOST_DECAY, PROFILES
 from ._resample import Resample
 from ._shift import CUBIC, N_NEIGHBOURS, Shift
 
@@ -106,7 +107,7 @@ class KernelModule(nn.Module):
         )
 
     def _profile(self, squared: Tensor) -> Tensor:
-        s = squared * RATES[self.profile]
+        s = squared * PROFILES[self.profile].rate
         if self.profile == "gaussian":
             return torch.exp(-s.clamp(max=MOST_DECAY))
         r = s.clamp(LEAST_SQUARE, MOST_DECAY**2).sqrt()
@@ -140,7 +141,7 @@ class HermiteModule(nn.Module):
         for j in range(self.n_inputs):
             gaps = X[..., j, None] - self.centers[j]
             squared, leads = squared + gaps.square(), leads + gaps * self.slopes[j]
-        s = squared * RATES[self.profile]
+        s = squared * PROFILES[self.profile].rate
         if self.profile == "gaussian":
             terms = torch.exp(-s.clamp(max=MOST_DECAY)) * (self.coefficients + leads)
         else:

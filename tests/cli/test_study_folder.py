@@ -355,3 +355,11 @@ def test_a_goal_computes_a_formula_of_the_inputs(tmp_path):
     )
     assert not main(["run", str(study)])
     assert load(tmp_path / "study.cas4dl").answer_.value == pytest.approx(770, abs=0.1)
+
+
+def test_the_runs_beside_a_frozen_surrogate_are_guarded_too(cas4dl):
+    """Such a file holds its columns once, with the surrogate."""
+    STUDY.write_text(SETTINGS.replace("runs = 6", "runs = 4"))
+    cas4dl("run")
+    JOURNAL.unlink()
+    assert "holds 4 runs that" in cas4dl("run", code=3)

@@ -22,19 +22,20 @@ from sklearn_cas4dl import (
 from sklearn_cas4dl.committee import _round
 from sklearn_cas4dl.committee._training_set import TrainingSet
 from sklearn_cas4dl.committee.members import GradientKernel, Modal, SparsePolynomial
-from sklearn_cas4dl.committee.members import _gradient_kernel as gradient_kernel
 from sklearn_cas4dl.gp import (
     Derivatives,
     FeaturePosterior,
     GradientPosterior,
-    HermiteKernel,
+    Kernel,
+    Points,
     SumPosterior,
     wrong_inputs,
 )
 from sklearn_cas4dl.network import Linearized, Measurements, Perceptron, random_layers
-from sklearn_cas4dl.network._layers import ACTIVATIONS, forward
+from sklearn_cas4dl.network._activations import ACTIVATIONS
+from sklearn_cas4dl.network._jacobian import flatten, unflatten
+from sklearn_cas4dl.network._layers import forward
 from sklearn_cas4dl.network._slopes import SlopeTangent
-from sklearn_cas4dl.network._tangent import flatten, unflatten
 from sklearn_cas4dl.sampling import SmoothPrior, choose_batch
 from sklearn_cas4dl.sampling._tangent import SLOPE_NOISE, reduce_variance_by_runs
 from sklearn_cas4dl.surrogate import correlation
@@ -79,50 +80,7 @@ def only(monkeypatch):
     return lambda *kinds: monkeypatch.setattr(_round, "KINDS", list(kinds))
 
 
-# The kernel
-
-
-@pytest.mark.parametrize("profile", ["gaussian", "matern"])
-def test_the_kernel_is_that_of_finite_differences(profile):
-    X, step = uniform(5, 3), 1e-4
-    seen = derivatives_of(ridge, X)
-    seen = Derivatives(seen.rows, seen.axes, uniform(len(seen), 3, 2), seen.slopes)
-    points = np.vstack([X, *(X[seen.rows] + s * seen.directions for s in (step, -step))])
-    differences = np.kron([[1, -1]], np.eye(len(seen))) / (2 * step)
-    operator = np.block(
-        [[np.eye(5), np.zeros((5, 2 * len(seen)))], [np.zeros((len(seen), 5)), differences]]
-    )
-    kernel, new = HermiteKernel(X, seen, profile), uniform(4, 3, 3)
-    dense = operator @ correlation(points, points, profile) @ operator.T
-    assert_allclose(kernel.matrix(), dense, atol=1e-5)
-    with_new = correlation(new, points, profile) @ operator.T
-    assert_allclose(kernel.with_values_at(new), with_new, atol=1e-6)
-
-
-@pytest.mark.parametrize(("profile", "n_hidden"), [("matern", 0), ("gaussian", 3), ("matern", 3)])
-def test_tuning_has_the_gradient_of_its_loss(profile, n_hidden, rng):
-    rows = gradient_kernel.HermiteRows.of(training_set(ridge, uniform(8, 3)))
-    start = gradient_kernel.Hyperparameters.first_guess(rows.sizes, n_hidden, 0)
-    search = gradient_kernel.HermiteSearch(rows, profile, start)
-    theta = start.flat() + 0.2 * rng.normal(size=len(start.flat()))
-    steps = 1e-5 * np.eye(len(theta))
-    differences = [(search(theta + s)[0] - search(theta - s)[0]) / 2e-5 for s in steps]
-    assert_allclose(search(theta)[1], differences, rtol=1e-4, atol=1e-5)
-
-
-def test_the_kernel_leaves_out_a_value_with_its_derivatives():
-    model, residuals, variances = GradientKernel("matern").fitted(
-        training_set(ridge, uniform(7, 2)), 0.1
-    )
-    rows, own = model.rows, model._covariance
-    K, runs = own.matrix() + np.diag(own.noise.sum(0)), np.append(np.arange(7), rows.seen.rows)
-    for run in range(7):
-        rest, spread = runs != run, rows.outputs.spread[0]
-        weights = np.linalg.solve(K[rest][:, rest], K[rest, run])
-        assert_allclose(residuals[run], (rows.y[run] - weights @ rows.targets[rest]) * spread, 1e-5)
-        assert_allclose(variances[run], (K[run, run] - weights @ K[rest, run]) * spread**2, 1e-5)
-    fitted = own.matrix()[:7] @ np.linalg.solve(K, rows.targets)
-    assert_allclose(model.piece(rows.X), rows.outputs.undo(fitted), atol=1e-8)
+# Thinning
 
 
 @pytest.mark.parametrize("most", [4, 25, 50])
@@ -272,7 +230,7 @@ def test_a_polynomial_is_found_from_fewer_runs_than_terms():
     def function(X):
         return X @ np.arange(1.0, 9) + X[:, 0] * X[:, 1] - X[:, 2] ** 2 + X[:, 3] * X[:, 7]
 
-    model, residuals, _ = SparsePolynomial().fitted(training_set(function, uniform(9, 8), 0.1), 1)
+    model, residuals, _ = SparsePolynomial().fit(training_set(function, uniform(9, 8), 0.1), 1)
     assert error(lambda X: model.piece(X)[:, 0], function, uniform(50, 8, 1)) < 1e-9
     assert abs(residuals).max() < 1e-6
 
@@ -464,7 +422,9 @@ def test_secants_have_the_covariance_of_derivatives():
     posterior = GradientPosterior(Gaussian(X), np.asarray, lambda X: np.array([np.eye(2)] * len(X)))
     seen = Derivatives.of(np.zeros((3, 1, 2)))
     joint = SumPosterior([(2.0, posterior)]).run_covariance(X, 3, 5)
-    assert_allclose(joint, 2 * HermiteKernel(X, seen, "gaussian").matrix(), atol=0.05)
+    assert_allclose(
+        joint, 2 * Kernel("gaussian").gram(Points(X, seen.directions, seen.rows)).matrix, atol=0.05
+    )
 
 
 def test_the_committees_batch_counts_the_derivatives(fitted, rng):

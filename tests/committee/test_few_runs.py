@@ -19,7 +19,7 @@ def test_a_member_that_goes_wild_where_no_run_tests_it_loses_its_weight(rng):
     X, pool = rng.uniform(-1, 1, (30, 3)), rng.uniform(-1, 1, (200, 3))
     measure = np.append(np.full(200, 1 / 200), np.zeros(30))
     data = replace(training_set(X, smooth(X)), n_earlier=22, reference=pool, measure=measure)
-    sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
+    sound = Member("", StandardKernel(MATERN), Map()).retrain(data, 1.0)
     near, wild = (replace(sound, view=Map(factor=factor)) for factor in (1.01, -1.0))
     members = [sound, sound, near, near, wild]  # with the same record of tests
     assert np.ptp(log_risks(members, data)) == 0
@@ -41,7 +41,7 @@ def test_a_table_without_a_pool_is_safe_from_a_member_that_is_wild_between_its_r
 def test_caution_ends_once_runs_are_ample(rng):
     X, pool = rng.uniform(-1, 1, (100, 3)), rng.uniform(-1, 1, (200, 3))
     data = replace(training_set(X, smooth(X)), n_earlier=75, crossings=pool)
-    sound = Member("", StandardKernel(MATERN), Map()).trained(data, 1.0)
+    sound = Member("", StandardKernel(MATERN), Map()).retrain(data, 1.0)
     mirrored = replace(sound, view=Map(factor=-1.0))
     assert_allclose(stack([sound, sound, mirrored], data), 1 / 3)
 

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 from sklearn_cas4dl.committee._ensemble import Ensemble
 from sklearn_cas4dl.committee._member import Member
-from sklearn_cas4dl.committee._modes import decompose
 from sklearn_cas4dl.committee._stacking import stack
 from sklearn_cas4dl.committee._training_set import TrainingSet
 from sklearn_cas4dl.committee.members import (
@@ -16,9 +15,11 @@ from sklearn_cas4dl.committee.members import (
     SparsePolynomial,
     StandardKernel,
 )
-from sklearn_cas4dl.committee.members._aligned import Warp, is_curve
-from sklearn_cas4dl.gp import Kernel
+from sklearn_cas4dl.committee.members._alignment import Motion
+from sklearn_cas4dl.committee.members._fields import is_curve
+from sklearn_cas4dl.gp import StandardProcess
 from sklearn_cas4dl.surrogate import Map
+from sklearn_cas4dl.transforms import decompose
 from tests.helpers import error
 
 TIMES = np.linspace(0, 1, 80)
@@ -52,15 +53,15 @@ def test_polynomial_recovers_a_sparse_expansion(rng):
         return 2 + X[:, 0] ** 3 * X[:, 4] - 0.5 * X[:, 2] ** 4 + X[:, 1]
 
     X, new = rng.uniform(-1, 1, (60, 6)), rng.uniform(-1, 1, (50, 6))
-    polynomial = SparsePolynomial().fitted(training_set(X, truth(X)), 1.0).model
+    polynomial = SparsePolynomial().fit(training_set(X, truth(X)), 1.0).model
     assert_allclose(polynomial.piece(new)[:, 0], truth(new), atol=1e-10)
 
 
 def test_a_member_spoilt_by_retraining_loses_its_weight(rng):
     X = rng.uniform(-1, 1, (40, 2))
     data = replace(training_set(X, X[:, 0] * X[:, 1] + X[:, 0]), n_earlier=30)
-    models = SparsePolynomial(), StandardKernel(Kernel("matern", False, False))
-    exact, plain = (Member("", model, Map()).trained(data, 1.0) for model in models)
+    models = SparsePolynomial(), StandardKernel(StandardProcess("matern"))
+    exact, plain = (Member("", model, Map()).retrain(data, 1.0) for model in models)
     spoilt = replace(exact, left_out=rng.normal(size=(40, 1)), claimed=1.0)
     assert stack([exact, plain], data).tolist() == [1, 0]
     assert stack([spoilt, plain], data).tolist() == [0, 1]
@@ -69,7 +70,7 @@ def test_a_member_spoilt_by_retraining_loses_its_weight(rng):
 @pytest.mark.parametrize("kind", MOVING)
 def test_alignment_recovers_the_amounts(rng, kind):
     true = rng.uniform(-0.5, 0.5, 41)
-    found, _ = Warp(kind, TIMES).to_the_mean(MOVING[kind](true))
+    found, _ = Motion(kind, TIMES).match_to_the_mean(MOVING[kind](true))
     assert_allclose(found, (true - np.median(true)) * (0.5 if kind == "shift" else 1), atol=0.01)
 
 
@@ -77,7 +78,7 @@ def test_alignment_recovers_the_amounts(rng, kind):
 def test_a_moving_pulse_is_learned_at_positions_in_any_order(rng, kind):
     X, order = rng.uniform(-1, 1, (140, 3)), rng.permutation(len(TIMES))
     Y = ((2 + X[:, 2:]) * MOVING[kind](0.4 * X[:, 0] + 0.1 * X[:, 1] ** 2))[:, order]
-    model = Aligned.fresh(0).fitted(training_set(X[:40], Y[:40], 5 + 3 * TIMES[order]), 1.0).model
+    model = Aligned.fresh(0).fit(training_set(X[:40], Y[:40], 5 + 3 * TIMES[order]), 1.0).model
     assert error(model.piece(X[40:]), Y[40:]) < 0.04
 
 
@@ -100,8 +101,8 @@ def test_sampling_variance_moves_to_where_members_disagree(rng):
     X, new = rng.uniform(-1, 1, (30, 2)), rng.uniform(-1, 1, (200, 2))
     data = training_set(X, np.abs(X[:, 0]) + X[:, 1])
     data = replace(data, reference=new, measure=np.append(np.full(200, 1 / 200), np.zeros(30)))
-    kernels = Kernel("matern", False, False), Kernel("gaussian", False, False)
-    members = [Member("", StandardKernel(kernel), Map()).trained(data, 1.0) for kernel in kernels]
+    kernels = StandardProcess("matern"), StandardProcess("gaussian")
+    members = [Member("", StandardKernel(kernel), Map()).retrain(data, 1.0) for kernel in kernels]
     ensemble = Ensemble(members, np.array([0.5, 0.5]), squared_error=1.0)
     own, moved = ensemble.posterior(), ensemble._following_disagreement(data).posterior()
     gaps = (members[0].piece(new) - members[1].piece(new))[:, 0] ** 2

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, load, make_pool, save
-from sklearn_cas4dl.committee.members._factored import grid_of
-from sklearn_cas4dl.gp import classify
+from sklearn_cas4dl.committee.members._fields import grid_of
 from sklearn_cas4dl.surrogate import Shift
 from tests.exports import predict_in_c
 
@@ -99,14 +98,6 @@ def test_a_curve_of_one_shape_is_learned_as_well_as_its_size():
 
     # Rounding moves one fit's error severalfold, so this takes the mean over several designs.
     assert stats.gmean([ratio(POOL[start : start + 30]) for start in range(0, 160, 32)]) < 3
-
-
-def test_the_classifiers_evidence_is_the_chance_of_the_signs():
-    X, signs = POOL[:5, :2], np.array([1.0, -1, 1, 1, -1])
-    fit = classify(X, signs, 0)
-    K = fit.process.kernel(X, X) + fit.process.nugget * np.eye(5)
-    draws = np.random.default_rng(0).multivariate_normal(np.zeros(5), K, 400_000)
-    assert np.exp(fit.evidence) == pytest.approx((draws * signs > 0).all(1).mean(), rel=0.15)
 
 
 def test_runs_go_to_a_jump_and_bars_span_it(jump_study):

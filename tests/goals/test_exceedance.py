@@ -4,14 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 from sklearn.dummy import DummyRegressor
 
 from sklearn_cas4dl import CAS4DLRegressor, load, make_pool, save
 from sklearn_cas4dl.cli._study import StudyFile
 from sklearn_cas4dl.goals import Exceedance
 from sklearn_cas4dl.goals._exceedance.readings import intervals, without_jump
-from sklearn_cas4dl.gp._intervals import IntervalProcess, truncated_normal
 from sklearn_cas4dl.plotting import ExceedanceDisplay
 from tests.helpers import Counting
 
@@ -33,24 +32,6 @@ def assert_holds(answer, truth, within):
     assert answer.low <= truth <= answer.high
     assert answer.value == pytest.approx(truth, rel=within)
     assert not answer.warnings
-
-
-@pytest.mark.parametrize("ends", [(-INF, 0.3), (2, INF), (-0.5, 0.1), (-INF, -9), (6, 6.2)])
-def test_truncated_moments_match_scipy(ends):
-    log_mass, mean, variance = truncated_normal(*np.array(ends, dtype=float)[:, None])
-    law = stats.truncnorm(*ends)
-    assert (mean[0], variance[0]) == pytest.approx(law.stats(), rel=1e-6)
-    assert log_mass[0] == pytest.approx(NORMAL.logpdf(mean[0]) - law.logpdf(mean[0]))
-
-
-def test_a_process_of_clipped_results_finds_the_function_behind_the_clip(rng):
-    X = 2 * rng.normal(size=(40, 2))
-    y = X @ [1.0, -0.5]
-    process = IntervalProcess(np.asarray, X, np.where(y > 1, y, -INF), y.clip(1), rng.random(40))
-    np.testing.assert_allclose(process.mean(X)[:, 0], y, atol=0.05)
-    theta = rng.normal(size=6) - 1
-    numeric = optimize.approx_fprime(theta, lambda at: process._loss(at)[0], 1e-6)
-    np.testing.assert_allclose(process._loss(theta)[1], numeric, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 from sklearn.dummy import DummyRegressor
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool
@@ -43,11 +43,6 @@ def test_derivatives_sharpen_the_process_and_its_bars_hold(runs_and_tests, rng):
     assert error_of(process, tests) < error_of(light_process(embed, X, Y), tests) / 2
     mean, variance = process.predict(tests)
     assert np.mean(abs(mean - wave(tests)[0]) < 2.5 * np.sqrt(variance)) > 0.9
-    theta = rng.normal(size=7) - 1
-    for profile in "matern", "gaussian":
-        loss = process._rows.loss
-        numeric = optimize.approx_fprime(theta, lambda *at, f=loss: f(*at)[0], 1e-6, profile)
-        np.testing.assert_allclose(loss(theta, profile)[1], numeric, atol=1e-3)
 
 
 def test_gradients_of_the_wrong_sign_do_little_harm(runs_and_tests):

@@ -8,11 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn import config_context
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from sklearn_cas4dl import (
+    CAS4DLRegressor,
     ChristoffelSampler,
     CommitteeRegressor,
     DNNRegressor,
@@ -24,6 +26,8 @@ from sklearn_cas4dl import (
     make_pool,
     save,
 )
+from sklearn_cas4dl.learning._transformers import FORMS
+from sklearn_cas4dl.surrogate import Map
 from tests.exports import predict_in_c
 from tests.helpers import Counting, quick_study, small_network, smooth
 from tests.learning.test_study import Quadratic
@@ -225,3 +229,24 @@ def test_a_surrogate_loads_without_torch_or_scikit_learn(field_study, path):
     value, *modules = subprocess.check_output([sys.executable, "-c", code, path], text=True).split()
     assert float(value) == pytest.approx(model.predict([[0.1, 0.2]]).max())
     assert not {"torch", "sklearn", "pandas"} & set(modules)
+
+
+class Half(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None):
+        self.n_features_in_ = X.shape[1]
+        return self
+
+    def transform(self, X):
+        return X / 2
+
+
+def test_a_file_that_froze_a_transformer_of_the_users_own_opens(pool, tmp_path, monkeypatch):
+    learner = make_pipeline(Half(), DNNRegressor((4,), max_iter=2))
+    model = CAS4DLRegressor(learner, oracle=smooth, n_samples=[8], random_state=0).fit(pool)
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setitem(FORMS, Half, lambda step, features: features.then(Map(factor=0.5)))
+        save(model, tmp_path / "own.cas4dl")
+    assert_allclose(Surrogate.load(tmp_path / "own.cas4dl").predict(pool), model.predict(pool))
+    assert_allclose(
+        load(tmp_path / "own.cas4dl", trusted=[Half]).predict(pool), model.predict(pool)
+    )

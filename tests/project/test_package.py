@@ -28,15 +28,16 @@ MAY_IMPORT = {
     "committee": BASE | {"network"},
     "sampling": {"gp", "storage", "surrogate"},
     "goals": BASE | {"pools", "sampling"},
-    "migrations": {"committee", "journal", "network", "tables"},
+    # It stands beside the layers: it builds any part's objects from what earlier releases wrote.
+    "migrations": CORE | {"persistence"},
     "learning": CORE | {"migrations"},
-    "persistence": CORE,
+    "persistence": CORE | {"migrations"},
     "metrics": {"pools", "tables"},
     "paper": {"learning", "metrics", "network", "problems"},
     "uq": BASE,
     "plotting": {"goals", "tables", "uq"},
     "report": {"goals", "oracles", "plotting", "pools", "tables", "uq"},
-    "cli": CORE | {"persistence", "report"},
+    "cli": CORE | {"migrations", "persistence", "report"},
     "__main__": {"cli"},
 }
 # Only a file of format 1 makes Surrogate.load call upwards, and only when it is opened.

@@ -5,24 +5,35 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._core.norms import TINY
 from ..._core.typing import Array, Posterior
 from ...gp import SumPosterior, Trained
 from ...storage import Check, Field, Record, floats, instance, list_of, optional
 from ...surrogate import Chain, Join, Layer, Map, Piece
+from ...transforms import Modes, decompose, rank_for
 from .._ensemble import Ensemble, worst_of
-from .._member import TINY, LearningTask, Member, Model, Tier
-from .._modes import Modes, decompose, rank_for
-from .._training import Plan, Trainer
+from .._member import Member
+from .._model import Model
+from .._task import LearningTask, Tier
+from .._training import LOW_EFFORT, Plan, Trainer
 from .._training_set import TrainingSet
 
-NEGLIGIBLE = 0.2  # modes that add up to this share of the leading ones' error are not learned
-MOST_LARGE, MOST_MEDIUM = 4, 8  # modes of each tier or a higher one
-LARGE_SIZE, MEDIUM_SIZE = 0.5, 0.1  # of the first mode's
-SMALL_EFFORT = 0.3
+# Modes that add up to this share of the leading ones' error are not learned.
+NEGLIGIBLE = 0.2
+# A large or a medium mode is among the first so many, and has this share of the first one's size.
+MOST_LARGE = 4
+LARGE_SIZE = 0.5
+MOST_MEDIUM = 8
+MEDIUM_SIZE = 0.1
 
 
 @dataclass(frozen=True)
 class Modal(Model):
+    """It predicts y(x) = center + Σ coefficient(x) · shape, over the field's leading modes.
+
+    It is the only member of a field that learns from gradients, or works without ``hybrid``.
+    """
+
     modes: Modes | None = None
     ensembles: list[Ensemble] = field(default_factory=list)
     missed_variance: Array = field(default_factory=lambda: np.empty(0))  # by output
@@ -34,21 +45,20 @@ class Modal(Model):
     uses_derivatives = True
 
     @classmethod
-    def standing(cls, task: LearningTask) -> list[Member]:
+    def propose(cls, task: LearningTask) -> list[Member]:
         members = [Member("modes", cls(), Map())]
         if task.has_baseline:
             correction = task.views.correction
-            members.append(Member("modes, corrects the baseline", cls(), Map(), 0.0, correction))
+            members.append(Member("modes, corrects the baseline", cls(), Map(), None, correction))
         return members
 
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+    def fit(self, data: TrainingSet, effort: float) -> Trained:
         tested = []
         if self.modes is not None:
             pairs = zip(self.ensembles, self.modes.coefficients(data.Y).T, strict=True)
-            tested = [ensemble.tested(data.of_scalar(column)) for ensemble, column in pairs]
-        modes = decompose(
-            data.Y, data.weights, data.gram, data.trainer.settings.pod_tol, self.modes
-        )
+            tested = [ensemble.test(data.of_scalar(column)) for ensemble, column in pairs]
+        tol = data.trainer.settings.pod_tol
+        modes = decompose(data.Y, data.weights, data.gram, tol, self.modes)
         sets = list(map(data.of_scalar, modes.coefficients(data.Y).T, modes.duals.T))
         ensembles = _train_modes(data.trainer, tested, sets, modes.sizes, effort)
         modes = modes.leading(len(ensembles))
@@ -101,7 +111,9 @@ def _train_modes(
 
     def plan(k: int) -> Plan:
         chosen = trainer.select(tested[k], sets[k], trainer.mode_views, "mode", tiers[k])
-        share = SMALL_EFFORT if tiers[k] == Tier.SMALL else 1.0
+        share = 1.0
+        if tiers[k] == Tier.SMALL:
+            share = LOW_EFFORT
         return [(member, min(share * own, effort)) for member, own in chosen]
 
     def train(first: int, end: int) -> list[Ensemble]:
@@ -110,7 +122,7 @@ def _train_modes(
         return [Ensemble.combine(members, data, is_mode=True) for members, data in pairs]
 
     large = train(0, sum(tier >= Tier.MEDIUM for tier in tiers))
-    variation = sum(data.variation for data in sets) + 1e-300
+    variation = sum(data.variation for data in sets) + TINY
     error = np.sqrt(sum(ensemble.squared_error for ensemble in large) / variation)
     return large + train(len(large), rank_for(sizes, NEGLIGIBLE * error))
 

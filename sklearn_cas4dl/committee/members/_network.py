@@ -32,8 +32,9 @@ from ...storage import (
     text,
 )
 from ...surrogate import INPUT_STD, Piece, Scaling
-from .._member import LearningTask, Member, Model, Tier
-from .._thinness import FEW_RUNS
+from .._member import Member
+from .._model import Model
+from .._task import LearningTask, Tier
 from .._training_set import TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
@@ -91,16 +92,12 @@ class Network(Model):
     learns = ("number", "mode")
     cost = 3.0
     needs_hybrid = False
-    # Its error can fall far in one round, when it finds the right features.
-    can_leap = True
     uses_derivatives = True
-    # Its features have seen every run, which makes its leave-one-out residuals too small.
-    handicap = 0.3
 
     @classmethod
     def n_starts(cls, task: LearningTask) -> int:
-        if task.subject == "mode" and task.hybrid and task.data.n_points <= FEW_RUNS:
-            # Networks would take most of the time, and the modes seldom lead so early.
+        if task.subject == "mode" and task.hybrid and not task.data.derivatives:
+            # Networks would take most of the time, and other members of the field beat the modes.
             return 0
         count = MOST_BY_TIER.get(task.tier, task.n_networks)
         derivatives = task.data.derivatives
@@ -118,22 +115,22 @@ class Network(Model):
     def start(cls, task: LearningTask, others: list[Member]) -> Member:
         if any(member.is_trained for member in others):
             activation = str(task.rng.choice(ACTIVATIONS))
-            learns_log = bool(task.rng.integers(2))
+            warp = task.warps[task.rng.integers(len(task.warps))]
         else:
-            # The first networks take the activations in turn, and the third learns the logarithm.
+            # The first networks take the activations in turn, and each pair another warp.
             activation = ACTIVATIONS[len(others) % 2]
-            learns_log = len(others) == 2
+            warp = task.warps[len(others) // 2 % len(task.warps)]
         model = cls(activation, task.seed())
-        return Member(f"{activation} network", model, task.views.main, task.sign * learns_log)
+        return Member(f"{activation} network", model, task.views.main, warp)
 
     @classmethod
-    def standing(cls, task: LearningTask) -> list[Member]:
+    def propose(cls, task: LearningTask) -> list[Member]:
         if not (task.has_baseline and task.n_networks):
             return []
         model = cls(ACTIVATIONS[0], task.seed())
         return [task.with_baseline(f"{ACTIVATIONS[0]} network", model, corrects=True, sees=True)]
 
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+    def fit(self, data: TrainingSet, effort: float) -> Trained:
         inputs = Scaling.of(data.X, data.weights, INPUT_STD)
         outputs = Scaling.of(data.Y, data.weights)
         state = self._make_start(data, inputs, outputs)

@@ -11,7 +11,9 @@ from ..._core.typing import Array
 from ...gp import Derivatives, FeaturePosterior, Trained, left_out_by_leverage
 from ...storage import Check, Field, Record, flag, floats, instance, number, optional
 from ...surrogate import Chain, Map, Piece, Polynomial, Scaling
-from .._member import LearningTask, Member, Model, Tier
+from .._member import Member
+from .._model import Model
+from .._task import LearningTask, Tier
 from .._training_set import TrainingSet
 from ._polynomial_search import TermSearch
 from ._polynomial_terms import TERMS_A_POINT, TermLimits
@@ -121,15 +123,15 @@ class SparsePolynomial(Model):
     uses_derivatives = True
 
     @classmethod
-    def standing(cls, task: LearningTask) -> list[Member]:
+    def propose(cls, task: LearningTask) -> list[Member]:
         if task.tier < Tier.MEDIUM:
             return []
-        members = [Member("polynomial", cls(), task.views.both, sign) for sign in task.signs]
+        members = [Member("polynomial", cls(), task.views.both, warp) for warp in task.warps]
         if task.has_baseline:
             members.append(task.with_baseline("polynomial", cls(), corrects=True, sees=True))
         return members
 
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+    def fit(self, data: TrainingSet, effort: float) -> Trained:
         extent = np.vstack([data.box, data.X])
         to_box = unit_box(np.array([extent.min(0), extent.max(0)]))
         outputs = Scaling.of(data.Y, data.weights)
@@ -228,15 +230,6 @@ class SparsePolynomial(Model):
         growth -= np.cosh(degrees * np.arccosh(LEAST_REACH))
         variance[is_outside, 0] += (state.noise * growth**2 + (distances - held) ** 2).sum(1)
         return variance
-
-    @property
-    def handicap(self) -> float:
-        """Its leave-one-out residuals are too small, as they were used to pick each term."""
-        assert self.state is not None
-        if self.state.derivatives:
-            # It may then have more terms than there are runs, so their ratio says little.
-            return 1.0
-        return OPTIMISM_OF_A_TERM * self.n_terms / len(self.state.X)
 
     @property
     def n_terms(self) -> int:

@@ -7,191 +7,87 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.caching import Caching
+from ..._core.norms import TINY
 from ..._core.typing import Array, Posterior
 from ...gp import (
+    Family,
     GaussianProcess,
-    Likelihood,
+    Hyperparameter,
+    InputWarp,
+    InSeries,
+    Kernel,
+    LearnedFeatures,
+    Loss,
     Observations,
+    Prior,
+    Relevance,
+    Scale,
     ScaledPosterior,
+    ScatterPosterior,
+    SideBySide,
     SumPosterior,
     Trained,
     Walker,
-    radial,
-    walk,
+    sample_by_langevin,
+    skewed_log,
 )
-from ...storage import Record, flag, floats, instance, integer, list_of, number, optional
-from ...surrogate import Chain, Join, Layer, Map, Piece, Scaling, Sum
-from .._member import TINY, LearningTask, Member, Model
-from .._modes import decompose
+from ...storage import Record, flag, instance, integer, list_of, number, optional
+from ...surrogate import Chain, Layer, Map, Piece, Scaling, Sum
+from ...transforms import decompose
+from .._member import Member
+from .._model import Model
+from .._task import LearningTask
 from .._training_set import TrainingSet
 
-N_HIDDEN, N_FEATURES = 16, 6
-TUNING_ROWS = 300
-# Few rows make an easy posterior, and many make each step dear.
-STEPS_BY_ROWS = {25: 200, 50: 400, 150: 400, TUNING_ROWS: 200}
-FRESH_EFFORT = 1.5
-BURN_IN = 0.3  # of a round's steps
-FEWEST_DRAWS, MOST_DRAWS = 2, 6
-ROWS_IN_ALL_DRAWS = 2000  # a draw costs the cube of its rows
-MOST_MODES, MODE_TOL = 32, 1e-3
-FIELD_COUNT = 5.0  # a field's modes count as this many outputs at most, and none as more than one
+N_HIDDEN = 16
+N_FEATURES = 6
 LEAST_NUGGET = 1e-9
-HEADROOM_BY_RANGE = (0.0, 5.0), (0.5, 2.0)  # of the logarithms; no draw predicts further above them
-SKEW_RANGE = (0.02, 20.0)  # in size; a smaller one would put the limit too far off for float32
+TUNING_RUNS = 300
+# A round takes so many steps, but down to half as many with few runs, which make an easy
+# posterior, and with many runs, which make each step dear. A new chain takes half as many again.
+N_STEPS = 400
+FULL_STEP_RUNS = (50, 150)
+# The share of a round's steps before its first draw.
+BURN_IN = 0.3
+# A draw costs the cube of its runs, so all draws together have about so many.
+RUNS_IN_ALL_DRAWS = 2000
+MOST_DRAWS = 6
+MOST_MODES = 32
+MODE_TOL = 1e-3
+# A field's modes count as this many outputs at most, and none as more than one.
+FIELD_COUNT = 5.0
+# A skewed draw predicts a logarithm at most this far above its runs', by the range of those.
+HEADROOM_BY_RANGE = (0.0, 5.0), (0.5, 2.0)
 
 
-class Parameters(NamedTuple):
-    """A skew s learns log(1 + (exp(s) - 1) y), for outputs y from 0 to 1.
+def sampled_family(n_inputs: int) -> Family:
+    """Describe a Matérn process of the warped inputs, and beside them of learned features.
 
-    That is the log distance from a floor below the runs, or with s < 0 from a ceiling above them.
+    Stored chains hold the hyperparameters in this order.
     """
-
-    log_nugget: Array
-    skew: Array
-    log_gains: Array  # of the inputs themselves, the hidden layer and the features
-    log_relevances: Array  # of each input, to both paths
-    log_rates: Array  # of each input, as itself alone
-    warp_centers: Array
-    log_sharpnesses: Array
-    first: Array
-    bias: Array
-    second: Array
-
-
-# The mean and the standard deviation of each of the `Parameters`, in their order.
-PRIORS = {
-    "log_nugget": (-9.0, 3.5),
-    "skew": (0.0, 1.8),
-    "log_gains": ([-1.0, 0.5, -1.0], [1.0, 0.5, 1.0]),
-    "log_relevances": (0.0, 0.6),
-    "log_rates": (0.0, 0.7),
-    "warp_centers": (0.0, 1.5),
-    "log_sharpnesses": (-0.5, 1.0),
-    "first": (0.0, 1.0),
-    "bias": (0.0, 1.0),
-    "second": (0.0, N_HIDDEN**-0.5),
-}
-
-
-class Prior:
-    """Independent normal laws for the `Parameters`; a walker moves among their standard scores."""
-
-    def __init__(self, n_inputs: int) -> None:
-        sizes = [1, 1, 3, *[n_inputs] * 4, n_inputs * N_HIDDEN, N_HIDDEN, N_HIDDEN * N_FEATURES]
-        means, stds = zip(*PRIORS.values(), strict=True)
-        self.mean = np.concatenate([*map(np.broadcast_to, means, sizes)])
-        self.std = np.concatenate([*map(np.broadcast_to, stds, sizes)])
-        self.parts = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-    def parameters(self, scores: Array) -> Parameters:
-        values = self.mean + self.std * scores
-        *plain, first, bias, second = [values[part] for part in self.parts]
-        first, second = first.reshape(-1, N_HIDDEN), second.reshape(N_HIDDEN, -1)
-        return Parameters._make([*plain, first, bias, second])
-
-
-def _skew(parameters: Parameters) -> float:
-    least, most = SKEW_RANGE
-    return math.copysign(min(max(abs(parameters.skew[0]), least), most), parameters.skew[0])
-
-
-def _nugget(parameters: Parameters) -> float:
-    return math.exp(min(parameters.log_nugget[0], 20.0)) + LEAST_NUGGET
-
-
-def _relevances(parameters: Parameters) -> Array:
-    """Their squares add up to 1, so the prior is as smooth with many inputs as with few."""
-    relevances = np.exp(parameters.log_relevances)
-    return relevances / math.sqrt(relevances @ relevances)
-
-
-def _embedding(parameters: Parameters) -> Piece:
-    """Warp each input, keeping -1 and 1 in place, then set the network's features beside them."""
-    center, sharpness = parameters.warp_centers, np.exp(parameters.log_sharpnesses)
-    low, high = (np.arcsinh((edge - center) * sharpness) for edge in (-1.0, 1.0))
-    unit = _relevances(parameters) / (high - low)
-    warp = Map(
-        "asinh", center=center, factor=sharpness, scale=2 * unit, offset=-(high + low) * unit
-    )
-    direct_gain, hidden_gain, feature_gain = np.exp(parameters.log_gains)
-    hidden = Layer(hidden_gain * parameters.first, parameters.bias, "tanh")
-    features = Layer(feature_gain * parameters.second, np.zeros(N_FEATURES))
-    direct = Map(factor=direct_gain * np.exp(parameters.log_rates))
-    return Chain([warp, Join([direct, Chain([hidden, features])])])
-
-
-class PosteriorLoss:
-    """The negative log posterior of the standard scores, and its gradient."""
-
-    def __init__(self, seen: Observations, counts: Array, is_skewed: bool) -> None:
-        X, Y, self.weights = seen
-        self.counts, self.is_skewed, self.prior = counts, is_skewed, Prior(X.shape[1])
-        self.X_and_edges = np.vstack([X, -np.ones(X.shape[1]), np.ones(X.shape[1])])
-        self.Y = Y if is_skewed else Y - Y.mean(0)
-
-    def __call__(self, scores: Array) -> tuple[float, Array]:
-        now = self.prior.parameters(scores)
-        direct_gain, hidden_gain, feature_gain = np.exp(now.log_gains)
-        sharpness, relevances = np.exp(now.log_sharpnesses), _relevances(now)
-        rates = direct_gain * np.exp(now.log_rates)
-
-        sharpened = (self.X_and_edges - now.warp_centers) * sharpness
-        bent = np.arcsinh(sharpened)
-        unit = relevances / (bent[-1] - bent[-2])
-        inputs = (2 * bent[:-2] - (bent[-1] + bent[-2])) * unit
-        drive = inputs @ now.first * hidden_gain
-        hidden = np.tanh(drive + now.bias)
-        direct, features = inputs * rates, hidden @ now.second * feature_gain
-        U, noise = np.concatenate([direct, features], 1), _nugget(now) / self.weights
-        K, slope = radial(U, "matern")
-        Y, Y_by_skew, stretch, stretch_by_skew = self._targets(_skew(now))
-        if (likelihood := Likelihood.of(K, noise, Y, self.counts)) is None:
-            return np.inf, scores
-
-        by_point = likelihood.by_points(U, slope)
-        by_direct, by_features = by_point[:, : len(rates)], by_point[:, len(rates) :]
-        by_drive = by_features @ now.second.T * (feature_gain * (1 - hidden**2))
-        by_inputs = by_direct * rates + by_drive @ now.first.T * hidden_gain
-        by_rates, by_size = (by_direct * direct).sum(0), (by_inputs * inputs).sum(0)
-        by_shift, by_span = by_inputs.sum(0) * unit, by_size * unit / relevances
-        by_bent = np.vstack([2 * unit * by_inputs, by_span - by_shift, -by_span - by_shift])
-        by_sharpened = by_bent / np.sqrt(1 + sharpened**2)
-        by_skew = np.vdot(likelihood.alpha, Y_by_skew) / likelihood.amplitudes[0] - stretch_by_skew
-        gradient = [
-            [likelihood.by_noise(noise - LEAST_NUGGET / self.weights), by_skew],
-            [by_rates.sum(), np.vdot(by_drive, drive), np.vdot(by_features, features)],
-            by_size - relevances**2 * by_size.sum(),
-            by_rates,
-            -sharpness * by_sharpened.sum(0),
-            (by_sharpened * sharpened).sum(0),
-            hidden_gain * (inputs.T @ by_drive).ravel(),
-            by_drive.sum(0),
-            feature_gain * (hidden.T @ by_features).ravel(),
-        ]
-        loss = likelihood.loss - stretch + scores @ scores / 2
-        return float(loss), self.prior.std * np.concatenate(gradient) + scores
-
-    def _targets(self, skew: float) -> tuple[Array, Array, float, float]:
-        """Return what is learned, and the log Jacobian to it; each with its derivative by skew."""
-        if not self.is_skewed:
-            return self.Y, 0 * self.Y, 0.0, 0.0
-        growth, n_rows = math.expm1(skew), len(self.Y)
-        distances = 1 + growth * self.Y
-        logs, logs_by_skew = np.log(distances), (1 + growth) * self.Y / distances
-        total, total_by_skew = logs.sum(), logs_by_skew.sum()
-        stretch = n_rows * math.log(abs(growth)) - total
-        stretch_by_skew = n_rows * (1 + 1 / growth) - total_by_skew
-        logs -= total / n_rows
-        logs_by_skew -= total_by_skew / n_rows
-        return logs, logs_by_skew, stretch, stretch_by_skew
+    prior = {
+        "log_nugget": Hyperparameter(-9.0, 3.5),
+        "skew": Hyperparameter(0.0, 1.8),
+        "log_direct_gain": Hyperparameter(-1.0, 1.0),
+        "log_hidden_gain": Hyperparameter(0.5, 0.5),
+        "log_feature_gain": Hyperparameter(-1.0, 1.0),
+        "log_relevance": Hyperparameter(0.0, 0.6, (n_inputs,)),
+        "log_rate": Hyperparameter(0.0, 0.7, (n_inputs,)),
+        **InputWarp.prior(n_inputs),
+        **LearnedFeatures.prior(n_inputs, N_HIDDEN, N_FEATURES),
+    }
+    direct = Scale(("log_direct_gain", "log_rate"))
+    learned = InSeries(Scale(("log_hidden_gain",)), LearnedFeatures(), Scale(("log_feature_gain",)))
+    embedding = InSeries(InputWarp(), Relevance(), SideBySide(direct, learned))
+    return Family(embedding, Kernel("matern"), Prior(prior), LEAST_NUGGET)
 
 
 @dataclass(frozen=True)
-class Draw:
+class Draw(Caching):
     """One process, of the outputs or of their log distance from a limit."""
 
     process: GaussianProcess
@@ -199,64 +95,52 @@ class Draw:
     to_output: Map | None = None  # from that logarithm; its offset is the limit
 
     @classmethod
-    def of(cls, seen: Observations, parameters: Parameters, is_skewed: bool) -> Trained:
-        Y, to_output = seen.Y, None
-        if is_skewed:
-            growth = math.expm1(_skew(parameters))
-            seen = seen._replace(Y=np.log1p(growth * (Y - Y.min()) / np.ptp(Y)))
-            ceiling = seen.Y.max() + np.interp(np.ptp(seen.Y), *HEADROOM_BY_RANGE)
-            gap = np.ptp(Y) / growth
-            to_output = Map("exp", high=ceiling, scale=gap, offset=Y.min() - gap)
-        embedding, nugget = _embedding(parameters), _nugget(parameters)
-        fit = GaussianProcess.of_embedding(seen, embedding, nugget, "matern")
-        process, residuals, variances = fit
+    def train(cls, family: Family, theta: Array, observations: Observations) -> Trained:
+        process, residuals, variances = family.train(theta, observations)
         amplitude = float(np.mean(residuals**2 / variances, axis=0).sum())
-        if to_output is not None:
-            left_out = to_output(seen.Y - residuals)
-            residuals, variances = Y - left_out, variances * (left_out - to_output.offset) ** 2
-        return Trained(cls(process, amplitude, to_output), residuals, amplitude * variances)
+        return Trained(cls(process, amplitude), residuals, amplitude * variances)
 
-    @property
+    @classmethod
+    def train_skewed(cls, family: Family, theta: Array, observations: Observations) -> Trained:
+        Y = observations.Y
+        warp = skewed_log(float(family.prior.unpack(theta)["skew"]), Y.min(), np.ptp(Y))
+        logs = warp(Y)
+        draw, residuals, variances = cls.train(family, theta, replace(observations, Y=logs))
+
+        ceiling = logs.max() + np.interp(np.ptp(logs), *HEADROOM_BY_RANGE)
+        to_output = replace(warp.inverse_piece(), high=ceiling)
+        left_out = to_output(logs - residuals)
+        variances = variances * (left_out - warp.limit) ** 2
+        return Trained(replace(draw, to_output=to_output), Y - left_out, variances)
+
+    @cached_property
     def piece(self) -> Piece:
-        mean = self.process.piece
-        return mean if self.to_output is None else Chain([mean, self.to_output])
-
-    def gain(self, X: Array) -> Array:
-        """Return what the process's standard deviation is multiplied by in the outputs."""
         if self.to_output is None:
-            return np.full(len(X), self.amplitude**0.5)
-        return self.amplitude**0.5 * np.abs(self.piece(X)[:, 0] - self.to_output.offset)
+            return self.process.piece
+        return Chain([self.process.piece, self.to_output])
 
     @property
     def posterior(self) -> Posterior:
-        noise = self.amplitude * self.process.nugget
-        if self.to_output is not None:  # at the runs' typical distance from the limit
-            noise *= float(self.to_output.scale * np.exp(self.process.center[0])) ** 2
-        return ScaledPosterior(self.process.posterior, self.gain, noise)
+        """Through a logarithm, errors grow with the distance from the limit."""
+        own = SumPosterior([(self.amplitude, self.process.posterior)])
+        if self.to_output is None:
+            return own
+        limit = self.to_output.offset
+        typical_distance = float(self.to_output(self.process.center[None])[0, 0] - limit)
 
+        def distance(X: Array) -> Array:
+            return np.abs(self.piece(X)[:, 0] - limit)
 
-@dataclass
-class ScatterPosterior:
-    """The covariance of several predictions about their mean, summed over the outputs."""
-
-    pieces: Sequence[Piece]
-    noise: float = 0.0
-
-    def _root(self, X: Array) -> Array:
-        means = np.stack([piece(X) for piece in self.pieces], 1)
-        return (means - means.mean(1, keepdims=True)).reshape(len(X), -1) / len(self.pieces) ** 0.5
-
-    def variance(self, X: Array) -> Array:
-        return np.square(self._root(X)).sum(1)
-
-    def covariance(self, X: Array) -> Array:
-        root = self._root(X)
-        return root @ root.T
+        return ScaledPosterior(own, distance, own.noise * typical_distance**2)
 
 
 @dataclass(frozen=True)
 class SampledKernel(Model):
-    """Its chain goes on from round to round, so the early, cheap rounds do the exploring."""
+    """The best single member on most real simulators, above all with few runs or with ridges.
+
+    Its chain goes on from round to round, so the early, cheap rounds do the exploring. One that
+    ``is_skewed`` also draws a limit of the output, and learns the log distance from it.
+    """
 
     seed: int
     is_skewed: bool = False
@@ -268,54 +152,71 @@ class SampledKernel(Model):
     cost = 4.0
 
     @classmethod
-    def standing(cls, task: LearningTask) -> list[Member]:
-        members = [Member("sampled kernel", cls(task.seed()), task.views.main)]
+    def propose(cls, task: LearningTask) -> list[Member]:
+        main = task.views.main
+        members = [Member("sampled kernel", cls(task.seed()), main)]
         if task.subject == "number":
-            members.append(Member("skewed sampled kernel", cls(task.seed(), True), task.views.main))
+            members.append(Member("skewed sampled kernel", cls(task.seed(), is_skewed=True), main))
         if task.has_baseline and task.subject == "field":
-            members += [
-                task.with_baseline("sampled kernel", cls(task.seed()), corrects, sees=True)
-                for corrects in (True, False)
-            ]
+            for corrects in True, False:
+                model = cls(task.seed())
+                members.append(task.with_baseline("sampled kernel", model, corrects, sees=True))
         return members
 
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
+    def fit(self, data: TrainingSet, effort: float) -> Trained:
+        """A field's leading modes share the draws, and count by their size."""
         if data.Y.shape[1] == 1:
-            return self._fitted(data.observations, np.ones(1), effort)
-        modes = decompose(data.Y, data.weights, data.gram, MODE_TOL, None).leading(MOST_MODES)
+            return self._fit_columns(data.observations, np.ones(1), effort)
+        modes = decompose(data.Y, data.weights, data.gram, MODE_TOL).leading(MOST_MODES)
         coefficients = modes.coefficients(data.Y)
         counts = np.minimum(FIELD_COUNT * modes.sizes / (modes.sizes.sum() or 1.0), 1)
-        seen = Observations(data.X, coefficients, data.weights)
-        model, residuals, variances = self._fitted(seen, counts, effort)
+        observations = replace(data.observations, Y=coefficients)
+        model, residuals, variances = self._fit_columns(observations, counts, effort)
         recombination = Layer(modes.shapes, modes.center)
         residuals = data.Y - recombination(coefficients - residuals)
         return Trained(replace(model, recombination=recombination), residuals, variances)
 
-    def _fitted(self, seen: Observations, counts: Array, effort: float) -> Trained:
-        rng = np.random.default_rng([self.seed, len(seen.X)])
-        tuning = seen.for_tuning(TUNING_ROWS)
-        is_skewed = self.is_skewed and bool(np.ptp(tuning.Y))
-        if is_skewed:  # from 0 to 1 over all rows, as the draws will have it
-            standard = Scaling.of(seen.Y, seen.weights).apply(seen.Y)
-            tuning = tuning._replace(Y=(tuning.Y - standard.min()) / np.ptp(standard))
-        loss = PosteriorLoss(tuning, counts, is_skewed)
-        walker = self.walker or Walker.at(rng.normal(0, 0.5, len(loss.prior.mean)))
-        usual_steps = np.interp(len(tuning.X), list(STEPS_BY_ROWS), list(STEPS_BY_ROWS.values()))
-        n_steps = math.ceil(usual_steps * effort * (1 if self.walker else FRESH_EFFORT))
-        path, walker = walk(loss, walker, n_steps, rng)
+    def _fit_columns(self, observations: Observations, counts: Array, effort: float) -> Trained:
+        n_runs, n_inputs = observations.X.shape
+        family = sampled_family(n_inputs)
+        few = observations.standardised().thinned(TUNING_RUNS)
+        is_skewed = self.is_skewed and bool(np.ptp(few.Y))
+        if is_skewed:
+            from_0_to_1 = Scaling(observations.Y.min(axis=0), np.ptp(observations.Y, axis=0))
+            few = observations.scaled_by(from_0_to_1).thinned(TUNING_RUNS)
+        else:
+            few = replace(few, Y=few.Y - few.Y.mean(axis=0))
 
-        n_draws = np.clip(ROWS_IN_ALL_DRAWS // len(seen.X), FEWEST_DRAWS, MOST_DRAWS)
+        rng = np.random.default_rng([self.seed, n_runs])
+        walker = self.walker or Walker.at(rng.normal(0, 0.5, len(family.prior.mean)))
+        n_steps = self._count_steps(len(few.X), effort)
+        loss = Loss(family, few, counts, is_skewed)
+        path, walker = sample_by_langevin(loss, walker, n_steps, rng)
+
+        n_draws = np.clip(RUNS_IN_ALL_DRAWS // n_runs, 2, MOST_DRAWS)
         kept = np.linspace(BURN_IN * (n_steps - 1), n_steps - 1, n_draws).astype(int)
-        fits = [Draw.of(seen, loss.prior.parameters(path[k]), is_skewed) for k in kept]
+        train = Draw.train_skewed if is_skewed else Draw.train
+        fits = [train(family, theta, observations) for theta in path[kept]]
         draws, residuals, variances = zip(*fits, strict=True)
-        variance = np.mean(variances, 0) + np.var(residuals, 0).sum(1, keepdims=True) + TINY
-        return Trained(replace(self, walker=walker, draws=draws), np.mean(residuals, 0), variance)
+        between_draws = np.var(residuals, axis=0).sum(axis=1, keepdims=True)
+        variance = np.mean(variances, axis=0) + between_draws + TINY
+        new = replace(self, walker=walker, draws=draws)
+        return Trained(new, np.mean(residuals, axis=0), variance)
+
+    def _count_steps(self, n_runs: int, effort: float) -> int:
+        fewest, most = FULL_STEP_RUNS
+        share = np.clip(min(n_runs / fewest, most / n_runs), 1 / 2, 1)
+        if self.walker is None:
+            share += share / 2
+        return math.ceil(N_STEPS * share * effort)
 
     @cached_property
     def piece(self) -> Piece:
         count = len(self.draws)
         mean = Sum([draw.piece for draw in self.draws], np.full(count, 1 / count))
-        return mean if self.recombination is None else Chain([mean, self.recombination])
+        if self.recombination is None:
+            return mean
+        return Chain([mean, self.recombination])
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -326,7 +227,6 @@ class SampledKernel(Model):
 
     @classmethod
     def records(cls) -> list[Record]:
-        walker = dict(position=floats("parameters"), stiffness=floats("parameters"), step=number)
         draw = dict(
             process=instance(GaussianProcess), amplitude=number, to_output=optional(instance(Map))
         )
@@ -337,8 +237,4 @@ class SampledKernel(Model):
             draws=list_of(instance(Draw)),
             recombination=optional(instance(Piece)),
         )
-        return [
-            Record("member.sampled", cls, own),
-            Record("member.sampled.draw", Draw, draw),
-            Record("member.sampled.walker", Walker, walker),
-        ]
+        return [Record("member.sampled", cls, own), Record("member.sampled.draw", Draw, draw)]

@@ -1,69 +1,69 @@
 """A Gaussian process of one output, with a length scale for each input."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
-from ..._core.typing import Array, Posterior
-from ...gp import GaussianProcess, Kernel, Trained, tune
-from ...storage import Check, Field, Record, floats, instance, optional
-from ...surrogate import Piece
-from .._member import LearningTask, Member, Model, Tier
+from ..._core.typing import Array
+from ...gp import GaussianProcess, StandardProcess, Trained
+from ...storage import Record, floats, instance, optional
+from .._member import Member
+from .._model import Model
+from .._task import LearningTask, Tier
 from .._training_set import TrainingSet
+from ._one_process import OneProcess
 
-GAUSSIAN = Kernel("gaussian", product=False, warped=False)
-MATERN = Kernel("matern", product=False, warped=True)
-PRODUCT = Kernel("gaussian", product=True, warped=True)
-PRODUCT_INPUTS = 40  # the product kernel costs a matrix an input
+GAUSSIAN = StandardProcess("gaussian")
+MATERN = StandardProcess("matern")
+WARPED_MATERN = StandardProcess("matern", warped=True)
+PRODUCT = StandardProcess("gaussian", product=True, warped=True)
+# The product kernel costs a matrix for each input, so it takes at most so many.
+PRODUCT_INPUTS = 40
+# The effort of a fit that only helps another member to choose between options.
+TRIAL_EFFORT = 0.5
 
 
 @dataclass(frozen=True)
-class StandardKernel(Model):
-    """Interpolates or smooths with a `Kernel` whose parameters carry over between fits."""
+class StandardKernel(OneProcess, Model):
+    """The classic surrogate, at its likeliest hyperparameters, which carry over between fits.
 
-    kernel: Kernel
+    It is quick, and hard to beat on smooth functions of a few inputs. The Gaussian profile suits
+    the smoothest, the Matérn one suits kinks, and the product suits inputs that interact little.
+    """
+
+    kind: StandardProcess
     theta: Array | None = None
     process: GaussianProcess | None = None
 
     learns = ("number", "mode")
 
     @classmethod
-    def standing(cls, task: LearningTask) -> list[Member]:
+    def propose(cls, task: LearningTask) -> list[Member]:
         main = task.views.main
         members = [Member("gaussian kernel", cls(GAUSSIAN), task.views.both)]
-        if task.tier >= Tier.MEDIUM:
-            members.append(Member("matern kernel", cls(MATERN), main))
         if task.tier == Tier.LARGE and task.data.n_main <= PRODUCT_INPUTS:
-            members += [Member("product kernel", cls(PRODUCT), main, sign) for sign in task.signs]
+            members += [Member("product kernel", cls(PRODUCT), main, warp) for warp in task.warps]
         if task.has_baseline:
-            for name, kernel in ("gaussian kernel", GAUSSIAN), ("matern kernel", MATERN):
-                members.append(task.with_baseline(name, cls(kernel), corrects=True, sees=False))
-                members.append(task.with_baseline(name, cls(kernel), corrects=True, sees=True))
+            for name, kind in ("gaussian kernel", GAUSSIAN), ("matern kernel", WARPED_MATERN):
+                members.append(task.with_baseline(name, cls(kind), corrects=True, sees=False))
+                members.append(task.with_baseline(name, cls(kind), corrects=True, sees=True))
         return members
 
-    @property
-    def handicap(self) -> float:
-        return 0.4 if self.kernel.profile == "matern" else 0.0
+    @classmethod
+    def for_inputs(cls, n_inputs: int) -> "StandardKernel":
+        """Return the best single kernel that is affordable, for a part of another member."""
+        if n_inputs <= PRODUCT_INPUTS:
+            return cls(PRODUCT)
+        return cls(MATERN)
 
-    def fitted(self, data: TrainingSet, effort: float) -> Trained:
-        theta = tune(data.observations, self.kernel, self.theta, effort)
-        fit = GaussianProcess.of_kernel(data.observations, self.kernel, theta)
-        return fit._replace(model=replace(self, theta=theta, process=fit.model))
-
-    @cached_property
-    def piece(self) -> Piece:
-        assert self.process is not None
-        return self.process.piece
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        assert self.process is not None
-        return self.process.posterior
+    def fit(self, data: TrainingSet, effort: float) -> Trained:
+        theta = self.kind.tune(data.observations, self.theta, effort)
+        process, residuals, variances = self.kind.train(theta, data.observations)
+        return Trained(replace(self, theta=theta, process=process), residuals, variances)
 
     @classmethod
     def records(cls) -> list[Record]:
-        fields: dict[str, Field | Check] = dict(
-            kernel=instance(Kernel),
+        fields = dict(
+            kind=instance(StandardProcess),
             theta=optional(floats(None)),
-            kriging=Field(optional(instance(GaussianProcess)), "process"),
+            process=optional(instance(GaussianProcess)),
         )
-        return [Record("member.process", cls, fields)]
+        return [Record("member.standard", cls, fields)]

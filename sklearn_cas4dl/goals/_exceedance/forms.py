@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.typing import Array
-from ...gp import IntervalProcess, LightProcess
+from ...gp import LightProcess, interval_process
 from ...transforms import Asinh, Identity, Log, Warp
 from .._models import (
     Embed,
@@ -62,7 +62,7 @@ class Form:
         slack = self.slack[rows]
         low, high = self.warped_ends[:, rows]
         if (low < high).any():
-            return IntervalProcess(embed, X[rows], low, high, slack)
+            return interval_process(embed, X[rows], low, high, slack)
         gradients = take_rows(gradients, rows)
         margins = self.nearest[rows]
         return fit_warped(embed, X[rows], margins, gradients, self.warp, slack=slack, **options)

@@ -72,7 +72,7 @@ class ProcessMargin:
         """The plain form chooses the kernel's profile for all, which halves the others' cost."""
         X = self.evidence.X
         plain = self.form.fit(self.embed, X, self.gradients)
-        self.profiles = [plain.kernel.profile]
+        self.profiles = [plain.profile]
         fits = [(self.form, plain)]
         for form in other_forms(self.form, self.event.sign * self.event.threshold, X.shape[1]):
             fits.append((form, form.fit(self.embed, X, self.gradients, profiles=self.profiles)))
@@ -95,7 +95,7 @@ class ProcessMargin:
             noise = np.zeros(len(latest))
         else:
             earlier = self.form.fit(self.embed, X[:n_seen], self.gradients, profiles=self.profiles)
-            noise = earlier.amplitudes * earlier.kernel.noise(self.form.slack[latest])
+            noise = earlier.amplitudes * earlier.noise_at(self.form.slack[latest])
         mean, variance = earlier.predict(X[latest])
         errors = self.form.errors(mean[:, 0], latest)
         return widening(errors, variance[:, 0] + noise + self.form.blur**2)

@@ -24,8 +24,7 @@ class Belief:
 
     def __init__(self, response: Response, points: Array) -> None:
         self.process = response.process.leading
-        self.U = self.process.embed(points)
-        self.explained = self.process.explained(self.U)
+        self.covariance_with = self.process.covariance_by_column(points)
         self.mean, variance = response.predict(points)
         if self.process is response.process:
             self.variance = variance / self.process.amplitudes
@@ -35,8 +34,7 @@ class Belief:
         self.updates: list[Array] = []
 
     def condition_on(self, row: int) -> None:
-        prior = self.process.kernel(self.U[[row]], self.U)[0]
-        covariance = prior - self.explained @ self.explained[row]
+        covariance = self.covariance_with(row)
         for earlier in self.updates:
             covariance -= earlier[row] * earlier
         update = covariance / np.sqrt(self.variance[row] + self.process.noise)

@@ -59,8 +59,9 @@ class Warp(ABC):
 
 
 def warp_kinds() -> list[type[Warp]]:
-    """List the classes that derive directly from `Warp`, in the order of their definition."""
-    return Warp.__subclasses__()
+    """List the classes in this folder that derive from `Warp`, in the order of their definition."""
+    folder, _, _ = __name__.rpartition(".")
+    return [kind for kind in Warp.__subclasses__() if kind.__module__.startswith(folder)]
 
 
 def propose_warps(y: Array) -> list[Warp]:

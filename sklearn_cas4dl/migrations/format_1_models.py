@@ -12,24 +12,25 @@ from ..committee._committee import Block, Committee
 from ..committee._ensemble import Ensemble
 from ..committee._error_bars import ErrorBars
 from ..committee._inputs import FeatureMap, PoolSummary, Views
-from ..committee._member import Member, Model
-from ..committee._modes import Modes
+from ..committee._member import Member
+from ..committee._model import Model
 from ..committee._outputs import SEPARATE_OUTPUTS, Targets
 from ..committee._training_set import RunOrder
 from ..committee.members import Modal, Network, SparsePolynomial, StandardKernel
 from ..committee.members._network import NetworkState
 from ..committee.members._polynomial import PolynomialState, unit_box
-from ..gp import GaussianProcess, Kernel
-from ..gp._kernels import table_of
+from ..gp import StandardProcess
 from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study
 from ..network import DNNRegressor
 from ..network._blueprint import Blueprint
+from ..persistence._records import all_records, build_regressor
 from ..sampling import ChristoffelSampler
 from ..storage import ARRAYS, Archive, Decoder, Encoder, is_estimator, restore
 from ..surrogate import KernelExpansion, Map, Polynomial, Scaling
 from ..tables import Columns, Outputs
-from ._records import all_records, build_regressor
+from ..transforms import Modes
+from .retired_records import process_of_expansion, used_hyperparameters, warp_of_sign
 
 HELPERS = {
     *("Blueprint", "Scaling", "Grid", "Learner", "Ledger", "Run", "Study"),
@@ -161,16 +162,19 @@ def _network_model(old: Node) -> tuple[Model, float]:
 
 
 def _process(old: Node) -> tuple[Model, float]:
-    kernel = Kernel(old.kernel.profile, old.kernel.product, old.kernel.warped)
+    kind = StandardProcess(old.kernel.profile, old.kernel.product, old.kernel.warped)
     X, y, weights = (values[old.rows] for values in old.all_rows)
-    table, spread = table_of(old.theta), old.scaling.spread
-    centers, coefficients = kernel.embed(X, table), old.alpha[:, None] * spread
-    expansion = KernelExpansion(centers, coefficients, kernel.profile, kernel.shares(table))
-    nugget = math.exp(old.theta[-1])
-    process = GaussianProcess(
-        kernel.embedding(table), expansion, old.scaling.center, nugget, weights
-    )
-    return StandardKernel(kernel, old.theta, process), abs(y @ old.alpha) / len(y) * spread[0] ** 2
+    theta = used_hyperparameters(kind, old.theta)
+    family = kind.family(X.shape[1])
+    parameters = family.prior.unpack(theta)
+    embedding = family.embedding.piece(parameters)
+    shares = family.kernel_at(parameters).shares
+    spread = old.scaling.spread
+    expansion = KernelExpansion(embedding(X), old.alpha[:, None] * spread, kind.profile, shares)
+    nugget = math.exp(theta[-1])
+    process = process_of_expansion(embedding, expansion, old.scaling.center, nugget, weights)
+    amplitude = abs(y @ old.alpha) / len(y) * spread[0] ** 2
+    return StandardKernel(kind, theta, process), amplitude
 
 
 def _polynomial(old: Node) -> tuple[Model, float]:
@@ -191,7 +195,7 @@ def _member(old: Node) -> Member:
         old.name,
         model,
         Map(),
-        old.sign,
+        warp_of_sign(old.sign),
         left_out=old.left_out[:, None],
         scale=np.array([old.scale * factor]),
         total_scale=float(old.scale * factor),
