@@ -14,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._core.caching import Caching
 from ._core.devices import evaluate, resolve_device
 from ._core.rows import CHUNK_ROWS, in_chunks, merge_rows
-from ._core.typing import Array
+from ._core.typing import Array, Posterior
 from ._core.validation import check_weights
 from ._core.wrappers import refuse_untransformed_gradients
+from .predictive import Covariance, ErrorShape, Predictive, PredictiveMixin, unvaried_input_variance
 from .surrogate import Piece, Surrogate, as_module
 from .tables import Columns, Encoded, Outputs, collected, read_gradients, read_outputs
 
@@ -25,7 +26,7 @@ from .tables import Columns, Encoded, Outputs, collected, read_gradients, read_o
 SAMPLE_ROWS = 16
 
 
-class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
+class PieceRegressor(Caching, PredictiveMixin, RegressorMixin, BaseEstimator):
     """A regressor of one or more outputs whose fitted form is a `Piece`."""
 
     device_: str
@@ -58,7 +59,7 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return Surrogate(self._piece, self._columns, self._outputs, self._sample)
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False, *, noise: bool = True) -> Any:
         """Predict the outputs, in float64.
 
         Parameters
@@ -66,7 +67,9 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         X : array-like of shape (n_points, n_features)
             Where to predict.
         return_std : bool, default=False
-            Also return the standard deviation of the error against a new run, noise included.
+            Also return the standard deviation of the error against a new run.
+        noise : bool, default=True
+            With False, that leaves out the simulator's noise, and is the error of the mean alone.
 
         Returns
         -------
@@ -75,23 +78,59 @@ class PieceRegressor(Caching, RegressorMixin, BaseEstimator):
         """
         if not self.__sklearn_is_fitted__():  # check_is_fitted is slow beside one prediction
             check_is_fitted(self)
-        points = self._encode(X)
         if not return_std:
-            return self._outputs.shaped(self._mean(points))
+            return self._outputs.shaped(self._mean(self._encode(X)))
+        predictive = self._predictive(X)
+        std = predictive.std if noise else predictive.model_std
+        return self._outputs.shaped(predictive.mean), self._outputs.shaped(std)
 
+    def _predictive(self, X: Any, under_goal: bool = False) -> Predictive:
+        """Runs that a goal chose have error bars of their own."""
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        points = self._encode(X)
         mean = np.empty((len(points), self._outputs.size))
         std = np.empty_like(mean)
         for start in range(0, len(points), CHUNK_ROWS):
             rows = slice(start, start + CHUNK_ROWS)
-            mean[rows], std[rows] = self._mean_and_std(points[rows])
-        return self._outputs.shaped(mean), self._outputs.shaped(std)
+            mean[rows], std[rows] = self._mean_and_std(points[rows], under_goal)
+
+        def covariances() -> list[tuple[Array, Covariance]]:
+            return [
+                (outputs, lambda rows, own=posterior: own.covariance(points[rows]))  # type: ignore[misc]
+                for outputs, posterior in self._posteriors_by_output()
+            ]
+
+        predictive = Predictive(
+            mean,
+            std,
+            points,
+            self._outputs.shape,
+            find_noise=lambda: in_chunks(self._noise_variance, points),
+            find_shape=self._error_shape,
+            find_covariances=covariances,
+        )
+        if np.ptp(self._sample, axis=0).all():
+            return predictive
+        untested = unvaried_input_variance(points, mean, self._sample, self._columns, self._mean)
+        return predictive.widened(untested)
 
     @cached_property
     def _piece(self) -> Piece:
         """The fitted function of encoded rows."""
         raise NotImplementedError
 
-    def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
+    def _mean_and_std(self, points: Array, under_goal: bool) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _noise_variance(self, points: Array) -> Array:
+        raise NotImplementedError
+
+    def _error_shape(self) -> ErrorShape:
+        raise NotImplementedError
+
+    def _posteriors_by_output(self) -> list[tuple[Array, Posterior]]:
+        """Return posteriors over encoded rows, each with the outputs whose errors follow it."""
         raise NotImplementedError
 
     def __sklearn_is_fitted__(self) -> bool:

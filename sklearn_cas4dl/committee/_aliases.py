@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.norms import TINY
 from .._core.typing import Array
+from ..surrogate import INPUT_STD
 from ._sweeps import tests_are_blind
 from ._training_set import TrainingSet
 
@@ -55,8 +57,20 @@ class Aliases:
         return np.square(unseen).sum(1)[:, None] * self.variances
 
     def mean_variance(self, data: TrainingSet) -> Array:
-        """Average over the pool. With none, the tie may well hold for all inputs."""
-        return data.reference_measure @ self.variance(data.reference)
+        """Average over the pool, or with none over the box.
+
+        Without a pool, a tie between inputs may well hold for all inputs, and so costs nothing.
+        Inputs that moved one at a time are not tied: only their products are unseen.
+        """
+        if len(data.reference):
+            return data.reference_measure @ self.variance(data.reference)
+        main_effects = self.mixtures[1 : 1 + self.box.shape[1]]
+        if np.square(main_effects).max() > 1 - MOST_LEVERAGE:
+            return np.zeros_like(self.variances)
+        # Over the box the effects are orthogonal, and each has its root mean square at this point.
+        typical = self.box.mean(axis=0) + INPUT_STD * np.ptp(self.box, axis=0) / 2
+        mean_squares = effects(typical[None], self.box)[0] ** 2
+        return mean_squares @ np.square(self.mixtures).sum(axis=1) * self.variances
 
 
 def aliases_of(data: TrainingSet) -> list[Aliases]:
@@ -74,4 +88,15 @@ def aliases_of(data: TrainingSet) -> list[Aliases]:
     is_tied = (leverages < MOST_LEVERAGE)[data.ranks]
     if not (is_unseen.any() and tests_are_blind(is_tied, data)):
         return []
-    return [Aliases(box, mixtures[:, is_unseen], np.ptp(data.Y, axis=0) ** 2)]
+    return [Aliases(box, mixtures[:, is_unseen], _effect_sizes(data.Y) ** 2)]
+
+
+def _effect_sizes(Y: Array) -> Array:
+    """Return each output's range, or more if it may be a product of the inputs' effects.
+
+    In a product, interactions are to the main effects as those are to the output's level.
+    """
+    ranges = np.ptp(Y, axis=0)
+    over_level = np.minimum(MAIN_EFFECT * ranges / (np.abs(np.median(Y, axis=0)) + TINY), 1)
+    has_one_sign = (Y >= 0).all(axis=0) | (Y <= 0).all(axis=0)
+    return ranges * np.maximum(has_one_sign * over_level / INTERACTIONS, 1)

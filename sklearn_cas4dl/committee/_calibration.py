@@ -18,7 +18,8 @@ from scipy.special import ndtri
 from .._core.norms import TINY
 from .._core.rows import find_keys
 from .._core.typing import Array
-from ._error_bars import UNTESTED_WIDENING, ErrorBars, RemoteBars
+from ..predictive import UNTESTED_WIDENING, equal_runs_std
+from ._error_bars import ErrorBars, RemoteBars
 from ._levels import groups_of
 from ._member import Member
 from ._noise import NoisePattern, find_noise_pattern
@@ -65,9 +66,12 @@ def calibrate(
     pattern = None if is_mode else noise_pattern(members, weights, bars, data)
     tests = BarTests(members, weights, data, bars, pattern, is_mode)
     bars = tests.calibrated_bars()
-    if not is_mode:
-        bars = replace(bars, box=data.box[:, : data.n_main])
-    return bars, tests.estimate_squared_errors()
+    squares = tests.estimate_squared_errors()
+    if is_mode:
+        return bars, squares
+    of_equal_runs = equal_runs_std(data.Y, data.n_points) ** 2
+    bars = replace(bars, floor=bars.floor + of_equal_runs, box=data.box[:, : data.n_main])
+    return bars, squares + of_equal_runs
 
 
 def conformal_factor(scores: Array, progress: float = 1.0) -> float:
@@ -94,6 +98,13 @@ def uncalibrated_bars(members: Sequence[Member], weights: Array, data: TrainingS
     for k in leaders:
         shares[k] = optimism(members[k], data) * weights[k] / weights[leaders].sum()
     return ErrorBars(shares, disagreement=1.0, floor=np.zeros(data.Y.shape[1]))
+
+
+def noise_share(members: Sequence[Member], weights: Array, bars: ErrorBars) -> float:
+    """Return the share of noise in the leading members' mean variance over the pool."""
+    leaders = [members[k] for k in bars.leaders]
+    shares = [min(member.posterior().noise / member.claimed, 1.0) for member in leaders]
+    return float(np.average(shares, weights=weights[bars.leaders]))
 
 
 def noise_pattern(
@@ -219,13 +230,8 @@ class BarTests:
             return held_out
         of_model = np.sqrt(held_out * LEFT_OUT_OPTIMISM * left_out)
         of_noise = np.mean(self._left_out_scores**2)
-        return float(of_model ** (1 - self._noise_share) * of_noise**self._noise_share)
-
-    @cached_property
-    def _noise_share(self) -> float:
-        leaders = [self.members[k] for k in self.bars.leaders]
-        shares = [min(member.posterior().noise / member.claimed, 1.0) for member in leaders]
-        return float(np.average(shares, weights=self.weights[self.bars.leaders]))
+        share = noise_share(self.members, self.weights, self.bars)
+        return float(of_model ** (1 - share) * of_noise**share)
 
     def _variances_over_pool(self) -> Array:
         """Return the variance at the reference points, and then at each run if it were left out."""

@@ -1,6 +1,6 @@
 """A trained committee: an ensemble for each block of outputs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +9,14 @@ from scipy import sparse
 
 from .._core.caching import Caching
 from .._core.typing import Array
+from ..predictive import ErrorShape
 from ..surrogate import Chain, Join, Map, Piece, Scaling
+from ..transforms import Log
 from ._ensemble import Ensemble
 from ._inputs import FeatureMap, Views
 from ._model import Subject
 from ._outputs import Targets
-from ._training_set import RunOrder, TrainingSet
+from ._training_set import MOST_AUXILIARY_ROWS, RunOrder, TrainingSet, thinned
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Committee(Caching):
     importances: Array  # turn each block's squared error into its share of the whole
     gradient_warning: str | None = None
     gradient_axes: Array | None = None  # mixtures of the inputs, by which runs give derivatives
+    shape: ErrorShape | None = None  # None in files of 0.3
 
     @cached_property
     def _order(self) -> Array:
@@ -109,6 +112,29 @@ class Committee(Caching):
         mean = self.targets.piece(self._to_learned_units(np.hstack(means)))
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
         return mean, self.targets.std_as_given(std, mean)
+
+    def noise_std(self, X: Array) -> Array:
+        """Return the standard deviation of the simulator's noise, of shape (n_rows, n_outputs)."""
+        variances = [block.ensemble.noise_variance(X) for block in self.blocks]
+        std = self._to_learned_units(np.sqrt(np.hstack(variances)))
+        return self.targets.std_as_given(std, self.piece(X))
+
+    def learn_from_residuals(self, X: Array, Y: Array) -> "Committee":
+        """Find the errors' shape from the runs, and make learned logarithms give the mean."""
+        left_out = [block.ensemble.left_out for block in self.blocks]
+        residuals = self._to_learned_units(np.hstack(left_out))
+        new = self
+        if self.targets.signs is not None:
+            noises = [b.ensemble.left_out * b.ensemble.noise_share**0.5 for b in self.blocks]
+            by_output = self._to_learned_units(np.hstack(noises)).T
+            shifts = np.array([Log().mean_shift(0.0, noise) for noise in by_output])
+            new = replace(self, targets=replace(self.targets, shifts=shifts))
+            residuals = Y - new.targets.piece(self.targets.learned(Y) - residuals)
+
+        rows = thinned(len(X), MOST_AUXILIARY_ROWS)
+        _, stds = new.mean_and_std(X[rows])
+        shape = ErrorShape.of(Y[rows], residuals[rows], stds, self.targets.bounds)
+        return replace(new, shape=shape)
 
     @property
     def scalar_ensembles(self) -> list[Ensemble]:

@@ -12,7 +12,7 @@ from .._core.typing import Array, Posterior
 from ..gp import SumPosterior, scale_covariance
 from ..surrogate import Piece, Sum
 from ._aliases import Aliases, aliases_of
-from ._calibration import calibrate, remote_bars
+from ._calibration import calibrate, noise_share, remote_bars
 from ._error_bars import ErrorBars
 from ._member import Member
 from ._outputs import SEPARATE_OUTPUTS
@@ -78,6 +78,16 @@ class Ensemble(Caching):
         assert self.bars is not None
         return self.bars.at(self.active, self.active_weights, X, under_goal)
 
+    def noise_variance(self, X: Array) -> Array:
+        assert self.bars is not None
+        return self.bars.noise_at(self.active, self.active_weights, X)
+
+    @cached_property
+    def noise_share(self) -> float:
+        """The share of `squared_error` that is noise, which no number of runs will remove."""
+        assert self.bars is not None
+        return noise_share(self.active, self.active_weights, self.bars)
+
     def test(self, data: TrainingSet) -> "Ensemble":
         """Score the members on the rows that have come since they trained."""
         rows = np.flatnonzero(data.ranks >= self.n_points)
@@ -106,14 +116,19 @@ class Ensemble(Caching):
 
     def posterior(self) -> Posterior:
         """Mix the leading members' posteriors, for a mean variance of about ``squared_error``."""
+        own = SumPosterior(self.error_sources())
+        if not len(self.disagreement_scales):
+            return own
+        return DisagreementPosterior(own, self)
+
+    def error_sources(self) -> list[tuple[float, Posterior]]:
+        """Return the leading members' posteriors, each with the factor that gives it its share."""
         terms = []
         for k in _largest(self.active_weights, MOST_LEADERS):
             member = self.active[k]
             factor = self.active_weights[k] * self.squared_error / member.claimed
             terms.append((factor, member.posterior()))
-        if not len(self.disagreement_scales):
-            return SumPosterior(terms)
-        return DisagreementPosterior(SumPosterior(terms), self)
+        return terms
 
     def disagreement(self, X: Array, scales: Array) -> Array:
         """Return the members' variance about their mean, summed over outputs with ``scales``."""

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.typing import Array
+from ..predictive import UNTESTED_WIDENING
 from ..surrogate import Piece
 from ._aliases import Aliases
 from ._member import Member
 from ._sweeps import Gaps
 
-# Under a goal, bars that no run has tested away from that goal are this many times wider.
-UNTESTED_WIDENING = 2.0
 # Bars double at this distance beyond the pool's box, in features that span about 2.
 DOUBLING_DISTANCE = 0.5
 
@@ -88,6 +87,16 @@ class ErrorBars:
         if under_goal and self.remote is None:
             variance *= UNTESTED_WIDENING**2
         return mean, variance
+
+    def noise_at(self, members: Sequence[Member], weights: Array, X: Array) -> Array:
+        """Return the part of the variance that is the simulator's noise."""
+        means = np.array([member.piece(X) for member in members])
+        variance = np.zeros(means.shape[1:])
+        for k in self.leaders:
+            variance += self.shares[k] * members[k].noise_variance(X, means[k])
+        if self.pattern is not None:
+            variance *= self.pattern(np.hstack([X, _weighted_mean(weights, means)]))
+        return variance
 
     def from_members(self, weights: Array, means: Array, variances: dict[int, Array]) -> Array:
         """Return ``c * (own + disagreement)``, of shape (n_rows, n_outputs).

@@ -49,7 +49,7 @@ class HeldOut:
 class Member(Caching):
     """A model in an ensemble. It predicts
 
-        y(x) = warp⁻¹(model(inputs(x))) + factor · baseline(x),
+        y(x) = warp⁻¹(model(inputs(x)) + shift) + factor · baseline(x),
 
     where it may lack the ``warp``, or the ``correction`` that holds the baseline and its factor.
     """
@@ -67,6 +67,7 @@ class Member(Caching):
     ceiling: float = 0.0  # of the warped output
     typical_square: float = 1.0  # converts the noise of the warped output to that of y
     claimed: float = np.inf  # its own idea of its mean squared error over the inputs
+    shift: float = 0.0  # of the warped output, which makes the prediction the noisy runs' mean
     directions: Array | None = None  # the gradients' leading ones, as columns, in the main features
 
     @property
@@ -94,7 +95,7 @@ class Member(Caching):
     def piece(self) -> Piece:
         steps = [self.inputs, self.model.piece]
         if self.warp is not None:
-            steps += [Map(high=self.ceiling), self.warp.inverse_piece()]
+            steps += [Map(high=self.ceiling, offset=self.shift), self.warp.inverse_piece()]
         if self.correction is None or not self.correction.subtracts:
             return Chain(steps)
         return Sum([Chain(steps), self.correction.values], [1.0, self.correction.factor])
@@ -107,12 +108,18 @@ class Member(Caching):
 
     def run_variance(self, X: Array, mean: Array) -> Array:
         """Return the variance of a new run about the member's ``mean``, noise included."""
-        variance = self.model.run_variance(self.inputs(X)) * self.scale
-        if self.warp is not None:
-            variance *= self._gain(mean) ** 2
+        variance = self._in_own_units(self.model.run_variance(self.inputs(X)), mean)
         if self.correction is not None:
             variance = variance + self.correction.variance(X)
         return variance + TINY
+
+    def noise_variance(self, X: Array, mean: Array) -> Array:
+        return self._in_own_units(self.model.noise_variance(self.inputs(X)), mean)
+
+    def _in_own_units(self, of_model: Array, mean: Array) -> Array:
+        if self.warp is None:
+            return of_model * self.scale
+        return of_model * self.scale * self._gain(mean) ** 2
 
     def cut_by_ceiling(self, X: Array) -> Array | float:
         """Return how much further its prediction would go without the `ceiling`."""
@@ -188,9 +195,13 @@ class Member(Caching):
             new._set_for(data, target, derivatives), effort
         )
         scale, total_scale = _scales(residuals, variances, data.metric)
+        if self.warp is not None:
+            residuals = residuals.clip(-MOST_HEADROOM, MOST_HEADROOM)
+            noise = residuals * np.sqrt(np.minimum(model.posterior.noise / (variances + TINY), 1))
+            new = replace(new, shift=self.warp.mean_shift(target.mean(), noise))
         variances = variances * scale
         if self.warp is not None:
-            left_out = target - residuals.clip(-MOST_HEADROOM, MOST_HEADROOM)
+            left_out = target - residuals + new.shift
             residuals = data.Y - self.warp.inverse(left_out)
             variances = variances * self.warp.inverse_slope(left_out) ** 2
         return replace(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 
 from .._core.caching import Caching
+from .._core.norms import TINY
 from .._core.typing import Array, Posterior
 from ..gp import Trained
 from ..storage import Record
@@ -75,6 +76,11 @@ class Model(Caching):
     def run_variance(self, X: Array) -> Array:
         """Return the variance of a new run: one column up to a factor an output, or them all."""
         return (self.posterior.variance(X) + self.posterior.noise)[:, None]
+
+    def noise_variance(self, X: Array) -> Array:
+        """Return the part of `run_variance` that is the simulator's noise."""
+        share = self.posterior.noise / (self.posterior.variance(X) + self.posterior.noise + TINY)
+        return share[:, None] * self.run_variance(X)
 
     @property
     def takes_directions(self) -> bool:

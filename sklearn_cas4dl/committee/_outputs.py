@@ -149,6 +149,11 @@ class Targets(Caching):
     log_range: Array | None  # the least and the greatest logarithm that is predicted
     low: Array  # the limits that predictions keep to
     high: Array
+    shifts: Array | None = None  # of the logarithms, which make a prediction the noisy runs' mean
+
+    @property
+    def bounds(self) -> Array:
+        return np.array([self.low, self.high])
 
     @classmethod
     def of(cls, Y: Array, relative: bool, low: Array, high: Array, labels: list[str]) -> "Targets":
@@ -190,4 +195,7 @@ class Targets(Caching):
         if self.signs is None or self.log_range is None:
             return clip
         low, high = self.log_range
-        return Chain([Map("exp", low=low, high=high, scale=self.signs), clip])
+        scale = self.signs
+        if self.shifts is not None:
+            scale = scale * np.exp(self.shifts)
+        return Chain([Map("exp", low=low, high=high, scale=scale), clip])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..gp import GP_RECORDS
+from ..predictive import SHAPE_RECORD, ErrorShape
 from ..storage import (
     Check,
     Field,
@@ -50,6 +51,7 @@ MEMBER_FIELDS: dict[str, Field | Check] = dict(
     ceiling=number,
     typical_square=number,
     claimed=number,
+    shift=Field(number, default=0.0),
     directions=Field(optional(floats(None, None)), default=None),
 )
 
@@ -57,6 +59,7 @@ RECORDS = [
     *(record for kind in KINDS for record in kind.records()),
     Record("scaling", Scaling, dict(center=floats("columns"), spread=floats("columns"))),
     *GP_RECORDS,
+    SHAPE_RECORD,
     Record(
         "committee.correction",
         Correction,
@@ -131,6 +134,7 @@ RECORDS = [
             log_range=optional(floats(2, "outputs")),
             low=floats("outputs"),
             high=floats("outputs"),
+            shifts=Field(optional(floats("outputs")), default=None),
         ),
     ),
     Record(
@@ -164,6 +168,7 @@ RECORDS = [
             blocks=list_of(instance(Block), "blocks"),
             arrivals=Field(instance(RunOrder), "run_order"),
             importances=floats("blocks"),
+            shape=Field(optional(instance(ErrorShape)), default=None),
             gradient_warning=Field(optional(text), default=None),
             gradient_axes=Field(optional(floats(None, None)), default=None),
         ),

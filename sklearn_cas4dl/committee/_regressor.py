@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,12 +22,12 @@ from .._core.threads import one_blas_thread
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_count, check_option, check_positive, check_weights, draw_seed
 from ..gp import GradientPosterior, SumPosterior
+from ..predictive import ErrorShape
 from ..surrogate import Chain, Join, Piece, as_module
 from ..tables import Outputs
 from ._baseline import Baseline, is_copied, private_copy
 from ._committee import Committee
 from ._ensemble import worst_of
-from ._error_bars import UNTESTED_WIDENING
 from ._gradients import unit_tangents
 from ._inputs import PoolSummary
 from ._outputs import check_bounds, check_coordinates
@@ -382,8 +383,23 @@ class CommitteeRegressor(PieceRegressor):
             return evaluate(self._module_of_features, self._features(points), self.device_)
         return in_chunks(lambda rows: self._fitted.piece(self._features(rows)), points)
 
-    def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        return self._fitted.mean_and_std(self._features(points, with_stds=True))
+    def _mean_and_std(self, points: Array, under_goal: bool) -> tuple[Array, Array]:
+        return self._fitted.mean_and_std(self._features(points, with_stds=True), under_goal)
+
+    def _noise_variance(self, points: Array) -> Array:
+        return self._fitted.noise_std(self._features(points, with_stds=True)) ** 2
+
+    def _error_shape(self) -> ErrorShape:
+        if self._fitted.shape is not None:
+            return self._fitted.shape
+        targets = self._fitted.targets
+        return replace(ErrorShape.unknown(len(targets.low)), bounds=targets.bounds)
+
+    def _posteriors_by_output(self) -> list[tuple[Array, Posterior]]:
+        return [
+            (block.positions, SumPosterior(block.ensemble.error_sources(), self._features))
+            for block in self._fitted.blocks
+        ]
 
     def __sklearn_is_fitted__(self) -> bool:
         return getattr(self, "_committee", None) is not None
@@ -411,17 +427,3 @@ def _check_baseline(baseline: Any) -> None:
             check_is_fitted(baseline)
         except NotFittedError:
             raise ValueError("baseline is not fitted. Fit it to the cheap runs first.") from None
-
-
-def predict_under_goal(learner: Any, X: Any) -> tuple[Array, Array]:
-    """Return the mean and the error bars of a learner whose runs a goal chose."""
-    if type(learner).predict is not CommitteeRegressor.predict:
-        mean, std = learner.predict(X, return_std=True)
-        return mean, UNTESTED_WIDENING * std
-
-    def at(points: Array) -> Array:
-        rows = learner._features(points, with_stds=True)
-        return np.stack(learner._fitted.mean_and_std(rows, under_goal=True), axis=1)
-
-    both = in_chunks(at, learner._encode(X))
-    return both[:, 0], both[:, 1]

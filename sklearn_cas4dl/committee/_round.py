@@ -110,8 +110,9 @@ class TrainingRound:
         importances = shares / [block.ensemble.squared_error or np.inf for block in blocks]
         worst_first = [sets[k] for k in np.argsort(-shares)]
         axes = axes_to_expect(worst_first, runs.points.shape[1])
+        committee = Committee(features, targets, blocks, order, importances, warning, axes)
         return RoundResult(
-            Committee(features, targets, blocks, order, importances, warning, axes),
+            committee.learn_from_residuals(whole.X, runs.Y),
             error=float(np.sqrt(shares.sum())),
             spread_error=float(np.sqrt(spread_shares.sum())),
         )

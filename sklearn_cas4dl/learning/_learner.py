@@ -21,7 +21,7 @@ An estimator needs ``fit`` and ``predict``. These are optional:
 import inspect
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,9 +36,9 @@ from .._core.rows import with_columns
 from .._core.typing import Array, Posterior
 from .._core.validation import warn_user
 from ..committee import CommitteeRegressor
-from ..committee._regressor import predict_under_goal
 from ..gp import SumPosterior
 from ..network import DNNRegressor
+from ..predictive import Predictive, predictive_of
 from ..tables import Columns, Encoded, Outputs, Results
 from ..tables._numbers import plain_array
 from . import _targets as targets
@@ -343,21 +343,31 @@ class Learner:
 
     # Asking the trained estimator
 
-    def predict(self, X: Array, return_std: bool = False, under_goal: bool = False) -> Any:
-        """Predict in the user's units. Runs that a goal chose have error bars of their own."""
-        features = self.features(X)
-        wrappers = reversed(self.target_wrappers)
+    def predict(self, X: Array, return_std: bool = False) -> Any:
+        """Predict in the user's units."""
         if not return_std:
-            mean = self.final.predict(features)
-            for wrapper in wrappers:
-                mean = targets.inverse(wrapper, np.asarray(mean))
-            return mean
+            return self.to_outputs(self.final.predict(self.features(X)))
+        return self.to_outputs_with_std(*self.final.predict(self.features(X), return_std=True))
 
-        if under_goal:
-            mean, std = predict_under_goal(self.final, features)
-        else:
-            mean, std = self.final.predict(features, return_std=True)
-        for wrapper in wrappers:
+    def predictive(self, X: Array, under_goal: bool) -> Predictive:
+        """Return the regressor's account, in the units that it learns."""
+        if not self.has_error_bars:
+            raise TypeError(
+                f"{type(self.regressor).__name__} has no error bars: its predict takes no "
+                "return_std. Use a CommitteeRegressor or a DNNRegressor as the estimator."
+            )
+        predictive = predictive_of(self.final, self.features(X), under_goal)
+        if not self.target_wrappers:
+            return predictive
+        return replace(predictive, to_outputs=self.to_outputs)
+
+    def to_outputs(self, learned: Any) -> Any:
+        for wrapper in reversed(self.target_wrappers):
+            learned = targets.inverse(wrapper, np.asarray(learned))
+        return learned
+
+    def to_outputs_with_std(self, mean: Any, std: Any) -> tuple[Any, Any]:
+        for wrapper in reversed(self.target_wrappers):
             mean, std = targets.inverse_with_std(wrapper, np.asarray(mean), np.asarray(std))
         return mean, std
 

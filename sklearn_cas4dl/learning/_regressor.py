@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._core.wrappers import refuse_transformed_oracle
 from ..goals import Goal
 from ..journal import Choice
 from ..oracles import OracleShapeError
+from ..predictive import Predictive, PredictiveMixin, failing_region_variance
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import collected, is_frame
@@ -34,7 +36,7 @@ from ._setup import open_ask_tell, open_journal, set_up_loop
 from ._study import Study
 
 
-class CAS4DLRegressor(RegressorMixin, BaseEstimator):
+class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
     """Learn a surrogate of a simulator, choosing each batch of runs from the model so far.
 
     Parameters
@@ -362,7 +364,7 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         warn_of_answer(steps.strategy.warnings)
         return self
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False, *, noise: bool = True) -> Any:
         """Predict the outputs.
 
         Parameters
@@ -370,9 +372,11 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
         X : array-like of shape (n_points, n_features)
             Where to predict.
         return_std : bool, default=False
-            Also return the standard deviation of the error against a new run, noise included.
-            With a ``goal`` it is calibrated apart near the runs and far from them; see
-            :doc:`/theory/committee`.
+            Also return the standard deviation of the error against a new run. It is wider where
+            runs would probably fail. With a ``goal`` it is calibrated apart near the runs and far
+            from them; see :doc:`/theory/committee`.
+        noise : bool, default=True
+            With False, that leaves out the simulator's noise, and is the error of the mean alone.
 
         Returns
         -------
@@ -380,19 +384,56 @@ class CAS4DLRegressor(RegressorMixin, BaseEstimator):
             A row has the shape of one run's answer.
         std : ndarray of the same shape, if ``return_std``
         """
+        if not return_std:
+            points = self._check_points(X)
+            return self._as_answers(self._study.learner.predict(points))
+        predictive = self._predictive(X)
+        std = predictive.std if noise else predictive.model_std
+        mean, std = self._study.learner.to_outputs_with_std(predictive.mean, std)
+        return self._as_answers(mean), self._as_answers(std)
+
+    def failure_probability(self, X: ArrayLike) -> Array:
+        """Estimate the chance that a run fails.
+
+        Failures that the inputs do not foretell, such as lost nodes, have one chance everywhere.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            Where to estimate it.
+
+        Returns
+        -------
+        ndarray of shape (n_points,)
+            All zeros while no run has failed.
+        """
         points = self._check_points(X)
-        learner = self._study.learner
+        feasibility = self._study.feasibility()
+        if feasibility is None:
+            return np.zeros(len(points))
+        return feasibility.failure_probability(points)
+
+    def _predictive(self, X: Any, under_goal: bool = False) -> Predictive:
+        points = self._check_points(X)
+        study = self._study
+        assert study.dataset.outputs is not None
+        predictive = study.learner.predictive(points, under_goal or self.goal is not None)
+        predictive = replace(predictive, run_shape=study.dataset.outputs.shape)
+        feasibility = study.feasibility()
+        if feasibility is None:
+            return predictive
+
+        runs = study.learner.features(study.dataset.inputs(study.dataset.successes))
+        at_runs = np.reshape(study.learner.final.predict(runs), (-1, predictive.mean.shape[1]))
+        chance_of_region = 1 - feasibility.chance(points)
+        variance = failing_region_variance(chance_of_region, predictive.mean, at_runs)
+        chance = feasibility.failure_probability(points)
+        return replace(predictive.widened(variance), failure_probability=chance)
+
+    def _as_answers(self, values: Any) -> Array:
         outputs = self._study.dataset.outputs
         assert outputs is not None
-        if not return_std:
-            return outputs.shaped(np.asarray(learner.predict(points)))
-
-        mean, std = learner.predict(points, return_std=True, under_goal=self.goal is not None)
-        mean = outputs.shaped(np.asarray(mean))
-        std = np.asarray(std)
-        if std.size == mean.size:  # some regressors give one error bar for all the outputs
-            std = outputs.shaped(std)
-        return mean, std
+        return outputs.shaped(np.asarray(values))
 
     def dictionary(self, X: ArrayLike) -> Array:
         """Evaluate the last dictionary, as an array of shape (n_points, n_functions)."""

@@ -18,6 +18,7 @@ from .._core.rows import among, row_keys
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_weights, draw_seed, warn_user
 from ..gp import GradientPosterior, SumPosterior
+from ..predictive import UNTESTED_WIDENING, ErrorShape, equal_runs_std
 from ..surrogate import INPUT_STD, Chain, Piece, Scaling, Surrogate, numeric_columns, one_hot
 from ..tables import Outputs
 from . import _held_out as held_out
@@ -524,9 +525,28 @@ class DNNRegressor(PieceRegressor):
             network = self.net_.user_network.piece(inputs, outputs)
         return Chain([self._one_hot, network])
 
-    def _mean_and_std(self, points: Array) -> tuple[Array, Array]:
-        variances = self._estimate_widening() * self._trained.variance(self._scale_points(points))
-        return self._mean(points), np.sqrt(variances) * self._y_scaling.spread
+    def _mean_and_std(self, points: Array, under_goal: bool = False) -> tuple[Array, Array]:
+        scaled = self._estimate_widening() * self._trained.variance(self._scale_points(points))
+        _, Y, _ = self._training_set
+        std = np.hypot(np.sqrt(scaled) * self._y_scaling.spread, equal_runs_std(Y, len(Y)))
+        if under_goal:
+            std *= UNTESTED_WIDENING
+        return self._mean(points), std
+
+    def _noise_variance(self, points: Array) -> Array:
+        """What held-out runs add to the bars is the network's own error, and not noise."""
+        variance = self._trained.noise_variance * self._y_scaling.spread**2
+        return np.broadcast_to(variance, (len(points), self._outputs.size))
+
+    def _error_shape(self) -> ErrorShape:
+        """A network has one level of noise, so its residuals need no further scaling."""
+        _, Y, _ = self._training_set
+        residuals, _ = self.leave_one_out()
+        unbounded = ErrorShape.unknown(Y.shape[1]).bounds
+        return ErrorShape.of(Y, residuals, np.ones_like(Y), unbounded)
+
+    def _posteriors_by_output(self) -> list[tuple[Array, Posterior]]:
+        return [(np.arange(self._outputs.size), self.posterior())]
 
     def _estimate_widening(self) -> Array | float:
         """Cross-validation trains further networks, so it waits until error bars are asked for."""

@@ -97,7 +97,18 @@ class TrainedNetwork(Caching):
         It is c (posterior variance + noise). Each output's factor c is the mean, over the training
         rows, of the squared leave-one-out residual divided by its predicted variance.
         """
-        residuals, expected = self.left_out
-        factors = np.mean(residuals**2 / np.where(expected > 0, expected, np.inf), axis=0)
         variances = self.linearized.variances_at(X) + self.linearized.base.noise
-        return factors * self.examples.to_output_variances(variances)
+        return self._factors * self.examples.to_output_variances(variances)
+
+    @property
+    def noise_variance(self) -> Array:
+        """The part of `variance` that is noise, of shape (1, n_outputs)."""
+        noise = np.full_like(
+            self.linearized.variances_at(self.examples.X[:1]), self.linearized.base.noise
+        )
+        return self._factors * self.examples.to_output_variances(noise)
+
+    @cached_property
+    def _factors(self) -> Array:
+        residuals, expected = self.left_out
+        return np.mean(residuals**2 / np.where(expected > 0, expected, np.inf), axis=0)

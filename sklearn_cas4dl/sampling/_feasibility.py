@@ -33,24 +33,32 @@ class Feasibility:
     ) -> None:
         self._features = features
         pool_features = features(pool)
-        self._chance = _learn_chance(features(worked), features(failed), pool_features, seed)
+        learned = _learn_chance(features(worked), features(failed), pool_features, seed)
+        self._chance = learned or (lambda points: np.ones(len(points)))
+        self._accident_rate = 0.0
+        if learned is None:
+            self._accident_rate = len(failed) / (len(worked) + len(failed))
         self.on_pool = self._chance(pool_features)
 
     def chance(self, points: Array) -> Array:
         return self._chance(self._features(points))
 
+    def failure_probability(self, points: Array) -> Array:
+        """Unlike `chance`, this counts accidents too."""
+        return (1 - self.chance(points) + self._accident_rate).clip(0, 1)
+
     def is_likely(self, points: Array) -> Array:
         return self.chance(points) > LIKELY
 
 
-def _learn_chance(worked: Array, failed: Array, pool: Array, seed: int) -> Chance:
-    """Unpredictable failures are accidents, such as a lost node, and rule out nothing."""
+def _learn_chance(worked: Array, failed: Array, pool: Array, seed: int) -> Chance | None:
+    """Return None for unpredictable failures. They are accidents, and rule out nothing."""
     scaling = Scaling.of(pool)
     X = scaling.apply(np.vstack([worked, failed]))
     has_worked = np.arange(len(X)) < len(worked)
     can_cross_validate = min(len(worked), len(failed)) >= 2 * FOLDS
     if can_cross_validate and _cross_validate(X, has_worked, seed) < LEAST_AUC:
-        return lambda points: np.ones(len(points))
+        return None
     classify = _fit_classifier(X, has_worked, seed)
     return lambda points: classify(scaling.apply(points))
 

@@ -13,13 +13,14 @@ import pytest
 import sklearn_cas4dl
 
 ROOT = Path(sklearn_cas4dl.__file__).parent
-BASE = {"tables", "storage", "surrogate", "gp", "transforms"}
+BASE = {"tables", "storage", "surrogate", "gp", "transforms", "predictive"}
 CORE = BASE | {"pools", "sampling", "network", "committee", "oracles", "goals", "learning"}
 CORE |= {"journal"}
 MAY_IMPORT = {
     "surrogate": {"storage", "tables"},
     "transforms": {"storage", "surrogate"},
     "gp": {"storage", "surrogate", "transforms"},
+    "predictive": {"storage", "tables", "transforms"},
     "_base": BASE,
     "pools": {"tables"},
     "journal": {"tables"},

@@ -35,7 +35,7 @@ from ...gp import (
     sample_by_langevin,
     skewed_log,
 )
-from ...storage import Record, flag, instance, integer, list_of, number, optional
+from ...storage import Check, Field, Record, flag, instance, integer, list_of, number, optional
 from ...surrogate import Chain, Layer, Map, Piece, Scaling, Sum
 from ...transforms import decompose
 from .._member import Member
@@ -107,8 +107,10 @@ class Draw(Caching):
         logs = warp(Y)
         draw, residuals, variances = cls.train(family, theta, replace(observations, Y=logs))
 
+        noise = residuals * np.sqrt(draw.noise / (variances + TINY))
+        shift = warp.mean_shift(logs.mean(), noise)
         ceiling = logs.max() + np.interp(np.ptp(logs), *HEADROOM_BY_RANGE)
-        to_output = replace(warp.inverse_piece(), high=ceiling)
+        to_output = replace(warp.inverse_piece(), center=-shift, high=ceiling)
         left_out = to_output(logs - residuals)
         variances = variances * (left_out - warp.limit) ** 2
         return Trained(replace(draw, to_output=to_output), Y - left_out, variances)
@@ -120,18 +122,23 @@ class Draw(Caching):
         return Chain([self.process.piece, self.to_output])
 
     @property
+    def noise(self) -> float:
+        """The variance of the noise in what the process learns."""
+        return self.amplitude * self.process.nugget
+
+    def gain(self, X: Array) -> Array:
+        """Through a logarithm, errors and noise grow with the distance from the limit."""
+        if self.to_output is None:
+            return np.ones(len(X))
+        return np.abs(self.piece(X)[:, 0] - self.to_output.offset)
+
+    @property
     def posterior(self) -> Posterior:
-        """Through a logarithm, errors grow with the distance from the limit."""
         own = SumPosterior([(self.amplitude, self.process.posterior)])
         if self.to_output is None:
             return own
-        limit = self.to_output.offset
-        typical_distance = float(self.to_output(self.process.center[None])[0, 0] - limit)
-
-        def distance(X: Array) -> Array:
-            return np.abs(self.piece(X)[:, 0] - limit)
-
-        return ScaledPosterior(own, distance, own.noise * typical_distance**2)
+        typical = self.to_output(self.process.center[None])[0, 0] - self.to_output.offset
+        return ScaledPosterior(own, self.gain, self.noise * float(typical) ** 2)
 
 
 @dataclass(frozen=True)
@@ -147,6 +154,7 @@ class SampledKernel(Model):
     walker: Walker | None = None
     draws: Sequence[Draw] = ()
     recombination: Piece | None = None  # from the modes of a field to its outputs
+    has_even_noise: bool = False  # as in files of 0.3, until it is fitted again
 
     learns = ("number", "field")
     cost = 4.0
@@ -200,7 +208,7 @@ class SampledKernel(Model):
         draws, residuals, variances = zip(*fits, strict=True)
         between_draws = np.var(residuals, axis=0).sum(axis=1, keepdims=True)
         variance = np.mean(variances, axis=0) + between_draws + TINY
-        new = replace(self, walker=walker, draws=draws)
+        new = replace(self, walker=walker, draws=draws, has_even_noise=False)
         return Trained(new, np.mean(residuals, axis=0), variance)
 
     def _count_steps(self, n_runs: int, effort: float) -> int:
@@ -225,16 +233,25 @@ class SampledKernel(Model):
         between = ScatterPosterior([draw.piece for draw in self.draws])
         return SumPosterior([(1.0, within), (1.0, between)])
 
+    def noise_variance(self, X: Array) -> Array:
+        if self.has_even_noise:
+            return np.full((len(X), 1), self.posterior.noise)
+        return np.mean([draw.noise * draw.gain(X) ** 2 for draw in self.draws], axis=0)[:, None]
+
+    def run_variance(self, X: Array) -> Array:
+        return self.posterior.variance(X)[:, None] + self.noise_variance(X)
+
     @classmethod
     def records(cls) -> list[Record]:
         draw = dict(
             process=instance(GaussianProcess), amplitude=number, to_output=optional(instance(Map))
         )
-        own = dict(
+        own: dict[str, Field | Check] = dict(
             seed=integer,
             is_skewed=flag,
             walker=optional(instance(Walker)),
             draws=list_of(instance(Draw)),
             recombination=optional(instance(Piece)),
+            has_even_noise=Field(flag, default=True),
         )
         return [Record("member.sampled", cls, own), Record("member.sampled.draw", Draw, draw)]

@@ -47,6 +47,15 @@ class Warp(ABC):
         """Return ``log |dz/dy|``, which turns a log likelihood of ``z`` into one of ``y``."""
         return -np.log(np.abs(self.inverse_slope(self(y))))
 
+    def mean_shift(self, z: float, noise: Array) -> float:
+        """Return what to add to ``z``, so that its inverse is the mean of noisy outputs.
+
+        Without it the inverse is about their median. ``noise`` is a sample of the noise in ``z``.
+        This is the smearing estimate of Duan (1983). For a logarithm it holds at every ``z``.
+        """
+        mean = np.mean(self.inverse(z + noise - noise.mean()))
+        return float(self(mean) - self(self.inverse(z)))
+
     @classmethod
     def propose(cls, y: Array) -> list["Warp"]:
         """List the warps of this kind that are worth trying for an output with these values."""

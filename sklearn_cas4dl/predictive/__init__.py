@@ -1,0 +1,15 @@
+"""One account of a prediction, from which error bars, quantiles and draws all come.
+
+`Predictive` is that account. It needs NumPy and SciPy alone.
+"""
+
+from ._correlation import Covariance
+from ._distribution import JointDraws, Predictive
+from ._interface import PredictiveMixin, predictive_of
+from ._shape import SHAPE_RECORD, ErrorShape
+from ._untested import (
+    UNTESTED_WIDENING,
+    equal_runs_std,
+    failing_region_variance,
+    unvaried_input_variance,
+)

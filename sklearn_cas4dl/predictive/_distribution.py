@@ -1,0 +1,164 @@
+"""The predictive distribution at some points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.norms import TINY, squared_norms
+from .._core.typing import Array
+from ._correlation import Covariance, choose_anchors, correlation_root
+from ._shape import ErrorShape
+
+# A larger skew would put nearly all of the variance into draws too rare to be seen.
+MOST_SKEW = 1.0
+# At this skew the law is normal to rounding.
+LEAST_SKEW = 1e-8
+
+
+def skewed_scores(z: Array, skew: Array) -> Array:
+    """Map standard normal scores to a shifted log-normal law of mean 0 and variance 1.
+
+    For a skew s they become (exp(s z - s² / 2) - 1) / ±√(exp(s²) - 1), with the sign of s.
+    """
+    skew = np.copysign(np.maximum(np.abs(skew), LEAST_SKEW), skew)
+    return np.expm1(skew * z - skew**2 / 2) / np.copysign(np.sqrt(np.expm1(skew**2)), skew)
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """What a model expects of k outputs at n points, if the runs there succeed. A new run gives
+
+        y(x) = mean(x) + std(x) · skewed_scores(√(1 - q) z(x) + √q ε, skew(x)).
+
+    z(x)
+        What the model does not know: a standard normal function with the correlations of its
+        posterior, plus a bias that all points share.
+    ε
+        The simulator's noise, which is drawn anew for each run. Its share of the variance is q.
+    skew
+        For the noise's share, the skew that the runs show at that level of the output. For the
+        model's share it is 0, or that of a log-normal law if the output has always had one sign.
+
+    Outputs are correlated as their leave-one-out errors are. Values are then kept on their side of
+    0, and within the bounds. Without noise, q is 0 and the standard deviation is `model_std`.
+    """
+
+    mean: Array  # (n, k)
+    std: Array  # (n, k): of a new run
+    points: Array  # (n, d): equal rows are one point
+    run_shape: tuple[int, ...]  # of one run's answer
+    # These cost more than the rest, so they are found only when they are needed.
+    find_noise: Callable[[], Array]  # its variance, (n, k)
+    find_shape: Callable[[], ErrorShape]
+    find_covariances: Callable[[], Sequence[tuple[Array, Covariance]]]  # each with its outputs
+    to_outputs: Callable[[Array], Array] = np.asarray  # if the model learns others
+    failure_probability: Array | None = None  # (n,); None if no run has failed
+
+    @cached_property
+    def shape(self) -> ErrorShape:
+        return self.find_shape()
+
+    @cached_property
+    def noise_share(self) -> Array:
+        return np.minimum(self.find_noise() / (self.std**2 + TINY), 1)
+
+    @property
+    def model_std(self) -> Array:
+        """The standard deviation of the error in the mean alone."""
+        return self.std * np.sqrt(1 - self.noise_share)
+
+    @property
+    def value(self) -> Array:
+        """What ``predict`` returns, in shape (n, ...)."""
+        return self.to_outputs(self.mean).reshape(len(self.mean), *self.run_shape)
+
+    def widened(self, variance: Array | float) -> "Predictive":
+        """Add to what the model does not know."""
+        return replace(self, std=np.sqrt(self.std**2 + variance))
+
+    def quantiles(self, levels: Array, noise: bool = True) -> Array:
+        """Return an array of shape (n, ..., levels)."""
+        # The map to the outputs may fall, which swaps the two tails.
+        scores = ndtri(levels)
+        both = self.from_scores(np.append(scores, -scores)[:, None, None], noise)
+        direct, mirrored = np.split(both, 2, axis=-1)
+        values = np.where(scores < 0, np.minimum(direct, mirrored), np.maximum(direct, mirrored))
+        return values.reshape(len(values), *self.run_shape, len(levels))
+
+    def from_scores(self, z: Array, noise: bool) -> Array:
+        """Turn standard normal scores (samples, n, k) into outputs (n, outputs, samples)."""
+        std = self.std if noise else self.model_std
+        # An output is taken to keep its sign, unless the model itself predicts the other.
+        signs = np.sign(self.shape.nearest_zero)
+        has_one_sign = signs * self.mean > 0
+        size = np.where(has_one_sign, np.abs(self.mean), np.inf)
+        skew = signs * np.sqrt(np.log1p(np.minimum(std / size, 1 / TINY**0.5) ** 2))
+        skew = skew.clip(-MOST_SKEW, MOST_SKEW)
+        if noise:
+            of_noise = self.shape.skew_at(self.mean).clip(-MOST_SKEW, MOST_SKEW)
+            skew += self.noise_share * (of_noise - skew)
+
+        values = self.mean + std * skewed_scores(z, skew)
+        knees = np.minimum(np.abs(self.shape.nearest_zero), size) / 2
+        values = np.where(has_one_sign, signs * _keep_positive(signs * values, knees), values)
+        values = values.clip(*self.shape.bounds)
+        return np.stack([self.to_outputs(sample) for sample in values], axis=-1)
+
+
+def _keep_positive(values: Array, knees: Array) -> Array:
+    """Leave values above the knee a alone, and map those below it smoothly to a² / (2 a - y)."""
+    below = knees * (knees / (knees + np.maximum(knees - values, 0) + TINY))
+    return np.where(values < knees, below, values)
+
+
+class JointDraws:
+    """Draws from a `Predictive`. Preparing is the dear part, so one object serves many calls."""
+
+    def __init__(self, predictive: Predictive, rng: np.random.Generator) -> None:
+        self.predictive = predictive
+        self.rng = rng
+        _, first_rows, self.point_of_row = np.unique(
+            predictive.points, axis=0, return_index=True, return_inverse=True
+        )
+        self.n_points = len(first_rows)
+        anchors = choose_anchors(self.n_points, rng)
+        self.n_anchors = len(anchors)
+        self.roots = []
+        for outputs, covariance in predictive.find_covariances():
+
+            def among(points: Array, covariance: Covariance = covariance) -> Array:
+                return covariance(first_rows[points])
+
+            self.roots.append((outputs, correlation_root(among, self.n_points, anchors)))
+
+    def draw(self, n_samples: int, noise: bool = True) -> Array:
+        """Return an array of shape (n, ..., n_samples)."""
+        predictive = self.predictive
+        z = self._model_scores(n_samples)[:, self.point_of_row]
+        if noise:
+            share = predictive.noise_share
+            z *= np.sqrt(1 - share)
+            z += np.sqrt(share) * self._white(n_samples, len(share))
+        values = predictive.from_scores(z, noise)
+        return values.reshape(len(values), *predictive.run_shape, n_samples)
+
+    def _white(self, n_samples: int, n_points: int) -> Array:
+        """Return scores (samples, points, k) that are correlated over the outputs alone."""
+        loadings = self.predictive.shape.loadings
+        return self.rng.standard_normal((n_samples, n_points, len(loadings))) @ loadings
+
+    def _model_scores(self, n_samples: int) -> Array:
+        """What the anchors leave unexplained at a point is drawn for that point alone."""
+        at_anchors = self._white(n_samples, self.n_anchors)
+        z = self._white(n_samples, self.n_points)
+        for outputs, root in self.roots:
+            unexplained = np.sqrt(np.maximum(1 - squared_norms(root), 0))
+            explained = np.tensordot(at_anchors[..., outputs].astype(root.dtype), root, (1, 1))
+            z[..., outputs] = explained.swapaxes(1, 2) + unexplained[:, None] * z[..., outputs]
+        common = self.predictive.shape.common_share
+        z *= np.sqrt(1 - common)
+        z += np.sqrt(common) * self._white(n_samples, 1)
+        return z
