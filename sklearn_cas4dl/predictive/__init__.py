@@ -4,7 +4,8 @@
 """
 
 from ._correlation import Covariance
-from ._distribution import JointDraws, Predictive
+from ._distribution import Predictive
+from ._draws import JointDraws
 from ._interface import PredictiveMixin, predictive_of
 from ._shape import SHAPE_RECORD, ErrorShape
 from ._untested import (

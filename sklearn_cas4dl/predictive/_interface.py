@@ -10,7 +10,8 @@ from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed
 from ..tables import Columns
 from ._correlation import Covariance
-from ._distribution import JointDraws, Predictive
+from ._distribution import Predictive
+from ._draws import JointDraws
 from ._shape import ErrorShape
 from ._untested import UNTESTED_WIDENING
 
