@@ -4,6 +4,7 @@ from ..goals._calibration.display import CalibrationDisplay, CalibrationFitDispl
 from ..goals._exceedance.display import ExceedanceDisplay
 from ..goals._optimum.display import OptimumDisplay, ParetoDisplay
 from ._accuracy import FieldDisplay, HistoryDisplay, ValidationDisplay
+from ._band import PredictiveBandDisplay
 from ._sampling import ChristoffelDisplay, DictionaryDisplay, SampleDisplay
 from ._sobol import SobolDisplay
 
@@ -17,6 +18,7 @@ __all__ = [
     "HistoryDisplay",
     "OptimumDisplay",
     "ParetoDisplay",
+    "PredictiveBandDisplay",
     "SampleDisplay",
     "SobolDisplay",
     "ValidationDisplay",

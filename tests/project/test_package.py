@@ -36,7 +36,7 @@ MAY_IMPORT = {
     "metrics": {"pools", "tables"},
     "paper": {"learning", "metrics", "network", "problems"},
     "uq": BASE,
-    "plotting": {"goals", "tables", "uq"},
+    "plotting": {"goals", "predictive", "tables", "uq"},
     "report": {"goals", "oracles", "plotting", "pools", "tables", "uq"},
     "cli": CORE | {"migrations", "persistence", "report"},
     "__main__": {"cli"},
