@@ -45,7 +45,12 @@ def test_format_1_predicts_as_it_did(name, tmp_path):
     # One output of "networks" is fitted so closely that its variance is rounding error: the
     # release's own deviations there move by a tenth if the inputs change in their last bit.
     rounding = 1e-5 * np.ptp(mean[:, 1]) if name == "networks" else 0
-    assert_allclose(std, EXPECTED[f"{name}.std"], rtol=1e-4, atol=rounding)
+    expected = EXPECTED[f"{name}.std"].copy()
+    if name == "mid_study":  # The bars have since been found too narrow where runs fail.
+        would_fail = model.failure_probability(X) > 0.5
+        assert 0 < would_fail.mean() < 0.5 and (std > expected)[would_fail].all()
+        expected[would_fail] = std[would_fail]
+    assert_allclose(std, expected, rtol=1e-4, atol=rounding)
     save(model, converted := tmp_path / "model.cas4dl")
     assert_array_equal(load(converted).predict(X, return_std=True), (mean, std))
     for path in (path_of(name), converted):
