@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from .simulators import NAMES
+from .simulators import MANY_INPUTS, NAMES
 
+ALL_NAMES = NAMES + MANY_INPUTS
 POOL_SIZE = 2048
 REPLICATES = 30
 
@@ -64,12 +65,12 @@ def make_table(simulator):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(ALL_NAMES))
     args = parser.parse_args()
-    if unknown := set(args.names) - set(NAMES):
-        parser.error(f"no simulator {', '.join(sorted(unknown))}; there are {', '.join(NAMES)}")
+    if unknown := set(args.names) - set(ALL_NAMES):
+        parser.error(f"no simulator {', '.join(sorted(unknown))}; there are {', '.join(ALL_NAMES)}")
     args.folder.mkdir(parents=True, exist_ok=True)
-    missing = [name for name in NAMES if not (args.folder / f"{name}.npz").exists()]
+    missing = [name for name in ALL_NAMES if not (args.folder / f"{name}.npz").exists()]
     for name in args.names or missing:
         table = make_table(importlib.import_module(f".simulators.{name}", __package__))
         np.savez_compressed(args.folder / f"{name}.npz", **table)

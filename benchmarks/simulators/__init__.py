@@ -16,3 +16,5 @@ SEEN = SCALARS + CURVES
 # Kept out of every design decision, to show how the defaults carry over.
 UNSEEN = ("building", "lowpass", "footing", "arch")
 NAMES = SEEN + UNSEEN
+# These have over 50 inputs, and test the error bars alone.
+MANY_INPUTS = ("long_truss", "fine_board")
