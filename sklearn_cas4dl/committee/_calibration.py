@@ -3,9 +3,9 @@
 A *score* is an error over the standard deviation that the bars gave it. Runs give two kinds:
 
 - *Held-out* scores, of runs that the members predicted before they trained on them. These are
-  honest, but few and a round old.
+  honest, but few and a round old, and a study chose those runs for being hard.
 - *Leave-one-out* scores, of all runs. These are many and current, but too small, as the members
-  were tuned on the same runs.
+  were tuned on the same runs. The more inputs there are for each run, the smaller they are.
 """
 
 from collections.abc import Sequence
@@ -24,14 +24,16 @@ from ._levels import groups_of
 from ._member import Member
 from ._noise import NoisePattern, find_noise_pattern
 from ._stacking import keys_held_out_by_all, mean_square_score, optimism
-from ._training_set import TrainingSet, thinned
+from ._training_set import HELD_OUT_SHARE, TrainingSet, thinned
 
 # The bars are calibrated for intervals of this probability.
 LEVEL = 0.95
 # So many members give their own variance. Each costs more than all the predictions together.
 N_LEADERS = 2
-# Squared errors at new points are about this many times the leave-one-out ones, noise aside.
-LEFT_OUT_OPTIMISM = 5.0
+# With far more inputs than runs, squared errors are this many times the leave-one-out ones.
+MOST_OPTIMISM = 14.0
+# Away from a goal's runs, variances grow by this many times the typical leave-one-out score.
+REMOTE_OPTIMISM = 5.0
 # A round of training leaves about this share of a field's squared error, at an equal variance.
 PROGRESS = 0.7
 # Fewer runs than this never narrow the bars, even of a field: its outputs tend to err together.
@@ -47,14 +49,17 @@ def calibrate(
 ) -> tuple[ErrorBars, Array]:
     """Return the bars, and each output's estimated mean squared error over the pool.
 
-    With ``Q`` for `conformal_factor` and ``M`` for a mean square, the ``c`` of `ErrorBars` is::
+    With ``Q`` for `conformal_factor` and ``M`` for a mean square, the ``c`` of `ErrorBars` is,
+    for a single output::
 
-        c = sqrt(Q(held-out) * 5 * Q(leave-one-out)) ** (1 - q) * M(leave-one-out) ** q
-                                                                   for a single output
-        c = max(Q(held-out), Q(held-out, on each run's peak))      for a curve or a field
+        model = Q(held-out) ** h * (left_out_optimism * Q(leave-one-out)) ** (1 - h)
+        c = model ** (1 - q) * M(leave-one-out) ** q
 
-    Here q is the share of the variance that is noise. Tuning cannot hide noise, so the many
-    leave-one-out scores measure it better than the few held-out ones.
+    Here h is the share of the runs that a round holds out, a quarter, and q is the share of the
+    variance that is noise. Tuning cannot hide noise, so the many leave-one-out scores measure it
+    better than the few held-out ones. For a curve or a field::
+
+        c = max(Q(held-out), Q(held-out, on each run's peak))
 
     The peak counts apart, or a wide and empty background would hide the misses on it. In a study,
     a field's scores are a round old, so ``Q`` credits them with that round's `PROGRESS`.
@@ -70,7 +75,8 @@ def calibrate(
     if is_mode:
         return bars, squares
     of_equal_runs = equal_runs_std(data.Y, data.n_points) ** 2
-    bars = replace(bars, floor=bars.floor + of_equal_runs, box=data.box[:, : data.n_main])
+    floor = bars.floor + of_equal_runs + _rounding_std(data.Y) ** 2
+    bars = replace(bars, floor=floor, box=data.box[:, : data.n_main])
     return bars, squares + of_equal_runs
 
 
@@ -89,6 +95,18 @@ def conformal_factor(scores: Array, progress: float = 1.0) -> float:
     if rank > 1 or len(scores) < FEWEST_TO_NARROW:
         return max(factor, 1.0)
     return factor
+
+
+def left_out_optimism(errors: Array, data: TrainingSet) -> float:
+    """Return how many times squared errors at new points exceed these leave-one-out ``errors``.
+
+    A member tunes a few numbers for each input on all runs, the one that is left out among them.
+    With d inputs and n points, the factor is about ``14 * sqrt(d / (d + n))``; the rule is
+    empirical. It is at least 1, and stops where the errors would exceed the output's own spread.
+    """
+    of_tuning = MOST_OPTIMISM * (data.n_main / (data.n_main + data.n_points)) ** 0.5
+    to_spread = data.variation / (float(np.mean(errors**2 @ data.metric)) + TINY)
+    return max(min(of_tuning, to_spread), 1.0)
 
 
 def uncalibrated_bars(members: Sequence[Member], weights: Array, data: TrainingSet) -> ErrorBars:
@@ -228,7 +246,9 @@ class BarTests:
         """Blend a factor for the model's error with one for the noise, by their shares."""
         if not 0 < left_out < np.inf:  # The fit is exact, or has failed.
             return held_out
-        of_model = np.sqrt(held_out * LEFT_OUT_OPTIMISM * left_out)
+        errors = np.tensordot(self.weights, _left_out_errors(self.members), 1)
+        left_out *= left_out_optimism(errors, self.data)
+        of_model = held_out**HELD_OUT_SHARE * left_out ** (1 - HELD_OUT_SHARE)
         of_noise = np.mean(self._left_out_scores**2)
         share = noise_share(self.members, self.weights, self.bars)
         return float(of_model ** (1 - share) * of_noise**share)
@@ -261,8 +281,14 @@ def remote_bars(
         return None
     # A member that picked a few terms by its leave-one-out errors is not tested by them at all.
     is_tested = np.isinf([member.model.n_terms for member in members])
-    factors = np.where(is_tested, max(LEFT_OUT_OPTIMISM * score, 1.0), UNTESTED_WIDENING**2)
+    factors = np.where(is_tested, max(REMOTE_OPTIMISM * score, 1.0), UNTESTED_WIDENING**2)
     return RemoteBars(near_variance, float(weights @ factors))
+
+
+def _rounding_std(Y: Array) -> Array:
+    """Return the last digit of each output that varies. No score can measure a smaller error."""
+    last_digits = np.spacing(np.abs(Y).min(axis=0))
+    return np.where(np.ptp(Y, axis=0) > 0, last_digits, 0.0)
 
 
 def _left_out_errors(members: Sequence[Member]) -> Array:

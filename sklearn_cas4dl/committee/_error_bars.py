@@ -55,7 +55,7 @@ class ErrorBars:
 
     shares: Array  # (n_members,): multiply the members' own variances
     disagreement: float  # multiplies the variance of their predictions
-    floor: Array  # (n_outputs,): added everywhere, if there were too few runs to hold any out
+    floor: Array  # (n_outputs,): added everywhere, for rounding, or if no run can test the bars
     pattern: Piece | None = None  # noise(x); it takes the features, followed by the prediction
     remote: RemoteBars | None = None  # None for a mode, and in files from before it existed
     box: Array | None = None  # (2, n_main): the range of the pool and the runs; None likewise

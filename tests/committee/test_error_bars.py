@@ -90,3 +90,12 @@ def test_bars_stay_sane_when_a_constant_output_starts_to_vary(rng, n_outputs):
     assert 0 < model.error_estimate_ < 1
     assert std.max() < 3 * np.ptp(hinge(new))
     assert np.mean(np.abs(mean - hinge(new)) <= 1.96 * std + 1e-9) > 0.8
+
+
+@pytest.mark.parametrize("n_runs", [16, 40])
+def test_bars_hold_errors_in_the_last_digit(n_runs):
+    X = np.random.default_rng(n_runs).uniform(-1, 1, (1000, 3))
+    y = 1e4 + X[:, 0]
+    model = CommitteeRegressor(0, random_state=1).fit(X[:n_runs], y[:n_runs])
+    assert covered(model, X[n_runs:], y[n_runs:]).mean() > 0.88
+    assert model.predict(X, return_std=True)[1].max() < 1e-13 * y.max()

@@ -54,3 +54,15 @@ def test_with_as_many_inputs_as_runs_it_keeps_up_with_ridge_regression(rng):
         for model in (CommitteeRegressor(random_state=0), RidgeCV())
     )
     assert ours < 1.1 * ridge
+
+
+def test_bars_hold_with_more_inputs_than_runs(rng):
+    shares = []
+    for seed in range(3):
+        X = rng.uniform(-1, 1, (530, 40))
+        y = np.exp(X @ rng.normal(size=40) / 8) + X[:, 0] * X[:, 1]
+        model = CommitteeRegressor(0, random_state=seed).fit(X[:30], y[:30])
+        mean, std = model.predict(X[30:], return_std=True)
+        shares.append(np.mean(np.abs(mean - y[30:]) < 1.96 * std))
+    assert min(shares) > 0.8
+    assert 0.9 < np.mean(shares) < 0.995
