@@ -35,9 +35,18 @@ class JointDraws:
         if noise:
             share = predictive.noise_share
             z *= np.sqrt(1 - share)
-            z += np.sqrt(share) * self._white(n_samples, len(share))
+            z += np.sqrt(share) * self._noise_scores(n_samples)
         values = predictive.from_scores(z, noise)
         return values.reshape(len(values), *predictive.run_shape, n_samples)
+
+    def _noise_scores(self, n_samples: int) -> Array:
+        """Each draw has noise of its own size, with a mean square of 1 over the draws.
+
+        The n runs that leave 1 / n of the variance as a bias give that size to within 1 / √(2 n).
+        """
+        doubt = np.sqrt(self.predictive.shape.common_share / 2)
+        sizes = self.rng.lognormal(-(doubt**2), doubt, (n_samples, 1, 1))
+        return sizes * self._white(n_samples, len(self.point_of_row))
 
     def _white(self, n_samples: int, n_points: int) -> Array:
         """Return scores (samples, points, k) that are correlated over the outputs alone."""

@@ -21,12 +21,16 @@ def margins(changes: Array, tail: float) -> tuple[Array, Array]:
 
     ``changes`` has a row for each draw: its statistic, less the surrogate's. Draws are rougher than
     the surrogate, so they shift a variance or a tail to one side, by an amount that goes as the
-    square of the error bars. The truth is shifted less wherever the bars are cautious. So the
-    interval spans the central draws both with that shift and without it, and holds the value.
+    square of the error bars. The truth is shifted less wherever the bars are cautious. So the shift
+    s is taken to be s / 2 ± s / 2, and that doubt is added to the draws' reach r on each side:
+
+        below = √(r² + s² / 4) - s / 2,     above = √(r² + s² / 4) + s / 2.
+
+    Neither is negative, so the interval holds the surrogate's value, and the draws' median too.
     """
     seen_tail = max(tail, LEAST_TAIL)
     low, shift, high = np.quantile(changes, [seen_tail, 0.5, 1 - seen_tail], axis=0)
     stretch = ndtri(tail) / ndtri(seen_tail)
-    below = stretch * (shift - low) + np.maximum(-shift, 0)
-    above = stretch * (high - shift) + np.maximum(shift, 0)
+    below = np.hypot(stretch * (shift - low), shift / 2) - shift / 2
+    above = np.hypot(stretch * (high - shift), shift / 2) + shift / 2
     return below, above

@@ -20,8 +20,14 @@ class ChosenOutputs:
     def of(
         cls, model: Any, run_shape: tuple[int, ...], output: int | str | None
     ) -> "ChosenOutputs":
+        return cls.among(run_shape, getattr(last_step(model), "output_names_", None), output)
+
+    @classmethod
+    def among(
+        cls, run_shape: tuple[int, ...], all_names: list[str] | None, output: int | str | None
+    ) -> "ChosenOutputs":
         """Choose all outputs for None. A curve's name chooses all of its points."""
-        outputs = Outputs(run_shape, getattr(last_step(model), "output_names_", None))
+        outputs = Outputs(run_shape, all_names)
         if output is None:
             return cls(np.arange(outputs.size), run_shape, outputs.names)
 
