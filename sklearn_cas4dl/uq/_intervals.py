@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.typing import Array
+from ..predictive import Predictive
 
 # A few hundred draws do not show a smaller tail than this. Beyond it, a normal tail is assumed.
 LEAST_TAIL = 0.025
@@ -14,6 +15,19 @@ def tail_of(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
     return (1 - confidence) / 2
+
+
+def worst_spread_change(predictive: Predictive, weights: Array, tail: float) -> Array | None:
+    """Bound each output's change of standard deviation, if the errors' correlation is unknown.
+
+    Such errors are drawn as one bias. That is their worst case for a mean or a tail, but leaves a
+    spread as it is. By the triangle inequality, a spread moves no further than the error's norm.
+    """
+    if predictive.shape.common_share < 1:
+        return None
+    band = predictive.quantiles(np.array([tail, 1 - tail]), noise=False)
+    reach = np.diff(band).reshape(len(weights), -1) / 2
+    return np.sqrt(np.average(reach**2, axis=0, weights=weights))
 
 
 def margins(changes: Array, tail: float) -> tuple[Array, Array]:

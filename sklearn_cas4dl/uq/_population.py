@@ -13,6 +13,7 @@ from .._core.validation import check_weights
 from ..predictive import JointDraws, Predictive, predictive_of
 from ..tables import Columns
 from ._failures import FailingPart
+from ._intervals import worst_spread_change
 from ._outputs import ChosenOutputs
 
 # The rows are taken in at least so many blocks, whose scatter gives the sampling error.
@@ -112,6 +113,12 @@ class Population:
             weights = measure * self.failing.runs_at(self.failing.draw_level(rng), rows)
             results.append(statistic(draw[:, self.outputs.positions], weights))
         return np.array(results) - reference
+
+    def worst_spread_change(self, tail: float) -> Array | None:
+        rows, measure = self._sample_rows(DRAWN_ROWS[0], None, np.random.default_rng(0))
+        weights = measure * self.failing.runs_at()[rows]
+        change = worst_spread_change(self._predictive(rows), weights, tail)
+        return None if change is None else change[self.outputs.positions]
 
     def _sample_rows(
         self, n_rows: int, limits: Array | None, rng: np.random.Generator

@@ -10,12 +10,13 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.dependence import InputDependence
+from .._core.norms import TINY
 from .._core.rows import input_names
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed
 from ..predictive import JointDraws, predictive_of
 from ..tables import Columns
-from ._intervals import margins, tail_of
+from ._intervals import margins, tail_of, worst_spread_change
 from ._pick_freeze import PickFreeze, Sums
 from ._population import DRAWN_CELLS, N_DRAWS, each_draw
 
@@ -161,10 +162,27 @@ def _model_margins(design: PickFreeze, tail: float, rng: np.random.Generator) ->
         return NO_MARGINS
     is_running = design.is_running(X)
     reference = design.sums(predictive.value, is_running).indices()
+    change = worst_spread_change(predictive, is_running, tail)
+    if change is not None:
+        spread = predictive.value.reshape(len(X), -1)[is_running].std(axis=0)
+        return _worst_margins(reference, (change / (spread + TINY))[design.outputs.positions])
+
     n_draws = int(np.clip(DRAWN_CELLS // predictive.mean.size, *N_DRAWS))
     draws = each_draw(JointDraws(predictive, rng), n_draws, noise=False)
     changes = [design.sums(draw, is_running).indices() - reference for draw in draws]
     return np.array(margins(np.array(changes), tail))
+
+
+def _worst_margins(indices: Array, change: Array) -> Array:
+    """An index is the square of a ratio of two spreads, each of which may move by ``change``.
+
+    That change is in units of the output's spread.
+    """
+    change = np.minimum(change, 1)
+    indices = indices.clip(0, 1)
+    low = np.maximum(np.sqrt(indices) - change, 0) / (1 + change)
+    high = np.minimum((np.sqrt(indices) + change) / (1 - change + TINY), 1)
+    return np.array([indices - low**2, high**2 - indices])
 
 
 class _Sample:
@@ -192,7 +210,7 @@ class _Sample:
                 warnings.warn(
                     f"The Sobol indices have not settled at {self.n_points:,} points: the sample "
                     f"may move one by {self.margin(tail).max():.2g}. Their intervals allow for "
-                    "that. Give a larger n_points, or study the logarithm of a heavy-tailed output.",
+                    "that. Give a larger n_points, or take a heavy-tailed output's logarithm.",
                     ConvergenceWarning,
                     stacklevel=3,
                 )

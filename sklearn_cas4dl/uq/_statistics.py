@@ -102,7 +102,14 @@ def variance(
     by_block, shares = _by_block(population, moments)
     means, variances = by_block.swapaxes(0, 1)
     value = _average(variances, shares) + _variance(means, shares)
-    below, above = margins(population.changes(_variance), tail)
+    change = population.worst_spread_change(tail)
+    if change is None:
+        below, above = margins(population.changes(_variance), tail)
+    else:
+        spread = np.sqrt(value)
+        least_change = np.minimum(change, spread)
+        below = least_change * (2 * spread - least_change)
+        above = change * (2 * spread + change)
     return _estimate(population, value, np.maximum(value - below, 0), value + above, variances)
 
 

@@ -83,6 +83,18 @@ def test_indices_intervals_are_as_wide_as_the_spread_of_exact_draws(square):
     assert_allclose([found.total_low[0], found.total_high[0]], exact, atol=0.3 * np.ptp(exact))
 
 
+def test_errors_of_unknown_correlation_may_change_the_indices(square):
+    class Tilted:
+        """Predicts x0 + x1 for the truth 1.2 x0 + 0.8 x1, and owns up to it."""
+
+        def predict(self, X, return_std=False):
+            return (X.sum(1), np.full(len(X), 0.05)) if return_std else X.sum(1)
+
+    found = uq.sobol_indices(Tilted(), square, 0)
+    truth = np.array([1.44, 0.64]) / 2.08
+    assert np.all((found.total_low > 0) & (found.total_low < truth) & (truth < found.total_high))
+
+
 def test_a_new_run_has_its_noise(noisy, square):
     def tail(threshold, noise=0.3):
         return stats.norm.sf(threshold, square[:, 0], noise).mean()
@@ -132,20 +144,19 @@ def test_outputs_are_chosen_by_name_or_position(square):
 
 
 def test_the_sample_grows_until_a_heavy_tails_indices_settle(monkeypatch):
-    X = make_pool([stats.lognorm(0.5)] * 3, 1024, random_state=0)
+    X = make_pool([stats.lognorm(0.3)] * 3, 1024, random_state=0)
     powers = np.array([2, 1, -1])
     moments = np.mean(X ** (2 * powers), axis=0) / np.mean(X**powers, axis=0) ** 2
     truth = (1 - 1 / moments) / (1 - 1 / moments.prod())
     model = Exact(lambda X: np.prod(X**powers, axis=1))
-    monkeypatch.setattr(_sobol, "SETTLED", 0.03)
     found = uq.sobol_indices(model, X, 0)
     assert found.n_points > 8192
-    assert_allclose(found.total, truth, atol=0.04)
+    assert_allclose(found.total, truth, atol=0.02)
 
     monkeypatch.setattr(_sobol, "MOST_PREDICTIONS", 20_000)
     with pytest.warns(ConvergenceWarning, match="not settled at 2,048"):
         early = uq.sobol_indices(model, X, 0)
-    assert np.max(early.total_high - early.total_low) > 0.06
+    assert np.max(early.total_high - early.total_low) > 0.02
 
 
 def test_a_constant_output_has_no_indices(square):
