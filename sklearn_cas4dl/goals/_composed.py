@@ -170,6 +170,10 @@ class ComposedProcess:
         self.left_out_mean, variance = self._moments(means, variances, X)
         self.widening = widening(nearer_half(self.left_out_mean - values), nearer_half(variance))
         self.leading = self._most_uncertain(means, variances, X)
+        # These are before widening: of each run, and what the outputs' noise adds near the goal.
+        self.left_out_variance = variance
+        from_noise = self._moments(means, self.group.noise_variances, X)[1] - self.least_variance
+        self.noise_variance = max(float(nearer_half(from_noise).mean()), 0.0)
 
     def _most_uncertain(self, means: Array, variances: Array, X: Array) -> LightProcess:
         """Find the process that alone gives the function the most variance near the goal."""

@@ -88,6 +88,10 @@ class ProcessGroup:
             for part in self.parts
         ]
 
+    @property
+    def noise_variances(self) -> Array:
+        return np.hstack([process.noise * process.amplitudes for process in self.processes])
+
     def mean(self, points: Array) -> Array:
         return np.hstack([process.mean(points) for process in self.processes])
 

@@ -74,6 +74,8 @@ class Evidence:
         The results' derivatives by the inputs, with NaN where one is unknown.
     is_new_pool : bool
         False if the goal has seen this pool in an earlier round, and need not check it again.
+    failed : ndarray of shape (n_failed, n_features) or None
+        The runs that failed.
     """
 
     X: Array
@@ -94,6 +96,7 @@ class Evidence:
     in_domain: Array | None = None
     dy: Array | None = None
     is_new_pool: bool = True
+    failed: Array | None = None
 
     def of_runs(self, rows: Array) -> "Evidence":
         """Return the evidence of some of the runs."""

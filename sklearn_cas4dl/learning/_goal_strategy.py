@@ -204,4 +204,5 @@ class GoalStrategy(Strategy):
             in_domain=study.in_domain(runs),
             dy=dataset.gradients(runs),
             is_new_pool=self._aim is None,
+            failed=dataset.inputs(dataset.failures),
         )

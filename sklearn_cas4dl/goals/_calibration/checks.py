@@ -104,6 +104,17 @@ def warn_of_weak_support(aim: Aim, fit: Fit) -> None:
         )
 
 
+def warn_of_unexplored_inputs(aim: Aim, fit: Fit) -> None:
+    """A surrogate of few runs can rule out other fits only if it predicts the distant runs too."""
+    misses = np.sqrt(fit.likelihood.in_noise(fit.likelihood.misfit.misses**2).sum(1))
+    if misses.max() > 1 and not aim.warnings:
+        aim.warn(
+            f"{len(misses)} runs cannot rule out other inputs that fit as well: the surrogate "
+            f"misses a run that is left out by {misses.max():,.1f} times the noise. The posterior "
+            "may lack a mode. Spend more runs."
+        )
+
+
 def warn_of_unknowable_noise(aim: Aim, noise: NoiseModel) -> None:
     for outputs, members, is_vague in zip(
         noise.outputs, noise.groups[1:], noise.is_vague, strict=True

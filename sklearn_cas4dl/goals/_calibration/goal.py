@@ -22,6 +22,7 @@ from .checks import (
     warn_of_misfit,
     warn_of_patterned_noise,
     warn_of_poor_draws,
+    warn_of_unexplored_inputs,
     warn_of_unknowable_noise,
     warn_of_weak_support,
 )
@@ -183,11 +184,13 @@ class Calibration(InputGoal):
 
         # A model of very few runs can neither stop the study nor fault the simulator.
         n_runs, n_inputs = evidence.X.shape
-        if n_runs >= 3 * n_inputs + 12:
+        if not _is_opening(evidence):
             aim.error = fit.error_to_stop_on()
         if evidence.is_final:
             warn_of_weak_support(aim, fit)
             warn_of_unknowable_noise(aim, noise)
+        if evidence.is_final and _is_opening(evidence):
+            warn_of_unexplored_inputs(aim, fit)
         if evidence.is_final and n_runs >= 3 * n_inputs + 4:
             warn_of_misfit(aim, fit)
             warn_of_patterned_noise(aim, fit)
@@ -270,12 +273,13 @@ class Calibration(InputGoal):
         pilot = self._tempered(plausibility, PILOT_PARTICLES, MOVES - 2, space, evidence)
         plausible = space.from_normal(np.vstack(pilot.stages[-2:]))
         on_plausible = np.full(len(plausible), EXPLORING / len(plausible))
-        points = np.vstack([draws, plausible])
-        mass = np.append(on_draws, on_plausible) / fit.scale(points)
 
-        # A huge batch needs more candidates than those.
-        spare = space.points(self._sample(space, evidence.columns, evidence.rng))
-        points, mass = merged(np.vstack([points, spare]), np.append(mass, np.zeros(len(spare))))
+        # These also serve a huge batch, which needs more candidates than the draws.
+        anywhere = space.points(self._sample(space, evidence.columns, evidence.rng))
+        on_anywhere = _other_fits(fit, anywhere, 0.0, evidence)
+        points = np.vstack([draws, plausible, anywhere])
+        mass = np.concatenate([on_draws, on_plausible, on_anywhere])
+        points, mass = merged(points, mass / fit.scale(points))
         return Aim(points, mass, allowed=self._is_inside(points, evidence))
 
     def _among_rows(
@@ -286,7 +290,21 @@ class Calibration(InputGoal):
         fitting = special.softmax(log_prior + fit.likelihood.log(points))
         plausible = softened(log_prior, plausibility(points), LEAST_POOL_ROWS)
         mass = (1 - EXPLORING) * fitting + EXPLORING * plausible
+        mass += _other_fits(fit, points, log_prior, evidence)
         is_drawn = np.isin(row_keys(points), row_keys(fit.answer.points[fit.is_remote]))
         measure = np.zeros(len(evidence.pool))
         measure[rows] = (mass + CHECKING * shares(is_drawn)) / fit.scale(points)
         return self._on_pool(Aim(evidence.pool, measure), evidence)
+
+
+def _is_opening(evidence: Evidence) -> bool:
+    """Whether the runs are still too few for the surrogate to know its own error."""
+    n_runs, n_inputs = evidence.X.shape
+    return n_runs < 3 * n_inputs + 12
+
+
+def _other_fits(fit: Fit, points: Array, log_prior: Array | float, evidence: Evidence) -> Array:
+    """In the opening, a fit that the surrogate denies weighs as much as those that it has found."""
+    if not _is_opening(evidence):
+        return np.zeros(len(points))
+    return special.softmax(log_prior + fit.likelihood.misfit.log_possibility(points))

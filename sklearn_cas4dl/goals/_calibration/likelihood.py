@@ -122,7 +122,11 @@ class ObservationLikelihood:
         return self._sums(coefficients) @ (1 / self._noise_variances)
 
     def variance_at(self, points: Array) -> Array:
-        return self.misfit.variance(points) / self._noise_by_mode
+        return self.in_noise(self.misfit.variance(points))
+
+    def in_noise(self, variances: Array) -> Array:
+        """Divide each mode's variance by that of the noise in it."""
+        return variances / self._noise_by_mode
 
     def widen(self, draws: Array) -> None:
         """Take the error over these draws, or that of the latest runs among them if it surprises.

@@ -1,6 +1,7 @@
 """A model of a calibration's residuals that is accurate where they are small."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._core.typing import Array, Posterior
 from ...gp import SumPosterior
@@ -67,6 +68,9 @@ class Misfit:
         means, variances = self.group.left_out()
         fits_well = excess <= tolerance
         self.widening = widening((means - self.of_runs)[fits_well], variances[fits_well])
+        self.misses = means - self.of_runs  # of each run, when it is left out
+        self._coordinates = coordinates
+        self._runs = KDTree(coordinates(X))
 
     def mean(self, points: Array) -> Array:
         return self.group.mean(points)
@@ -77,8 +81,7 @@ class Misfit:
     def left_out(self) -> tuple[Array, Array]:
         """Return each run's mean and variance without it, as `mean` and `variance` would."""
         means, variances = self.group.left_out()
-        nuggets = np.hstack([each.noise * each.amplitudes for each in self.group.processes])
-        return means, self.widening * (variances - nuggets)
+        return means, self.widening * (variances - self.group.noise_variances)
 
     def log_plausibility(self, points: Array, like_best: bool) -> Array:
         """Score the points that might fit, by their own variance, and that no run has settled.
@@ -92,6 +95,26 @@ class Misfit:
             mean = mean - self.of_runs[0]
         log_likelihood = -np.sum(mean**2 / (1 + variance) + np.log1p(variance), axis=1) / 2
         return log_likelihood - SETTLED_PENALTY * np.log1p(1 / variance.sum(1))
+
+    def log_possibility(self, points: Array) -> Array:
+        """Score the points that might fit if the processes' own variance is wrong.
+
+        Runs that crowd at one fit can make a process sure of the whole domain, though it missed the
+        distant runs. So here its error grows with the distance ``d`` to the nearest run, at the
+        rate that the runs show when each is left out, and has Cauchy's law in ``k`` modes::
+
+            variance = 1 + d ** 2 * sum(miss ** 2) / sum(d of the runs ** 2)
+            density = (1 + sum(mean ** 2 / variance)) ** (-(k + 1) / 2) / sqrt(prod(variance))
+
+        The density is multiplied by ``sum(variance - 1)``, which is what a run there would teach.
+        """
+        gaps = self._runs.query(self._runs.data, k=[2])[0]
+        rates = np.square(self.misses).sum(0) / (np.square(gaps).sum() + TINY)
+        unknown = rates * self._runs.query(self._coordinates(points), k=[1])[0] ** 2
+        variance = 1 + unknown
+        squares = np.sum(self.mean(points) ** 2 / variance, axis=1)
+        log_density = -((len(rates) + 1) * np.log1p(squares) + np.log(variance).sum(1)) / 2
+        return log_density + np.log(unknown.sum(1) + TINY)
 
     def posterior(self) -> Posterior:
         """Return the uncertainty of all the modes together."""

@@ -1,3 +1,4 @@
-from .goal import Exceedance, ExceedanceAnswer
+from .answer import ExceedanceAnswer
+from .goal import Exceedance
 
 __all__ = ["Exceedance", "ExceedanceAnswer"]

@@ -5,7 +5,9 @@ from scipy import special
 
 from ..._core.typing import Array
 from .._protocol import Aim, Evidence
+from .answer import ExceedanceAnswer
 from .probability import Probability
+from .verdict import FAR_TAIL
 
 # Error bars that had to be widened this many times are a surprise.
 SURPRISING = 3
@@ -25,11 +27,13 @@ def check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool
     n_runs = len(is_event)
     if not is_event.any():
         answer.low = 0.0
+        answer.high = max(answer.high, _by_heavy_tails(estimate, side=1))
         aim.warn(
             f"None of the {n_runs} runs passed the threshold, so the probability and its upper "
             "bound are extrapolated, and may be far too low. Spend more runs."
         )
     elif is_event.all():
+        answer.low = min(answer.low, 1 - _by_heavy_tails(estimate, side=-1))
         answer.high = 1.0
         aim.warn(
             f"All {n_runs} runs passed the threshold, so the probability and its lower bound are "
@@ -47,6 +51,15 @@ def check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool
         )
 
 
+def _by_heavy_tails(estimate: Probability, side: int) -> float:
+    """Return the probability of a ``side`` of the threshold that no run has reached.
+
+    No run has tested the error bars there, so the error gets the heaviest tail that the goal uses.
+    """
+    chances = special.stdtr(FAR_TAIL, side * estimate.verdict.scores)
+    return float(np.average(chances, weights=estimate.weights))
+
+
 def warn_of_surprise(aim: Aim, estimate: Probability) -> None:
     surprise = np.sqrt(max(margin.widening for margin in estimate.margins))
     if surprise > SURPRISING and aim.answer.high > FAR_OFF * aim.answer.value:
@@ -54,6 +67,17 @@ def warn_of_surprise(aim: Aim, estimate: Probability) -> None:
             f"Runs fell {surprise:.0f} standard deviations from what the other runs predicted. The "
             "bounds are widened for that, but the output may have a jump or a way of failing "
             "that is not yet mapped. Spend more runs."
+        )
+
+
+def warn_of_failures(aim: Aim, before: ExceedanceAnswer) -> None:
+    """``before`` is the answer of a model that extrapolates over the region where runs fail."""
+    answer = aim.answer
+    if answer.high > FAR_OFF * before.high or FAR_OFF * answer.low < before.low:
+        aim.warn(
+            f"Runs fail in a region whose probability is about {1 - answer.running_share:.2g}. "
+            "The estimate is over the rest, and the bounds allow for the event there. If a failed "
+            "run means the event, go by the upper bound, or return a result past the threshold."
         )
 
 

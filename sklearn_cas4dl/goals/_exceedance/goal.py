@@ -1,7 +1,7 @@
 """Exceedance: the probability that an output passes a threshold."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,20 +9,23 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from ...storage import Record, number
+from ...storage import Field, Record, number
 from ...tables import Columns, Outputs
 from ...transforms import FIRST_RUNS
 from .._base import InputGoal
 from .._measures import merged
-from .._protocol import LEAST_BATCH, Aim, Answer, Evidence, GoalReport
+from .._protocol import LEAST_BATCH, Aim, Evidence, GoalReport
 from .._reporting import can_plot, outputs_of, with_unit
 from .._space import Space
-from .checks import check_against_runs, warn_of_surprise, warn_of_untested_inputs
+from .answer import ExceedanceAnswer
+from .checks import check_against_runs, warn_of_failures, warn_of_surprise, warn_of_untested_inputs
+from .crashes import FailingRegion, allow_for_failures
 from .display import ExceedanceDisplay
 from .events import events_of, margins_of
-from .importance import wide_std
+from .importance import ImportanceDensity, wide_std
 from .margin import LearnerMargin, Margin, ProcessMargin
 from .probability import (
+    FINAL,
     SAMPLING_RISK,
     Probability,
     near_threshold,
@@ -38,23 +41,12 @@ LEAST_RUNS_TO_STOP = 16
 ORDINARY_CANDIDATES = 64
 
 
-@dataclass
-class ExceedanceAnswer(Answer):
-    """A probability, with bounds that hold the surrogate's error and the sampling error."""
-
-    value: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        return f"probability {self.value:.3g} in [{self.low:.3g}, {self.high:.3g}]"
-
-
 class Exceedance(InputGoal):
     """Find the probability that an output is above a threshold, or below it.
 
     Runs go where the surrogate may be on the wrong side of the threshold. ``target_error`` stops
-    on ``(high - low) / value``.
+    on ``(high - low) / value``. A noisy simulator's noise counts, and the bounds allow for the
+    event in a region where runs fail.
 
     Parameters
     ----------
@@ -113,9 +105,10 @@ class Exceedance(InputGoal):
     def records(cls) -> list[Record]:
         """Declare how the goal and its answer are stored."""
         fields = {"value": number, "low": number, "high": number}
+        share = {"running_share": Field(number, default=1.0)}
         return [
             cls._record("exceedance"),
-            ExceedanceAnswer.record("exceedance.answer", fields),
+            ExceedanceAnswer.record("exceedance.answer", fields | share),
         ]
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
@@ -136,6 +129,11 @@ class Exceedance(InputGoal):
             ("Upper bound", f"{answer.high:.3g}"),
             ("The bounds allow for", "the surrogate's error and the sampling error, each at 99%"),
         ]
+        if answer.running_share < 1:
+            headline += (
+                f" That is over the {answer._share_in_words()} of the inputs where runs work; the "
+                "bounds allow for the event in the rest."
+            )
         if not can_plot(self):
             return GoalReport(headline, figures, [], answer.warnings)
         margins = margins_of(events, model.y_).max(1)
@@ -173,7 +171,9 @@ class Exceedance(InputGoal):
         events = events_of(self, evidence.outputs)
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
-        evidence = self._runs_with(margins_of(events, evidence.Y), coordinates, evidence)
+        margins = margins_of(events, evidence.Y)
+        region = FailingRegion(coordinates, evidence, np.isfinite(margins).all(1))
+        evidence = self._runs_with(margins, coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
 
@@ -182,7 +182,7 @@ class Exceedance(InputGoal):
         is_event = margins.max(1) > 0
         varies = (margins != margins[0]).any(0)
         if not varies.any() or (margins[0, ~varies] > 0).any():
-            return self._by_counting(bool(is_event[0]), evidence)
+            return self._by_counting(bool(is_event[0]), region, space, evidence)
         events = [event for event, is_kept in zip(events, varies, strict=True) if is_kept]
 
         own = [ProcessMargin(coordinates, evidence, event) for event in events]
@@ -196,6 +196,8 @@ class Exceedance(InputGoal):
         check_against_runs(aim, estimate, is_event, in_pool=space is None)
         warn_of_surprise(aim, estimate)
         warn_of_untested_inputs(aim, evidence)
+        if region:
+            self._allow_for_failures(aim, region, estimate, space, evidence)
         aim.summary = str(answer)
         n_runs, n_features = evidence.X.shape
         if answer.value and not aim.warnings and n_runs >= 2 * n_features + LEAST_RUNS_TO_STOP:
@@ -213,7 +215,30 @@ class Exceedance(InputGoal):
         start = self._sample(space, evidence.columns, evidence.rng)
         return probability_in_space(own, rivals, space, inside, start, evidence)
 
-    def _by_counting(self, is_event: bool, evidence: Evidence) -> Aim:
+    def _allow_for_failures(
+        self,
+        aim: Aim,
+        region: FailingRegion,
+        estimate: Probability | None,
+        space: Space | None,
+        evidence: Evidence,
+    ) -> None:
+        if space is None:
+            points = evidence.pool
+            weights = self._pool_measure(evidence)
+        else:
+            density = ImportanceDensity.everywhere(space.n_features)
+            normal, weights = density.sample(FINAL.n_judged, evidence.rng)
+            points = space.from_normal(normal)
+            weights = weights * self._is_inside(points, evidence)
+        before = replace(aim.answer)
+        if weights.any():
+            allow_for_failures(aim.answer, estimate, region, (points, weights))
+        warn_of_failures(aim, before)
+
+    def _by_counting(
+        self, is_event: bool, region: FailingRegion, space: Space | None, evidence: Evidence
+    ) -> Aim:
         """Results that are all equal give no hint of where the threshold is passed."""
         aim = self._explore(evidence)
         n_runs = len(evidence.X)
@@ -223,6 +248,8 @@ class Exceedance(InputGoal):
             aim.answer = ExceedanceAnswer(1.0, least, 1.0)
         else:
             aim.answer = ExceedanceAnswer(0.0, 0.0, 1 - least)
+        if region:
+            self._allow_for_failures(aim, region, None, space, evidence)
         aim.summary = str(aim.answer)
         aim.warn(
             f"All {n_runs} runs gave the same result, so the bounds rest on their number alone. "
@@ -279,5 +306,5 @@ def _rivals(own: ProcessMargin, evidence: Evidence) -> list[Margin]:
     is_bracketed = margins.min() <= 0 < margins.max()
     is_plain = own.is_smooth and event.quantity.position is not None
     if is_bracketed and is_plain and learner is not None and learner.offers("posterior"):
-        return [own, LearnerMargin(evidence, event)]
+        return [own, LearnerMargin(evidence, event, own.noise)]
     return [own]

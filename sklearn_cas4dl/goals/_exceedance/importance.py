@@ -45,6 +45,11 @@ class ImportanceDensity:
         stds = np.append(wide_std(n_features), np.ones(len(shares) - 1))
         return cls(np.array(shares), np.array(centers), stds)
 
+    @classmethod
+    def everywhere(cls, n_features: int) -> "ImportanceDensity":
+        """Cover the bulk of the inputs and their tails alike."""
+        return cls(np.full(2, 0.5), np.zeros((2, n_features)), np.array([1, wide_std(n_features)]))
+
     def sample(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return scrambled Sobol points, and weights whose sums estimate probabilities.
 

@@ -3,29 +3,32 @@
 from typing import Protocol
 
 import numpy as np
+from scipy import special
 
 from ..._core.typing import Array
 from ...gp import LightProcess
 from ...transforms import FIRST_RUNS
 from .._composed import ROUNDING, ComposedProcess, fit_composed
+from .._measures import TINY
 from .._models import Embed
 from .._protocol import Evidence
 from .._widening import n_earlier, nearer_half, widening
 from .events import Event
 from .forms import Form, other_forms
+from .noise import Noise
 from .readings import intervals
 
 
 class Margin(Protocol):
-    #: The standard deviation of results about the margin: noise, or detail that the model misses.
-    scatter: float
+    #: What the goal's own process finds of the noise.
+    noise: Noise
     #: The factor by which the model's variances were widened, to hold runs that it had not seen.
     widening: float
 
     def mean(self, points: Array) -> Array: ...
 
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """Return the mean, and the standard deviation of its error."""
+    def predict(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the mean, the standard deviation of its error, and that of the noise."""
 
 
 class ProcessMargin:
@@ -51,11 +54,11 @@ class ProcessMargin:
             self.form, process = self._fit_likeliest_form()
             self.process = process
             self.widening = self._widening_for_nearest(process)
-            self.scatter = float(np.sqrt(self.widening * process.noise * process.amplitudes[0]))
+            self.noise = Noise.of(process.noise * process.amplitudes[0], process.left_out()[1])
         else:  # It has already widened itself for the nearest runs.
             self.process = composed
             self.widening = 1.0
-            self.scatter = 0.0
+            self.noise = Noise.of(composed.noise_variance, composed.left_out_variance)
         self.is_smooth = is_exact and not self.form.blur
 
         if evidence.is_final and n_earlier(n_runs) > FIRST_RUNS:
@@ -92,7 +95,7 @@ class ProcessMargin:
             earlier = self._fit_composed(n_seen)
             if earlier is None:
                 return 1.0
-            noise = np.zeros(len(latest))
+            noise = np.full(len(latest), earlier.noise_variance)
         else:
             earlier = self.form.fit(self.embed, X[:n_seen], self.gradients, profiles=self.profiles)
             noise = earlier.amplitudes * earlier.noise_at(self.form.slack[latest])
@@ -103,9 +106,10 @@ class ProcessMargin:
     def mean(self, points: Array) -> Array:
         return self.process.mean(points)[:, 0]
 
-    def predict(self, points: Array) -> tuple[Array, Array]:
+    def predict(self, points: Array) -> tuple[Array, Array, Array]:
         mean, variance = self.process.predict(points)
-        return mean[:, 0], np.sqrt(self.widening * variance[:, 0] + self.form.blur**2)
+        std = np.sqrt(self.widening * variance[:, 0] + self.form.blur**2)
+        return mean[:, 0], std, np.full(len(std), np.sqrt(self.noise.variance))
 
 
 class LearnerMargin:
@@ -113,11 +117,13 @@ class LearnerMargin:
 
     It may not have been trained on the newer runs, so its error bars are widened to hold the runs
     that it fits worst. They must also hold what it forecast for the latest runs.
+
+    Its noise may follow the inputs. Unless the goal's own process sees ``noise`` too, the whole of
+    an error bar is taken for the learner's error.
     """
 
-    scatter = 0.0  # Its error bars hold that.
-
-    def __init__(self, evidence: Evidence, event: Event) -> None:
+    def __init__(self, evidence: Evidence, event: Event, noise: Noise) -> None:
+        self.noise = noise
         self.learner = evidence.predictor
         self.event = event
         margins = event.margins(evidence.Y)
@@ -143,6 +149,21 @@ class LearnerMargin:
     def mean(self, points: Array) -> Array:
         return self.event.margins(self.learner.predict(points))
 
-    def predict(self, points: Array) -> tuple[Array, Array]:
+    def predict(self, points: Array) -> tuple[Array, Array, Array]:
         mean, std = self._in_margins(*self.learner.predict(points, return_std=True))
-        return mean, np.sqrt(self.widening) * std
+        share = self._noise_share(points)
+        error = np.maximum(np.sqrt(self.widening * (1 - share)) * std, self.least_std)
+        return mean, error, np.sqrt(share) * std
+
+    def _noise_share(self, points: Array) -> Array:
+        """Compare quantiles with and without noise, as the learner may learn another scale."""
+        if not self.noise.is_seen:
+            return np.zeros(len(points))
+        predictive = self.learner.predictive(points, under_goal=False)
+
+        def width(noise: bool) -> Array:
+            ends = predictive.quantiles(special.ndtr([-1.0, 1.0]), noise)
+            return np.ptp(ends.reshape(len(points), -1, 2)[:, self.event.quantity.position], axis=1)
+
+        without_noise = width(noise=False)
+        return 1 - (without_noise / (np.maximum(width(noise=True), without_noise) + TINY)) ** 2

@@ -15,7 +15,16 @@ from .._space import Space, sobol
 from .importance import ImportanceDensity
 from .margin import Margin
 from .subsets import Subset, subset_simulation
-from .verdict import FAR_TAIL, Verdict, happens, highest, misclassified, scores_of, wrong_side
+from .verdict import (
+    FAR_TAIL,
+    Verdict,
+    happens,
+    highest,
+    likeliest,
+    misclassified,
+    scores_of,
+    wrong_side,
+)
 
 Rivals = Sequence[Sequence[Margin]]  # the models of each threshold
 
@@ -67,7 +76,8 @@ class Probability:
         verdicts = []
         for models in rivals:
             own = [Verdict.of(model, points) for model in models]
-            best = int(np.argmin([weights @ wrong_side(verdict.scores) for verdict in own]))
+            mistakes = [weights @ (each.unknown * wrong_side(each.scores)) for each in own]
+            best = int(np.argmin(mistakes))
             margins.append(models[best])
             verdicts.append(own[best])
         verdict = Verdict.any_of(verdicts)
@@ -77,10 +87,14 @@ class Probability:
 
     def uncertain_mass(self) -> tuple[float, float]:
         """Return the probability that may be wrongly counted in, and wrongly left out."""
-        is_in = self.verdict.scores > 0
-        too_much = self.weights @ (is_in * (1 - self.verdict.least))
-        too_little = self.weights @ (~is_in * self.verdict.most)
+        verdict = self.verdict
+        too_much = self.weights @ (verdict.chance - verdict.least)
+        too_little = self.weights @ (verdict.most - verdict.chance)
         return float(too_much), float(too_little)
+
+    def added_by_noise(self) -> Array:
+        """Return what each point adds to the probability that the mean passes the threshold."""
+        return self.weights * (self.verdict.chance - (self.verdict.scores > 0))
 
 
 def near_threshold(
@@ -102,7 +116,8 @@ def probability_in_pool(
     rows, weights = near_threshold(own, pool, measure, rng)
     estimate = Probability.by_best_models(rivals, pool[rows], weights, rows)
     is_event = happens(estimate.margins, pool[measure > 0])
-    estimate.value = min(float(measure[measure > 0] @ is_event), 1.0)
+    value = measure[measure > 0] @ is_event + estimate.added_by_noise().sum()
+    estimate.value = float(np.clip(value, 0, 1))
 
     too_much, too_little = estimate.uncertain_mass()
     n_effective = 1 / np.sum(measure**2)
@@ -127,23 +142,30 @@ def probability_in_space(
     rng = evidence.rng
     accuracy = _accuracy_for(evidence)
 
-    def within_domain(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def score(normal: Array) -> Array:
-            points = space.from_normal(normal)
-            return np.where(inside(points), function(points), -np.inf)
+    def search(margin_at: Callable[[Array, Array], Array], subset: Subset) -> Subset:
+        """A particle's last coordinate is the noise, which can bring the event about alone."""
 
-        return score
+        def score(particles: Array) -> Array:
+            points = space.from_normal(particles[:, :-1])
+            return np.where(inside(points), margin_at(points, particles[:, -1]), -np.inf)
+
+        return subset_simulation(score, subset, rng)
+
+    def is_event(normal: Array) -> Array:
+        points = space.from_normal(normal)
+        return inside(points) & happens(estimate.margins, points)
 
     # Find where each event is possible, and where it is likely. The margins take turns, as a
     # steep one would hide a gentle one.
-    everywhere = Subset(special.ndtri(start[:FEW_POINTS]))
+    inputs = special.ndtri(start[:FEW_POINTS])
+    everywhere = Subset(np.column_stack([inputs, rng.normal(size=len(inputs))]))
     possibles = []
     clouds = []
     for margin in own:
-        possible = subset_simulation(within_domain(partial(highest, margin)), everywhere, rng)
-        likely = subset_simulation(within_domain(margin.mean), possible, rng)
+        possible = search(partial(highest, margin), everywhere)
+        likely = search(partial(likeliest, margin), possible)
         possibles.append(possible)
-        clouds += [(1 / len(own), possible.particles), (1 / len(own), likely.particles)]
+        clouds += [(1 / len(own), each.particles[:, :-1]) for each in (possible, likely)]
 
     # Judge a first sample with the models' error bars.
     density = ImportanceDensity.around(*clouds)
@@ -158,15 +180,20 @@ def probability_in_space(
     if event_mass.any():
         found = normal[rng.choice(rows, SAMPLE_POINTS, p=event_mass / event_mass.sum())]
         density = ImportanceDensity.around(*clouds, (FOUND_WEIGHT, found))
-    is_event = within_domain(partial(happens, estimate.margins))
     value, error = _integrate(is_event, density, too_much + too_little, accuracy, evidence)
+
+    # Noise changes the chance smoothly, so the first sample is enough to measure what it adds.
+    added = estimate.added_by_noise()
+    value = max(value + added.sum(), 0.0)
+    error = float(np.hypot(error, np.linalg.norm(added)))
 
     domain = 1.0  # the probability of meeting the constraint
     if len(rows) < len(points):
         domain = inside(space.points(sobol(DOMAIN_SAMPLE, space.n_features, rng))).mean()
         error = np.hypot(error, value * np.sqrt((1 - domain) / (domain * DOMAIN_SAMPLE)))
 
-    low = value * (1 - too_much / (event_mass.sum() or 1.0)) - SAMPLING_DEVIATIONS * error
+    judged = estimate.weights @ estimate.verdict.chance
+    low = value * (1 - too_much / (judged or 1.0)) - SAMPLING_DEVIATIONS * error
     high = value + too_little + SAMPLING_DEVIATIONS * error
     # Subset simulation bounds what the importance sample cannot have seen.
     unseen = max(each.unseen if value else each.probability for each in possibles)
@@ -197,7 +224,7 @@ def _integrate(
     is_last = False
     while True:
         samples = (density.sample(size, evidence.rng) for _ in range(REPLICATES))
-        estimates = [weights @ (is_event(normal) > 0) for normal, weights in samples]
+        estimates = [weights @ is_event(normal) for normal, weights in samples]
         value = float(np.mean(estimates))
         error = float(stats.sem(estimates))
         enough = max(accuracy.precision * value, accuracy.share_of_doubt * uncertain)

@@ -41,16 +41,18 @@ def draw_probes(radius: float, n_features: int, rng: np.random.Generator) -> Arr
 
 
 def untested(probes: Array, safe_runs: Array, radius: float, rng: np.random.Generator) -> Array:
-    """Mark, for each probe, the half-spaces at ``radius`` that it is in and no safe run is in.
+    """Mark, for each probe, the half-spaces at ``radius`` that it is in and no safe run is in."""
+    directions = sparse_directions(probes.shape[1], rng)
+    return (probes @ directions.T > radius) & ~(safe_runs @ directions.T > radius).any(0)
 
-    Half of the directions involve only some inputs, as a simulator's ways of failing often do.
-    """
-    directions = rng.normal(size=(N_DIRECTIONS, probes.shape[1]))
+
+def sparse_directions(n_features: int, rng: np.random.Generator) -> Array:
+    """Draw unit vectors. Half involve only some inputs, as a simulator's ways of failing do."""
+    directions = rng.normal(size=(N_DIRECTIONS, n_features))
     sizes = abs(directions)
     cuts = sizes.max(1, keepdims=True) * rng.uniform(-1, 1, (N_DIRECTIONS, 1))
     directions *= sizes > cuts
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return (probes @ directions.T > radius) & ~(safe_runs @ directions.T > radius).any(0)
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 @dataclass
