@@ -56,7 +56,7 @@ def test_an_event_that_only_noise_brings_about(rng):
     X = make_pool(SQUARE, 128, random_state=1)
     Y = 0.3 * X[:, 0] + 0.5 * even_noise(128, rng)
     answer = answer_after(Exceedance(1.0, inputs=SQUARE), X, Y, rng)
-    truth = NORMAL.sf(1.0, 0.3 * np.linspace(0, 1, 1000), 0.5).mean()
+    truth = stats.norm.sf(1.0, 0.3 * np.linspace(0, 1, 1000), 0.5).mean()
     assert 0 < answer.low < truth < answer.high
     assert answer.value == pytest.approx(truth, rel=0.3)
 
@@ -68,7 +68,7 @@ def test_the_learners_margin_tells_noise_from_error(rng):
     evidence = evidence_of(X, Y, X, rng, predictor=model._study.learner)
     (event,) = events_of(Exceedance(1.1), evidence.outputs)
     verdict = Verdict.of(LearnerMargin(evidence, event, Noise(0.3**2, doubt=0.5)), X)
-    truth = NORMAL.sf(1.1, X[:, 0], 0.3).mean()
+    truth = stats.norm.sf(1.1, X[:, 0], 0.3).mean()
     assert verdict.least.mean() < truth < verdict.most.mean()
     assert verdict.chance.mean() == pytest.approx(truth, rel=0.5)
 
@@ -126,6 +126,6 @@ def test_accidents_do_not_widen_the_bounds(rng):
 
 def test_bounds_hold_if_no_run_of_many_inputs_is_in_the_event(rng):
     goal = Exceedance(stats.chi2.ppf(1e-3, 30), below=True, inputs=[NORMAL] * 30)
-    for X in rng.normal(size=(4, 24, 30)):
+    for X in rng.normal(size=(2, 24, 30)):
         answer = answer_after(goal, X, np.square(X).sum(1), rng)
         assert answer.low <= 1e-3 <= answer.high

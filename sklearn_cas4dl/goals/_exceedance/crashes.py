@@ -21,7 +21,7 @@ FEWEST_TO_TEST = 8
 
 @dataclass
 class Edge:
-    """Directions in each of which the same number of failed runs lie beyond every success."""
+    """Directions in each of which the same failed runs lie beyond every success."""
 
     directions: Array  # (n_directions, n_coordinates)
     last_success: Array  # (n_directions,)
@@ -58,10 +58,11 @@ def find_edges(worked: Array, failed: Array, rng: np.random.Generator) -> list[E
             evidence = np.append(0, surprises.cumsum())[counts].mean() / len(failed)
         if evidence < SUBSTANTIAL:
             break
-        best = counts == counts.max()
+        explained = is_beyond[:, counts.argmax()]
+        best = (is_beyond == explained[:, None]).all(0)
         first_failure = np.where(is_beyond, reach, np.inf).min(0)
         edges.append(Edge(directions[best], last_success[best], first_failure[best]))
-        failed = failed[~is_beyond[:, best].any(1)]
+        failed = failed[~explained]
     return edges
 
 
