@@ -28,7 +28,7 @@ class Edge:
     first_failure: Array  # (n_directions,)
 
     def may_fail(self, coordinates: Array) -> Array:
-        return (coordinates @ self.directions.T > self.last_success).any(1)
+        return np.asarray((coordinates @ self.directions.T > self.last_success).any(1))
 
     def fails(self, coordinates: Array) -> Array:
         midway = (self.last_success + self.first_failure) / 2

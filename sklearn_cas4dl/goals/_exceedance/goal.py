@@ -172,7 +172,8 @@ class Exceedance(InputGoal):
         space = self._space(evidence)
         coordinates = self._coordinates(space, evidence)
         margins = margins_of(events, evidence.Y)
-        region = FailingRegion(coordinates, evidence, np.isfinite(margins).all(1))
+        has_result = np.asarray(np.isfinite(margins).all(1))
+        region = FailingRegion(coordinates, evidence, has_result)
         evidence = self._runs_with(margins, coordinates, evidence)
         if not len(evidence.X):
             return self._explore(evidence)
