@@ -4,14 +4,16 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.files import replacing
 from .._core.typing import Array
 from ..committee._records import RECORDS
+from ..learning._records import RUN_RECORDS
 from ..migrations.retired_records import RETIRED_RECORDS
+from ..predictive import failing_region_variance, unvaried_input_variance
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
 from ._console import csv_cell, csv_line, csv_text
@@ -22,35 +24,87 @@ from ._study import FLAG, StudyFile
 
 CELLS_AT_A_TIME = 200_000
 ROWS_AT_A_TIME = 2048
+FAILURE_COLUMN = "failure_probability"
+
+
+class Prediction(NamedTuple):
+    mean: Array  # (n_points, n_outputs)
+    std: Array  # (n_points, n_outputs)
+    failure_probability: Array  # (n_points,)
 
 
 class Predictor:
-    """Of a saved study, just what predicts with error bars. It needs no torch or scikit-learn."""
+    """Of a saved study, just what predicts with error bars.
+
+    It needs no torch, and scikit-learn only if runs have failed.
+    """
 
     def __init__(self, study: StudyFile) -> None:
         with open_archive(study.model_file) as archive:
-            decoder = Decoder(
-                archive.read(ARRAYS), [*SURROGATE_RECORDS, *RECORDS, *RETIRED_RECORDS]
-            )
+            records = [*SURROGATE_RECORDS, *RECORDS, *RUN_RECORDS, *RETIRED_RECORDS]
+            decoder = Decoder(archive.read(ARRAYS), records)
             surrogate = read_surrogate(archive, decoder)
             model = archive.document("state.json")["model"]
-            state = list(_tables_in(model))
-            trained = [entry for entry in state if entry.get("record") == "committee.trained"]
-            if len(trained) != 1 or not isinstance(surrogate, Surrogate):
+            state = _SavedState(model, decoder)
+            if not state.has_one("committee.trained", "study") or not isinstance(
+                surrogate, Surrogate
+            ):
                 raise ValueError("it is not the model of a `cas4dl run`")
-            records = {entry["id"]: entry for entry in state if "record" in entry}
-            self._committee = _decode_alone(trained[0], records, decoder)
-            self._has_goal = model["parameters"]["goal"] is not None
-        self.columns, self.outputs = surrogate.columns, surrogate.outputs
+            dataset = decoder.decode(archive.document("runs.json"))
+            self._committee = state.decode("committee", "committee")
+            self._training_sample = state.decode("committee", "sample")
+            pool_sample = state.decode("study", "glimpse")
+            seed = state.decode("study", "seed")
+        self.columns = surrogate.columns
+        self.outputs = surrogate.outputs
+        self._has_goal = model["parameters"]["goal"] is not None
         self._exact = ExactOutputs(study, self.outputs)
+        self._piece = surrogate.piece
+        self._feasibility = dataset.learn_feasibility(pool_sample, seed)
+        if self._feasibility is not None:
+            self._at_runs = self._piece(dataset.inputs(dataset.successes))
 
-    def mean_and_std(self, inputs: dict[str, Array]) -> tuple[Array, Array]:
-        features = self._committee.features.piece(self.columns.encode(inputs))
+    def predict(self, inputs: dict[str, Array]) -> Prediction:
+        """Give what the loaded study would, but compute the outputs that follow from the inputs."""
+        points = self.columns.encode(inputs)
+        features = self._committee.features.piece(points)
         mean, std = self._committee.mean_and_std(features, self._has_goal)
+
+        untested = unvaried_input_variance(
+            points, mean, self._training_sample, self.columns, self._piece
+        )
+        failure_probability = np.zeros(len(points))
+        if self._feasibility is not None:
+            chance_of_region = 1 - self._feasibility.chance(points)
+            untested += failing_region_variance(chance_of_region, mean, self._at_runs)
+            failure_probability = self._feasibility.failure_probability(points)
+        std = np.hypot(std, np.sqrt(untested))
+
         for position, values in self._exact.at(inputs).items():
             mean[:, position] = values
             std[:, position] = np.where(np.isnan(values), np.nan, 0.0)
-        return mean, std
+        return Prediction(mean, std, failure_probability)
+
+
+class _SavedState:
+    """Decodes single fields of a saved model, whose estimators would need torch."""
+
+    def __init__(self, model: dict[str, Any], decoder: Decoder) -> None:
+        self._records = {entry["id"]: entry for entry in _tables_in(model) if "record" in entry}
+        self._decoder = decoder
+
+    def has_one(self, *names: str) -> bool:
+        return all(len(self._named(name)) == 1 for name in names)
+
+    def decode(self, record: str, field: str) -> Any:
+        """Of two records of one name, the fitted one is that which has the field."""
+        (fields,) = (
+            entry["fields"] for entry in self._named(record) if field in entry.get("fields", {})
+        )
+        return _decode_alone(fields[field], self._records, self._decoder)
+
+    def _named(self, name: str) -> list[dict[str, Any]]:
+        return [entry for entry in self._records.values() if entry["record"] == name]
 
 
 def _tables_in(entry: Any) -> Iterator[dict[str, Any]]:
@@ -61,7 +115,7 @@ def _tables_in(entry: Any) -> Iterator[dict[str, Any]]:
             yield from _tables_in(item)
 
 
-def _decode_alone(entry: dict[str, Any], records: dict[int, Any], decoder: Decoder) -> Any:
+def _decode_alone(entry: Any, records: dict[int, Any], decoder: Decoder) -> Any:
     """Decode a record, after those elsewhere in its document that it shares."""
     inside = list(_tables_in(entry))
     shared = {table.get("same") for table in inside} - {table.get("id") for table in inside}
@@ -96,24 +150,32 @@ def predict(study: StudyFile, points: str, output: Path | None, decimal: str | N
         )
 
 
+def _free_name(name: str, taken: list[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _csv(model: Predictor, rows: Contents, others: list[str], outside: Array) -> Iterator[str]:
-    """The file's other columns come last, so that ours are always in the same places."""
+    """The file's other columns follow ours, and the chance of failure is always the last."""
     results = [label for name in model.outputs.labels for label in (name, f"{name}_std")]
     names = [*rows.values, *results, FLAG]
+    failure_column = _free_name(FAILURE_COLUMN, names)
     passed = [k for k, name in enumerate(others) if name or any(row[k] for row in rows.texts)]
     for k in passed:
-        name = others[k]
-        while name in names:
-            name += "_"
-        names.append(name)
+        names.append(_free_name(others[k], [*names, failure_column]))
+    names.append(failure_column)
     yield csv_line(names)
+
     formats = ["%.15g" if values.dtype == float else "%s" for values in rows.values.values()]
-    row_format = ",".join([*formats, *["%.15g"] * len(results), "%d", *["%s"] * len(passed)]) + "\n"
+    formats += ["%.15g"] * len(results)
+    formats += ["%d", *["%s"] * len(passed), "%.3g"]
+    row_format = ",".join(formats) + "\n"
     step = min(CELLS_AT_A_TIME // len(names) + 1, ROWS_AT_A_TIME)
     for start in range(0, len(outside), step):
         chunk = slice(start, start + step)
         inputs = {name: values[chunk] for name, values in rows.values.items()}
-        mean, std = model.mean_and_std(inputs)
+        mean, std, failure_probability = model.predict(inputs)
         cells = [
             values.tolist() if values.dtype == float else list(map(csv_cell, values.tolist()))
             for values in inputs.values()
@@ -121,4 +183,5 @@ def _csv(model: Predictor, rows: Contents, others: list[str], outside: Array) ->
         cells += np.stack([mean, std], axis=-1).reshape(len(mean), -1).T.tolist()
         cells += [outside[chunk].tolist()]
         cells += [[csv_text(row[k]) for row in rows.texts[chunk]] for k in passed]
+        cells += [failure_probability.tolist()]
         yield "".join(row_format % row for row in zip(*cells, strict=True))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from .._core.typing import Array
 from ..journal import Choice, Run
 from ..oracles._outcome import Outcome
 from ..tables import Columns, Outputs
-from ._pool import Pool
+from ._pool import Grid, Pool
+
+if TYPE_CHECKING:
+    from ..sampling import Feasibility
 
 
 @dataclass
@@ -81,6 +85,18 @@ class Dataset:
             table[row] = runs[row].dy
         table[..., self.columns.categories] = np.nan  # a journal may have had them as numbers
         return table
+
+    def learn_feasibility(self, pool: Grid | None, seed: int) -> "Feasibility | None":
+        """Return where the simulator will probably work; None until a run has failed."""
+        if not self.successes or not self.failures:
+            return None
+        # This imports scikit-learn, which `cas4dl predict` otherwise does without.
+        from ..sampling import Feasibility
+
+        worked = self.inputs(self.successes)
+        failed = self.inputs(self.failures)
+        points = pool.points if pool else worked
+        return Feasibility(worked, failed, points, self.columns.one_hot, seed)
 
     # Looking runs up by their points
 

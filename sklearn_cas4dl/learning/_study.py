@@ -48,7 +48,9 @@ class Study:
     grid: Grid | None = field(default=None, metadata=NOT_SAVED)
     # The points and the measure on which a goal wants the learner to be accurate.
     region: tuple[Array, Array] | None = field(default=None, metadata=NOT_SAVED)
-    cached_feasibility: tuple[Any, Feasibility] | None = field(default=None, metadata=NOT_SAVED)
+    cached_feasibility: tuple[Any, Feasibility | None] | None = field(
+        default=None, metadata=NOT_SAVED
+    )
     extra: Callable[[Any], Any] | None = field(default=None, metadata=NOT_SAVED)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,17 +96,13 @@ class Study:
     def feasibility(self) -> Feasibility | None:
         """Return where the simulator will probably work; None until a run has failed."""
         dataset = self.dataset
-        worked = dataset.inputs(dataset.successes)
-        failed = dataset.inputs(dataset.failures)
-        if not len(worked) or not len(failed):
+        if not dataset.failures:
             return None
 
         n_withdrawn = len(dataset.runs) - len(dataset.in_force)
-        counts = (len(worked), len(failed), n_withdrawn)
+        counts = (len(dataset.successes), len(dataset.failures), n_withdrawn)
         if self.cached_feasibility is None or self.cached_feasibility[0] != counts:
-            pool = self.support.points if self.support else worked
-            feasibility = Feasibility(worked, failed, pool, dataset.columns.one_hot, self.seed)
-            self.cached_feasibility = (counts, feasibility)
+            self.cached_feasibility = (counts, dataset.learn_feasibility(self.support, self.seed))
         return self.cached_feasibility[1]
 
     def measure(self) -> Array:

@@ -9,8 +9,8 @@ from ..committee._committee import Committee
 from ..committee._inputs import PoolSummary
 from ..committee._records import RECORDS as COMMITTEE_RECORDS
 from ..goals import GOALS
-from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_attributes
+from ..learning._records import RUN_RECORDS
 from ..network import DNNRegressor
 from ..network._blueprint import Blueprint
 from ..sampling import ChristoffelSampler
@@ -25,7 +25,6 @@ from ..storage import (
     floats,
     instance,
     integer,
-    integers,
     labels,
     list_of,
     number,
@@ -208,61 +207,8 @@ def _take_study(study: Study) -> dict[str, Any]:
     return attributes
 
 
-def _verify_dataset(dataset: Dataset) -> None:
-    size = dataset.outputs.size if dataset.outputs else None
-    for run in dataset.runs:
-        fits = run.y is None or run.cause is not None or run.y.size == size
-        fits &= run.dy is None or run.dy.shape == (size, len(run.point))
-        if not fits or len(run.x) != dataset.columns.n_features:
-            raise ValueError("ledger: a run does not fit the study's inputs and outputs")
-
-
-def _verify_run(run: Run) -> None:
-    if run.pending != (run.y is None and run.cause is None):
-        raise ValueError("run: it must have a result exactly if it has finished")
-
-
 STUDY_RECORDS = [
-    Record(
-        "run",
-        Run,
-        {
-            "x": floats("inputs"),
-            "y": optional(floats(None)),
-            "cause": optional(text),
-            "position": integer,
-            "seconds": number,
-            "finished": optional(number),
-            "withdrawn": optional(text),
-            "asked_as": optional(floats("inputs")),
-            "oracle_x": optional(floats(None)),
-            "outputs": optional(instance(Outputs)),
-            "uid": text,
-            "draws": integer,
-            "prior": flag,
-            "weight": number,
-            "round": integer,
-            "forecast": optional(floats(2, None)),
-            "is_wild": flag,
-            "dy": Field(optional(floats(None, None)), default=None),
-        },
-        verify=_verify_run,
-    ),
-    Record(
-        "ledger",
-        Dataset,
-        {
-            "columns": instance(Columns),
-            "outputs": optional(instance(Outputs)),
-            "runs": list_of(instance(Run)),
-        },
-        verify=_verify_dataset,
-    ),
-    Record(
-        "grid",
-        Grid,
-        {"points": floats("rows", None), "measure": floats("rows"), "positions": integers("rows")},
-    ),
+    *RUN_RECORDS,
     Record(
         "learner",
         Learner,

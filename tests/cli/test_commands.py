@@ -272,10 +272,11 @@ def test_predict(cas4dl, finished):
     points.write_text(f'Title\nMetal;LOAD\niron;2,5\n"{quoted}";3\niron;7\n', "utf-16")
     out, err = cas4dl("predict", finished, points)
     header, *rows = csv.reader(io.StringIO(out))
-    assert header == ["load", "metal", NAME, f"{NAME}_std", "outside_pool"]
+    assert header == ["load", "metal", NAME, f"{NAME}_std", "outside_pool", "failure_probability"]
     assert [row[1] for row in rows] == ["iron", f"'{LEVEL}", "iron"]
     assert_allclose([float(row[2]) for row in rows[:2]], [6, 6], rtol=0.02)
     assert [row[4] for row in rows] == ["0", "0", "1"]
+    assert [row[5] for row in rows] == ["0", "0", "0"]
     assert "1 of 3 points lie outside the pool" in err
     assert "would overwrite" in cas4dl("predict", finished, points, "-o", points, code=2)[1]
     edit(finished, "[1, 5]", "[1, 9]")
@@ -302,8 +303,8 @@ def test_predict_passes_other_columns_through_as_text(cas4dl, finished):
     header = f"case;load;metal;{NAME};;note"
     points.write_text(f'{header}\n007;2;iron;-1,5;;"a, b"\n=A1;3;iron;-2+3\n')
     header, *rows = csv.reader(io.StringIO(cas4dl("predict", finished, points)[0]))
-    assert header[4:] == ["outside_pool", "case", f"{NAME}_", "note"]
-    assert [row[5:] for row in rows] == [["007", "-1,5", "a, b"], ["'=A1", "'-2+3", ""]]
+    assert header[4:] == ["outside_pool", "case", f"{NAME}_", "note", "failure_probability"]
+    assert [row[5:8] for row in rows] == [["007", "-1,5", "a, b"], ["'=A1", "'-2+3", ""]]
 
 
 class Page(HTMLParser):
