@@ -3,6 +3,7 @@
 BENCHMARKS = (
     "real",
     "ablation",
+    "forecast",
     "formulas",
     "cheaper_model",
     "gradients",

@@ -154,8 +154,7 @@ def _dimension_and_stability(
     sample = study.pool_sample
     if not runs or sample is None or study.support is None:
         return 0, 0.0
-    rows = np.searchsorted(study.support.positions, sample.positions)
-    will_work = study.measure()[rows] > 0
+    will_work = study.sample_will_work()
 
     dictionary = study.dictionary()
     if on_whole_grid or not will_work.any():

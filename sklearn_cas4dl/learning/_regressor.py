@@ -25,10 +25,12 @@ from ..predictive import Predictive, PredictiveMixin, failing_region_variance
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import collected, is_frame
+from ..uq import Estimate
 from ._arguments import columns_of_pool, read_fit_arguments
 from ._ask_tell import AskTell, columns_of_told
 from ._attributes import fitted_attributes
 from ._export import freeze
+from ._learning_curve import forecast_errors
 from ._plausibility import warn_of_answer, warn_of_failures
 from ._pool import Pool
 from ._settings import check_parallel, check_schedule, check_settings
@@ -412,6 +414,29 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         if feasibility is None:
             return np.zeros(len(points))
         return feasibility.failure_probability(points)
+
+    def expected_error(self, n_samples: int) -> Estimate:
+        """Foretell each output's error over its spread, if the study went on to this budget.
+
+        The error is that against new runs, so a simulator's noise sets its floor. Runs that serve
+        a ``goal`` may lower it less. See :ref:`more-runs`.
+
+        Parameters
+        ----------
+        n_samples : int
+            The budget in all, with the runs that have been spent and without those of ``X_init``.
+
+        Returns
+        -------
+        uq.Estimate
+            Its ``value``, a 95% range from ``low`` to ``high``, and as ``sampling_std`` the
+            standard error that comes of judging from few runs. Each has an entry an output, where
+            a curve or a field is one, and is a number if there is only one. It is NaN for an
+            output that has never varied, and after one round of a learner without error bars.
+        """
+        check_is_fitted(self)
+        check_count(n_samples, "n_samples")
+        return forecast_errors(self._study, n_samples, under_goal=self.goal is not None)
 
     def _predictive(self, X: Any, under_goal: bool = False) -> Predictive:
         points = self._check_points(X)

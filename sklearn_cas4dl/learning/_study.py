@@ -115,6 +115,12 @@ class Study:
                 return where_likely
         return self.support.measure
 
+    def sample_will_work(self) -> Array:
+        """Mark the rows of the pool's sample that keep their `measure`."""
+        assert self.support is not None and self.pool_sample is not None
+        rows = np.searchsorted(self.support.positions, self.pool_sample.positions)
+        return self.measure()[rows] > 0
+
     def in_domain(self, runs: list[Run]) -> Array:
         """Mark the runs that the pool covers. Earlier ones may be from a pool that was wider."""
         if self.support is None:

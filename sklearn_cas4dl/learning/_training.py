@@ -2,12 +2,15 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .._core.typing import Array
 from ._arguments import KnownResults
 from ._history import BatchErrors, count_runs, keep_forecasts, score_new_runs, summarize
+from ._learning_curve import history_entries
+from ._output_errors import measure_output_errors
 from ._plausibility import can_estimate_error
 from ._strategy import Strategy
 from ._study import OVERFLOW, Study
@@ -35,7 +38,7 @@ class StudyTrainer:
             batch_errors = self.update_learner()
             train_seconds = time.perf_counter() - start
             on_whole_grid = is_final or self.count_repeats or self.strategy.needs_sampler
-            record = summarize(study, batch_errors, self.validation, on_whole_grid)
+            record = self._summarize(batch_errors, on_whole_grid)
         else:
             self.strategy.review_results()
             keep_forecasts(study)
@@ -47,6 +50,14 @@ class StudyTrainer:
         study.history.append(record)
         self.is_finished = is_final
         self.strategy.update_answer(is_final)
+
+    def _summarize(self, batch_errors: BatchErrors, on_whole_grid: bool) -> dict[str, Any]:
+        study = self.study
+        record = summarize(study, batch_errors, self.validation, on_whole_grid)
+        if study.dataset.successes:
+            under_goal = self.strategy.error_key == "goal_error"
+            record |= history_entries(measure_output_errors(study, under_goal))
+        return record
 
     def update_learner(self) -> BatchErrors:
         """Fit the learner to all successful runs. Return its errors on the new ones before that."""
@@ -94,7 +105,7 @@ class StudyTrainer:
         if study.is_behind:
             batch_errors = self.update_learner()
             if study.history:
-                record = summarize(study, batch_errors, self.validation, on_whole_grid=True)
+                record = self._summarize(batch_errors, on_whole_grid=True)
                 study.history[-1].update(record)
         if study.learner.is_trained:
             study.fit_sampler()

@@ -11,13 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.rows import input_names
 from .._core.typing import Array
+from ..learning._learning_curve import LearningCurve
+from ..learning._output_errors import draw_points, measure_output_errors, recombine_runs
 from ..plotting import ValidationDisplay
-from ..tables import Columns, Outputs
+from ..tables import Columns
 from ..uq._sobol import indices_if_independent
 
 N_POINTS = 2048
-CELLS_AT_A_TIME = 2**22
-FEW_OUTPUTS = 8  # without names, up to so many are separate results; more are one field
 FEWEST_CHECKS = 10
 TOLERATED_COVERAGE = 0.92  # bars are said to fail if their coverage is clearly below this
 GOOD_ERROR, FAIR_ERROR = 0.1, 0.3  # of the spread: 99% and 91% of the variance are explained
@@ -40,6 +40,7 @@ class Finding:
     std: Array
     unit: str = ""
     is_computed: bool = False  # by a formula of the inputs, so it has no error
+    curve: LearningCurve | None = None
 
     @property
     def share(self) -> float:
@@ -96,22 +97,14 @@ def columns_of(model: Any) -> Columns:
 
 def sample_pool(model: Any, feasible: bool) -> Any:
     """Draw typical points: from the pool, or without one by recombining the runs' inputs."""
-    study, rng = model._study, np.random.default_rng(0)
-    columns = columns_of(model)
+    study = model._study
     if study.support is None:
-        runs = columns.encode(model.X_)
-        return columns.decode(np.column_stack([rng.choice(values, N_POINTS) for values in runs.T]))
-    measure = np.cumsum(study.measure() if feasible else study.support.measure)
-    n_points = min(N_POINTS, len(measure))
-    steps = (np.arange(n_points) + rng.random(n_points)) / n_points * measure[-1]
-    return columns.decode(study.support.points[np.searchsorted(measure, steps)])
-
-
-def _groups(model: Any) -> dict[str, list[int]]:
-    outputs = Outputs(model.y_.shape[1:], model.output_names_)
-    if outputs.names is None and outputs.size <= FEW_OUTPUTS:
-        return {label: [position] for position, label in enumerate(outputs.labels)}
-    return outputs.groups()
+        points = recombine_runs(study)
+    elif feasible:
+        points = draw_points(study.support.points, study.measure())
+    else:
+        points = draw_points(study.support.points, study.support.measure)
+    return columns_of(model).decode(points)
 
 
 def predict_flat(model: Any, X: Any) -> tuple[Array, Array | None]:
@@ -120,25 +113,6 @@ def predict_flat(model: Any, X: Any) -> tuple[Array, Array | None]:
     except (TypeError, ValueError):  # a learner without error bars
         return model.predict(X).reshape(len(X), -1), None
     return mean.reshape(len(X), -1), std.reshape(len(X), -1)
-
-
-def _expected_errors(model: Any, mean: Array, std: Array) -> Array:
-    """Scale the bars to the committee's own estimate of each output's mean squared error.
-
-    Bars are widened until they cover 95% of runs, so they overstate it. Under a goal the
-    committee's estimate is for the goal's region and not for the pool, and the bars must do.
-    """
-    committee = model._study.learner.of_outputs("_committee")
-    if committee is None or model.goal is not None:
-        return std
-    return committee.expected_errors(mean, std)
-
-
-def _rms(values: Array) -> float:
-    values = values[~np.isnan(values)]
-    return (
-        float(np.hypot.reduce(values, initial=0) / np.sqrt(values.size)) if values.size else np.nan
-    )
 
 
 def check_names(given: Mapping[str, Any] | None, argument: str, names: list[str]) -> dict[str, Any]:
@@ -153,28 +127,32 @@ def find(model: Any, units: Mapping[str, str] | None = None) -> list[Finding]:
     if not hasattr(model, "ask"):
         raise TypeError(f"A report needs a fitted CAS4DLRegressor; got {model!r:.80}.")
     check_is_fitted(model)
-    groups = _groups(model)
-    names = [*input_names(model, model.n_features_in_), *groups, *(model.output_names_ or [])]
-    units = check_names(units, "units", names)
-    forecasts, Y = model.forecasts_, model.y_.reshape(len(model.y_), -1)
-    step = int(np.ceil(N_POINTS * Y.shape[1] / CELLS_AT_A_TIME))
-    mean, std = predict_flat(model, sample_pool(model, feasible=True)[::step])
-    expected = None if std is None else _expected_errors(model, mean, std)
-    latest = forecasts["round"] == forecasts["round"].max()
+    study = model._study
+    errors = measure_output_errors(study, under_goal=model.goal is not None)
+    names = [*input_names(model, model.n_features_in_), *(output.name for output in errors)]
+    units = check_names(units, "units", [*names, *(model.output_names_ or [])])
+    forecasts = model.forecasts_
+    Y = model.y_.reshape(len(model.y_), -1)
+
     findings = []
-    for name, positions in groups.items():
-        kept = np.isin(forecasts["outputs"], positions)
-        results, before = Y[:, forecasts["outputs"][kept]], forecasts["mean"][:, kept]
-        values = mean[:, positions]
-        error = _rms((results - before)[latest] if expected is None else expected[:, positions])
-        # The output varies by what the model shows of it, and by what the model misses.
-        size, spread = np.hypot([_rms(values), _rms(values - values.mean(0))], error)
-        varies = (np.fmax.reduce(Y[:, positions]) > np.fmin.reduce(Y[:, positions])).any()
-        figures = error, size, spread if varies else 0.0
-        checks = results, before, forecasts["std"][:, kept]
-        unit = str(units.get(name, ""))
-        findings.append(Finding(name, positions, *figures, std is None, *checks, unit))
-        findings[-1].is_computed = name in getattr(model, "exact_outputs_", ())
+    for output in errors:
+        is_computed = output.name in getattr(model, "exact_outputs_", ())
+        is_kept = np.isin(forecasts["outputs"], output.positions)
+        finding = Finding(
+            output.name,
+            output.positions,
+            error=0.0 if is_computed else output.error,
+            size=output.size,
+            spread=output.spread,
+            is_measured=not study.learner.has_error_bars,
+            results=Y[:, forecasts["outputs"][is_kept]],
+            mean=forecasts["mean"][:, is_kept],
+            std=forecasts["std"][:, is_kept],
+            unit=str(units.get(output.name, "")),
+            is_computed=is_computed,
+            curve=LearningCurve.of(study, output),
+        )
+        findings.append(finding)
     return findings
 
 

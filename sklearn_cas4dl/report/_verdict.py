@@ -10,6 +10,8 @@ from ..goals._protocol import GoalReport
 from ._findings import NEGLIGIBLE_ERROR, Finding, find, progress
 
 HELPING = 0.8  # the most that is left of the error when doubling the runs is said to help
+# Noise is named once it is this share of the error. Below that it is no limit yet.
+NOTABLE_NOISE = 0.5
 NEARLY_COVERED = 0.9
 SHOWN_OUTPUTS = 24
 
@@ -93,16 +95,43 @@ def describe_trend(runs: Array, errors: Array, subject: str) -> str:
     record += "stayed the same" if factor == "1" else moved
     if change ** (1 / doublings) < HELPING:
         return f"More runs are still helping: {record}."
-    return f"More runs are not helping much: {record}."
+    if change < 1 and factor != "1":
+        return f"More runs are helping slowly: {record}."
+    # An early estimate is often too low, so this is no sign that the true error has not fallen.
+    return f"The rounds so far show no gain yet: {record}."
 
 
-def describe_progress(model: Any, findings: list[Finding]) -> str:
-    if model.goal is not None:
-        return describe_trend(*progress(model), "the uncertainty of the goal's answer")
-    if all(finding.is_exact for finding in findings):
+def describe_forecast(finding: Finding) -> str:
+    """Say what twice the runs would buy, and where the noise sets a floor."""
+    curve = finding.curve
+    if finding.is_exact:
         return "More runs have little left to improve."
-    subject = "the estimated error" + ("" if len(findings) == 1 else " of all outputs together")
-    return describe_trend(*progress(model), subject)
+    if curve is None or not np.isfinite(finding.share):
+        return "The rounds so far do not tell what more runs would buy."
+
+    def in_words(share: float) -> str:
+        return f"{quantity(share * finding.spread, finding.unit)} ({percent(share)} of its spread)"
+
+    gain = f"Twice the runs should leave an error of about {in_words(curve.at(2))}."
+    noise = curve.noise
+    if not noise.now > NOTABLE_NOISE * finding.share:
+        return gain
+    if 2**-noise.rate < HELPING:
+        return f"{gain} What looks like noise has been falling, so it sets no floor yet."
+    return (
+        f"{gain} Noise sets a floor of about {in_words(noise.now)}, unless the simulator is exact and "
+        "has detail that the runs do not resolve yet."
+    )
+
+
+def describe_progress(model: Any, findings: list[Finding]) -> list[str]:
+    """Runs that serve a goal are judged by its answer, and others by each output's error."""
+    if model.goal is not None:
+        return [describe_trend(*progress(model), "the uncertainty of the goal's answer")]
+    if all(finding.is_exact for finding in findings):
+        return ["More runs have little left to improve."]
+    learned = [finding for finding in findings if not finding.is_computed]
+    return [f"{each.name}: {describe_forecast(each)}" for each in worst(learned, SHOWN_OUTPUTS)]
 
 
 def goal_report(model: Any, units: Mapping[str, str] | None) -> GoalReport | None:
@@ -131,7 +160,7 @@ def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
     -------
     list of str
         The goal's answer and its warnings, if there is one; the runs; each output's estimated
-        error, and whether its error bars held; and whether more runs are still helping.
+        error, and whether its error bars held; and what twice the runs would buy.
     """
     findings, lines = find(model, units), []
     if answer := goal_report(model, units):
@@ -144,7 +173,7 @@ def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
     lines += [f"{f.name}: {describe_error(f)} {describe_bars(f)}" for f in shown]
     if n_others := len(findings) - len(shown):
         lines.append(f"The report lists {counted(n_others, 'more output')}, with smaller errors.")
-    return [*lines, describe_progress(model, findings)]
+    return [*lines, *describe_progress(model, findings)]
 
 
 def worst(findings: list[Finding], count: int) -> list[Finding]:

@@ -31,13 +31,13 @@ MAY_IMPORT = {
     "goals": BASE | {"pools", "sampling"},
     # It stands beside the layers: it builds any part's objects from what earlier releases wrote.
     "migrations": CORE | {"persistence"},
-    "learning": CORE | {"migrations"},
+    "learning": CORE | {"migrations", "uq"},
     "persistence": CORE | {"migrations"},
     "metrics": {"pools", "tables"},
     "paper": {"learning", "metrics", "network", "problems"},
     "uq": BASE,
     "plotting": {"goals", "predictive", "tables", "uq"},
-    "report": {"goals", "oracles", "plotting", "pools", "tables", "uq"},
+    "report": {"goals", "learning", "oracles", "plotting", "pools", "tables", "uq"},
     "cli": CORE | {"migrations", "persistence", "report"},
     "__main__": {"cli"},
 }
