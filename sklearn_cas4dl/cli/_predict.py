@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.files import replacing
+from .._core.rows import in_chunks
 from .._core.typing import Array
 from ..committee._records import RECORDS
 from ..learning._records import RUN_RECORDS
 from ..migrations.retired_records import RETIRED_RECORDS
 from ..predictive import failing_region_variance, unvaried_input_variance
+from ..sampling import FEASIBILITY_RECORDS
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
 from ._console import csv_cell, csv_line, csv_text
@@ -25,6 +27,13 @@ from ._study import FLAG, StudyFile
 CELLS_AT_A_TIME = 200_000
 ROWS_AT_A_TIME = 2048
 FAILURE_COLUMN = "failure_probability"
+NEEDED_RECORDS = [
+    *SURROGATE_RECORDS,
+    *RECORDS,
+    *RUN_RECORDS,
+    *FEASIBILITY_RECORDS,
+    *RETIRED_RECORDS,
+]
 
 
 class Prediction(NamedTuple):
@@ -34,35 +43,32 @@ class Prediction(NamedTuple):
 
 
 class Predictor:
-    """Of a saved study, just what predicts with error bars.
-
-    It needs no torch, and scikit-learn only if runs have failed.
-    """
+    """Of a saved study, just what predicts with error bars. It needs no torch or scikit-learn."""
 
     def __init__(self, study: StudyFile) -> None:
         with open_archive(study.model_file) as archive:
-            records = [*SURROGATE_RECORDS, *RECORDS, *RUN_RECORDS, *RETIRED_RECORDS]
-            decoder = Decoder(archive.read(ARRAYS), records)
+            decoder = Decoder(archive.read(ARRAYS), NEEDED_RECORDS)
             surrogate = read_surrogate(archive, decoder)
             model = archive.document("state.json")["model"]
             state = _SavedState(model, decoder)
-            if not state.has_one("committee.trained", "study") or not isinstance(
-                surrogate, Surrogate
-            ):
+            is_study_of_committee = state.has_one("study", "committee.trained")
+            if not is_study_of_committee or not isinstance(surrogate, Surrogate):
                 raise ValueError("it is not the model of a `cas4dl run`")
             dataset = decoder.decode(archive.document("runs.json"))
             self._committee = state.decode("committee", "committee")
             self._training_sample = state.decode("committee", "sample")
-            pool_sample = state.decode("study", "glimpse")
-            seed = state.decode("study", "seed")
+            self._feasibility = state.decode("study", "feasibility")
+            if self._feasibility is None:  # Files of 0.3 have none, so scikit-learn must learn it.
+                pool_sample = state.decode("study", "glimpse")
+                seed = state.decode("study", "seed")
+                self._feasibility = dataset.learn_feasibility(pool_sample, seed)
         self.columns = surrogate.columns
         self.outputs = surrogate.outputs
         self._has_goal = model["parameters"]["goal"] is not None
         self._exact = ExactOutputs(study, self.outputs)
         self._piece = surrogate.piece
-        self._feasibility = dataset.learn_feasibility(pool_sample, seed)
         if self._feasibility is not None:
-            self._at_runs = self._piece(dataset.inputs(dataset.successes))
+            self._at_runs = in_chunks(self._piece, dataset.inputs(dataset.successes))
 
     def predict(self, inputs: dict[str, Array]) -> Prediction:
         """Give what the loaded study would, but compute the outputs that follow from the inputs."""
@@ -97,11 +103,11 @@ class _SavedState:
         return all(len(self._named(name)) == 1 for name in names)
 
     def decode(self, record: str, field: str) -> Any:
-        """Of two records of one name, the fitted one is that which has the field."""
-        (fields,) = (
-            entry["fields"] for entry in self._named(record) if field in entry.get("fields", {})
-        )
-        return _decode_alone(fields[field], self._records, self._decoder)
+        """Return None if no record of that name has the field."""
+        for entry in self._named(record):
+            if field in entry.get("fields", {}):
+                return _decode_alone(entry["fields"][field], self._records, self._decoder)
+        return None
 
     def _named(self, name: str) -> list[dict[str, Any]]:
         return [entry for entry in self._records.values() if entry["record"] == name]

@@ -2,19 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import sampling
 from .._core.rows import among, find_keys, row_keys
 from .._core.typing import Array
 from ..journal import Choice, Run
 from ..oracles._outcome import Outcome
 from ..tables import Columns, Outputs
 from ._pool import Grid, Pool
-
-if TYPE_CHECKING:
-    from ..sampling import Feasibility
 
 
 @dataclass
@@ -86,17 +83,14 @@ class Dataset:
         table[..., self.columns.categories] = np.nan  # a journal may have had them as numbers
         return table
 
-    def learn_feasibility(self, pool: Grid | None, seed: int) -> "Feasibility | None":
+    def learn_feasibility(self, pool: Grid | None, seed: int) -> sampling.Feasibility | None:
         """Return where the simulator will probably work; None until a run has failed."""
         if not self.successes or not self.failures:
             return None
-        # This imports scikit-learn, which `cas4dl predict` otherwise does without.
-        from ..sampling import Feasibility
-
         worked = self.inputs(self.successes)
         failed = self.inputs(self.failures)
         points = pool.points if pool else worked
-        return Feasibility(worked, failed, points, self.columns.one_hot, seed)
+        return sampling.learn_feasibility(worked, failed, points, self.columns, seed)
 
     # Looking runs up by their points
 

@@ -91,9 +91,9 @@ class PoolStrategy(Strategy):
         if study.extra is not None:
             posterior = self._with_extra_dictionary(posterior, points, study.grid.points)
 
-        feasibility = study.feasibility()
-        if feasibility is not None:
-            weights *= feasibility.on_pool[rows] + LAST_RESORT
+        chances = study.chances_on_support()
+        if chances is not None:
+            weights *= chances[rows] + LAST_RESORT
         given_points = study.dataset.inputs(given)
         return rows[choose_batch(posterior, points, weights, given_points, n_samples, rng)]
 

@@ -44,13 +44,13 @@ class Study:
     hinted: bool = False  # whether error="relative" has been suggested
     history: list[dict[str, Any]] = field(default_factory=list)
     answer: Any = None
+    learned_feasibility: Feasibility | None = None
+    feasibility_counts: tuple[int, ...] = ()  # of the runs that it was learned from
 
     grid: Grid | None = field(default=None, metadata=NOT_SAVED)
     # The points and the measure on which a goal wants the learner to be accurate.
     region: tuple[Array, Array] | None = field(default=None, metadata=NOT_SAVED)
-    cached_feasibility: tuple[Any, Feasibility | None] | None = field(
-        default=None, metadata=NOT_SAVED
-    )
+    cached_chances: Array | None = field(default=None, metadata=NOT_SAVED)
     extra: Callable[[Any], Any] | None = field(default=None, metadata=NOT_SAVED)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class Study:
         if not grid.equals(self.grid):
             self.grid = grid
             self.pool_sample = grid.thinned(self.seed)
-            self.cached_feasibility = None
+            self.feasibility_counts = ()
             self.region = None
             self.sampler_is_current = False
 
@@ -96,21 +96,28 @@ class Study:
     def feasibility(self) -> Feasibility | None:
         """Return where the simulator will probably work; None until a run has failed."""
         dataset = self.dataset
-        if not dataset.failures:
-            return None
-
         n_withdrawn = len(dataset.runs) - len(dataset.in_force)
         counts = (len(dataset.successes), len(dataset.failures), n_withdrawn)
-        if self.cached_feasibility is None or self.cached_feasibility[0] != counts:
-            self.cached_feasibility = (counts, dataset.learn_feasibility(self.support, self.seed))
-        return self.cached_feasibility[1]
+        if self.feasibility_counts != counts:
+            self.learned_feasibility = dataset.learn_feasibility(self.support, self.seed)
+            self.cached_chances = None
+            self.feasibility_counts = counts
+        return self.learned_feasibility
+
+    def chances_on_support(self) -> Array | None:
+        """Return the chance of success at each row of the support; None until a run has failed."""
+        assert self.support is not None
+        feasibility = self.feasibility()
+        if feasibility is not None and self.cached_chances is None:
+            self.cached_chances = feasibility.chance(self.support.points)
+        return self.cached_chances
 
     def measure(self) -> Array:
         """Return the support's measure, less the points that would probably fail."""
         assert self.support is not None
-        feasibility = self.feasibility()
-        if feasibility is not None:
-            where_likely = self.support.measure * (feasibility.on_pool > LIKELY)
+        chances = self.chances_on_support()
+        if chances is not None:
+            where_likely = self.support.measure * (chances > LIKELY)
             if where_likely.any():
                 return where_likely
         return self.support.measure
@@ -163,7 +170,7 @@ class Study:
         """Begin again with an untrained learner, as a warm one would remember a withdrawn run."""
         self.learner = self._fresh_learner()
         self.focus_digest = 0
-        self.cached_feasibility = None
+        self.feasibility_counts = ()
         self.sampler_is_current = False
         self.answer = None
         for run in self.dataset.runs:

@@ -13,7 +13,7 @@ from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_at
 from ..learning._records import RUN_RECORDS
 from ..network import DNNRegressor
 from ..network._blueprint import Blueprint
-from ..sampling import ChristoffelSampler
+from ..sampling import FEASIBILITY_RECORDS, ChristoffelSampler, Feasibility
 from ..storage import (
     Check,
     Field,
@@ -199,6 +199,7 @@ def build_regressor(attributes: dict[str, Any]) -> CAS4DLRegressor:
 
 
 def _take_study(study: Study) -> dict[str, Any]:
+    study.feasibility()  # brings it up to date, as `cas4dl predict` reads it from the file
     attributes = study.__getstate__()
     if len(getattr(study.sampler, "christoffel_", ())) > MOST_SAMPLER_ROWS:
         attributes["sampler"] = sampler = copy.copy(study.sampler)
@@ -209,6 +210,7 @@ def _take_study(study: Study) -> dict[str, Any]:
 
 STUDY_RECORDS = [
     *RUN_RECORDS,
+    *FEASIBILITY_RECORDS,
     Record(
         "learner",
         Learner,
@@ -238,6 +240,10 @@ STUDY_RECORDS = [
             "hinted": flag,
             "history": list_of(dict_of(anything)),
             "answer": anything,
+            "feasibility": Field(
+                optional(instance(Feasibility)), "learned_feasibility", default=None
+            ),
+            "feasibility_counts": Field(list_of(integer), default=()),
         },
         code=("answer",),
         take=_take_study,

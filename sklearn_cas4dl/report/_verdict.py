@@ -119,8 +119,8 @@ def describe_forecast(finding: Finding) -> str:
     if 2**-noise.rate < HELPING:
         return f"{gain} What looks like noise has been falling, so it sets no floor yet."
     return (
-        f"{gain} Noise sets a floor of about {in_words(noise.now)}, unless the simulator is exact and "
-        "has detail that the runs do not resolve yet."
+        f"{gain} Noise sets a floor of about {in_words(noise.now)}, unless the simulator is "
+        "exact and has detail that the runs do not resolve yet."
     )
 
 

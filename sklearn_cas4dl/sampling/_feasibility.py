@@ -1,90 +1,128 @@
-"""Where the simulator is likely to work, judged from the runs so far."""
+"""Where the simulator is likely to work. It is plain arrays, so a model file can hold it."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesClassifier
-from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import StratifiedKFold
-from sklearn.svm import SVC
 
+from .._core.rows import in_chunks
 from .._core.typing import Array
-from ..surrogate import Scaling
+from ..storage import Record, floats, instance, integers, list_of, number, optional
+from ..surrogate import Scaling, squared_distances
+from ..tables import Columns
 
-FOLDS = 4
-# Failures show a failing region if the cross-validated area under the ROC curve reaches this.
-LEAST_AUC = 0.7
 # A point whose chance of success is lower than this is ruled out.
 LIKELY = 0.35
+# The support vector machine's kernel is exp(-GAMMA |x - x'|²).
+GAMMA = 0.3
 
-Chance = Callable[[Array], Array]
+
+@dataclass(frozen=True)
+class DecisionTree:
+    """Each array has an entry a node. The root is node 0, and a leaf has negative children."""
+
+    features: Array
+    thresholds: Array  # a point goes left if its feature is at most this
+    left: Array
+    right: Array
+    chances: Array
+
+    def chance(self, X: Array) -> Array:
+        chances = np.empty(len(X))
+        waiting = [(0, np.arange(len(X)))]
+        while waiting:
+            node, rows = waiting.pop()
+            if self.left[node] < 0:
+                chances[rows] = self.chances[node]
+            elif len(rows):
+                goes_left = X[rows, self.features[node]] <= self.thresholds[node]
+                waiting.append((self.left[node], rows[goes_left]))
+                waiting.append((self.right[node], rows[~goes_left]))
+        return chances
 
 
+@dataclass(frozen=True)
+class SuccessClassifier:
+    """Averages trees, for limits on one input, and a support vector machine, for slanted ones."""
+
+    trees: list[DecisionTree]
+    relevance: Array  # (n_features,): scales the machine's inputs
+    support_vectors: Array  # (n_vectors, n_features)
+    coefficients: Array  # (n_vectors,)
+    intercept: float
+
+    def chance(self, X: Array) -> Array:
+        by_trees = sum(tree.chance(X) for tree in self.trees) / len(self.trees)
+        by_margin = np.clip(0.5 + in_chunks(self._margin, X) / 2, 0, 1)
+        return (by_trees + by_margin) / 2
+
+    def _margin(self, X: Array) -> Array:
+        squares = squared_distances(X * self.relevance, self.support_vectors)
+        return np.exp(-GAMMA * squares) @ self.coefficients + self.intercept
+
+
+@dataclass(frozen=True)
 class Feasibility:
-    """The chance of success, from the points that ``worked`` and those that ``failed``."""
+    """The chance of success at encoded points."""
 
-    def __init__(
-        self,
-        worked: Array,
-        failed: Array,
-        pool: Array,
-        features: Callable[[Array], Array],
-        seed: int,
-    ) -> None:
-        self._features = features
-        pool_features = features(pool)
-        learned = _learn_chance(features(worked), features(failed), pool_features, seed)
-        self._chance = learned or (lambda points: np.ones(len(points)))
-        self._accident_rate = 0.0
-        if learned is None:
-            self._accident_rate = len(failed) / (len(worked) + len(failed))
-        self.on_pool = self._chance(pool_features)
+    columns: Columns
+    scaling: Scaling  # of the one-hot features
+    classifier: SuccessClassifier | None  # None if failures are accidents, and rule out nothing
+    accident_rate: float
 
     def chance(self, points: Array) -> Array:
-        return self._chance(self._features(points))
+        if self.classifier is None:
+            return np.ones(len(points))
+        return self.classifier.chance(self.scaling.apply(self.columns.one_hot(points)))
 
     def failure_probability(self, points: Array) -> Array:
         """Unlike `chance`, this counts accidents too."""
-        return (1 - self.chance(points) + self._accident_rate).clip(0, 1)
+        return (1 - self.chance(points) + self.accident_rate).clip(0, 1)
 
     def is_likely(self, points: Array) -> Array:
         return self.chance(points) > LIKELY
 
 
-def _learn_chance(worked: Array, failed: Array, pool: Array, seed: int) -> Chance | None:
-    """Return None for unpredictable failures. They are accidents, and rule out nothing."""
-    scaling = Scaling.of(pool)
-    X = scaling.apply(np.vstack([worked, failed]))
-    has_worked = np.arange(len(X)) < len(worked)
-    can_cross_validate = min(len(worked), len(failed)) >= 2 * FOLDS
-    if can_cross_validate and _cross_validate(X, has_worked, seed) < LEAST_AUC:
-        return None
-    classify = _fit_classifier(X, has_worked, seed)
-    return lambda points: classify(scaling.apply(points))
+def _verify_tree(tree: DecisionTree) -> None:
+    """A child before its parent could send a point round for ever."""
+    n_nodes = len(tree.left)
+    parents = np.flatnonzero(tree.left >= 0)
+    children = np.array([tree.left[parents], tree.right[parents]])
+    if not n_nodes or not np.all((parents < children) & (children < n_nodes)):
+        raise ValueError("decision_tree: its nodes do not form a tree")
 
 
-def _cross_validate(X: Array, has_worked: Array, seed: int) -> float:
-    """Return the area under the ROC curve of the chances predicted for held-out runs."""
-    chances = np.empty(len(X))
-    folds = StratifiedKFold(FOLDS, shuffle=True, random_state=seed)
-    for train, test in folds.split(X, has_worked):
-        classify = _fit_classifier(X[train], has_worked[train], seed)
-        chances[test] = classify(X[test])
-    return roc_auc_score(has_worked, chances)
-
-
-def _fit_classifier(X: Array, has_worked: Array, seed: int) -> Chance:
-    """Average a classifier for limits on single inputs and one for smooth, slanted boundaries."""
-    trees = ExtraTreesClassifier(60, max_features=1.0, random_state=seed).fit(X, has_worked)
-    # The trees' importances scale the inputs of the support vector machine. They are 0 / 0 if each
-    # point has both worked and failed.
-    with np.errstate(invalid="ignore"):
-        relevance = np.nan_to_num(np.sqrt(trees.feature_importances_.clip(min=0)))
-    margin = SVC(C=100, gamma=0.3, random_state=seed).fit(X * relevance, has_worked)
-
-    def chance(points: Array) -> Array:
-        by_margin = np.clip(0.5 + margin.decision_function(points * relevance) / 2, 0, 1)
-        by_trees = trees.predict_proba(points)[:, 1]
-        return (by_trees + by_margin) / 2
-
-    return chance
+FEASIBILITY_RECORDS = [
+    Record(
+        "decision_tree",
+        DecisionTree,
+        dict(
+            features=integers("nodes"),
+            thresholds=floats("nodes"),
+            left=integers("nodes"),
+            right=integers("nodes"),
+            chances=floats("nodes"),
+        ),
+        verify=_verify_tree,
+    ),
+    Record(
+        "success_classifier",
+        SuccessClassifier,
+        dict(
+            trees=list_of(instance(DecisionTree)),
+            relevance=floats("features"),
+            support_vectors=floats("vectors", "features"),
+            coefficients=floats("vectors"),
+            intercept=number,
+        ),
+    ),
+    Record(
+        "feasibility",
+        Feasibility,
+        dict(
+            columns=instance(Columns),
+            scaling=instance(Scaling),
+            classifier=optional(instance(SuccessClassifier)),
+            accident_rate=number,
+        ),
+    ),
+]

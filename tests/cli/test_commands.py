@@ -276,7 +276,7 @@ def test_predict(cas4dl, finished):
     assert [row[1] for row in rows] == ["iron", f"'{LEVEL}", "iron"]
     assert_allclose([float(row[2]) for row in rows[:2]], [6, 6], rtol=0.02)
     assert [row[4] for row in rows] == ["0", "0", "1"]
-    assert [row[5] for row in rows] == ["0", "0", "0"]
+    assert [float(row[5]) > 0.5 for row in rows] == [False, False, True]
     assert "1 of 3 points lie outside the pool" in err
     assert "would overwrite" in cas4dl("predict", finished, points, "-o", points, code=2)[1]
     edit(finished, "[1, 5]", "[1, 9]")

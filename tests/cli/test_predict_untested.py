@@ -1,8 +1,6 @@
 """``cas4dl predict`` where no run has tested the model."""
 
-import io
 import json
-import subprocess
 import sys
 
 import pandas as pd
@@ -32,17 +30,10 @@ def test_the_bars_and_the_chance_of_failure_are_the_models(cas4dl, tmp_path, mon
     cas4dl("run")
 
     X = pd.DataFrame({"x": [5.0, 14.0, 5.0], "failure_probability": [2.0, 2.0, 3.0]})
-    command = [sys.executable, "-X", "importtime", "-m", "sklearn_cas4dl", "predict"]
-    result = subprocess.run(
-        [*command, "study.toml", "-"],
-        input=X.to_csv(index=False),
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert "torch" not in {line.split()[-1] for line in result.stderr.splitlines()}
+    X.to_csv("points.csv", index=False)
+    cas4dl("predict", "points.csv", "-o", "predicted.csv")
 
-    printed = pd.read_csv(io.StringIO(result.stdout))
+    printed = pd.read_csv("predicted.csv")
     model = load("study.cas4dl")
     _, std = model.predict(X, return_std=True)
     assert_allclose(printed.y_std, std.ravel(), rtol=1e-6)

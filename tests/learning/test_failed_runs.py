@@ -4,7 +4,8 @@ import pytest
 
 from sklearn_cas4dl import OracleError, OracleWarning, PointwiseOracle, make_pool, read_journal
 from sklearn_cas4dl.oracles._runner import Runner
-from sklearn_cas4dl.sampling import Feasibility
+from sklearn_cas4dl.sampling import learn_feasibility
+from sklearn_cas4dl.tables import Columns
 from tests.helpers import Counting, cheap_study, error, quick_study, smooth, smooth_point
 
 
@@ -120,7 +121,8 @@ def test_the_budget_does_not_pour_into_a_failing_quarter(sampling):
 
 def test_accidents_rule_nothing_out(pool, rng):
     runs = rng.uniform(-1, 1, (200, 2))
-    assert Feasibility(runs[40:], runs[:40], pool, np.asarray, 0).on_pool.min() == 1
+    columns = Columns.of(pool)
+    assert learn_feasibility(runs[40:], runs[:40], pool, columns, 0).chance(pool).min() == 1
     worked = runs[:, 0] < 0.6
-    chance = Feasibility(runs[worked], runs[~worked], pool, np.asarray, 0).on_pool
+    chance = learn_feasibility(runs[worked], runs[~worked], pool, columns, 0).chance(pool)
     assert np.mean((chance > 0.5) == (pool[:, 0] < 0.6)) > 0.95

@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "oracles": {"journal", "tables"},
     "network": BASE,
     "committee": BASE | {"network"},
-    "sampling": {"gp", "storage", "surrogate"},
+    "sampling": {"gp", "storage", "surrogate", "tables"},
     "goals": BASE | {"pools", "sampling"},
     # It stands beside the layers: it builds any part's objects from what earlier releases wrote.
     "migrations": CORE | {"persistence"},

@@ -119,7 +119,7 @@ def test_the_trend():
     runs = np.array([20, 40, 60, 80])
     helping = "still helping: from 40 to 80 runs, it fell by a factor of 4."
     assert helping in describe_trend(runs, 1 / runs**2, "it")
-    assert "not helping much" in describe_trend(runs, runs**-0.1, "it")
+    assert "helping slowly" in describe_trend(runs, runs**-0.1, "it")
     assert "rose by a factor of 2" in describe_trend(runs, 1.0 * runs, "it")
     assert "do not tell" in describe_trend(runs[:1], runs[:1], "it")
 
