@@ -85,6 +85,7 @@ def write_report(
     }
     space = InputSpace(model, inputs, units)
     answer = goal_report(model, units)
+    has_goal = model.goal is not None
     style = import_extra("matplotlib.style", "plot").context(PLOT_STYLE, after_reset=True)
     with replacing(path) as file, style, warnings.catch_warnings():
         # A name that the font lacks still stands in the page's own text.
@@ -99,8 +100,8 @@ def write_report(
             tally=_tally_grades(findings),
             inputs=_tabulate_inputs(space),
             goal_pictures=list(_draw_goal(model, answer, units or {})),
-            has_goal=model.goal is not None,
-            accuracy=LongTable([_accuracy_row(finding) for finding in findings]),
+            has_goal=has_goal,
+            accuracy=LongTable([_accuracy_row(finding, has_goal) for finding in findings]),
             good_error=f"{GOOD_ERROR:.0%}",
             fair_error=f"{FAIR_ERROR:.0%}",
             outputs=describe_outputs(space, findings, layouts),
@@ -145,11 +146,13 @@ def _tabulate_inputs(space: InputSpace) -> LongTable:
     return LongTable(rows)
 
 
-def _accuracy_row(finding: Finding) -> dict[str, str]:
-    error = share = coverage = ""
+def _accuracy_row(finding: Finding, has_goal: bool) -> dict[str, str]:
+    error = share = foretold = coverage = ""
     if np.isfinite(finding.share):
         error = quantity(finding.error, finding.unit)
         share = percent(finding.share)
+        if finding.curve is not None and not finding.is_exact and not has_goal:
+            foretold = percent(finding.curve.at(2))
     if finding.bars_held is not None and not finding.is_exact and finding.spread != 0:
         coverage = f"{finding.validation.coverage:.0%} in {len(finding.checks)} runs"
     return {
@@ -157,6 +160,7 @@ def _accuracy_row(finding: Finding) -> dict[str, str]:
         "Grade": finding.grade,
         "Error": error,
         "Of its spread": share,
+        "With twice the runs": foretold,
         "Its 95% bars covered": coverage,
     }
 

@@ -1,6 +1,7 @@
 """What more runs would buy."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from sklearn_cas4dl.report import verdict
 
 RUNS = np.array([20.0, 40, 80, 160, 320, 640])
 NOISE = 0.3
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +79,14 @@ def test_a_copy_foretells_the_same(study, points, tmp_path):
         clone(study).expected_error(200)
     with pytest.raises(ValueError, match="n_samples"):
         study.expected_error(0)
+
+
+@pytest.mark.parametrize("name", ["v1_models/scalar", "v2_studies/optimum"])
+def test_a_study_of_an_earlier_release_has_a_forecast(name):
+    model = load(FIXTURES / f"{name}.cas4dl")
+    now = model.expected_error(model.n_oracle_calls_).value
+    later = model.expected_error(4 * model.n_oracle_calls_).value
+    assert np.all((later > 0) & (later < now))
 
 
 @pytest.mark.parametrize("learner", [LinearRegression(), BayesianRidge()], ids=repr)

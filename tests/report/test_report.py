@@ -306,7 +306,7 @@ def test_many_inputs_and_outputs_stay_few_pictures(report):
     pictured = [caption.split()[1] for caption in page.figures if "responds" in caption]
     assert pictured == [f"out{k}" for k in range(18, 30)]
     assert page.axes("How out29 responds")[0].get_xlabel() == "x29"
-    assert "6 more outputs" in verdict(model)[-2]
+    assert "6 more outputs" in " ".join(verdict(model))
 
 
 @pytest.mark.parametrize(
