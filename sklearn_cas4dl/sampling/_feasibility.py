@@ -91,7 +91,7 @@ def _verify_tree(tree: DecisionTree) -> None:
         raise ValueError("decision_tree: its nodes do not form a tree")
 
 
-FEASIBILITY_RECORDS = [
+FEASIBILITY_RECORDS: list[Record] = [
     Record(
         "decision_tree",
         DecisionTree,
