@@ -12,6 +12,7 @@ BENCHMARKS = (
     "design",
     "bracket",
     "exceedance",
+    "intervals",
     "paper",
     "network",
     "cost",
