@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.caching import Caching
+from .._core.norms import TINY
 from .._core.typing import Array
 from ..predictive import ErrorShape
 from ..surrogate import Chain, Join, Map, Piece, Scaling
@@ -15,8 +16,12 @@ from ..transforms import Log
 from ._ensemble import Ensemble
 from ._inputs import FeatureMap, Views
 from ._model import Subject
+from ._noise import find_level_factor
 from ._outputs import Targets
-from ._training_set import MOST_AUXILIARY_ROWS, RunOrder, TrainingSet, thinned
+from ._training_set import FEW_RUNS, MOST_AUXILIARY_ROWS, RunOrder, TrainingSet, thinned
+
+# Outputs of one block follow their own levels if noise makes this share of their squared errors.
+LEAST_NOISE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -111,13 +116,19 @@ class Committee(Caching):
         means, variances = zip(*by_block, strict=True)
         mean = self.targets.piece(self._to_learned_units(np.hstack(means)))
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
-        return mean, self.targets.std_as_given(std, mean)
+        return mean, self._as_given(std, mean)
 
     def noise_std(self, X: Array) -> Array:
         """Return the standard deviation of the simulator's noise, of shape (n_rows, n_outputs)."""
         variances = [block.ensemble.noise_variance(X) for block in self.blocks]
         std = self._to_learned_units(np.sqrt(np.hstack(variances)))
-        return self.targets.std_as_given(std, self.piece(X))
+        return self._as_given(std, self.piece(X))
+
+    def _as_given(self, std: Array, mean: Array) -> Array:
+        std = self.targets.std_as_given(std, mean)
+        if self.shape is None or self.shape.level_factor is None:
+            return std
+        return std * self.shape.level_factor(mean)
 
     def learn_from_residuals(self, X: Array, Y: Array) -> "Committee":
         """Find the errors' shape from the runs, and make learned logarithms give the mean."""
@@ -132,9 +143,31 @@ class Committee(Caching):
             residuals = Y - new.targets.piece(self.targets.learned(Y) - residuals)
 
         rows = thinned(len(X), MOST_AUXILIARY_ROWS)
-        _, stds = new.mean_and_std(X[rows])
-        shape = ErrorShape.of(Y[rows], residuals[rows], stds, self.targets.bounds)
-        return replace(new, shape=shape)
+        return replace(new, shape=new._find_shape(X[rows], Y[rows], residuals[rows]))
+
+    def _find_shape(self, X: Array, Y: Array, residuals: Array) -> ErrorShape:
+        _, stds = self.mean_and_std(X)
+        predictions = Y - residuals
+        is_noisy = self._mark_noisy_fields(X, residuals, stds)
+        level_factor = None
+        if is_noisy.any():
+            # Scores of 0 leave an output's bars as they are.
+            level_factor = find_level_factor(is_noisy * residuals / (stds + TINY), predictions)
+            stds = stds * level_factor(predictions)
+        shape = ErrorShape.of(Y, residuals, stds, self.targets.bounds)
+        return replace(shape, level_factor=level_factor)
+
+    def _mark_noisy_fields(self, X: Array, residuals: Array, stds: Array) -> Array:
+        """Mark the fields whose errors are mostly noise. The median output decides."""
+        is_noisy = np.zeros(residuals.shape[1], dtype=bool)
+        fields = [block.positions for block in self.blocks if block.subject == "field"]
+        if not fields or len(X) <= FEW_RUNS:
+            return is_noisy
+        squares = np.maximum(np.mean(residuals**2, axis=0), np.mean(stds**2, axis=0))
+        shares = np.mean(self.noise_std(X) ** 2, axis=0) / (squares + TINY)
+        for positions in fields:
+            is_noisy[positions] = np.median(shares[positions]) > LEAST_NOISE_SHARE
+        return is_noisy
 
     @property
     def scalar_ensembles(self) -> list[Ensemble]:

@@ -39,8 +39,8 @@ class Predictive:
     ε
         The simulator's noise, which is drawn anew for each run. Its share of the variance is q.
     skew
-        For the noise's share, the skew that the runs show at that level of the output. For the
-        model's share it is 0, or that of a log-normal law if the output has always had one sign.
+        It starts from 0, or from that of a log-normal law if the output has always had one sign.
+        For the noise's share, it moves towards the skew that the runs show at that level.
 
     Outputs are correlated as their leave-one-out errors are. Values are then kept on their side of
     0, and within the bounds. Without noise, q is 0 and the standard deviation is `model_std`.
@@ -99,7 +99,8 @@ class Predictive:
         skew = skew.clip(-MOST_SKEW, MOST_SKEW)
         if noise:
             of_noise = self.shape.skew_at(self.mean).clip(-MOST_SKEW, MOST_SKEW)
-            skew += self.noise_share * (of_noise - skew)
+            # Noise that nearly reaches 0 must be skewed, whatever other runs at its level show.
+            skew += self.noise_share * (1 - np.abs(skew) / MOST_SKEW) * (of_noise - skew)
 
         values = self.mean + std * skewed_scores(z, skew)
         knees = np.minimum(np.abs(self.shape.nearest_zero), size) / 2

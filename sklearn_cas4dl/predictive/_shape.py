@@ -7,7 +7,8 @@ from scipy import stats
 
 from .._core.norms import TINY
 from .._core.typing import Array
-from ..storage import Record, floats, number
+from ..storage import Record, floats, instance, number, optional
+from ..surrogate import Piece
 from ..transforms import common_sign, rank_for
 
 # The skew of a window of m runs is multiplied by m / (m + this), since part of it is chance.
@@ -26,6 +27,7 @@ class ErrorShape:
     bounds: Array  # (2, k)
     loadings: Array  # (causes, k), with columns of length 1: their Gram matrix is the correlation
     common_share: float  # of the model's variance that is one bias, the same at all points
+    level_factor: Piece | None = None  # from a noisy field's prediction to a factor on its bars
 
     @classmethod
     def unknown(cls, n_outputs: int, common_share: float = 0.0) -> "ErrorShape":
@@ -101,5 +103,6 @@ SHAPE_RECORD = Record(
         bounds=floats(2, "outputs"),
         loadings=floats(None, "outputs"),
         common_share=number,
+        level_factor=optional(instance(Piece)),
     ),
 )

@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "surrogate": {"storage", "tables"},
     "transforms": {"storage", "surrogate"},
     "gp": {"storage", "surrogate", "transforms"},
-    "predictive": {"storage", "tables", "transforms"},
+    "predictive": {"storage", "surrogate", "tables", "transforms"},
     "_base": BASE,
     "pools": {"tables"},
     "journal": {"tables"},

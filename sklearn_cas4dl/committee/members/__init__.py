@@ -9,6 +9,7 @@ from ._factored import Factored
 from ._gradient_kernel import GradientKernel
 from ._modal import Modal
 from ._network import Network
+from ._noisy_kernel import NoisyKernel
 from ._polynomial import SparsePolynomial
 from ._regimes import Regimes
 from ._retired import Retired

@@ -1,0 +1,81 @@
+"""Noise that follows the inputs or the level, against laws that are known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sklearn_cas4dl import CommitteeRegressor, load, make_pool, save
+from sklearn_cas4dl.committee._noise import find_level_factor, fit_pattern
+from sklearn_cas4dl.surrogate import Map
+
+POOL = make_pool([(0, 1)] * 2, 512, random_state=0)
+NEW = POOL[256:]
+
+
+def pattern_of(errors):
+    """The first column of the pool serves as the level."""
+    return fit_pattern(np.abs(errors), POOL[: len(errors)], Map(columns=[1]), Map(columns=[0]))
+
+
+def committee():
+    return CommitteeRegressor(0, n_jobs=1, random_state=0)
+
+
+def has_noisy_members(model):
+    return any("noisy" in member.name for member in model._fitted.blocks[0].ensemble.members)
+
+
+@pytest.mark.parametrize("log_std", [lambda X: 7 * X[:, 0], lambda X: 2 * np.sin(6 * X[:, 1])])
+def test_a_pattern_that_spans_decades_is_not_flattened(rng, log_std):
+    pattern = pattern_of(np.exp(log_std(POOL[:200])) * rng.normal(size=200))
+    line = stats.linregress(log_std(NEW), np.log(pattern.piece(NEW)[:, 0]) / 2)
+    assert line.slope == pytest.approx(1, abs=0.15)
+    assert line.rvalue > 0.97
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.t(3)])
+def test_even_noise_seldom_shows_a_pattern(rng, law):
+    patterns = [pattern_of(law.rvs(60, random_state=rng)) for _ in range(20)]
+    assert patterns.count(None) >= 17
+
+
+def test_each_output_gets_its_own_power_of_its_level(rng):
+    predictions = np.exp(rng.uniform(0, 4, (400, 4))) * [1, -1, 1e6, 0]
+    scores = np.abs(predictions) ** [1, 0.5, 0, 1] * rng.normal(size=predictions.shape)
+    low, high = find_level_factor(scores, predictions)(np.outer([5, 40], [1, -1, 1e6, 0]))
+    assert_allclose(np.log(high / low) / np.log(8), [1, 0.5, 0, 0], atol=0.15)
+    assert high[3] == 1
+
+
+def test_bars_follow_noise_that_grows_with_a_count(rng, tmp_path):
+    def rate(X):
+        return np.exp(5 * X[:, 0] + X[:, 1])
+
+    model = committee().fit(POOL[:100], rng.poisson(rate(POOL[:100])))
+    assert has_noisy_members(model)
+    _, std = model.predict(NEW, return_std=True)
+    by_level = (std / np.sqrt(rate(NEW)))[np.argsort(rate(NEW))].reshape(4, -1)
+    assert_allclose(np.log(np.median(by_level, axis=1)), 0, atol=np.log(1.7))
+
+    save(model, tmp_path / "model.cas4dl")
+    assert_allclose(load(tmp_path / "model.cas4dl").predict(NEW, True)[1], std, rtol=1e-3)
+
+
+def test_an_exact_simulator_trains_no_member_for_noise():
+    assert not has_noisy_members(committee().fit(POOL[:40], np.exp(3 * POOL[:40].prod(axis=1))))
+
+
+def test_outputs_that_share_a_block_are_each_noisy_where_they_are_high(rng, tmp_path):
+    def levels(X):
+        return np.exp(np.outer(2 * X[:, 0] - 1, [1.5, -1.5, 1.3, -1.3, 1.1, -1.1]))
+
+    Y = levels(POOL[:80]) * (1 + 0.2 * rng.normal(size=(80, 6)))
+    model = committee().fit(POOL[:80], Y)
+    _, std = model.predict(NEW, return_std=True)
+    ratios = std / (0.2 * levels(NEW))
+    for is_in_third in NEW[:, 0] < 1 / 3, NEW[:, 0] > 2 / 3:
+        assert_allclose(np.log(np.median(ratios[is_in_third], axis=0)), 0, atol=np.log(1.7))
+
+    save(model, tmp_path / "model.cas4dl")
+    assert_allclose(load(tmp_path / "model.cas4dl").predict(NEW, True)[1], std, rtol=1e-3)
