@@ -7,6 +7,7 @@ BENCHMARKS = (
     "formulas",
     "cheaper_model",
     "gradients",
+    "stochastic",
     "failing_region",
     "goals",
     "design",

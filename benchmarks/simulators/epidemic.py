@@ -39,7 +39,7 @@ def solver():
     return gillespy2.SSACSolver(model=model, variable=True)
 
 
-def simulate_mean(x, replicates):
+def simulate_replicates(x, replicates):
     reproduction, days, immune_fraction, cases = map(float, x)
     immune = round(immune_fraction * POPULATION)
     variables = {
@@ -50,7 +50,11 @@ def simulate_mean(x, replicates):
         "Rec": immune,
     }
     runs = solver().run(seed=next(SEEDS), number_of_trajectories=replicates, variables=variables)
-    return np.mean([[POPULATION - immune - run["Sus"][-1], run["Inf"].max()] for run in runs], 0)
+    return np.array([[POPULATION - immune - run["Sus"][-1], run["Inf"].max()] for run in runs])
+
+
+def simulate_mean(x, replicates):
+    return simulate_replicates(x, replicates).mean(axis=0)
 
 
 def simulate(x):
