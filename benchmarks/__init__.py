@@ -4,6 +4,8 @@ BENCHMARKS = (
     "real",
     "ablation",
     "forecast",
+    "coverage",
+    "emulators",
     "formulas",
     "cheaper_model",
     "gradients",
