@@ -31,7 +31,7 @@ N_DRAWS = (100, 400)
 Statistic = Callable[[Array, Array], Array]
 
 
-class Population:
+class RunPopulation:
     """New runs at the rows of X, weighted by the rows' measure, where they succeed.
 
     Its random numbers are fixed, so that the same question always gets the same answer.

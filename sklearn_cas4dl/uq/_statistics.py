@@ -9,7 +9,7 @@ from scipy import stats
 
 from .._core.typing import Array
 from ._intervals import margins, tail_of
-from ._population import CELLS_AT_ONCE, Population, Statistic
+from ._population import CELLS_AT_ONCE, RunPopulation, Statistic
 
 # So few rows beyond a threshold do not show how often that happens.
 FEW_ROWS = 10
@@ -73,7 +73,7 @@ def mean(
     Estimate
     """
     tail = tail_of(confidence)
-    population = Population(model, X, sample_weight, output, noise=False)
+    population = RunPopulation(model, X, sample_weight, output, noise=False)
     by_block, shares = _by_block(population, _average)
     value = _average(by_block, shares)
     below, above = margins(population.changes(_average), tail)
@@ -98,7 +98,7 @@ def variance(
         return np.array([_average(values, weights), _variance(values, weights)])
 
     tail = tail_of(confidence)
-    population = Population(model, X, sample_weight, output, noise)
+    population = RunPopulation(model, X, sample_weight, output, noise)
     by_block, shares = _by_block(population, moments)
     means, variances = by_block.swapaxes(0, 1)
     value = _average(variances, shares) + _variance(means, shares)
@@ -135,7 +135,7 @@ def quantile(
     def statistic(values: Array, weights: Array) -> Array:
         return _quantiles(values, weights, levels)
 
-    population = Population(model, X, sample_weight, output, noise)
+    population = RunPopulation(model, X, sample_weight, output, noise)
     n_outputs = len(population.outputs.positions)
     step = max(1, MOST_HELD // len(population.points))
     passes = [
@@ -167,7 +167,7 @@ def exceedance_probability(
     rows of ``X`` lie on one side, or none, they also hold what a sample of that size can miss.
     """
     tail = tail_of(confidence)
-    population = Population(model, X, sample_weight, output, noise)
+    population = RunPopulation(model, X, sample_weight, output, noise)
     limits = _check_threshold(threshold, population.outputs.shape)
 
     def statistic(values: Array, weights: Array) -> Array:
@@ -240,7 +240,7 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return np.reshape(found, (*levels.shape, len(columns)))
 
 
-def _by_block(population: Population, statistic: Statistic) -> tuple[Array, Array]:
+def _by_block(population: RunPopulation, statistic: Statistic) -> tuple[Array, Array]:
     """Return each block's statistic, and its share of the weight."""
     results = []
     shares = []
@@ -250,7 +250,7 @@ def _by_block(population: Population, statistic: Statistic) -> tuple[Array, Arra
     return np.array(results), np.array(shares)
 
 
-def _pooled(population: Population, statistic: Statistic, outputs: Array) -> tuple[Array, Array]:
+def _pooled(population: RunPopulation, statistic: Statistic, outputs: Array) -> tuple[Array, Array]:
     """Return the statistic of these outputs over all blocks together, and that of each block."""
     blocks = [(values[:, outputs], weights) for _, values, weights in population.blocks()]
     all_weights = np.concatenate([weights for _, weights in blocks])
@@ -263,7 +263,7 @@ def _pooled(population: Population, statistic: Statistic, outputs: Array) -> tup
 
 
 def _estimate(
-    population: Population, value: Array, low: Array, high: Array, by_block: Array
+    population: RunPopulation, value: Array, low: Array, high: Array, by_block: Array
 ) -> Estimate:
     outputs = population.outputs
     sampling_std = by_block.std(axis=0) / np.sqrt(max(len(by_block) - 1, 1))
