@@ -25,6 +25,7 @@ EXPECTED = {
     "plot_goal_calibration": r"positive side: 0\.[45]\d\nConverged: True",
     "plot_goal_exceedance": r"80 runs: probability 0\.004[2-6]",
     "plot_goal_optimum": r"best value (27|26\.9)\S* at material = steel",
+    "plot_stochastic": r"holds (8[5-9]|9\d)% of new days",
 }
 OUTPUT_BLOCK = re.compile(r"sphx-glr-script-out\s+\.\. code-block:: none\n((?:\n| {4}.*)*)")
 

@@ -105,10 +105,7 @@ def predictive_of(model: Any, X: Any, under_goal: bool = False) -> Predictive:
     Another library's does not tell its noise apart. Its errors have the correlations that
     ``return_cov`` gives. Failing that, the cautious reading is that they all share one sign.
     """
-    while hasattr(model, "steps"):
-        if len(model) > 1:
-            X = model[:-1].transform(X)
-        model = model[-1]
+    model, X = past_transformers(model, X)
     if _has_own_account(model):
         return model._predictive(X, under_goal)
 
@@ -134,6 +131,15 @@ def predictive_of(model: Any, X: Any, under_goal: bool = False) -> Predictive:
     return Predictive(
         mean, std, points, run_shape, lambda: np.zeros(1), lambda: shape, lambda: covariances
     )
+
+
+def past_transformers(model: Any, X: Any) -> tuple[Any, Any]:
+    """Return the regressor at the end of any Pipelines, and what it gets in place of ``X``."""
+    while hasattr(model, "steps"):
+        if len(model) > 1:
+            X = model[:-1].transform(X)
+        model = model[-1]
+    return model, X
 
 
 def _has_own_account(model: Any) -> bool:

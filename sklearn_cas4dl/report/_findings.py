@@ -175,7 +175,12 @@ class _Selected:
     """A model of some of the outputs, so that a large field's indices fit in memory."""
 
     def __init__(self, model: Any, positions: list[int]) -> None:
-        self.model, self.positions = model, positions
+        self.model = model
+        self.positions = positions
+        # With these, the indices leave out the region where runs fail.
+        self.failures_ = model.failures_
+        self.y_ = model.y_
+        self.failure_probability = model.failure_probability
 
     def predict(self, X: Any) -> Array:
         return self.model.predict(X).reshape(len(X), -1)[:, self.positions]

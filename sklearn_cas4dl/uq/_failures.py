@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.typing import Array
+from ..predictive import past_transformers
 from ._outputs import last_step
 
 
@@ -22,10 +23,7 @@ class FailingPart:
         study = last_step(model)
         if not len(getattr(study, "failures_", ())):
             return cls(np.zeros(len(X)))
-        while model is not study:
-            if len(model) > 1:
-                X = model[:-1].transform(X)
-            model = model[-1]
+        _, X = past_transformers(model, X)
         n_failures = len(study.failures_)
         return cls(study.failure_probability(X), len(study.y_) + n_failures, n_failures)
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.special import ndtri
 
 from .._core.typing import Array
 from .._core.validation import check_weights
-from ..predictive import JointDraws, Predictive, predictive_of
+from ..predictive import JointDraws, Predictive, past_transformers, predictive_of
 from ..tables import Columns
+from ..tables._numbers import plain_array
 from ._failures import FailingPart
 from ._intervals import worst_spread_change
 from ._outputs import ChosenOutputs
@@ -45,6 +47,10 @@ class RunPopulation:
         output: int | str | None,
         noise: bool,
     ) -> None:
+        # The transformers come first, since they may be what fills the gaps in X.
+        model, X = past_transformers(model, X)
+        if sparse.issparse(X):
+            X = plain_array(X)
         self.model = model
         self.noise = noise
         self.columns = Columns.of(X)

@@ -10,6 +10,8 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import BayesianRidge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -179,3 +181,10 @@ def test_a_fields_quantiles_are_exact_in_little_memory(monkeypatch, rng):
     values = model.predict(X)
     assert_allclose(found.value, np.sort(values, axis=0)[9000])
     assert peak < values.nbytes
+
+
+def test_a_pipeline_that_fills_gaps_takes_a_sample_with_gaps(rng):
+    X = rng.random((200, 2))
+    X[::7, 0] = np.nan
+    model = make_pipeline(SimpleImputer(), BayesianRidge()).fit(X, X[:, 1])
+    assert uq.mean(model, X).value == pytest.approx(model.predict(X).mean())
