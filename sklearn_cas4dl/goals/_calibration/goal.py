@@ -152,7 +152,7 @@ class Calibration(InputGoal):
     def batch_size(self, n_runs: int, n_features: int) -> int:
         """Grow the study by an eighth a round, from three runs an input."""
         if not n_runs:
-            return max(12, 3 * n_features)
+            return _first_batch_size(n_features)
         return max(5, n_runs // 8)
 
     def _aim(self, evidence: Evidence) -> Aim:
@@ -297,6 +297,10 @@ class Calibration(InputGoal):
         return self._on_pool(Aim(evidence.pool, measure), evidence)
 
 
+def _first_batch_size(n_inputs: int) -> int:
+    return max(12, 3 * n_inputs)
+
+
 def _is_opening(evidence: Evidence) -> bool:
     """Whether the runs are still too few for the surrogate to know its own error."""
     n_runs, n_inputs = evidence.X.shape
@@ -304,7 +308,8 @@ def _is_opening(evidence: Evidence) -> bool:
 
 
 def _other_fits(fit: Fit, points: Array, log_prior: Array | float, evidence: Evidence) -> Array:
-    """In the opening, a fit that the surrogate denies weighs as much as those that it has found."""
-    if not _is_opening(evidence):
+    """Weigh the fits that the surrogate denies, if a small budget cut the first batch short."""
+    n_runs, n_inputs = evidence.X.shape
+    if n_runs >= _first_batch_size(n_inputs):
         return np.zeros(len(points))
     return special.softmax(log_prior + fit.likelihood.misfit.log_possibility(points))
