@@ -20,6 +20,8 @@ SHARPNESS = 2.0
 LEAST_WEIGHT = 0.05
 # Training has spoilt a member whose leave-one-out errors are this many times its held-out ones.
 SPOILT_RATIO = 30.0
+# Runs that were chosen for being hard have at most this many times the pool's squared error.
+HARDEST_RUNS = 10.0
 # A relative error below this is rounding, which only the polynomials can still improve on.
 EXACT = 1e-11
 
@@ -34,7 +36,8 @@ def stack(members: Sequence[Member], data: TrainingSet) -> Array:
         The square of the member's mean error on the latest runs, before it trained on them.
         This is honest, but it rests on few runs and is a round old.
     ``claimed``
-        Its own variance, averaged over the pool. This is current, but often too small.
+        Its own variance, averaged over the pool. This is current, but often too small. It counts
+        as at least a tenth of the member's mean squared leave-one-out error.
     ``optimism``
         How many times its held-out squared errors have exceeded the variance that it claimed.
     ``distance``
@@ -96,10 +99,17 @@ def _log_factors(member: Member, keys: Array, data: TrainingSet) -> dict[str, fl
         n_ignored = len(data.derivatives)
     return {
         "held_out": HELD_OUT_WEIGHT * np.log(error_sizes.mean() ** 2 + TINY),
-        "claimed": (1 - HELD_OUT_WEIGHT) * np.log(member.claimed),
+        "claimed": (1 - HELD_OUT_WEIGHT) * np.log(_credible_claim(member, data)),
         "optimism": (1 - HELD_OUT_WEIGHT) * np.log(optimism(member, data)),
         "ignored_derivatives": np.log1p(n_ignored / len(data.X)) / 2,
     }
+
+
+def _credible_claim(member: Member, data: TrainingSet) -> float:
+    """A member whose fit hangs on single runs can be sure of itself everywhere but at those."""
+    assert member.left_out is not None
+    left_out_square = float(np.mean(member.left_out**2 @ data.metric))
+    return max(member.claimed, left_out_square / HARDEST_RUNS)
 
 
 def keys_held_out_by_all(members: Sequence[Member]) -> Array:
