@@ -160,6 +160,7 @@ def _fit(study: StudyFile, pool: Any, n_inherited: int, arguments: dict[str, Any
         CommitteeRegressor(**{key: settings[key] for key in LEARNER_KEYS if key in settings}),
         n_samples=max(settings["runs"] - n_inherited, 0),
         target_error=settings.get("target_error"),
+        on_fill_value=settings.get("on_fill_value", "fail"),
         journal=study.journal,
         n_parallel=jobs if jobs > 1 and not settings.get("rounds") else None,
         random_state=settings.get("seed", 0),

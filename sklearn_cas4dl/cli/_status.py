@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..journal import Journal, Run, read_journal
+from ..journal import Journal, Run, mark_fill_values, read_journal
 from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._console import csv_line, ranges, say
@@ -28,7 +28,7 @@ def status(study: StudyFile, csv: bool) -> None:
         return
     runs = numbered_runs(study)
     budget = study.settings["runs"]
-    n_failed = sum(not run.succeeded for run in runs.values())
+    n_failed = sum(run.failure is not None for run in runs.values())
     say(f"{len(runs)} of {budget} runs made: {len(runs) - n_failed} succeeded, {n_failed} failed.")
     occupant = running_here(study)
     lines = chain(
@@ -156,7 +156,11 @@ def numbered_runs(study: StudyFile) -> dict[int, Run]:
         if columns is None:
             return {}
         journal.columns = columns
-        return in_force(journal)
+        runs = in_force(journal)
+    if study.settings.get("on_fill_value") != "train":
+        answered = [run for run in runs.values() if run.succeeded]
+        mark_fill_values(answered, has_goal="goal" in study.settings)
+    return runs
 
 
 def fingerprint(runs: dict[int, Run]) -> str:
@@ -175,7 +179,7 @@ def _saw(trained: dict[str, Any], runs: dict[int, Run]) -> bool:
 
 
 def describe_failures(runs: dict[int, Run]) -> list[str]:
-    failed = {number: run.cause for number, run in runs.items() if run.cause}
+    failed = {number: run.failure for number, run in runs.items() if run.failure}
     lines = []
     for group in group_causes(failed.values())[:SHOWN_CAUSES]:
         causes = set(group)

@@ -41,6 +41,7 @@ KEYS: dict[str, Any] = {
     "retries": int,
     "keep": bool,
     "output_limit": float,
+    "on_fill_value": str,
     "error": str,
     "target_error": float,
     "seed": int,
@@ -60,7 +61,7 @@ ORACLE_KEYS = (
 )
 MODEL_KEYS = (
     *("command", "template", "stdin", "env", "fail_if", "derived"),
-    *("inputs", "constraint", "correlation", "outputs", "goal", "error"),
+    *("inputs", "constraint", "correlation", "outputs", "goal", "error", "on_fill_value"),
 )
 FLAG = "outside_pool"
 MAX_RUNS = 100_000
@@ -365,6 +366,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
     for key in "timeout", "output_limit", "target_error":
         check_positive(settings.get(key, 1), key)
     check_option(settings.get("error", "l2"), "error", ("l2", "spread", "relative"))
+    check_option(settings.get("on_fill_value", "fail"), "on_fill_value", ("fail", "train"))
 
 
 def _check_names(inputs: list[str], outputs: list[str]) -> None:

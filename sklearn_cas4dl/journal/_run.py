@@ -41,6 +41,7 @@ class Run:
     round: int = -1  # in which the learner first saw it
     forecast: Array | None = None  # the mean and standard deviation predicted before that
     is_wild: bool = False
+    fill_value: float | None = None  # the number in y that the study takes for a code of failure
 
     # The journal holds this too: a success's derivatives by `point`, (n_outputs, n_features).
     dy: Array | None = None  # NaN where unknown, and None if all are
@@ -52,6 +53,13 @@ class Run:
     @property
     def succeeded(self) -> bool:
         return self.y is not None and self.cause is None
+
+    @property
+    def failure(self) -> str | None:
+        """Why the study counts the run as failed: by its own cause, or for its fill value."""
+        if self.fill_value is None:
+            return self.cause
+        return f"the result holds the fill value {self.fill_value:.9g}"
 
     @property
     def point(self) -> Array:

@@ -56,6 +56,6 @@ def _describe_failures(dataset: Dataset) -> list[dict[str, Any]]:
         columns = dataset.columns.typed(points)
         points = np.column_stack([column.astype(object) for column in columns])
     return [
-        {"position": run.position, "x": x, "cause": run.cause}
+        {"position": run.position, "x": x, "cause": run.failure}
         for run, x in zip(runs, points, strict=True)
     ]

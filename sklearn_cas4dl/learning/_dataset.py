@@ -34,11 +34,11 @@ class Dataset:
 
     @property
     def successes(self) -> list[Run]:
-        return [run for run in self.in_force if run.succeeded]
+        return [run for run in self.in_force if run.succeeded and run.failure is None]
 
     @property
     def failures(self) -> list[Run]:
-        return [run for run in self.in_force if run.cause is not None]
+        return [run for run in self.in_force if run.failure is not None]
 
     @property
     def pending(self) -> list[Run]:

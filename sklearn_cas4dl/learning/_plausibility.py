@@ -7,7 +7,7 @@ import numpy as np
 from .._core.norms import FIELD_OUTPUTS
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..journal import Run
+from ..journal import Run, columns_to_judge, is_fill_value, mark_fill_values
 from ..oracles import OracleWarning
 from ..transforms import FIRST_RUNS, common_sign, is_outlier
 from ._study import OVERFLOW, Study
@@ -18,34 +18,19 @@ ORDINARY_RUNS = 5
 WILD_SHARE = 0.3
 # A result this many times as far from the median as any ordinary one is wild.
 WILD_GAP = 20
-# A smaller gap will do among logarithms, or before a known fill value.
+# A smaller gap will do among logarithms.
 SMALL_GAP = 3
-FILL_VALUES = [sign * (10.0**digits - 1) for digits in range(3, 10) for sign in (-1, 1)]
-FILL_VALUES += [-99.0, -99.9, -99.99, -999.9, -999.25, -999.99, -9999.9, -32767.0, -32768.0]
-# From this size on, a power of ten is a fill value too. So is netCDF's 9.97e36.
-HUGE = 1e19
 # Relative errors suit an output whose 5% and 95% quantiles are this many decades apart.
 DECADES = 3
 
 
 def find_wild(Y: Array) -> Array:
     """Mark the rows that are out of all line with the rest."""
-    if Y.shape[1] > FIELD_OUTPUTS:  # A moving front makes any one node look wild.
-        Y = np.column_stack([Y.min(1), Y.max(1)])
+    Y = columns_to_judge(Y)
     wild: Array = np.abs(Y).max(1, initial=0) > OVERFLOW
     for values in Y.clip(-OVERFLOW, OVERFLOW).T:
-        wild |= _filled(values) | _far_out(values)
+        wild |= is_fill_value(values) | _far_out(values)
     return wild
-
-
-def _filled(values: Array) -> Array:
-    is_filled = np.isin(values, FILL_VALUES)
-    for row in np.flatnonzero(np.abs(values) >= HUGE):
-        is_filled[row] = f"{abs(values[row]):.5e}".startswith(("1.00000e", "9.96921e+36"))
-    if not is_filled.any() or np.count_nonzero(~is_filled) < 3:
-        return np.zeros(len(values), dtype=bool)
-    distances = np.abs(values - np.median(values[~is_filled]))
-    return is_filled & (distances > SMALL_GAP * distances[~is_filled].max())
 
 
 def _far_out(values: Array) -> Array:
@@ -73,6 +58,18 @@ def _is_wild_beside_the_first(Y: Array, row: int) -> bool:
     """A goal crowds its runs, and so their results. Only its first ones show what is ordinary."""
     rows = np.union1d(np.arange(min(FIRST_RUNS, len(Y))), row)
     return bool(find_wild(Y[rows])[rows == row][0])
+
+
+def fail_fill_values(study: Study, has_goal: bool) -> None:
+    """Count the runs that gave a fill value as failed, and warn once of each."""
+    answered = [run for run in study.dataset.in_force if run.succeeded]
+    new = mark_fill_values(answered, has_goal)
+    if new:
+        warn_user(
+            f"{len(new)} runs count as failed and are left out of training: {_list_causes(new)}. "
+            "See failures_. If these are true results, set on_fill_value to 'train'; none is lost.",
+            OracleWarning,
+        )
 
 
 def flag_wild_results(study: Study, has_goal: bool = False) -> None:
@@ -144,8 +141,12 @@ def warn_of_answer(warnings: list[Warning]) -> None:
 
 
 def warn_of_failures(failures: list[Run], advice: str = "") -> None:
+    failures = [run for run in failures if run.cause]  # fill values have had their own warning
     if failures:
-        causes = Counter(str(run.cause)[:200] for run in failures).most_common(3)
-        listed = "; ".join(f"{cause} ({count})" for cause, count in causes)
-        message = f"{len(failures)} runs failed and were left out of training: {listed}."
-        warn_user(f"{message} See failures_.{advice}", OracleWarning)
+        message = f"{len(failures)} runs failed and were left out of training"
+        warn_user(f"{message}: {_list_causes(failures)}. See failures_.{advice}", OracleWarning)
+
+
+def _list_causes(failures: list[Run]) -> str:
+    causes = Counter(str(run.failure)[:200] for run in failures).most_common(3)
+    return "; ".join(f"{cause} ({count})" for cause, count in causes)

@@ -55,6 +55,7 @@ RUN_RECORDS = [
             "round": integer,
             "forecast": optional(floats(2, None)),
             "is_wild": flag,
+            "fill_value": Field(optional(number), default=None),
             "dy": Field(optional(floats(None, None)), default=None),
         },
         verify=_verify_run,

@@ -96,6 +96,9 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
     keep_runs : bool, default=False
         The journal's results still hold, although the simulator has changed. Without this, a
         change is refused. ``retry_failed`` implies it.
+    on_fill_value : {"fail", "train"}, default="fail"
+        Take a common fill value, such as -999, for a failed run if it is far from all other
+        results; or train on it. See :ref:`fill-values`.
 
     Attributes
     ----------
@@ -174,6 +177,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         jac: bool = False,
         n_parallel: int | None = None,
         keep_runs: bool = False,
+        on_fill_value: str = "fail",
     ) -> None:
         self.estimator = estimator
         self.oracle = oracle
@@ -193,6 +197,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         self.jac = jac
         self.n_parallel = n_parallel
         self.keep_runs = keep_runs
+        self.on_fill_value = on_fill_value
 
     def fit(
         self,

@@ -22,6 +22,7 @@ def check_settings(model: Any) -> None:
             )
     check_option(model.sampling, "sampling", ("auto", "tangent", "christoffel", "uniform"))
     check_option(model.on_error, "on_error", ("record", "raise"))
+    check_option(model.on_fill_value, "on_fill_value", ("fail", "train"))
     if not isinstance(model.jac, bool | np.bool_):
         raise TypeError(
             f"jac must be True or False; got {model.jac!r:.80}. Have the oracle return (y, dy), "

@@ -167,7 +167,11 @@ def _new_trainer(
         strategy = PoolStrategy(study, count_repeats)
     else:
         strategy = GoalStrategy(study, model.goal, model.target_error, may_leave_pool)
-    return StudyTrainer(study, strategy, model.target_error, count_repeats, validation)
+    trainer = StudyTrainer(
+        study, strategy, model.target_error, count_repeats, validation, model.on_fill_value
+    )
+    trainer.judge_fill_values()  # the setting or the runs may have changed since the last call
+    return trainer
 
 
 def _enter_given_runs(study: Study, data: FitArguments, outputs: Outputs | None) -> None:

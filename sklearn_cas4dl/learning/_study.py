@@ -158,8 +158,8 @@ class Study:
 
     @property
     def must_restart(self) -> bool:
-        """Whether the learner has been trained on a run that was withdrawn since."""
-        return any(run.weight and run.withdrawn for run in self.dataset.runs)
+        """Whether the learner has been trained on a run that was withdrawn or failed since."""
+        return any(run.weight and (run.withdrawn or run.failure) for run in self.dataset.runs)
 
     @property
     def is_behind(self) -> bool:

@@ -11,7 +11,7 @@ from ._arguments import KnownResults
 from ._history import BatchErrors, count_runs, keep_forecasts, score_new_runs, summarize
 from ._learning_curve import history_entries
 from ._output_errors import measure_output_errors
-from ._plausibility import can_estimate_error
+from ._plausibility import can_estimate_error, fail_fill_values
 from ._strategy import Strategy
 from ._study import OVERFLOW, Study
 
@@ -28,11 +28,25 @@ class StudyTrainer:
     target_error: float | None
     count_repeats: bool = False
     validation: KnownResults | None = None
+    on_fill_value: str = "fail"
     is_finished: bool = field(default=False, init=False)  # the last round was a final one
+
+    def judge_fill_values(self) -> None:
+        """Decide anew which results are a solver's code for failure."""
+        if self.on_fill_value == "fail":
+            fail_fill_values(self.study, has_goal=self._has_goal)
+        else:
+            for run in self.study.dataset.runs:
+                run.fill_value = None
+
+    @property
+    def _has_goal(self) -> bool:
+        return self.strategy.error_key == "goal_error"
 
     def end_round(self, oracle_seconds: float, is_final: bool) -> None:
         """Train on the results that have come, add a record to the history, and answer anew."""
         study = self.study
+        self.judge_fill_values()
         if is_final or self.strategy.is_training_due():
             start = time.perf_counter()
             batch_errors = self.update_learner()
@@ -55,14 +69,14 @@ class StudyTrainer:
         study = self.study
         record = summarize(study, batch_errors, self.validation, on_whole_grid)
         if study.dataset.successes:
-            under_goal = self.strategy.error_key == "goal_error"
-            record |= history_entries(measure_output_errors(study, under_goal))
+            record |= history_entries(measure_output_errors(study, self._has_goal))
         return record
 
     def update_learner(self) -> BatchErrors:
         """Fit the learner to all successful runs. Return its errors on the new ones before that."""
         study = self.study
         dataset = study.dataset
+        self.judge_fill_values()
         if study.must_restart:
             study.restart()
         runs = dataset.successes

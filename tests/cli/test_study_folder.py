@@ -244,6 +244,14 @@ def test_a_row_that_is_commented_out_is_no_run(enter, text):
     assert runs().y.tolist() == [3]
 
 
+def test_a_fill_value_is_a_failed_run_unless_the_study_says_otherwise(cas4dl, enter):
+    enter("a,b,y\n1,2,3\n2,2,4\n3,3,-999\n1,3,5\n")
+    assert "1 failed like this: the result holds the fill value -999 [3]" in cas4dl("status")
+    assert runs().y.tolist() == [3, 4, -999, 5]
+    STUDY.write_text('on_fill_value = "train"\n' + PLAIN)
+    assert "4 succeeded, 0 failed" in cas4dl("status")
+
+
 def test_a_mark_that_may_be_part_of_a_label_is_refused(enter):
     assert "line 3: '#2' may be a label" in enter("id,a,b,y\n1,1,2,3\n#2,3,3,9999\n", code=2)
     assert "1 count as failed" in enter("y,a,b\n3,1,2\n#NV,3,3\n")

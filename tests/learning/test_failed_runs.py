@@ -2,7 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sklearn_cas4dl import OracleError, OracleWarning, PointwiseOracle, make_pool, read_journal
+from sklearn_cas4dl import (
+    OracleError,
+    OracleWarning,
+    PointwiseOracle,
+    load,
+    make_pool,
+    read_journal,
+    save,
+)
+from sklearn_cas4dl.goals import Optimum
 from sklearn_cas4dl.oracles._runner import Runner
 from sklearn_cas4dl.sampling import learn_feasibility
 from sklearn_cas4dl.tables import Columns
@@ -126,3 +135,65 @@ def test_accidents_rule_nothing_out(pool, rng):
     worked = runs[:, 0] < 0.6
     chance = learn_feasibility(runs[worked], runs[~worked], pool, columns, 0).chance(pool)
     assert np.mean((chance > 0.5) == (pool[:, 0] < 0.6)) > 0.95
+
+
+def giving_up_with(code):
+    return lambda X: np.where(X[:, 0] > 0.6, code, smooth(X))
+
+
+@pytest.mark.parametrize("code", [-999.0, float(np.float32(-999.9)), 1e30, 9.96921e36])
+def test_a_fill_value_fails_as_nan_does(pool, code):
+    with pytest.warns(OracleWarning, match="fill value.*on_fill_value"):
+        model = cheap_study(oracle=giving_up_with(code)).fit(pool)
+    with pytest.warns(OracleWarning):
+        with_nan = cheap_study(oracle=giving_up_with(np.nan)).fit(pool)
+    assert np.array_equal(model.X_, with_nan.X_)
+    assert np.array_equal(model.predict(pool), with_nan.predict(pool))
+    assert len(model.failures_) == len(with_nan.failures_) > 0
+    assert float(model.failures_[0]["cause"].split()[-1]) == pytest.approx(code)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
+def test_a_fill_value_is_kept_and_can_be_trained_on(pool, tmp_path):
+    oracle = Counting(giving_up_with(-999.0))
+    settings = {"oracle": oracle, "journal": tmp_path / "runs.sqlite"}
+    first = cheap_study(**settings).fit(pool)
+    paid = read_journal(settings["journal"])["y"]
+    assert np.sum(paid == -999) == len(first.failures_) > 0
+
+    resumed = cheap_study(**settings).fit(pool)
+    assert np.array_equal(resumed.predict(pool), first.predict(pool))
+    trusting = cheap_study(on_fill_value="train", **settings).fit(pool)
+    assert sorted(trusting.y_) == sorted(paid) and not trusting.failures_
+
+    trusting.set_params(on_fill_value="fail", warm_start=True).fit(pool)
+    assert np.allclose(trusting.predict(pool), first.predict(pool))
+    assert len(read_journal(settings["journal"])["y"]) == len(paid)
+    with pytest.raises(ValueError, match="on_fill_value"):
+        cheap_study(on_fill_value="drop").fit(pool)
+
+
+def test_later_results_decide_what_was_a_fill_value(pool, tmp_path):
+    model = cheap_study(oracle=None).tell(pool[:2], [-999.0, 1.0])
+    with pytest.warns(OracleWarning, match="fill value -999"):
+        model.tell(pool[2:6], np.ones(4))
+    assert np.allclose(model.predict(pool), 1)
+
+    save(model, tmp_path / "model.cas4dl")
+    model = load(tmp_path / "model.cas4dl")
+    assert len(model.failures_) == 1
+    model.tell(pool[6:9], [-200.0, -500.0, -800.0])
+    assert model.y_[0] == -999 and not model.failures_
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("y", [[1, 2, 3, 4, -998.7], [1, 2, 3, 4, 2e30], 10.0 ** np.arange(21)])
+def test_a_true_extreme_is_no_fill_value(pool, y):
+    assert np.array_equal(cheap_study().tell(pool[: len(y)], y).y_, y)
+
+
+def test_a_fill_value_is_no_optimum(pool):
+    model = cheap_study(oracle=giving_up_with(-999.0), goal=Optimum(), n_samples=14)
+    with pytest.warns(OracleWarning, match="fill value -999"):
+        model.fit(pool)
+    assert model.failures_ and model.answer_.x[0] <= 0.6

@@ -40,8 +40,9 @@ class Boastful(LinearRegression):
 @pytest.mark.parametrize("junk", [1e30, 1e300])
 def test_junk_is_named_once_and_never_meets_the_target(pool, junk):
     oracle = PointwiseOracle(Counting(smooth_point, on_batch=7, misbehave=lambda x: junk))
+    model = cheap_study(estimator=Boastful(), oracle=oracle, target_error=0.1)
     with pytest.warns(OracleWarning, match="run 6 ") as said, np.errstate(all="ignore"):
-        model = cheap_study(estimator=Boastful(), oracle=oracle, target_error=0.1).fit(pool)
+        model.set_params(on_fill_value="train").fit(pool)
     assert [w.filename for w in said if w.category is OracleWarning] == [__file__]
     assert model.stop_reason_ == "budget"
     assert model.y_[6] == junk

@@ -191,8 +191,8 @@ def test_positions_follow_the_pool(pool):
 
 def test_a_withdrawn_result_leaves_no_trace_in_a_warm_learner(pool):
     X, y = pool[:20], smooth(pool[:20])
-    with pytest.warns(OracleWarning, match="run 3 .*-999"):
-        model = quick_study().tell(X, np.where(np.arange(20) == 3, -999, y))
+    with pytest.warns(OracleWarning, match="run 3 .*-987"):
+        model = quick_study().tell(X, np.where(np.arange(20) == 3, -987, y))
     model.tell(X[3:4].round(5), y[3:4], replace=True)
     assert_array_equal(model.y_, y)
     assert_array_equal(model.predict(pool), quick_study().tell(X, y).predict(pool))
