@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..journal import Journal, Run, mark_fill_values, read_journal
+from ..journal import Journal, Run, read_journal
+from ..journal._fill_values import mark_fill_values
 from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._console import csv_line, ranges, say

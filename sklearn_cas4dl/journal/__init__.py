@@ -5,7 +5,6 @@ This part is internal, but for `read_journal` and `JournalError`.
 
 from ._claims import Claim, claimed_points
 from ._database import JournalError
-from ._fill_values import columns_to_judge, is_fill_value, mark_fill_values
 from ._journal import Journal
 from ._plans import Choice, Plan
 from ._run import Run

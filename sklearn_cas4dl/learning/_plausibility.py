@@ -7,7 +7,8 @@ import numpy as np
 from .._core.norms import FIELD_OUTPUTS
 from .._core.typing import Array
 from .._core.validation import warn_user
-from ..journal import Run, columns_to_judge, is_fill_value, mark_fill_values
+from ..journal import Run
+from ..journal._fill_values import columns_to_judge, is_fill_value, mark_fill_values
 from ..oracles import OracleWarning
 from ..transforms import FIRST_RUNS, common_sign, is_outlier
 from ._study import OVERFLOW, Study
@@ -66,7 +67,7 @@ def fail_fill_values(study: Study, has_goal: bool) -> None:
     new = mark_fill_values(answered, has_goal)
     if new:
         warn_user(
-            f"{len(new)} runs count as failed and are left out of training: {_list_causes(new)}. "
+            f"Some runs count as failed, and are left out of training: {_list_causes(new)}. "
             "See failures_. If these are true results, set on_fill_value to 'train'; none is lost.",
             OracleWarning,
         )

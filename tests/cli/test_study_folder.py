@@ -246,7 +246,7 @@ def test_a_row_that_is_commented_out_is_no_run(enter, text):
 
 def test_a_fill_value_is_a_failed_run_unless_the_study_says_otherwise(cas4dl, enter):
     enter("a,b,y\n1,2,3\n2,2,4\n3,3,-999\n1,3,5\n")
-    assert "1 failed like this: the result holds the fill value -999 [3]" in cas4dl("status")
+    assert "1 failed like this: the result holds the fill value -999 [run 3]" in cas4dl("status")
     assert runs().y.tolist() == [3, 4, -999, 5]
     STUDY.write_text('on_fill_value = "train"\n' + PLAIN)
     assert "4 succeeded, 0 failed" in cas4dl("status")
