@@ -155,6 +155,8 @@ class Committee(Caching):
             level_factor = find_level_factor(is_noisy * residuals / (stds + TINY), predictions)
             stds = stds * level_factor(predictions)
         shape = ErrorShape.of(Y, residuals, stds, self.targets.bounds)
+        if self.targets.angles is not None:
+            shape = self.targets.angles.without_levels(shape)
         return replace(shape, level_factor=level_factor)
 
     def _mark_noisy_fields(self, X: Array, residuals: Array, stds: Array) -> Array:

@@ -12,6 +12,7 @@ from .._core.typing import Array
 from ..surrogate import Chain, Map, Piece
 from ..tables import Outputs
 from ..transforms import common_sign
+from ._angles import Angles
 from ._member import MOST_HEADROOM
 
 # A limit is inferred only if so many distinct points sit exactly on it.
@@ -150,6 +151,7 @@ class Targets(Caching):
     low: Array  # the limits that predictions keep to
     high: Array
     shifts: Array | None = None  # of the logarithms, which make a prediction the noisy runs' mean
+    angles: Angles | None = None  # which are learned unwrapped, and never as logarithms
 
     @property
     def bounds(self) -> Array:
@@ -192,6 +194,8 @@ class Targets(Caching):
     def piece(self) -> Piece:
         """From what is learned to the outputs."""
         clip = Map(low=self.low, high=self.high)
+        if self.angles is not None:
+            return Chain([self.angles.piece, clip])
         if self.signs is None or self.log_range is None:
             return clip
         low, high = self.log_range

@@ -21,6 +21,7 @@ from ..storage import (
 from ..surrogate import Piece, Scaling
 from ..transforms import Warp, warp_records
 from ._aliases import Aliases
+from ._angles import Angles
 from ._baseline import Correction
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
@@ -135,8 +136,10 @@ RECORDS = [
             low=floats("outputs"),
             high=floats("outputs"),
             shifts=Field(optional(floats("outputs")), default=None),
+            angles=Field(optional(instance(Angles)), default=None),
         ),
     ),
+    Record("committee.angles", Angles, dict(starts=floats("outputs"), turns=floats("outputs"))),
     Record(
         "committee.views",
         Views,

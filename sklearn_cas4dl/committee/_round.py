@@ -8,7 +8,9 @@ import numpy as np
 from .._core.norms import TINY
 from .._core.rows import row_keys
 from .._core.typing import Array
+from ..gp import Observations
 from ..tables import Columns, Outputs
+from ._angles import Angles, unwrap_angles
 from ._baseline import Baseline
 from ._committee import Block, Committee
 from ._ensemble import Ensemble
@@ -60,12 +62,14 @@ class TrainingRound:
     def train(self, previous: Committee | None, runs: DistinctRuns) -> RoundResult:
         """Return the next committee, which continues the ``previous`` one if it can."""
         rng = np.random.default_rng([self.seed, len(runs.points)])
-        keys = row_keys(np.hstack([runs.points, runs.Y]))
         layout = self._layout()
 
-        # 1. Choose the features, and see whether the last committee can be continued.
+        # 1. Choose the features, unwrap any angles, and see whether the last committee can go on.
         current = previous.features if previous else None
         features = self.pool.features_for(runs.points, runs.weights, self.columns, current)
+        as_given = runs.Y
+        runs, angles = self._unwrapped(runs, features, layout)
+        keys = row_keys(np.hstack([runs.points, runs.Y]))
         if previous and not _continues(previous, features, keys, layout):
             previous = None
 
@@ -74,8 +78,9 @@ class TrainingRound:
         order = earlier.extended(keys, features.main(runs.points), rng)
 
         # 3. Make a training set for each block of outputs.
-        low, high = with_saturation(self.settings.bounds, runs.Y, order.ranks, layout)
+        low, high = with_saturation(self.settings.bounds, as_given, order.ranks, layout)
         targets = Targets.of(runs.Y, self.settings.is_relative, low, high, self.outputs.labels)
+        targets = replace(targets, angles=angles)
         whole = self._whole_set(runs, features, targets, order, earlier)
         if previous:
             blocks = previous.blocks
@@ -128,6 +133,17 @@ class TrainingRound:
                 f"{sizes or self.outputs.size} outputs. Give one position an output of the curve."
             )
         return layout
+
+    def _unwrapped(
+        self, runs: DistinctRuns, features: FeatureMap, layout: Layout
+    ) -> tuple[DistinctRuns, Angles | None]:
+        """Look for angles among the single numbers. One has no relative error."""
+        if self.settings.is_relative:
+            return runs, None
+        numbers = [k for positions, is_field in layout if not is_field for k in positions]
+        observations = Observations(features.main(runs.points), runs.Y, runs.weights)
+        Y, angles = unwrap_angles(observations, numbers)
+        return runs._replace(Y=Y), angles
 
     def _whole_set(
         self,

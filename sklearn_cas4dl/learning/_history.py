@@ -45,6 +45,7 @@ def keep_forecasts(study: Study) -> Array | None:
         return None
 
     forecasts = study.learner.forecast(study.dataset.inputs(runs))
+    forecasts[:, 0] = _round_the_circle(study, forecasts[:, 0], study.dataset.results(runs))
     kept = forecast_outputs(forecasts.shape[2])
     for run, forecast in zip(runs, forecasts, strict=True):
         run.forecast = forecast[:, kept]
@@ -76,6 +77,14 @@ def forecast_table(runs: list[Run], n_outputs: int) -> dict[str, Any]:
             table[row] = run.forecast
     rounds = np.array([run.round for run in runs], dtype=int)
     return {"mean": table[:, 0], "std": table[:, 1], "round": rounds, "outputs": kept}
+
+
+def _round_the_circle(study: Study, predicted: Array, Y: Array) -> Array:
+    """Where an output is an angle, 179° misses -179° by 2°. So it is given as -181°."""
+    committee = study.learner.of_outputs("_committee")
+    if committee is None or committee.targets.angles is None:
+        return predicted
+    return committee.targets.angles.move_beside(predicted, Y)
 
 
 def _error_in(
@@ -177,6 +186,7 @@ def _training_loss(study: Study, runs: list[Run]) -> float:
         return np.nan
     Y = study.dataset.results(runs)
     predicted = np.reshape(study.learner.predict(study.dataset.inputs(runs)), Y.shape)
+    predicted = _round_the_circle(study, predicted, Y)
     squared_errors = np.square(Y - predicted).mean(axis=1)
     return float(np.average(squared_errors, weights=[run.weight for run in runs]))
 
@@ -186,6 +196,7 @@ def _validation_error(study: Study, validation: KnownResults) -> float:
     assert study.dataset.outputs is not None and validation.weights is not None
     Y = study.dataset.outputs.conform(validation.values, validation.outputs)
     predicted = np.reshape(learner.predict(validation.points), Y.shape)
+    predicted = _round_the_circle(study, predicted, Y)
     return _error_in(learner.measure, Y, predicted, validation.weights, learner.gram)
 
 

@@ -63,6 +63,7 @@ FUNCTIONS = {
     "square": "z * z",
     "sqrt": "sqrt(z)",
     "indicator": "z == 0",
+    "floor": "floor(z)",
 }
 MAP_STEPS = {
     "center": "z -= {0};",

@@ -19,6 +19,7 @@ FUNCTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] 
     "square": (np.square, lambda z: 2 * z),
     "sqrt": (np.sqrt, lambda z: 0.5 / np.sqrt(z)),
     "indicator": (lambda z: (z == 0).astype(np.float64), np.zeros_like),
+    "floor": (np.floor, np.zeros_like),
 }
 # Each number in the order of use: what applies it, and the value for which that does nothing.
 BEFORE = {
@@ -37,7 +38,7 @@ class Map(Piece):
 
     Parameters
     ----------
-    function : {"identity", "log", "exp", "asinh", "square", "sqrt", "indicator"}
+    function : {"identity", "log", "exp", "asinh", "square", "sqrt", "indicator", "floor"}
         The indicator is 1 where its argument is 0, and 0 elsewhere.
     columns : array of int, optional
         The columns to take, in any order and with repeats. By default, all.

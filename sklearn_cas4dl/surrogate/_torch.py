@@ -41,6 +41,7 @@ FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "square": torch.square,
     "sqrt": torch.sqrt,
     "indicator": lambda z: (z == 0).to(z.dtype),
+    "floor": torch.floor,
 }
 MAP_STEPS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "center": torch.sub,

@@ -1,5 +1,6 @@
 """The rules that prepare data for a model, shared by the committee, the goals and the loop."""
 
+from ._angles import Circle, count_turns, nearest_turns, propose_circle
 from ._jumps import Gap, find_gap, upper_side
 from ._logarithms import allows_logarithm, common_sign, suits_logarithm
 from ._modes import Modes, decompose, rank_for

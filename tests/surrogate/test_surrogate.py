@@ -49,6 +49,7 @@ def every_piece():
         low = 0.0 if name == "sqrt" else 0.1
         pieces[name] = Map(name, None, draw(3), 1 + draw(3), low, 0.9, draw(3), 0.3)
     pieces["indicator"] = Map("indicator", low=0)
+    pieces["floor"] = Map("floor", center=0.123, factor=1.7, scale=3.0)
     for name in PROFILES:
         pieces[name] = KernelExpansion(CENTERS, draw(9, 2), name)
         pieces[f"{name} product"] = KernelExpansion(CENTERS, draw(9, 2), name, [0.2, 1.0, 0.0])
