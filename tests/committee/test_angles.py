@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import torch
 from numpy.testing import assert_allclose
 
-from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, load, make_pool, save
+from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, make_pool
 from sklearn_cas4dl.committee._angles import unwrap_angles
 from sklearn_cas4dl.gp import Observations
+from tests.surrogate.test_export import assert_forms_agree
 
 POOL = make_pool([(0, 1), (0, 1)], 512, random_state=0)
 
@@ -63,11 +63,15 @@ def test_a_phase_beside_another_output_is_learned_saved_and_exported(tmp_path):
     assert np.abs(in_degrees(np.radians(predicted - Y)[:, 1])).max() < 2
     assert np.abs(predicted[:, 1]).max() <= 180
 
-    save(model, tmp_path / "model.cas4dl")
-    assert np.array_equal(load(tmp_path / "model.cas4dl").predict(POOL), predicted)
-    frozen = model.freeze()
-    assert_allclose(frozen.predict(POOL), predicted, atol=1e-6)
-    assert_allclose(frozen.to_torch()(torch.tensor(POOL)), predicted, atol=1e-6)
+    assert_forms_agree(model, POOL, tmp_path)
+
+
+def test_the_gradients_of_a_phase_are_believed():
+    X = POOL[:24]
+    dy = np.degrees(np.column_stack([np.full(24, 8), 6 * np.cos(3 * X[:, 1])]))
+    model = committee().fit(X, in_degrees(phase(X)), dy=dy)
+    assert model.gradient_warning_ is None
+    assert in_degrees(np.radians(model.predict(POOL)) - phase(POOL)).std() < 1
 
 
 def test_errors_of_a_noisy_phase_are_measured_round_the_circle(rng):
