@@ -9,9 +9,8 @@ from ._jumps import NEIGHBOURING_STEPS
 
 # An angle that wraps has values at both ends of its range, so they span this share of it.
 LEAST_SPAN = 0.75
-# Its values run on across the seam: the gap there is at most this many times the width of the few
-# steps on either side. Evenly scattered angles miss that about one time in 300.
-MOST_SEAM_GAP = 4
+# Its values run on across the seam: the gap there is at most this many usual steps on either side.
+MOST_SEAM_GAP = 20
 # Fewer distinct values are too easily made smooth by adding turns.
 FEWEST_VALUES = 16
 # Printing may round a value past the end of the range by this share of a turn, as π to 3.142.
@@ -33,12 +32,20 @@ class Circle(NamedTuple):
         if len(shares) < FEWEST_VALUES or shares[0] < -ROUNDING or shares[-1] > 1 + ROUNDING:
             return False
         span = shares[-1] - shares[0]
-        first_steps = shares[NEIGHBOURING_STEPS] - shares[0]
-        last_steps = shares[-1] - shares[-1 - NEIGHBOURING_STEPS]
-        return bool(span > LEAST_SPAN and 1 - span < MOST_SEAM_GAP * min(first_steps, last_steps))
+        step = min(_usual_step(shares), _usual_step(shares[::-1]))
+        return bool(span > LEAST_SPAN and 1 - span < MOST_SEAM_GAP * step)
 
     def radians(self, values: Array) -> Array:
         return values * (2 * np.pi / self.turn)
+
+
+def _usual_step(ordered: Array) -> float:
+    """Return the mean step among the first few values, or among the first third if that is more.
+
+    A few values may crowd by chance, but a third of them only on a plateau.
+    """
+    counts = np.array([NEIGHBOURING_STEPS, len(ordered) // 3])
+    return float(np.max(np.abs(ordered[counts] - ordered[0]) / counts))
 
 
 CIRCLES = (Circle(-180, 360), Circle(0, 360), Circle(-np.pi, 2 * np.pi), Circle(0, 2 * np.pi))

@@ -39,6 +39,12 @@ def test_the_turns_are_put_back(start, turn, n_runs):
     assert (angles.starts[0], angles.turns[0]) == (start, turn)
 
 
+def test_runs_that_crowd_beside_the_seam_do_not_hide_it():
+    true = np.concatenate([np.arange(0, 151, 15), np.arange(200, 206), np.arange(220, 520, 15)])
+    unwrapped, _ = unwrap(true[:, None] / 520, (true + 180.0) % 360 - 180)
+    assert np.ptp(unwrapped[:, 0] - true) < 1e-9
+
+
 @pytest.mark.parametrize(
     "function",
     [
