@@ -5,7 +5,10 @@ By the trapezoid rule, the rise between runs a and b is a sum with one share for
     y(b) - y(a) ≈ Σ (g_j(a) + g_j(b)) / 2 · (b_j - a_j).
 
 A regression over pairs of runs finds the factor that each share needs, which is 1 for a right
-gradient. A gradient is rejected only if its factor is clearly not.
+gradient. A gradient is suspected only if its factor is clearly not.
+
+The rule also fails on right gradients, where the function turns between runs. And it is blind to
+derivatives of 0, which no factor changes. So a `DerivativeTrial` on held-out runs decides.
 """
 
 from collections.abc import Sequence
@@ -17,6 +20,7 @@ from scipy.spatial.distance import cdist
 from .._core.norms import TINY
 from .._core.typing import Array
 from ..transforms import propose_warps
+from ._derivative_trial import DerivativeTrial
 
 FEWEST_RUNS = 6
 MOST_RUNS = 120
@@ -41,14 +45,21 @@ OVERFLOWING = 1e50
 
 
 def screen_gradients(
-    X: Array, y: Array, gradients: Array, output: str, inputs: Sequence[str]
+    X: Array,
+    y: Array,
+    gradients: Array,
+    output: str,
+    inputs: Sequence[str],
+    is_light: Array | None = None,
 ) -> tuple[Array, list[str]]:
     """Mark the entries of ``gradients`` not to learn from, and say why, in sentences.
 
-    ``X`` and ``inputs`` have an entry for each of their columns.
+    ``X`` and ``inputs`` have an entry for each of their columns. The runs that ``is_light`` marks
+    weigh too little to speak against the gradients of the others.
     """
     is_wild = _wild_runs(y, gradients)
-    is_wrong = wrong_inputs(X, y, np.where(is_wild[:, None], np.nan, gradients))
+    is_ignored = is_wild if is_light is None else is_wild | is_light
+    is_wrong = wrong_inputs(X, y, np.where(is_ignored[:, None], np.nan, gradients))
     complaints = []
     if is_wild.any():
         complaints.append(
@@ -79,22 +90,37 @@ def wrong_inputs(X: Array, y: Array, gradients: Array) -> Array:
     """Mark the columns of ``gradients`` that the values contradict. NaN is unknown.
 
     ``X`` has a column for each of theirs, on a common scale. The rule is tried on the output and
-    on its warps, and the one that accounts best for the values decides.
+    on its warps. The one that accounts best for the values names the suspects for the trial.
     """
     is_known = np.isfinite(gradients)
     runs = np.flatnonzero(is_known.any(axis=1))[:MOST_RUNS]
     is_wrong = np.zeros(X.shape[1], dtype=bool)
     if len(runs) < FEWEST_RUNS or not np.ptp(y[runs]) > 0:
         return is_wrong
-    is_given = np.count_nonzero(is_known, axis=0) > 0
     X = X[runs]
     y = y[runs]
     gradients = gradients[runs]
-    verdicts = [Pairs(X, y, gradients, is_given).judge()]
-    for warp in propose_warps(y):
-        warped_gradients = gradients * warp.slope(y)[:, None]
-        verdicts.append(Pairs(X, warp(y), warped_gradients, is_given).judge())
-    _, is_wrong[is_given] = min(verdicts, key=lambda verdict: verdict[0])
+    has_slope = np.count_nonzero(np.nan_to_num(gradients), axis=0) > 0
+    is_given = np.count_nonzero(is_known[runs], axis=0) > 0
+    is_flat = is_given & ~has_slope
+
+    trial = DerivativeTrial(X, y, gradients)
+    if has_slope.any():
+        trials = [trial]
+        for warp in propose_warps(y):
+            trials.append(DerivativeTrial(X, warp(y), gradients * warp.slope(y)[:, None]))
+        verdicts = [Pairs(X, each.y, each.gradients, has_slope).judge() for each in trials]
+        best = np.argmin([misfit for misfit, _ in verdicts])
+        trial = trials[best]
+        misfit, is_wrong[has_slope] = verdicts[best]
+
+        # The better the rule's factors account for the values, the more the suspects must help.
+        if is_wrong.any() and trial.helps(is_wrong, has_slope & ~is_wrong, share=misfit):
+            is_wrong[:] = False
+
+    # An input may well have no effect, so derivatives of 0 are believed unless it is needed.
+    if is_flat.any():
+        is_wrong |= trial.needed(is_flat, has_slope & ~is_wrong)
     return is_wrong
 
 

@@ -206,7 +206,12 @@ def test_a_network_sets_wrong_gradients_aside():
         (lambda dy: dy * [np.nan, 1, 1, -1, 1, 1], [3]),
         (lambda dy: dy * [1, 1e3, 1, 1, 1, 1], [1]),
         (lambda dy: dy[:, [5, 1, 2, 3, 4, 0]], [0, 5]),
+        (lambda dy: dy * [1, 0, 1, 1, 1, 1], [1]),
+        (lambda dy: dy * [1, 0, -1, 1, 1, 1], [1, 2]),
         (lambda dy: -dy, range(6)),
+        (np.degrees, range(6)),
+        (lambda dy: 1e40 * dy, range(6)),
+        (lambda dy: 1e-40 * dy, range(6)),
         (np.radians, range(6)),
     ],
 )
@@ -223,7 +228,40 @@ def test_right_gradients_survive_jumps_and_noise(seed):
         assert not wrong_inputs(X, ridge(X) + extra, gradient_of(ridge, X)).any()
 
 
+def wave(X):
+    return np.sin(7 * X[:, 0]) * (3 + X[:, 1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_waves_gradients_are_kept_only_if_they_are_right(seed):
+    """The trapezoid rule fails on all of these, since the wave turns between the runs."""
+    X = uniform(20, 2, seed)
+    dy = gradient_of(wave, X)
+    assert not wrong_inputs(X, wave(X), dy).any()
+    for spoilt in -dy, np.degrees(dy), dy[:, ::-1]:
+        assert wrong_inputs(X, wave(X), spoilt)[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_zeros_are_believed_only_for_an_input_without_effect(seed):
+    def function(X):
+        return np.sin(2 * X[:, 0]) + X[:, 1] ** 2
+
+    X = uniform(20, 4, seed)
+    dy = gradient_of(function, X)
+    assert not wrong_inputs(X, function(X), dy).any()
+    assert wrong_inputs(X, function(X), dy * [1, 0, 1, 1]).tolist() == [False, True, False, False]
+    assert wrong_inputs(X, function(X), 0 * dy)[:2].all()
+
+
 # The committee
+
+
+def test_the_committee_learns_a_wave_from_its_gradients(only):
+    only(GradientKernel)
+    X = uniform(20, 2)
+    model = CommitteeRegressor(n_jobs=1, random_state=0).fit(X, wave(X), dy=gradient_of(wave, X))
+    assert error(model.predict, wave, 0.8 * uniform(200, 2, 1)) < 0.05
 
 
 def test_a_polynomial_is_found_from_fewer_runs_than_terms():
