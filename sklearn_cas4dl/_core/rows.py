@@ -10,6 +10,10 @@ import numpy as np
 from .typing import Array
 
 CHUNK_ROWS = 2048
+# A row is light if it has less than this share of an ordinary row's weight.
+LIGHT_SHARE = 3e-3
+# The weight of the row in this place from the top is ordinary, so a few heavy rows do not set it.
+ORDINARY_PLACE = 10
 
 
 def row_keys(X: Array) -> Array:
@@ -58,6 +62,17 @@ def merge_rows(
         slopes = np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)
     X, Y = table[:, : X.shape[1]].copy(), table[:, X.shape[1] :].copy()
     return X, Y, merged / merged.mean(), slopes
+
+
+def light_rows(weights: Array) -> Array:
+    """Mark the rows that weigh next to nothing beside the others.
+
+    A model learns from them as far as their weights say, and so need not fit them. They must not
+    test it: a test has few rows, and takes the quantiles of their errors, each in full.
+    """
+    place = min(ORDINARY_PLACE, len(weights) // 2 + 1)
+    ordinary = np.sort(weights)[-place]
+    return weights < LIGHT_SHARE * ordinary
 
 
 def priority_sample(mass: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -107,7 +107,9 @@ class Gradients:
         table = np.full((len(y), data.n_main), np.nan)
         table[self.rows, : len(inputs)] = gradients[:, inputs]
         own_names = [names[j] for j in inputs]
-        marks, complaints = screen_gradients(data.X[:, order], y, table, label, own_names)
+        marks, complaints = screen_gradients(
+            data.X[:, order], y, table, label, own_names, is_light=~data.is_ranked
+        )
         distrusted = np.zeros(gradients.shape, dtype=bool)
         distrusted[:, inputs] = marks[self.rows, : len(inputs)]
         return distrusted, complaints

@@ -194,11 +194,13 @@ class Member(Caching):
         model, residuals, variances = self.model.fit(
             new._set_for(data, target, derivatives), effort
         )
-        scale, total_scale = _scales(residuals, variances, data.metric)
+        # Rows that weigh next to nothing are hardly fitted, so their errors say nothing of others.
+        rows = slice(None) if data.is_ranked.all() else data.is_ranked
+        scale, total_scale = _scales(residuals[rows], variances[rows], data.metric)
         if self.warp is not None:
             residuals = residuals.clip(-MOST_HEADROOM, MOST_HEADROOM)
             noise = residuals * np.sqrt(np.minimum(model.posterior.noise / (variances + TINY), 1))
-            new = replace(new, shift=self.warp.mean_shift(target.mean(), noise))
+            new = replace(new, shift=self.warp.mean_shift(target[rows].mean(), noise[rows]))
         variances = variances * scale
         if self.warp is not None:
             left_out = target - residuals + new.shift

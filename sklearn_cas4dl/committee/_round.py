@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.norms import TINY
-from .._core.rows import row_keys
+from .._core.rows import light_rows, row_keys
 from .._core.typing import Array
 from ..gp import Observations
 from ..tables import Columns, Outputs
@@ -17,6 +17,7 @@ from ._ensemble import Ensemble
 from ._estimates import error_shares
 from ._gradients import Gradients, axes_to_expect
 from ._inputs import FeatureMap, PoolSummary, Views, crossed
+from ._member import Member
 from ._outputs import (
     SEPARATE_OUTPUTS,
     Layout,
@@ -62,6 +63,7 @@ class TrainingRound:
     def train(self, previous: Committee | None, runs: DistinctRuns) -> RoundResult:
         """Return the next committee, which continues the ``previous`` one if it can."""
         rng = np.random.default_rng([self.seed, len(runs.points)])
+        is_light = light_rows(runs.weights)
         layout = self._layout()
 
         # 1. Choose the features, unwrap any angles, and see whether the last committee can go on.
@@ -70,12 +72,12 @@ class TrainingRound:
         as_given = runs.Y
         runs, angles = self._unwrapped(runs, features, layout)
         keys = row_keys(np.hstack([runs.points, runs.Y]))
-        if previous and not _continues(previous, features, keys, layout):
+        if previous and not _continues(previous, features, keys, is_light, layout):
             previous = None
 
         # 2. Put the runs in order. The latest are held out from new members, to test them.
         earlier = previous.run_order if previous else RunOrder()
-        order = earlier.extended(keys, features.main(runs.points), rng)
+        order = earlier.extended(keys, features.main(runs.points), rng, is_light)
 
         # 3. Make a training set for each block of outputs.
         low, high = with_saturation(self.settings.bounds, as_given, order.ranks, layout)
@@ -103,7 +105,10 @@ class TrainingRound:
         # 5. Train them on all rows.
         trained = trainer.fit_members(plans, sets)
 
-        # 6. Weigh them, and calibrate the error bars.
+        # 6. Weigh them, and calibrate the error bars. Rows of next to no weight have no say.
+        if is_light.any():
+            trained = [_judged_on(~is_light, members) for members in trained]
+            sets = [data.of_rows(~is_light) for data in sets]
         blocks = [
             replace(block, ensemble=Ensemble.combine(members, data))
             for block, members, data in zip(blocks, trained, sets, strict=True)
@@ -117,7 +122,7 @@ class TrainingRound:
         axes = axes_to_expect(worst_first, runs.points.shape[1])
         committee = Committee(features, targets, blocks, order, importances, warning, axes)
         return RoundResult(
-            committee.learn_from_residuals(whole.X, runs.Y),
+            committee.learn_from_residuals(whole.X[~is_light], runs.Y[~is_light]),
             error=float(np.sqrt(shares.sum())),
             spread_error=float(np.sqrt(spread_shares.sum())),
         )
@@ -229,11 +234,24 @@ class TrainingRound:
         return new_sets, " ".join(all_complaints) or None
 
 
-def _continues(previous: Committee, features: FeatureMap, keys: Array, layout: Layout) -> bool:
+def _judged_on(kept: Array, members: list[Member]) -> list[Member]:
+    """Keep the trained members' leave-one-out errors at these rows alone."""
+    judged = []
+    for member in members:
+        assert member.left_out is not None and member.left_out_variance is not None
+        errors = member.left_out[kept]
+        variances = member.left_out_variance[kept]
+        judged.append(replace(member, left_out=errors, left_out_variance=variances))
+    return judged
+
+
+def _continues(
+    previous: Committee, features: FeatureMap, keys: Array, is_light: Array, layout: Layout
+) -> bool:
     """Members start warm only if they see what they saw, and no run has been changed."""
     old_layout = [(block.positions.tolist(), block.is_field) for block in previous.blocks]
     new_layout = [(positions.tolist(), is_field) for positions, is_field in layout]
-    has_its_rows = previous.run_order.n_points > 0 and previous.run_order.are_among(keys)
+    has_its_rows = previous.run_order.n_points > 0 and previous.run_order.is_kept_by(keys, is_light)
     return old_layout == new_layout and has_its_rows and features is previous.features
 
 

@@ -18,6 +18,8 @@ from ._levels import groups_of
 HELD_OUT_SHARE = 0.25
 # Points count as one if they are this close in every feature. The features span about 2.
 NEARLY_EQUAL = 3e-3
+# The rank of a row that weighs too little to test the members.
+UNRANKED = -1
 # The precautions for scarce runs apply in full up to the first count, and end at the second.
 FEW_RUNS = 32
 AMPLE_RUNS = 100
@@ -68,8 +70,13 @@ class TrainingSet:
         return self.ranks >= self.n_earlier
 
     @property
+    def is_ranked(self) -> Array:
+        """Marks the rows that weigh enough to test members on."""
+        return self.ranks != UNRANKED
+
+    @property
     def n_points(self) -> int:
-        """The number of distinct points."""
+        """The number of distinct points, among the ranked rows."""
         return int(self.ranks.max()) + 1
 
     @property
@@ -88,7 +95,10 @@ class TrainingSet:
 
     def earlier(self) -> "TrainingSet":
         """Leave out the latest rows."""
-        kept = ~self.latest
+        return replace(self.of_rows(~self.latest), n_earlier=count_earlier(self.n_earlier, 0))
+
+    def of_rows(self, kept: Array) -> "TrainingSet":
+        """Keep the rows that this mask marks."""
         row_measure = self.measure[len(self.reference) :]
         measure = np.append(self.reference_measure, row_measure[kept])
         return replace(
@@ -98,7 +108,6 @@ class TrainingSet:
             weights=self.weights[kept],
             keys=self.keys[kept],
             ranks=self.ranks[kept],
-            n_earlier=count_earlier(self.n_earlier, 0),
             measure=measure / measure.sum(),
             derivatives=self.derivatives and self.derivatives.of_rows(kept),
             companions=None if self.companions is None else self.companions[kept],
@@ -148,7 +157,8 @@ def count_earlier(n_points: int, n_new: int) -> int:
 class RunOrder:
     """The order in which runs came, which decides what is held out, as a rank for each row.
 
-    Nearly equal points share a rank: either would give the other away.
+    Nearly equal points share a rank: either would give the other away. Rows that weigh next to
+    nothing are `UNRANKED`, so they are never held out.
     """
 
     keys: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))
@@ -158,17 +168,24 @@ class RunOrder:
     def n_points(self) -> int:
         return int(self.ranks.max(initial=-1)) + 1
 
-    def are_among(self, keys: Array) -> bool:
-        return bool(among(self.keys, keys).all())
+    def is_kept_by(self, keys: Array, is_light: Array) -> bool:
+        """Say whether all its rows are among these, and none that has a rank has become light."""
+        ranked_keys = self.keys[self.ranks != UNRANKED]
+        return bool(among(self.keys, keys).all() and not among(ranked_keys, keys[is_light]).any())
 
-    def extended(self, keys: Array, X: Array, rng: np.random.Generator) -> "RunOrder":
+    def extended(
+        self, keys: Array, X: Array, rng: np.random.Generator, is_light: Array | None = None
+    ) -> "RunOrder":
         """Rank these rows, which include all earlier ones. New ones come in a random order.
 
         Those of a group come together, so that held-out rows test new groups.
         """
         known = dict(zip(self.keys.tolist(), self.ranks.tolist(), strict=True))
-        ranks = np.array([known.get(key, -1) for key in keys.tolist()], dtype=np.int64)
-        new_rows = rng.permutation(np.flatnonzero(ranks < 0))
+        ranks = np.array([known.get(key, UNRANKED) for key in keys.tolist()], dtype=np.int64)
+        is_new = ranks == UNRANKED
+        if is_light is not None:
+            is_new &= ~is_light
+        new_rows = rng.permutation(np.flatnonzero(is_new))
         groups = groups_of(X)
         if groups is not None:
             turn_of_group = rng.permutation(len(X))
