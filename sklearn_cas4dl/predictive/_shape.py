@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from .._core.norms import TINY
 from .._core.typing import Array
@@ -71,7 +71,7 @@ def _skew_by_level(predictions: Array, scores: Array) -> tuple[Array, Array]:
     for k, start in enumerate([0, size // 2, len(order) - size]):
         window = slice(start, start + size)
         levels[k] = np.median(predictions[window], axis=0)
-        scale, third = stats.lmoment(scores[window], [2, 3], standardize=False)
+        scale, third = scipy.stats.lmoment(scores[window], [2, 3], standardize=False)
         l_skewness = (third / np.maximum(scale, TINY)).clip(-1, 1)
         skews[k] = 2 * l_skewness * size / (size + SKEW_PRIOR_RUNS)
     return levels, np.nan_to_num(skews)
