@@ -195,7 +195,7 @@ class Member(Caching):
             new._set_for(data, target, derivatives), effort
         )
         # Rows that weigh next to nothing are hardly fitted, so their errors say nothing of others.
-        rows = slice(None) if data.is_ranked.all() else data.is_ranked
+        rows = data.ranked_rows
         scale, total_scale = _scales(residuals[rows], variances[rows], data.metric)
         if self.warp is not None:
             residuals = residuals.clip(-MOST_HEADROOM, MOST_HEADROOM)

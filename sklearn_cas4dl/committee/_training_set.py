@@ -75,6 +75,11 @@ class TrainingSet:
         return self.ranks != UNRANKED
 
     @property
+    def ranked_rows(self) -> Array | slice:
+        """Picks those rows, and makes no copy if they are all."""
+        return slice(None) if self.is_ranked.all() else self.is_ranked
+
+    @property
     def n_points(self) -> int:
         """The number of distinct points, among the ranked rows."""
         return int(self.ranks.max()) + 1

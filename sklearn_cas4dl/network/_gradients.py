@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._core.rows import light_rows
 from .._core.typing import Array
 from .._core.validation import warn_user
 from ..gp import screen_gradients
@@ -13,7 +14,7 @@ MOST_CHECKED = 8
 
 
 def trusted_gradients(
-    points: Array, values: Array, dY: Array, columns: Columns, outputs: Outputs
+    points: Array, values: Array, weights: Array, dY: Array, columns: Columns, outputs: Outputs
 ) -> Array | None:
     """Return the gradients by the one-hot ``points``, but for those that the values contradict.
 
@@ -37,7 +38,9 @@ def trusted_gradients(
         checked = group[values[:, group].std(0).argmax()]
         slopes = gradients[:, checked] * scaling.spread
         label = outputs.labels[checked]
-        is_distrusted, messages = screen_gradients(X, values[:, checked], slopes, label, names)
+        is_distrusted, messages = screen_gradients(
+            X, values[:, checked], slopes, label, names, light_rows(weights)
+        )
         gradients[:, group] = np.where(is_distrusted[:, None], np.nan, gradients[:, group])
         complaints += messages
     if complaints:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.rows import light_rows
 from .._core.typing import Array
 from ._examples import Examples
 from ._start import Start
@@ -54,13 +55,14 @@ def cross_validate(trained: TrainedNetwork, seed: int) -> Folds:
     n_points, n_features = examples.X.shape
     no_rows = examples.Y[:0]
     results = Folds(no_rows, no_rows, no_rows)
-    if n_points == 1:
+    tested = np.flatnonzero(~light_rows(examples.weights))
+    if len(tested) == 1:
         return results
 
-    order = np.random.default_rng(seed).permutation(n_points)
-    for number, fold in enumerate(np.array_split(order, min(N_FOLDS, n_points))):
+    order = np.random.default_rng(seed).permutation(tested)
+    for number, fold in enumerate(np.array_split(order, min(N_FOLDS, len(tested)))):
         network = blueprint.new_network(n_features, examples.targets.shape[1], seed + number)
-        training_rows = examples.take(np.setdiff1d(order, fold))
+        training_rows = examples.take(np.setdiff1d(np.arange(n_points), fold))
         refitted = Start(blueprint, network, seed).train(training_rows, trained.net.device)
 
         test_rows = examples.take(fold[:MOST_TESTS])

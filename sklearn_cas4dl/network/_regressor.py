@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import PieceRegressor
 from .._core.devices import evaluate, resolve_device
-from .._core.rows import among, row_keys
+from .._core.rows import among, light_rows, row_keys
 from .._core.typing import Array, Posterior, Seed
 from .._core.validation import check_weights, draw_seed, warn_user
 from ..gp import GradientPosterior, SumPosterior
@@ -368,7 +368,7 @@ class DNNRegressor(PieceRegressor):
         points = expansion(encoded)
         gradients = None
         if dY is not None:
-            gradients = trusted_gradients(points, values, dY, self._columns, outputs)
+            gradients = trusted_gradients(points, values, weights, dY, self._columns, outputs)
         return NetworkData(encoded, expansion, points, values, weights, gradients, outputs)
 
     def _check_same_outputs(self, data: NetworkData) -> None:
@@ -424,7 +424,7 @@ class DNNRegressor(PieceRegressor):
             # These data do not extend the earlier ones, so the scores so far may not hold.
             return data.values[:0]
 
-        new_rows = np.flatnonzero(~among(keys, old_keys))
+        new_rows = np.flatnonzero(~among(keys, old_keys) & ~light_rows(data.weights))
         if len(new_rows) == 0:
             return self._batch_scores
         stride = math.ceil(len(new_rows) / held_out.MOST_TESTS)

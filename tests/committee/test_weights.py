@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_cas4dl import CommitteeRegressor
+from sklearn_cas4dl import CommitteeRegressor, DNNRegressor
 from sklearn_cas4dl._core.rows import light_rows
 from sklearn_cas4dl.committee import _round
-from sklearn_cas4dl.committee.members import SparsePolynomial, StandardKernel
+from sklearn_cas4dl.committee.members import Modal, SparsePolynomial, StandardKernel
 
 X, TESTS = np.split(np.random.default_rng(0).uniform(size=(340, 2)), [40])
 IS_BAD = np.arange(len(X)) % 4 == 1
@@ -15,6 +15,11 @@ IS_BAD = np.arange(len(X)) % 4 == 1
 
 def number(X):
     return np.sin(5 * X[:, 0]) * X[:, 1] + np.abs(X[:, 1] - 0.4) ** 1.5
+
+
+def curve(X):
+    times = np.linspace(0, 1, 12)
+    return np.outer(number(X), times) + np.outer(X[:, 0], np.cos(4 * times))
 
 
 def spoilt(y):
@@ -28,7 +33,7 @@ def size(values):
 
 @pytest.fixture
 def model(monkeypatch):
-    monkeypatch.setattr(_round, "KINDS", [StandardKernel, SparsePolynomial])
+    monkeypatch.setattr(_round, "KINDS", [Modal, StandardKernel, SparsePolynomial])
     return CommitteeRegressor(n_jobs=1, random_state=0)
 
 
@@ -46,14 +51,25 @@ def test_a_row_is_light_only_beside_enough_heavy_ones(weights, n_light):
     assert light_rows(np.array(weights)).sum() == n_light
 
 
-def test_bad_rows_of_tiny_weight_count_as_next_to_none(model):
+@pytest.mark.parametrize("function", [number, curve])
+def test_bad_rows_of_tiny_weight_count_as_next_to_none(function, model):
     def figures(weight):
-        model.fit(X, spoilt(number(X)), sample_weight=np.where(IS_BAD, weight, 1))
+        model.fit(X, spoilt(function(X)), sample_weight=np.where(IS_BAD, weight, 1))
         mean, std = model.predict(TESTS, return_std=True)
-        return np.array([size(mean - number(TESTS)), size(std), model.spread_error_estimate_])
+        return np.array([size(mean - function(TESTS)), size(std), model.spread_error_estimate_])
 
     ratios = figures(1e-12) / figures(0)
     assert (ratios < 4).all() and (ratios > 1 / 4).all()
+
+
+def test_bad_rows_of_tiny_weight_leave_a_networks_bars_narrow():
+    network = DNNRegressor(8, max_iter=20, warm_start=True, random_state=0)
+    y = spoilt(number(X))
+    weights = np.where(IS_BAD, 1e-12, 1)
+    for n_rows in 20, 40:
+        network.fit(X[:n_rows], y[:n_rows], sample_weight=weights[:n_rows])
+        _, std = network.predict(TESTS, return_std=True)
+        assert size(std) < 1
 
 
 def test_weights_may_change_between_warm_starts(model):

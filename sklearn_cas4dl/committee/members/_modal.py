@@ -64,7 +64,7 @@ class Modal(Model):
         modes = modes.leading(len(ensembles))
         missed = modes.missed(data.Y)
         residuals = np.hstack([ensemble.left_out for ensemble in ensembles]) @ modes.shapes + missed
-        new = Modal(modes, ensembles, np.mean(missed**2, axis=0))
+        new = Modal(modes, ensembles, np.mean(missed[data.ranked_rows] ** 2, axis=0))
         return Trained(new, residuals, residuals**2 + TINY)
 
     @cached_property

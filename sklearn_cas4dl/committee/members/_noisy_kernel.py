@@ -53,6 +53,7 @@ class NoisyKernel(OneProcess, Model):
     def _sees_uneven_noise(self, data: TrainingSet) -> bool:
         if data.n_points <= FEW_RUNS or not data.variation:
             return False
+        data = data.of_rows(data.is_ranked)
         rows = thinned(len(data.X), MOST_AUXILIARY_ROWS)
         seen = Observations(data.X[rows, : data.n_main], data.Y[rows], data.weights[rows])
         process, residuals, variances = self._train(seen)
