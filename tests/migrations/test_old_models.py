@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, ModelFileError, Surrogate, load, read_journal, save
 from sklearn_cas4dl.cli import main
 from tests.fixtures.release_0_3 import write as release_0_3
+from tests.fixtures.release_0_4 import write as release_0_4
 from tests.fixtures.v1_models.write import field, scalar
 from tests.fixtures.v2_models import write as v2
 from tests.fixtures.v2_studies import write as studies
@@ -235,3 +236,22 @@ def test_a_model_of_release_0_3_predicts_and_answers_as_it_did(file):
         assert str(model.answer_) == expected[f"{name}.answer"]
     if model.jac:
         assert_allclose(model.dy_, release_0_3.with_gradients(model.X_)[1])
+
+
+@pytest.mark.parametrize("name", release_0_4.STUDIES)
+def test_a_model_of_release_0_4_predicts_as_it_did_and_goes_on(name):
+    path = FIXTURES / "release_0_4" / f"{name}.cas4dl"
+    stored, X, model = np.load(path.with_name("expected.npz")), release_0_3.points(), load(path)
+    mean, std = model.predict(X, return_std=True)
+    rounding = 1e-5 * np.abs(mean).max()
+    for values in (mean, Surrogate.load(path).predict(X)):
+        assert_allclose(values, stored[f"{name}.mean"], rtol=0, atol=rounding)
+    assert_allclose(std, stored[f"{name}.std"], rtol=1e-3, atol=rounding)
+    quantiles = model.predict_quantiles(X, release_0_4.LEVELS)
+    assert_allclose(quantiles, stored[f"{name}.quantiles"], rtol=1e-3, atol=10 * rounding)
+    assert_allclose(model.failure_probability(X), stored[f"{name}.failure_probability"], atol=1e-9)
+
+    oracle, budget = release_0_4.STUDIES[name]
+    model.set_params(oracle=oracle, warm_start=True, n_samples=[budget + 2]).fit(release_0_3.pool())
+    assert len(model.y_) + len(model.failures_) == budget + 2
+    assert_array_equal(model.y_[: len(stored[f"{name}.y_"])], stored[f"{name}.y_"])
