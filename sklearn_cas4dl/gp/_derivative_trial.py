@@ -1,6 +1,5 @@
 """Whether derivatives help: a quick process predicts each run from the others, with and without."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,10 +9,9 @@ from .._core.norms import TINY
 from .._core.typing import Array
 from ..surrogate import Scaling
 from ._derivatives import Derivatives
-from ._embeddings import Constant, Scale, SideBySide
 from ._family import Family
-from ._hyperparameters import Hyperparameter, Prior
-from ._kernels import Kernel
+from ._hyperparameters import Hyperparameter
+from ._light_family import light_family
 from ._loss import Loss
 from ._observations import Observations
 from ._quasi_newton import minimize_by_lbfgs
@@ -105,15 +103,10 @@ class DerivativeTrial:
 
 
 def _family(n_inputs: int) -> Family:
-    """Describe a Matérn process with a length scale for each input, and a linear trend."""
-    length_bounds = (math.log(0.02), math.log(300))
-    prior = {
-        "log_length": Hyperparameter(math.log(n_inputs) / 2, 1.5, (n_inputs,), length_bounds),
-        "log_trend": Hyperparameter.logarithm(1e-2, least=1e-8, most=1e2),
-        "log_nugget": Hyperparameter.logarithm(1e-5, least=1e-9, most=3),
-        "log_relative_noise": Hyperparameter.logarithm(1e-3, least=1e-8, most=1e2),
-    }
-    coordinates = Scale(("log_length",), power=-1)
-    linear_trend = Scale(("log_trend",), power=1 / 2)
-    embedding = SideBySide(coordinates, Constant(), linear_trend)
-    return Family(embedding, Kernel("matern", n_trend_terms=1 + n_inputs), Prior(prior))
+    """It keeps more noise than the goals' process, as some of the derivatives may be wrong."""
+    return light_family(
+        n_inputs,
+        "matern",
+        log_nugget=Hyperparameter.logarithm(1e-5, least=1e-9, most=3),
+        log_relative_noise=Hyperparameter.logarithm(1e-3, least=1e-8, most=1e2),
+    )

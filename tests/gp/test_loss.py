@@ -13,7 +13,7 @@ from sklearn_cas4dl.committee.members._boundary import boundary_family
 from sklearn_cas4dl.committee.members._gradient_kernel import gradient_family
 from sklearn_cas4dl.committee.members._sampled_kernel import sampled_family
 from sklearn_cas4dl.gp import Derivatives, Loss, Observations, StandardProcess
-from sklearn_cas4dl.gp._light import LOG_AMPLITUDE, LOG_RELATIVE_NOISE, light_family
+from sklearn_cas4dl.gp._light_family import LOG_AMPLITUDE, LOG_RELATIVE_NOISE, light_family
 from sklearn_cas4dl.gp._likelihood import Likelihood
 from sklearn_cas4dl.gp._newton import average_information
 

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -60,7 +61,12 @@ def test_imports_point_one_way():
     assert {(a, b) for a, b in public if b not in MAY_IMPORT.get(a, ())} == UPWARD
 
 
+@cache
 def modules():
+    return list(_modules())
+
+
+def _modules():
     for path in ROOT.rglob("*.py"):
         package = ".".join(path.relative_to(ROOT.parent).parent.parts)
         name = package if path.stem == "__init__" else f"{package}.{path.stem}"
