@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -235,7 +236,7 @@ def test_the_constraint_holds_for_the_numbers_in_the_deck(cas4dl, study):
     assert set(calls(study)) == {"2.001", "2.002"}
     study.with_name("points.csv").write_text("load,metal\n2.002,iron\n1.995,iron")
     out, err = cas4dl("predict", study, study.with_name("points.csv"))
-    assert [row[-1] for row in out.splitlines()[1:]] == ["0", "1"]
+    assert pd.read_csv(StringIO(out)).outside_pool.tolist() == [0, 1]
     assert "by the constraint, on line 3" in err
 
 
