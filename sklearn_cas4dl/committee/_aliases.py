@@ -88,7 +88,12 @@ def aliases_of(data: TrainingSet) -> list[Aliases]:
     is_tied = (leverages < MOST_LEVERAGE)[data.ranks]
     if not (is_unseen.any() and tests_are_blind(is_tied, data)):
         return []
-    return [Aliases(box, mixtures[:, is_unseen], _effect_sizes(data.Y) ** 2)]
+    sizes = _effect_sizes(data.Y)
+    has_categories = len(data.numeric_inputs) < data.n_main
+    if has_categories:
+        # A rare level leaves effects unseen too, and that is no sign of a product.
+        sizes = np.ptp(data.Y, axis=0)
+    return [Aliases(box, mixtures[:, is_unseen], sizes**2)]
 
 
 def _effect_sizes(Y: Array) -> Array:
