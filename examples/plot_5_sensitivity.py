@@ -28,6 +28,7 @@ print("Gradient at the first point:", uq.gradient(model, pool[:1])[0])
 
 # %%
 # The third input matters only through its interaction with the first.
-indices = uq.sobol_indices(model, pool, random_state=0)
+# By default the sample grows until the indices are good to 0.01. A larger one gives more digits.
+indices = uq.sobol_indices(model, pool, random_state=0, n_points=2**16)
 print("First-order indices:", indices.first_order.round(3))
 SobolDisplay(indices).plot()
