@@ -22,8 +22,6 @@ MOST_TERMS = 400
 # The search for terms takes this many passes at full effort, on at most this many runs.
 SEARCH_PASSES = 6
 SEARCH_ROWS = 4096
-# Each term for each run adds this to the log risk. Akaike's 2 holds for terms fixed in advance.
-OPTIMISM_OF_A_TERM = 3.0
 
 # The box spans [-1, 1]. Outside it, an input is followed at least this far, and then held constant.
 LEAST_REACH = 1.05
