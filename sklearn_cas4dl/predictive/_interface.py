@@ -146,4 +146,6 @@ def _has_own_account(model: Any) -> bool:
     """A subclass that predicts in a way of its own is taken for another library's regressor."""
     if not isinstance(model, PredictiveMixin):
         return False
-    return bool(type(model).predict.__module__.startswith(__name__.partition(".")[0]))  # type: ignore[attr-defined]
+    package, _, _ = __name__.partition(".")
+    predict = type(model).predict  # type: ignore[attr-defined]
+    return bool(predict.__module__.startswith(package))
