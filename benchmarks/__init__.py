@@ -2,6 +2,7 @@
 
 BENCHMARKS = (
     "real",
+    "few_rows",
     "ablation",
     "forecast",
     "coverage",

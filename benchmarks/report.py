@@ -1,15 +1,20 @@
 """Write the docs' tables and pictures from the results on file.
 
-A table or a column without results is left out, and its old file is removed.
+Our results from before the measured code last changed are refused. A table or a picture that lacks
+results says so, in place of its figures.
 """
 
 import argparse
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+from matplotlib.figure import Figure
+
 from . import BENCHMARKS, store
 
 DOCS = Path(__file__).parents[1] / "docs"
+REFUSAL = "This has not been measured since the code last changed."
 
 
 def declared(kind):
@@ -18,28 +23,29 @@ def declared(kind):
         yield from getattr(import_module(f".{name}", __package__), kind, {}).items()
 
 
-def make(path, build, save):
+def build_or_refuse(name, build, refusal):
     try:
-        made = build()
+        return build()
     except store.NoResults as lack:
-        path.unlink(missing_ok=True)
-        print(f"Left out {path.name}: no results for {lack}")
-    else:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        save(made, path)
-
-
-def save_table(table, path):
-    table.to_csv(path, index=False)
-
-
-def save_picture(figure, path):
-    figure.savefig(path, dpi=110)
+        print(f"No figures in {name}: no current results for {lack}")
+        return refusal
 
 
 def write_tables(docs):
+    folder = docs / "tables"
+    folder.mkdir(parents=True, exist_ok=True)
+    refusal = pd.DataFrame({"No figures": [REFUSAL]})
     for name, build in declared("TABLES"):
-        make(docs / "tables" / f"{name}.csv", build, save_table)
+        build_or_refuse(name, build, refusal).to_csv(folder / f"{name}.csv", index=False)
+
+
+def write_pictures(docs):
+    folder = docs / "images"
+    folder.mkdir(parents=True, exist_ok=True)
+    refusal = Figure(figsize=(9, 0.5))
+    refusal.text(0.5, 0.5, REFUSAL, ha="center", va="center")
+    for name, build in declared("PICTURES"):
+        build_or_refuse(name, build, refusal).savefig(folder / f"{name}.png", dpi=110)
 
 
 def main():
@@ -47,5 +53,4 @@ def main():
     parser.add_argument("--docs", type=Path, default=DOCS, help="another folder, for a trial")
     docs = parser.parse_args().docs
     write_tables(docs)
-    for name, build in declared("PICTURES"):
-        make(docs / "images" / f"{name}.png", build, save_picture)
+    write_pictures(docs)

@@ -61,14 +61,16 @@ class Table:
                 frame[name] = pd.Categorical.from_codes(X[:, column].astype(int), levels)
         return frame
 
-    def as_prepared(self, X):
+    def as_prepared(self, X, logarithms=True):
         """The inputs as an expert prepares them: logarithms where log-distributed, and one-hot."""
         features = []
         for column, values in enumerate(X.T):
             if levels := self.levels(column):
                 features.append(np.eye(len(levels))[values.astype(int)])
+            elif logarithms and self.laws[column].startswith("Log"):
+                features.append(np.log(values))
             else:
-                features.append(np.log(values) if self.laws[column].startswith("Log") else values)
+                features.append(values)
         return np.column_stack(features)
 
     def noisiest_third(self):

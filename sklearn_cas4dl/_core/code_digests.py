@@ -59,21 +59,23 @@ def source_digest(code: CodeType) -> str | None:
         return None
     functions = [node for node in ast.walk(module) if isinstance(node, FUNCTION_NODES)]
     here = [node for node in functions if _first_line(node) == code.co_firstlineno]
-    return digest([(_plain(node.args), _plain(node.body)) for node in here]) if here else None
+    if not here:
+        return None
+    return digest([(plain_syntax(node.args), plain_syntax(node.body)) for node in here])
 
 
 def _first_line(function: Any) -> int:
     return min(node.lineno for node in [function, *getattr(function, "decorator_list", ())])
 
 
-def _plain(node: Any) -> Any:
+def plain_syntax(node: Any) -> Any:
     """Leave out docstrings, and the empty fields that new versions of Python add."""
     if isinstance(node, list):
-        return [_plain(item) for item in node if not _is_docstring(item)]
+        return [plain_syntax(item) for item in node if not _is_docstring(item)]
     if not isinstance(node, ast.AST):
         return node
     fields = {
-        name: _plain(value)
+        name: plain_syntax(value)
         for name, value in sorted(ast.iter_fields(node))
         if name not in IDLE_FIELDS and value not in (None, [])
     }
