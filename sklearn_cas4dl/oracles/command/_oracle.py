@@ -68,9 +68,10 @@ class CommandOracle(PointwiseOracle):
         default), ``"stderr"`` or a path in the run's folder. With it goes ``after`` (the text
         before a number), ``pattern`` (a regular expression with one group), ``key`` (a dotted
         path in JSON) or ``column`` (a table's, by name or number from 1). ``row`` picks one value
-        of a curve; ``x`` and ``grid=[start, stop, count]`` interpolate it; with ``length``, a
-        curve of another length fails its run. The manual has the other keys: ``number``,
-        ``occurrence``, ``rows``, ``reduce``, ``shape``, ``formula`` and ``unit``.
+        of a curve; ``x`` with ``grid=[start, stop, count]`` or ``at=[0.1, 0.5, 2.0]``
+        interpolates it; with ``length``, a curve of another length fails its run. The manual has
+        the other keys: ``number``, ``occurrence``, ``rows``, ``reduce``, ``shape``, ``default``,
+        ``day_first``, ``formula`` and ``unit``.
         ``gradient`` is a dict of the same kind, which says where the output's derivatives are, a
         row an input. With any, the oracle returns ``(y, dy)``, and a study learns from both.
     stdin : str, optional

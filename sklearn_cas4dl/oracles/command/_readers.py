@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ...tables.text import Positions, read_positions
 from ._arithmetic import Expression
+from ._curves import MAX_CURVE_POINTS, even_positions, interpolate, listed_positions
 from ._files import inside_the_run
 from ._sources import Reading, from_json, from_lines, from_table, from_whole_file, row_slice
 
-MAX_CURVE_POINTS = 100_000
 REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "mean": lambda values, x: values.mean(),
     "max": lambda values, x: values.max(),
@@ -27,9 +28,11 @@ TYPES: dict[str, Any] = {
     **dict.fromkeys(("row", "length", "number", "occurrence"), int),
     **dict.fromkeys(("column", "x"), str | int),
     **dict.fromkeys(("grid", "rows", "shape"), list | tuple),
+    "at": list | tuple | np.ndarray,
+    "day_first": bool,
     "gradient": Mapping,
 }
-NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "reduce", "unit")
+NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "at", "reduce", "unit")
 CANNOT_GO_WITH = {
     "formula": ("file", "after", "pattern", "key", "column", "number", "occurrence", "x"),
     "key": ("after", "pattern", "column", "number", "occurrence"),
@@ -37,6 +40,7 @@ CANNOT_GO_WITH = {
     "number": ("column", "shape"),
     "row": ("rows", "reduce", "shape"),
     "reduce": ("shape",),
+    "at": ("grid",),
 }
 
 
@@ -52,7 +56,7 @@ class Reader:
     row: int | None = None
     length: int | None = None
     x: str | int | None = None
-    grid: list[float] | None = None
+    grid: list[Any] | None = None
     number: int | None = None
     occurrence: int | None = None
     rows: list[int] | None = None
@@ -61,6 +65,8 @@ class Reader:
     formula: str | None = None
     unit: str | None = None
     gradient: Mapping[str, Any] | None = None
+    at: list[Any] | None = None
+    day_first: bool | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Reader":
@@ -98,14 +104,11 @@ class Reader:
             raise ValueError("columns, rows and matches count from 1; -1 is the last row or match")
         if self.reduce not in (None, *REDUCTIONS):
             raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}")
-        needs_x = self.grid is not None or self.reduce == "integral"
-        if (self.x is not None) != needs_x or (needs_x and self.column is None):
-            raise ValueError('x goes with column, and with either grid or reduce = "integral"')
+        self._settle_positions()
         if self.occurrence and not (self.after or self.pattern or self.column or self.shape):
             raise ValueError("occurrence needs after, pattern or column")
         if self.occurrence and (self.rows or self.reduce) and self.column is None:
             raise ValueError("without column, rows and reduce take every line: drop occurrence")
-        _check_grid(self.grid)
         _check_rows(self.rows)
         _check_shape(self.shape)
         try:
@@ -113,6 +116,32 @@ class Reader:
                 raise ValueError("pattern must have one group, in parentheses, around the number")
         except re.error as error:
             raise ValueError(f"pattern is no regular expression ({error})") from None
+
+    def _settle_positions(self) -> None:
+        """Check the keys that go with ``x``, and give times the spelling that a journal stores."""
+        needs_x = self.grid is not None or self.at is not None or self.reduce == "integral"
+        if (self.x is not None) != needs_x or (needs_x and self.column is None):
+            raise ValueError('x goes with column, and with either grid, at or reduce = "integral"')
+        if self.day_first is not None and self.x is None:
+            raise ValueError("day_first goes with an x that holds dates")
+        positions = self.positions()
+        if positions is None:
+            return
+        if self.reduce == "integral" and (np.diff(positions.values) < 0).any():
+            raise ValueError("for an integral, the positions in at must increase")
+        if self.grid is None:
+            self.at = positions.spelled
+        elif not all(isinstance(end, int | float) for end in self.grid):
+            start, stop = map(positions.spell, positions.values[[0, -1]].tolist())
+            self.grid = [start, stop, self.grid[2]]
+
+    def positions(self) -> Positions | None:
+        """Where the curve is read, if that is not at the solver's own steps."""
+        if self.at is not None:
+            return listed_positions(self.at, self.day_first)
+        if self.grid is not None:
+            return even_positions(self.grid, self.day_first)
+        return None
 
     def expression(self, name: str) -> Expression:
         return Expression(self.formula, f"outputs.{name}", curves=True)
@@ -145,22 +174,33 @@ class Reader:
 
     def _from_columns(self, text: str) -> Reading:
         columns = [column for column in (self.column, self.x) if column is not None]
-        picked = self._picked() if self.grid is None else None
+        wanted = self.positions()
+        # The rows of an interpolated curve are picked afterwards.
+        picked = self._picked() if wanted is None else None
         is_reduced = self.reduce is not None
         reading = from_table(text, columns, self.after, self.occurrence, picked, is_reduced)
-        values, x = np.array(reading.value[0]), np.array(reading.value[-1])
-        if self.x is not None and not (np.diff(x) >= 0).all():
+        values = np.array(reading.value)
+        if self.x is None:
+            return self._shaped(replace(reading, value=values[0] if self.row else values), None)
+        x = self._read_x(reading.x, wanted)
+        if wanted is None:
+            return self._shaped(reading, x.values)
+        try:
+            values = interpolate(x, values, wanted, is_grid=self.grid is not None)
+        except ValueError as error:
+            raise ValueError(f"column {self.x!r} {error}") from None
+        return self.finish(replace(reading, value=values), wanted.values)
+
+    def _read_x(self, cells: list[str], wanted: Positions | None) -> Positions:
+        # Where the date does not count, its order of day and month may not matter either.
+        is_on_the_clock = wanted is None or wanted.kind == "clock times"
+        try:
+            x = read_positions(cells, self.day_first, from_first_day=is_on_the_clock)
+        except ValueError as error:
+            raise ValueError(f"in column {self.x!r}, {error}") from None
+        if not (np.diff(x.values) >= 0).all():
             raise ValueError(f"column {self.x!r} does not increase")
-        if self.grid is None:
-            return self._shaped(replace(reading, value=values[0] if self.row else values), x)
-        start, stop, count = self.grid
-        slack = 1e-6 * (stop - start)  # the ends are printed with few digits
-        if x[0] > start + slack or x[-1] < stop - slack:
-            raise ValueError(
-                f"column {self.x!r} runs from {x[0]:g} to {x[-1]:g}, short of the grid"
-            )
-        grid = np.linspace(start, stop, int(count))
-        return self.finish(replace(reading, value=np.interp(grid, x, values)), grid)
+        return x
 
     def _picked(self) -> list[int] | None:
         return self.rows if self.row is None else [self.row, self.row]
@@ -201,21 +241,11 @@ def _check_keys(given: Any) -> None:
         if key not in known:
             raise ValueError(f"unknown key {key!r}; the keys are {', '.join(known)}")
         is_blank = isinstance(value, str) and not value.strip() and key != "unit"
-        if isinstance(value, bool) or is_blank or not isinstance(value, TYPES[key]):
+        is_stray_flag = isinstance(value, bool) and TYPES[key] is not bool
+        if is_stray_flag or is_blank or not isinstance(value, TYPES[key]):
             raise ValueError(f"{key} cannot be {value!r}")
         if clashes := [other for other in CANNOT_GO_WITH.get(key, ()) if other in given]:
             raise ValueError(f"give one of {key} and {clashes[0]}")
-
-
-def _check_grid(grid: Any) -> None:
-    if grid is None:
-        return
-    is_numeric = len(grid) == 3 and all(isinstance(value, int | float) for value in grid)
-    is_span = is_numeric and -np.inf < grid[0] < grid[1] < np.inf
-    if not (is_span and isinstance(grid[2], int) and 2 <= grid[2] <= MAX_CURVE_POINTS):
-        raise ValueError(
-            f"grid must be [start, stop, count], with 2 to {MAX_CURVE_POINTS:,} points"
-        )
 
 
 def _check_rows(rows: Any) -> None:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +32,7 @@ class Reading:
     evidence: list[str]  # the lines or the place that it came from
 
     file: str = ""
+    x: list[str] = field(default_factory=list)  # the cells that say where on a curve each value is
 
 
 def row_slice(rows: Sequence[int], count: int) -> slice:
@@ -114,7 +115,7 @@ def from_table(
     picked: Sequence[int] | None = None,
     is_reduced: bool = False,
 ) -> Reading:
-    """Return the ``picked`` rows of each column; with no columns, the cells of each row."""
+    """Read the ``picked`` rows of a column, and of its x if given; with neither, every cell."""
     lines = text.split("\n")
     # Counting tables from the end is how a user says that a repeated header begins a new one.
     is_parted = occurrence is not None and occurrence < 0
@@ -147,7 +148,6 @@ def from_table(
             "it out, or [1, -1] to count it"
         )
     rows = row_slice(picked or [1, -1], len(table.rows))
-    values = match.columns(columns, rows) if columns else match.cells()
     read = table.rows[rows]
     what = f" of column {columns[0]!r}" if columns else ""
     evidence.append(f"{len(read):,} of the {len(table.rows):,} rows{what}:")
@@ -155,7 +155,12 @@ def from_table(
     evidence += table.notes[:SHOWN_NOTES]
     if len(table.notes) > SHOWN_NOTES:
         evidence.append(f"and {len(table.notes) - SHOWN_NOTES:,} more such lines")
-    return Reading(values, evidence)
+    if not columns:
+        return Reading(match.cells(), evidence)
+    reading = Reading(match.numbers(columns[0], match.positions[0], rows), evidence)
+    if len(columns) > 1:
+        reading.x = match.times_or_numbers(columns[1], match.positions[1], rows)
+    return reading
 
 
 def _title_lines(text: str, lines: list[str], title: str) -> list[int]:

@@ -1,8 +1,9 @@
 """Tables in text, as solvers print them and people save them. A ValueError says a clause."""
 
-from ._cells import find_columns, loose, plain, split_cells, uncommented
+from ._cells import find_columns, loose, plain, plain_unit, split_cells, uncommented
 from ._encoding import CODE_PAGE, decode, encoding_of, tidy
 from ._lines import is_message, numbers_among
 from ._numbers import is_number, leading_number, to_number
+from ._positions import Positions, read_positions
 from ._printed import Match, find_tables
 from ._wrapped import refuse_wrapped

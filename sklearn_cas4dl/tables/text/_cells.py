@@ -7,6 +7,9 @@ from collections.abc import Sequence
 
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 COMMENT_MARK = re.compile(r"\s*(?:[#%!]+|//)")
+SUPERSCRIPT = re.compile(r"\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
+POWER_OF_A_SYMBOL = re.compile(r"(?<=[^\W\d])(?:\^|\*\*)(?:[({](-?\d+)[)}]|(-?\d+))")
+PRODUCT_OF_SYMBOLS = re.compile(r" ?[*\u00b7\u22c5] ?(?=[^\W\d])")
 
 
 def plain(text: str) -> str:
@@ -17,6 +20,18 @@ def plain(text: str) -> str:
 def loose(text: str) -> str:
     """Also drop letter case, underscores and a spreadsheet's leading apostrophe."""
     return plain(text.replace("_", " ")).casefold().removeprefix("'")
+
+
+def plain_unit(text: str) -> str:
+    """Spell m², m^2, m**2 and m2 alike. Letter case stays, as it tells mW from MW."""
+    text = plain(text).replace("\u00ba", "\u00b0")  # keyboards offer º for a degree
+    text = SUPERSCRIPT.sub(r"^\g<0>", text)  # or 10³ would become 103
+    # The compatibility form lowers superscripts, and has one letter for micro and one for ohm.
+    text = unicodedata.normalize("NFKC", text)
+    text = text.replace("\u2212", "-").replace("\u03bc", "u")
+    text = POWER_OF_A_SYMBOL.sub(r"\1\2", text)
+    text = PRODUCT_OF_SYMBOLS.sub(" ", text)
+    return re.sub(" ?/ ?", "/", text)
 
 
 def find_columns(header: Sequence[str], name: str) -> list[int]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from ._cells import split_cells, uncommented
 from ._numbers import is_number, to_number
+from ._positions import is_time
 
 SEPARATORS = ";\t,|"
 Span = tuple[int, int]
@@ -114,6 +115,13 @@ def _fields(text: str) -> list[tuple[str, Span]]:
     return fields
 
 
+def _holds_several_values(cell: str) -> bool:
+    if " " not in cell or is_time(cell):
+        return False
+    kinds = Line(0, cell, " ").kinds
+    return len(kinds) > 1 and "w" not in kinds
+
+
 def numbers_among(text: str) -> list[str]:
     """The numbers among words, and whatever holds the place of one, such as an overflow."""
     # A comma between digits may be a decimal mark, unless the number before it has a point.
@@ -164,8 +172,7 @@ class Line:
         for separator in SEPARATORS:
             if separator in text.strip():
                 line = cls(number, text, separator)
-                crowded = (Line(0, cell, " ").kinds for cell in line.cells if " " in cell)
-                if line.has_values and not any(len(k) > 1 and "w" not in k for k in crowded):
+                if line.has_values and not any(map(_holds_several_values, line.cells)):
                     return line
         return cls(number, text, " ")
 

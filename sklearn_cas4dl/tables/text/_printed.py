@@ -18,6 +18,7 @@ from ._lines import (
     resembles,
 )
 from ._numbers import to_number
+from ._positions import cells_of_time
 from ._table import Table
 from ._wrapped import refuse_wrapped
 
@@ -35,19 +36,33 @@ class Match:
     positions: list[int] = field(default_factory=list)
     fault: str | None = None
 
-    def columns(self, wanted: Sequence[Column], picked: slice) -> list[list[float]]:
-        rows, values = self.table.rows, []
-        for column, position in zip(wanted, self.positions, strict=True):
-            find = cell_finder(rows, position)
-            places = list(map(find, rows[picked]))
-            # A number means the column as most rows count it, and as the widest do.
-            if isinstance(column, int) and 2 * _count_at(rows, find, position) <= len(rows):
-                raise ValueError(
-                    f"the rows differ in their cells, so it is unclear which is column {column}; "
-                    f"compare {widest(rows)[0]}"
-                )
-            values.append(list(map(_number, rows[picked], places)))
-        return values
+    def numbers(self, column: Column, position: int, picked: slice) -> list[float]:
+        rows = self.table.rows[picked]
+        return list(map(_number, rows, self._places(column, position, picked)))
+
+    def times_or_numbers(self, column: Column, position: int, picked: slice) -> list[str]:
+        """The cells of a column. A date and its time of day are joined, if they stand apart."""
+        rows = self.table.rows[picked]
+        places = self._places(column, position, picked)
+        joined = cells_of_time(rows[0].cells, places[0])
+        before = places[0] - joined.start
+        return [
+            " ".join(row.cells[place - before : place - before + len(joined)])
+            for row, place in zip(rows, places, strict=True)
+        ]
+
+    def _places(self, column: Column, position: int, picked: slice) -> list[int]:
+        """Where each picked row has the cell that the widest rows have at this position."""
+        rows = self.table.rows
+        find = cell_finder(rows, position)
+        places = list(map(find, rows[picked]))
+        # A number means the column as most rows count it, and as the widest do.
+        if isinstance(column, int) and 2 * _count_at(rows, find, position) <= len(rows):
+            raise ValueError(
+                f"the rows differ in their cells, so it is unclear which is column {column}; "
+                f"compare {widest(rows)[0]}"
+            )
+        return places
 
     def cells(self) -> list[list[float]]:
         return [[_number(row, k) for k in range(row.width)] for row in self.table.rows]
