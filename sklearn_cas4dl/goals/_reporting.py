@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.drawing import suits_log_axis
 from .._core.typing import Array
 from ..storage import LeftOut
 from ..tables import Columns, Outputs, split_rows
+from ..transforms import suits_logarithm
 
 # A message, a report or a plot names at most this many outputs, runs or observations.
 MOST_LISTED = 12
@@ -38,6 +40,21 @@ def outputs_of(model: Any) -> Outputs:
 def positions_of(features: Sequence[int | str], names: Sequence[str]) -> list[int]:
     """Find the inputs that a display is asked for, by name or by position."""
     return [names.index(each) if isinstance(each, str) else each for each in features]
+
+
+def is_logarithmic(values: Array) -> bool:
+    """Whether an input with these values is to be swept and drawn in its logarithm."""
+    return bool(values.min() > 0) and (suits_logarithm(values) or suits_log_axis(values))
+
+
+def logarithmic_inputs(model: Any) -> list[bool]:
+    """Say so of each input of a study. The pool tells, as a goal's runs crowd near its answer."""
+    study = model._study
+    runs = study.dataset.columns.encode(model.X_)
+    points = runs if study.support is None else study.support.points
+    # Runs may leave the pool, and the axis must have a place for them too.
+    is_positive = (runs > 0).all(axis=0).tolist()
+    return [is_positive[j] and is_logarithmic(values) for j, values in enumerate(points.T)]
 
 
 def with_unit(value: Any, unit: str | None = None) -> str:

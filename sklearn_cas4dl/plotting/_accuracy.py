@@ -6,7 +6,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.drawing import Display, axes_for, bulk_limits, mark_off_scale, suits_log_axis
+from .._core.drawing import (
+    Display,
+    axes_for,
+    bulk_limits,
+    mark_off_scale,
+    number_ticks,
+    suits_log_axis,
+)
 from .._core.rows import as_fitted
 from .._core.typing import Array
 from ..tables import Outputs
@@ -107,9 +114,9 @@ class ValidationDisplay(Display):
         is_log = suits_log_axis(results) and bool((mean > 0).all())
         both = np.vstack([self.results, self.mean])[np.tile(is_predicted.any(axis=1), 2)]
         if limits := bulk_limits(both, is_log):
-            scale = "log" if is_log else "linear"
             left.plot(limits, limits, color="0.4", linewidth=0.8)
-            left.set(xscale=scale, yscale=scale)
+            number_ticks(left.xaxis, is_log)
+            number_ticks(left.yaxis, is_log)
             left.set(xlim=limits, ylim=limits)
             mark_off_scale(left, results, mean)
 

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.drawing import Display, axes_for, label_axis, literal, suits_log_axis
+from .._core.drawing import Display, axes_for, label_axis, literal
 from .._core.rows import as_fitted, input_names
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, draw_seed
+from ..goals._reporting import is_logarithmic
 from ..predictive import JointDraws, predictive_of
 from ..tables import Columns
 from ..uq._intervals import tail_of
@@ -155,9 +156,7 @@ class PredictiveBandDisplay(Display):
             label = "Draws of the mean" if k == 0 else None
             ax.plot(self.x, draw, color="0.3", linewidth=0.6, label=label)
 
-        if self.levels is None and suits_log_axis(self.x):
-            ax.set_xscale("log")
-        label_axis(ax.xaxis, 0, [self.xlabel], [self.levels])
+        label_axis(ax.xaxis, 0, [self.xlabel], [self.levels], [is_logarithmic(self.x)])
         ax.set_ylabel(literal(self.ylabel))
         ax.margins(x=0)
         ax.legend(fontsize="small")
@@ -182,7 +181,7 @@ def _sweep(points: Array, columns: Columns, swept: int) -> Array:
         middle[j] = np.bincount(points[:, j].astype(int)).argmax()
 
     values = points[:, swept]
-    space = np.geomspace if suits_log_axis(values) else np.linspace
+    space = np.geomspace if is_logarithmic(values) else np.linspace
     steps = space(values.min(), values.max(), N_STEPS)
     if columns.kinds[swept] != "float":
         steps = np.unique(steps.round())

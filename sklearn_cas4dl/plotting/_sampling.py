@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.drawing import Display, Levels, axes_for, label_axis
+from .._core.drawing import Display, Levels, axes_for, histogram_edges, label_axis
 from .._core.rows import input_names
 from .._core.typing import Array
+from ..goals._reporting import is_logarithmic, logarithmic_inputs
 from ..tables import Columns
 
 
@@ -23,10 +24,21 @@ class SampleDisplay(Display):
         The inputs.
     levels : list, optional
         For each input None, or a category's levels, whose positions are then in ``X``.
+    logarithmic : list of bool, optional
+        Marks the inputs that get a logarithmic axis.
     """
 
-    def __init__(self, X: Array, names: Sequence[str], levels: Levels = None) -> None:
-        self.X, self.names, self.levels = X, names, levels
+    def __init__(
+        self,
+        X: Array,
+        names: Sequence[str],
+        levels: Levels = None,
+        logarithmic: Sequence[bool] = (),
+    ) -> None:
+        self.X = X
+        self.names = names
+        self.levels = levels
+        self.logarithmic = list(logarithmic) or [False] * len(names)
 
     @classmethod
     def from_estimator(
@@ -37,8 +49,10 @@ class SampleDisplay(Display):
         chosen = range(len(names)) if features is None else features
         columns = [names.index(f) if isinstance(f, str) else f for f in chosen]
         table = Columns.of(model.X_)
-        points, levels = table.encode(model.X_)[:, columns], [table.levels[j] for j in columns]
-        return cls(points, [names[j] for j in columns], levels).plot(ax)
+        points = table.encode(model.X_)[:, columns]
+        levels = [table.levels[j] for j in columns]
+        logarithmic = np.take(logarithmic_inputs(model), columns).tolist()
+        return cls(points, [names[j] for j in columns], levels, logarithmic).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` (a square array of axes beyond two inputs), or on a new figure."""
@@ -57,15 +71,16 @@ class SampleDisplay(Display):
         return self
 
     def _panel(self, ax: Any, i: int, j: int) -> Any:
-        label_axis(ax.xaxis, j, self.names, self.levels)
+        label_axis(ax.xaxis, j, self.names, self.levels, self.logarithmic)
         if i == j:
-            bins: Any = int(np.clip(np.sqrt(len(self.X)), 10, 60))
+            n_bins = int(np.clip(np.sqrt(len(self.X)), 10, 60))
+            bins = histogram_edges(self.X[:, j], n_bins, self.logarithmic[j])
             if self.levels and (levels := self.levels[j]):
                 bins = np.arange(len(levels) + 1) - 0.5
             ax.hist(self.X[:, j], bins=bins)
             ax.set(ylabel="Runs")
             return None
-        label_axis(ax.yaxis, i, self.names, self.levels)
+        label_axis(ax.yaxis, i, self.names, self.levels, self.logarithmic)
         size = np.clip(3000 / len(self.X), 2, 14)
         return ax.scatter(self.X[:, j], self.X[:, i], c=np.arange(len(self.X)), s=size)
 
@@ -86,7 +101,8 @@ class _FunctionDisplay(Display):
         raise NotImplementedError
 
     def _draw(self, ax: Any, values: Array, label: str) -> None:
-        label_axis(ax.xaxis, 0, self.names, self.levels)
+        logarithmic = [is_logarithmic(column) for column in self.X.T[:2]]
+        label_axis(ax.xaxis, 0, self.names, self.levels, logarithmic)
         if self.X.shape[1] == 1:
             order = np.argsort(self.X[:, 0])
             ax.plot(self.X[order, 0], values[order], label=label)
@@ -94,7 +110,7 @@ class _FunctionDisplay(Display):
         order = np.argsort(np.abs(values))  # the peaks go on top
         dots = ax.scatter(*self.X[order, :2].T, c=values[order], s=8, linewidths=0)
         ax.figure.colorbar(dots, ax=ax, label=label)
-        label_axis(ax.yaxis, 1, self.names, self.levels)
+        label_axis(ax.yaxis, 1, self.names, self.levels, logarithmic)
 
 
 class ChristoffelDisplay(_FunctionDisplay):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.dependence import InputDependence
-from .._core.drawing import suits_log_axis
 from .._core.rows import input_names
 from .._core.typing import Array
+from ..goals._reporting import is_logarithmic
 from ..pools import Domain
 from ._findings import check_names, columns_of, predict_flat, sample_pool
 from ._verdict import quantity
@@ -22,6 +22,7 @@ TAIL = 0.002  # of the pool, left out at each end of a sweep
 SHORT_TAILS = 0.05  # of the range: tails no longer than this are kept
 CENTRED = 0.04  # of the pool: a median this near an input's centre is off it only by chance
 NEIGHBOURS = 24  # rows of an even pool that lie near a point, in any two inputs
+LOG_UNIFORM = ("loguniform", "reciprocal")  # SciPy's names
 
 
 @dataclass
@@ -70,20 +71,27 @@ class InputSpace:
         self.columns = columns_of(model)
         self.feasible = self.columns.encode(sample_pool(model, feasible=True))
         self.ordered = np.sort(self.columns.encode(pool), axis=0)
-        self.axes = [self._axis(j, name, units or {}) for j, name in enumerate(names)]
-        if inputs is not None:
-            _describe_as_given(self.axes, inputs)
+        given = _by_name(inputs, names)
+        units = units or {}
+        self.axes = [
+            self._axis(j, name, str(units.get(name, "")), given.get(name))
+            for j, name in enumerate(names)
+        ]
         self.feasible_ranks = self._ranks(self.feasible)
         # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
         self.are_linked = InputDependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
         self.middle = self._middle()
 
-    def _axis(self, j: int, name: str, units: Mapping[str, str]) -> InputAxis:
-        values, kind, levels = self.ordered[:, j], self.columns.kinds[j], self.columns.levels[j]
+    def _axis(self, j: int, name: str, unit: str, given: Any) -> InputAxis:
+        """``given`` is the input as `make_pool` took it, or None if only the pool is known."""
+        values = self.ordered[:, j]
+        kind = self.columns.kinds[j]
+        levels = self.columns.levels[j]
         distinct = np.unique(values)
         is_few = len(distinct) <= min(MOST_LISTED, max(1, len(self.model.y_) // 2))
         is_discrete = is_few or kind != "float"
-        is_log = levels is None and suits_log_axis(values)
+        is_log = levels is None and (_has_log_law(given) or is_logarithmic(values))
+        is_log = is_log and values[0] > 0
         low, high = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
         if is_log or high - low > (1 - SHORT_TAILS) * np.ptp(values):
             low, high = values[0], values[-1]
@@ -91,7 +99,7 @@ class InputSpace:
         if is_discrete:
             steps = distinct if is_few or levels else np.unique(steps.round())
         levels = [False, True] if kind == "boolean" else levels
-        unit, centre = str(units.get(name, "")), steps[len(steps) // 2]
+        centre = steps[len(steps) // 2]
         axis = InputAxis(name, unit, levels, steps, is_discrete, is_log, centre)
         if is_few or levels:
             listed = [levels[int(value)] if levels else f"{value:g}" for value in distinct]
@@ -100,6 +108,8 @@ class InputSpace:
             axis.extent += f" and {more} more" if more > 0 else ""
         else:
             axis.extent = _extent(axis.rounded(values[0]), axis.rounded(values[-1]))
+        if given is not None:
+            _describe_as_given(axis, given)
         return axis
 
     def _middle(self) -> Array:
@@ -167,31 +177,39 @@ class InputSpace:
         return ", ".join(f"{axis.name} = {axis.format(value, exact)}" for axis, value in pairs)
 
 
-def _describe_as_given(axes: list[InputAxis], inputs: Sequence[Any] | Mapping[str, Any]) -> None:
-    """Put the user's own bounds and distributions in place of what the pool shows."""
-    by_name = {axis.name: axis for axis in axes}
-    if not isinstance(inputs, Mapping):
-        if len(inputs) != len(axes):
-            raise ValueError(f"inputs has {len(inputs)} entries; the study has {len(axes)} inputs.")
-        inputs = dict(zip(by_name, inputs, strict=True))
-    for name, given in check_names(inputs, "inputs", list(by_name)).items():
-        axis, domain = by_name[name], Domain([given])
-        low, median, high = domain.quantiles[0](np.array([0, 0.5, 1]))
-        if hasattr(given, "ppf") or hasattr(given, "icdf"):
-            axis.law = _name_of_law(given)
-            axis.is_log |= axis.law == "log-uniform"
-        elif isinstance(given, range):
-            axis.law = "whole numbers" + (f", in steps of {given.step}" if given.step != 1 else "")
-        elif isinstance(given, set | frozenset) or domain.columns.kinds != ["float"]:
-            axis.law = "levels"
-            continue
-        else:
-            axis.law = "uniform"
-        axis.centre = median
-        if np.isfinite([low, high]).all():
-            axis.extent = _extent(low, high)
-        else:
-            axis.extent += " in the pool"
+def _by_name(inputs: Sequence[Any] | Mapping[str, Any] | None, names: list[str]) -> dict[str, Any]:
+    if inputs is not None and not isinstance(inputs, Mapping):
+        if len(inputs) != len(names):
+            raise ValueError(
+                f"inputs has {len(inputs)} entries; the study has {len(names)} inputs."
+            )
+        inputs = dict(zip(names, inputs, strict=True))
+    return check_names(inputs, "inputs", names)
+
+
+def _has_log_law(given: Any) -> bool:
+    """Over a short range, the pool alone cannot show that an input is logarithmic."""
+    return hasattr(given, "dist") and given.dist.name in (*LOG_UNIFORM, "lognorm")
+
+
+def _describe_as_given(axis: InputAxis, given: Any) -> None:
+    """Put the user's own bounds and distribution in place of what the pool shows."""
+    domain = Domain([given])
+    low, median, high = domain.quantiles[0](np.array([0, 0.5, 1]))
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+        axis.law = _name_of_law(given)
+    elif isinstance(given, range):
+        axis.law = "whole numbers" + (f", in steps of {given.step}" if given.step != 1 else "")
+    elif isinstance(given, set | frozenset) or domain.columns.kinds != ["float"]:
+        axis.law = "levels"
+        return
+    else:
+        axis.law = "uniform"
+    axis.centre = median
+    if np.isfinite([low, high]).all():
+        axis.extent = _extent(low, high)
+    else:
+        axis.extent += " in the pool"
 
 
 def _extent(low: float, high: float) -> str:
@@ -201,7 +219,7 @@ def _extent(low: float, high: float) -> str:
 def _name_of_law(law: Any) -> str:
     if not hasattr(law, "dist"):  # SciPy's newer distributions print themselves
         return str(law)
-    if law.dist.name in ("loguniform", "reciprocal"):
+    if law.dist.name in LOG_UNIFORM:
         return "log-uniform"
     arguments = [f"{value:g}" for value in law.args]
     arguments += [f"{key}={value:g}" for key, value in law.kwds.items()]

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._core.drawing import literal
 from .._core.files import replacing
 from .._core.validation import import_extra
 from ..goals._protocol import GoalReport
@@ -99,7 +98,7 @@ def write_report(
             learner_warnings=learner_warnings(model),
             tally=_tally_grades(findings),
             inputs=_tabulate_inputs(space),
-            goal_pictures=list(_draw_goal(model, answer, units or {})),
+            goal_pictures=list(_draw_goal(model, answer, units or {}, grids)),
             has_goal=has_goal,
             accuracy=LongTable([_accuracy_row(finding, has_goal) for finding in findings]),
             good_error=f"{GOOD_ERROR:.0%}",
@@ -166,19 +165,15 @@ def _accuracy_row(finding: Finding, has_goal: bool) -> dict[str, str]:
 
 
 def _draw_goal(
-    model: Any, answer: GoalReport | None, units: Mapping[str, str]
+    model: Any, answer: GoalReport | None, units: Mapping[str, str], grids: Mapping[str, Any]
 ) -> Iterator[Picture]:
     """Draw the goal's own displays. The first line of each one's docstring is its caption."""
     if answer is None:
         return
-    with_units = {literal(name): pictures.label(name, str(unit)) for name, unit in units.items()}
     displays: Sequence[Any] = answer.displays
     for display in displays:
-        figure = display.from_estimator(model, ax=pictures.empty_figure()).figure_
-        for ax in figure.axes:
-            for axis in ax.xaxis, ax.yaxis:
-                label = axis.get_label_text()
-                axis.set_label_text(with_units.get(label, label))
+        figure = pictures.empty_figure()
+        display._for_report(model, figure, units, grids)
         description = display.__doc__ or display.__name__
         yield Picture(figure, description.strip().splitlines()[0])
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.drawing import literal, suits_log_axis
+from .._core.drawing import curve_axis, label, name_ticks, number_ticks, suits_log_axis
 from .._core.typing import Array
 from .._core.validation import import_extra
 from ..plotting._accuracy import Z_95
@@ -14,9 +14,9 @@ from ._findings import Finding
 from ._inputs import InputAxis, Sweep
 
 WIDTH = 9.2  # inches, which is the page's
-LONGEST_LABEL = 28  # characters; the page's text has the whole name
-LONGEST_TICK = 14
-MOST_TICKS = 12
+LONGEST_TICK = 14  # characters; the page's text has the whole name
+# A discrete input with up to this many values is drawn as points.
+MOST_POINTS = 12
 SHOWN_CURVES = 3
 COLOURS = "#0072b2", "#555555", "#d55e00"  # for low, middle and high; distinct to the colour-blind
 
@@ -57,12 +57,6 @@ class Layout:
         return values
 
 
-def label(name: str, unit: str = "", longest: int = LONGEST_LABEL) -> str:
-    if len(name) > longest:  # long names often differ only at their ends
-        name = f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
-    return literal(name if unit in ("", "1") else f"{name} [{unit}]")
-
-
 def empty_figure() -> Any:
     return import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
 
@@ -74,27 +68,15 @@ def _panels(n_columns: int, height: float, width: float = WIDTH, **sharing: bool
 
 
 def _input_axis(ax: Any, side: str, axis: InputAxis) -> None:
-    ax.set(**{f"{side}label": label(axis.name, axis.unit)})
-    if axis.levels is not None:
-        ticks = axis.steps[:: -(-len(axis.steps) // MOST_TICKS)]
-        texts = [label(axis.format(tick), longest=LONGEST_TICK) for tick in ticks]
-        is_crowded = side == "x" and sum(map(len, texts)) > LONGEST_LABEL
-        slant = {"rotation": 40, "ha": "right"} if is_crowded else {}
-        getattr(ax, f"set_{side}ticks")(ticks, texts, **slant)
-        ax.margins(**{side: 0.15})
-    elif axis.is_log:
-        ax.set(**{f"{side}scale": "log"})
-    else:
+    drawn = getattr(ax, f"{side}axis")
+    drawn.set_label_text(label(axis.name, axis.unit))
+    if axis.levels is None:
         is_whole = axis.is_discrete and not (axis.steps % 1).any()
-        ax.locator_params(axis=side, nbins=5, integer=is_whole)
-
-
-def _curve_axis(ax: Any, layout: Layout) -> None:
-    ax.set_xlabel(label(layout.x_label))
-    if suits_log_axis(layout.x):
-        ax.set_xscale("log")
+        number_ticks(drawn, axis.is_log, is_whole)
     else:
-        ax.locator_params(axis="x", nbins=4, integer=not (layout.x % 1).any())
+        texts = [label(axis.format(step), longest=LONGEST_TICK) for step in axis.steps]
+        name_ticks(drawn, axis.steps, texts)
+        ax.margins(**{side: 0.15})
 
 
 def scalar_response(finding: Finding, sweeps: list[Sweep]) -> Any:
@@ -103,7 +85,7 @@ def scalar_response(finding: Finding, sweeps: list[Sweep]) -> Any:
     for ax, sweep in zip(panels, sweeps, strict=True):
         x, mean, bar = sweep.axis.steps, sweep.mean[:, 0], Z_95 * sweep.std[:, 0]
         inside, outside = (np.where(sweep.is_inside == side, mean, np.nan) for side in (1, 0))
-        if sweep.axis.is_discrete and (sweep.axis.levels or len(x) <= MOST_TICKS):
+        if sweep.axis.is_discrete and (sweep.axis.levels or len(x) <= MOST_POINTS):
             ax.errorbar(x, inside, bar, fmt="o", color=COLOURS[0], ms=4, capsize=3)
             ax.plot(x, outside, "o", color="0.5", ms=4, fillstyle="none")
         else:
@@ -114,7 +96,8 @@ def scalar_response(finding: Finding, sweeps: list[Sweep]) -> Any:
     means = np.concatenate([sweep.mean[sweep.is_inside, 0] for sweep in sweeps])
     bars = Z_95 * np.concatenate([sweep.std[sweep.is_inside, 0] for sweep in sweeps])
     is_log = suits_log_axis(means)
-    panels[0].set(ylabel=label(finding.name, finding.unit), yscale="log" if is_log else "linear")
+    panels[0].set_ylabel(label(finding.name, finding.unit))
+    number_ticks(panels[0].yaxis, is_log)
     if len(means) and np.ptp(means) > 1e-12 * np.abs(means).max():
         # A bar that is far wider than the rest may leave the picture.
         bars = np.nan_to_num(np.minimum(bars, np.ptp(means) + np.median(bars)))
@@ -149,7 +132,7 @@ def curve_response(finding: Finding, layout: Layout, sweeps: list[Sweep]) -> Any
             ax.fill_between(layout.x, mean - bar, mean + bar, color=colour, alpha=0.2, lw=0)
         values = [label(sweep.axis.format(sweep.axis.steps[row])) for row in rows]
         _title_and_legend(ax, lines, values, label(sweep.axis.name))
-        _curve_axis(ax, layout)
+        curve_axis(ax.xaxis, layout.x_label, layout.x)
     panels[0].set_ylabel(label(finding.name, finding.unit))
     return panels[0].figure
 
@@ -164,7 +147,7 @@ def last_curves(finding: Finding, layout: Layout, kept: Array) -> Any:
         lines += ax.plot(x, mean, "--", color=COLOURS[2], linewidth=1.5)
         ax.fill_between(x, mean - bar, mean + bar, color=COLOURS[2], alpha=0.2, lw=0)
         ax.set_title(f"Successful run {row + 1}", fontsize="medium")
-        _curve_axis(ax, layout)
+        curve_axis(ax.xaxis, layout.x_label, layout.x)
     panels[0].set_ylabel(label(finding.name, finding.unit))
     panels[-1].legend(lines, ["Result", "Predicted"], fontsize="small")
     return panels[0].figure
@@ -215,12 +198,10 @@ def validation(finding: Finding) -> Any:
 def error_by_round(runs: Array, errors: Array, subject: str) -> Any:
     (ax,) = _panels(1, 2.7, 6)
     ax.plot(runs, errors, marker="o", ms=4, color=COLOURS[0])
-    ax.set(xlabel="Runs", ylabel=f"{subject},\nas a multiple of the last", yscale="log")
+    ax.set(xlabel="Runs", ylabel=f"{subject},\nas a multiple of the last")
+    number_ticks(ax.xaxis, is_whole=True)
+    number_ticks(ax.yaxis, is_log=True)
     ax.set_ylim(errors.min() / 1.5, errors.max() * 1.5)
-    ax.locator_params(axis="x", integer=True)
-    ax.yaxis.set_major_formatter("{x:g}")
-    is_narrow = np.ptp(np.log10(ax.get_ylim())) < 1.5
-    ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if is_narrow and f"{x:e}"[0] in "25" else "")
     return ax.figure
 
 

@@ -11,7 +11,7 @@ from ..._core.rows import as_fitted, input_names
 from ..._core.typing import Array
 from ...surrogate import Scaling
 from ...tables import Columns
-from .._reporting import goal_of, outputs_of, positions_of
+from .._reporting import goal_of, logarithmic_inputs, outputs_of, positions_of
 from .events import Event, events_of, margins_of
 
 GRID_SIZE = 120
@@ -34,6 +34,8 @@ class ExceedanceDisplay(Display):
         Whether the event is a result below the threshold.
     levels : list, optional
         For each input None, or a category's levels.
+    logarithmic : list of bool, optional
+        For each of ``names``, whether it gets a logarithmic axis.
     surface : tuple of ndarray, optional
         Both inputs and the prediction on a grid, from which the predicted boundary is drawn.
     title : str, optional
@@ -49,6 +51,7 @@ class ExceedanceDisplay(Display):
         *,
         below: bool = False,
         levels: Levels = None,
+        logarithmic: Sequence[bool] = (),
         surface: tuple[Array, ...] | None = None,
         title: str = "",
     ) -> None:
@@ -58,6 +61,7 @@ class ExceedanceDisplay(Display):
         self.names = names
         self.below = below
         self.levels = levels
+        self.logarithmic = logarithmic
         self.surface = surface
         self.title = title
 
@@ -92,10 +96,11 @@ class ExceedanceDisplay(Display):
         if not 1 <= len(features) <= 2:
             raise ValueError(f"features must name one input or two; got {features!r}.")
         shown = positions_of(features, names)
+        logarithmic = logarithmic_inputs(model)
 
         surface = None
         if len(shown) == 2 and columns.kinds == ["float", "float"]:
-            grid = np.meshgrid(*np.linspace(X.min(0), X.max(0), GRID_SIZE).T)
+            grid = np.meshgrid(*map(_steps_across, X.T, logarithmic))
             predicted = model.predict(as_fitted(model, np.reshape(grid, (2, -1)).T))
             heights = result_of(predicted).reshape(GRID_SIZE, GRID_SIZE)
             surface = grid[shown[0]], grid[shown[1]], heights
@@ -106,6 +111,7 @@ class ExceedanceDisplay(Display):
             [*(names[j] for j in shown), label],
             below=below,
             levels=[*(columns.levels[j] for j in shown), None],
+            logarithmic=[*(logarithmic[j] for j in shown), False],
             surface=surface,
             title=str(model.answer_).capitalize(),
         ).plot(ax)
@@ -125,8 +131,8 @@ class ExceedanceDisplay(Display):
         in_order.set(xlabel="Run", ylabel=literal(self.names[-1]), title=literal(self.title))
         fit_to_bulk(in_order, numbers, self.y, self.threshold)
         in_order.legend()
-        label_axis(in_space.xaxis, 0, self.names, self.levels)
-        label_axis(in_space.yaxis, 1, self.names, self.levels)
+        label_axis(in_space.xaxis, 0, self.names, self.levels, self.logarithmic)
+        label_axis(in_space.yaxis, 1, self.names, self.levels, self.logarithmic)
         if self.X.shape[1] == 1:
             in_space.axhline(self.threshold, **line)
         elif self.surface and self.surface[2].min() < self.threshold < self.surface[2].max():
@@ -146,6 +152,11 @@ class ExceedanceDisplay(Display):
             (~is_event, safe, {"color": "C0", "marker": ".", "zorder": 2}),
             (is_event, event, {"color": "C3", "marker": "x", "zorder": 2}),
         ]
+
+
+def _steps_across(values: Array, is_log: bool) -> Array:
+    space = np.geomspace if is_log else np.linspace
+    return space(values.min(), values.max(), GRID_SIZE)
 
 
 def _greatest_excess(events: list[Event], runs: Any) -> tuple[Callable[[Any], Array], str]:
