@@ -189,6 +189,17 @@ class Answer:
 
 
 @dataclass
+class AnswerGrade:
+    """How far an answer can be trusted: good, fair, poor or untested, and the reason why.
+
+    The report lowers it to doubtful if the answer has warnings.
+    """
+
+    word: str
+    reason: str
+
+
+@dataclass
 class GoalReport:
     """A goal's part of the report, in plain text.
 
@@ -199,6 +210,9 @@ class GoalReport:
     figures: Sequence[tuple[str, str]] = ()  # a label, and a value with its unit
     displays: Sequence[type] = ()
     warnings: Sequence[str] = ()
+    grade: AnswerGrade | None = None
+    notes: Sequence[str] = ()  # sentences that say how to read the figures
+    point: Array | None = None  # the answer's encoded inputs, at which pictures hold them
 
 
 class Goal(BaseEstimator):

@@ -12,9 +12,12 @@ from .._core.typing import Array
 from ..storage import LeftOut
 from ..tables import Columns, Outputs, split_rows
 from ..transforms import suits_logarithm
+from ._protocol import AnswerGrade
 
 # A message, a report or a plot names at most this many outputs, runs or observations.
 MOST_LISTED = 12
+# A search has settled once a further run is expected to add less than this share of its gain.
+SETTLED_GAIN = 0.01
 
 
 def goal_of(model: Any, kind: str) -> Any:
@@ -29,6 +32,24 @@ def goal_of(model: Any, kind: str) -> Any:
 def can_plot(goal: Any) -> bool:
     """A function of the outputs is code, which a loaded study lacks until it is set again."""
     return not isinstance(goal.output, LeftOut)
+
+
+def grade_search(model: Any) -> AnswerGrade:
+    """Grade an optimum or a front by what a further run is expected to gain."""
+    if not model.answer_.feasible:
+        return AnswerGrade("poor", "It does not meet the limits.")
+    gain = model.history_[-1].get("goal_error", np.inf) if model.history_ else np.inf
+    if not np.isfinite(gain):
+        return AnswerGrade("untested", "The runs do not yet tell what another would gain.")
+    if gain > SETTLED_GAIN:
+        return AnswerGrade(
+            "fair", f"Another run is expected to add {gain:.1%} to what the search has gained."
+        )
+    return AnswerGrade(
+        "good",
+        f"No further run is expected to add {SETTLED_GAIN:.0%} to what the search has gained. That "
+        "is the model's forecast, and no proof: a better point may lie where no run has been.",
+    )
 
 
 def outputs_of(model: Any) -> Outputs:

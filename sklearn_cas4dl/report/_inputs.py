@@ -56,7 +56,7 @@ class InputAxis:
 
 @dataclass
 class Sweep:
-    """The prediction along one input, with the others at the middle of the pool."""
+    """The prediction along one input, with the others at their held values."""
 
     axis: InputAxis
     mean: Array  # a row a step
@@ -65,8 +65,13 @@ class Sweep:
 
 
 class InputSpace:
-    def __init__(self, model: Any, inputs: Any, units: Mapping[str, str] | None) -> None:
-        self.model, names = model, input_names(model, model.n_features_in_)
+    """The pool's axes. Sweeps pass through ``middle``: the ``held`` point, or the pool's middle."""
+
+    def __init__(
+        self, model: Any, inputs: Any, units: Mapping[str, str] | None, held: Array | None = None
+    ) -> None:
+        self.model = model
+        names = input_names(model, model.n_features_in_)
         pool = sample_pool(model, feasible=False)
         self.columns = columns_of(model)
         self.feasible = self.columns.encode(sample_pool(model, feasible=True))
@@ -80,7 +85,7 @@ class InputSpace:
         self.feasible_ranks = self._ranks(self.feasible)
         # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
         self.are_linked = InputDependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
-        self.middle = self._middle()
+        self.middle = self._middle() if held is None else held
 
     def _axis(self, j: int, name: str, unit: str, given: Any) -> InputAxis:
         """``given`` is the input as `make_pool` took it, or None if only the pool is known."""

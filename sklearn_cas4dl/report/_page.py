@@ -26,6 +26,7 @@ from ._verdict import (
     describe_progress,
     describe_runs,
     goal_report,
+    grade_answer,
     learner_warnings,
     percent,
     quantity,
@@ -54,9 +55,9 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page on what a study found, and how far to trust it.
 
-    It opens with the date, the goal's answer and the inputs. Then come each output's error, its
-    response to its leading inputs and its predictions against the results, the error by round,
-    and the failed runs. It makes no run, and needs the ``plot`` extra.
+    It opens with the date, the goal's answer with its grade, and the inputs. Then come each
+    output's error, its response to its leading inputs and its predictions against the results, the
+    error by round, and the failed runs. It makes no run, and needs the ``plot`` extra.
 
     Parameters
     ----------
@@ -82,8 +83,9 @@ def write_report(
         finding.name: Layout.of(finding, model.y_.shape[1:], grids.get(finding.name))
         for finding in findings
     }
-    space = InputSpace(model, inputs, units)
     answer = goal_report(model, units)
+    held_point = answer.point if answer else None
+    space = InputSpace(model, inputs, units, held_point)
     has_goal = model.goal is not None
     style = import_extra("matplotlib.style", "plot").context(PLOT_STYLE, after_reset=True)
     with replacing(path) as file, style, warnings.catch_warnings():
@@ -94,6 +96,8 @@ def write_report(
             title=title,
             date=datetime.date.today().isoformat(),
             answer=answer,
+            grade=grade_answer(answer),
+            is_held_at_answer=held_point is not None,
             runs=describe_runs(model),
             learner_warnings=learner_warnings(model),
             tally=_tally_grades(findings),
@@ -156,7 +160,8 @@ def _accuracy_row(finding: Finding, has_goal: bool) -> dict[str, str]:
         coverage = f"{finding.validation.coverage:.0%} in {len(finding.checks)} runs"
     return {
         "Output": finding.name,
-        "Grade": finding.grade,
+        # A goal spends no runs on the pool at large, so it earns no grade there.
+        "Grade": "" if has_goal else finding.grade,
         "Error": error,
         "Of its spread": share,
         "With twice the runs": foretold,

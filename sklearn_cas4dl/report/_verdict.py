@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ..goals._protocol import GoalReport
+from ..goals._protocol import AnswerGrade, GoalReport
 from ._findings import NEGLIGIBLE_ERROR, Finding, find, progress
 
 HELPING = 0.8  # the most that is left of the error when doubling the runs is said to help
@@ -141,6 +141,30 @@ def goal_report(model: Any, units: Mapping[str, str] | None) -> GoalReport | Non
     return model.goal.report(model, dict(units or {}))
 
 
+def grade_answer(answer: GoalReport | None) -> AnswerGrade | None:
+    """Take the goal's own grade, unless the answer has warnings that speak against it."""
+    if answer is None:
+        return None
+    if answer.grade is not None and answer.grade.word == "poor":
+        return answer.grade
+    if answer.warnings:
+        warnings = "warning" if len(answer.warnings) == 1 else "warnings"
+        return AnswerGrade("doubtful", f"Read its {warnings} before you rely on it.")
+    return answer.grade
+
+
+def describe_pool_errors(findings: list[Finding]) -> list[str]:
+    """Under a goal, the errors over the pool get one sentence, which keeps them from the answer."""
+    known = [each for each in findings if np.isfinite(each.share) and not each.is_computed]
+    if not known:
+        return []
+    largest = max(known, key=lambda finding: finding.share)
+    return [
+        f"Over the whole pool, the model's error is largest in {largest.name}: "
+        f"{percent(largest.share)} of its spread. That matters only for other questions."
+    ]
+
+
 def learner_warnings(model: Any) -> list[str]:
     learner = model.estimator_[-1] if hasattr(model.estimator_, "steps") else model.estimator_
     return [warning] if (warning := getattr(learner, "gradient_warning_", None)) else []
@@ -159,21 +183,37 @@ def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
     Returns
     -------
     list of str
-        The goal's answer and its warnings, if there is one; the runs; each output's estimated
-        error, and whether its error bars held; and what twice the runs would buy.
+        The runs; each output's estimated error, and whether its error bars held; and what twice
+        the runs would buy. Under a goal, its answer, warnings and grade come first, and the
+        outputs' errors get one sentence.
     """
-    findings, lines = find(model, units), []
-    if answer := goal_report(model, units):
+    findings = find(model, units)
+    answer = goal_report(model, units)
+    lines = []
+    if answer:
         lines += answer.headline.splitlines()
         lines += [f"  {label}: {value}" for label, value in answer.figures]
+        lines += answer.notes
         lines += [f"Warning: {warning}" for warning in answer.warnings]
+    grade = grade_answer(answer)
+    if grade:
+        lines.append(f"The answer is graded {grade.word}. {grade.reason}")
     lines.append(describe_runs(model))
     lines += [f"Warning: {warning}" for warning in learner_warnings(model)]
-    shown = worst(findings, SHOWN_OUTPUTS)
-    lines += [f"{f.name}: {describe_error(f)} {describe_bars(f)}" for f in shown]
-    if n_others := len(findings) - len(shown):
-        lines.append(f"The report lists {counted(n_others, 'more output')}, with smaller errors.")
+    if model.goal is None:
+        lines += _describe_errors(findings)
+    else:
+        lines += describe_pool_errors(findings)
     return [*lines, *describe_progress(model, findings)]
+
+
+def _describe_errors(findings: list[Finding]) -> list[str]:
+    shown = worst(findings, SHOWN_OUTPUTS)
+    lines = [f"{each.name}: {describe_error(each)} {describe_bars(each)}" for each in shown]
+    n_others = len(findings) - len(shown)
+    if n_others:
+        lines.append(f"The report lists {counted(n_others, 'more output')}, with smaller errors.")
+    return lines
 
 
 def worst(findings: list[Finding], count: int) -> list[Finding]:

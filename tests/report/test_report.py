@@ -271,6 +271,7 @@ def test_a_goal_brings_its_own_part(pool, report):
     assert lines[-1].endswith("the uncertainty of the goal's answer fell by a factor of 2.")
     places = [page.text.index(words) for words in ("There are 40.", "may be <wrong>", "Inputs")]
     assert places == sorted(places)
+    assert lines[3] == "The answer is graded doubtful. Read its warning before you rely on it."
     (ax,) = page.axes("The runs, counted.")
     assert (ax.get_ylabel(), ax.get_ylim()) == ("y [kg]", (0, 40))
 

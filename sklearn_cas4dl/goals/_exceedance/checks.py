@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..._core.typing import Array
-from .._protocol import Aim, Evidence
+from .._protocol import Aim, AnswerGrade, Evidence
 from .answer import ExceedanceAnswer
 from .probability import Probability
 from .verdict import FAR_TAIL
@@ -17,8 +17,21 @@ FAR_OFF = 1.5
 DENIED = 1e4
 # If the upper bound is this many times the lower, the estimate may be off by half.
 UNSETTLED = 5
+# Up to this ratio of the same two, the answer is graded good.
+SETTLED = 2
 # Below this ratio of the same two, the fit is too close to have come by chance.
 EXACT = 1.1
+
+
+def grade_probability(answer: ExceedanceAnswer) -> AnswerGrade:
+    """Grade a probability by how far apart its bounds are."""
+    if not answer.low > 0:
+        return AnswerGrade("poor", "Its lower bound is 0, so go by the upper one.")
+    ratio = answer.high / answer.low
+    reason = f"Its upper bound is {ratio:,.2f} times its lower one."
+    if ratio <= SETTLED:
+        return AnswerGrade("good", reason)
+    return AnswerGrade("fair" if ratio <= UNSETTLED else "poor", reason)
 
 
 def check_against_runs(aim: Aim, estimate: Probability, is_event: Array, in_pool: bool) -> None:

@@ -18,7 +18,13 @@ from .._protocol import LEAST_BATCH, Aim, Evidence, GoalReport
 from .._reporting import can_plot, outputs_of, with_unit
 from .._space import Space
 from .answer import ExceedanceAnswer
-from .checks import check_against_runs, warn_of_failures, warn_of_surprise, warn_of_untested_inputs
+from .checks import (
+    check_against_runs,
+    grade_probability,
+    warn_of_failures,
+    warn_of_surprise,
+    warn_of_untested_inputs,
+)
 from .crashes import FailingRegion, allow_for_failures
 from .display import ExceedanceDisplay
 from .events import events_of, margins_of
@@ -134,14 +140,15 @@ class Exceedance(InputGoal):
                 f" That is over the {answer._share_in_words()} of the inputs where runs work; the "
                 "bounds allow for the event in the rest."
             )
+        grade = grade_probability(answer)
         if not can_plot(self):
-            return GoalReport(headline, figures, [], answer.warnings)
+            return GoalReport(headline, figures, [], answer.warnings, grade)
         margins = margins_of(events, model.y_).max(1)
         figures.append(("Runs in the event", f"{np.sum(margins > 0)} of {len(margins)}"))
         ties = np.sum(margins == 0)
         if ties:
             figures.append(("Runs exactly at a threshold, which are not in it", str(ties)))
-        return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings)
+        return GoalReport(headline, figures, [ExceedanceDisplay], answer.warnings, grade)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
