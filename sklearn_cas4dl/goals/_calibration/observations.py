@@ -11,7 +11,7 @@ from ..._core.typing import Array
 from ...tables import Outputs, read_run
 from ...transforms import FIRST_RUNS, is_outlier, usual_distance
 from .._models import LARGEST
-from .labelled import LabelledTable, as_plain
+from .labelled import LabelledTable, as_plain, split_off_noise
 
 # This stands for None, which a study file cannot hold.
 UNKNOWN = "unknown"
@@ -28,6 +28,7 @@ class ObservedData:
 
     def __init__(self, observed: Any, noise: Any, outputs: Outputs | None) -> None:
         self.outputs = outputs
+        observed, noise = split_off_noise(observed, noise, outputs)
         output_names = outputs.names if outputs else None
         values, own, unmatched = _read(observed, "observed", output_names)
         if np.isinf(values).any() or np.isnan(values).all():

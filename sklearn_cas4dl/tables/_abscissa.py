@@ -1,0 +1,65 @@
+"""Where along its axis each value of a curve lies."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from .._core.typing import Array
+from .text import Positions, read_positions
+from .text._positions import Kind
+
+
+@dataclass(eq=False)
+class Abscissa:
+    """A curve's axis. Clock times are in seconds from midnight, and dates in seconds from 1970."""
+
+    name: str
+    positions: Array
+    kind: Kind = "numbers"
+
+    @classmethod
+    def of_cells(cls, name: str, cells: Any, day_first: bool | None = None) -> "Abscissa":
+        """Read numbers, clock times or dates, as text or as the standard library's objects."""
+        read = read_positions(cells, day_first)
+        return cls(name, read.values, read.kind)
+
+    @classmethod
+    def of_index(cls, table: Any) -> "Abscissa | None":
+        """Return a pandas index, unless it holds names or only counts the rows."""
+        if not hasattr(table, "iloc") or not len(table) or table.index.nlevels > 1:
+            return None
+        index = table.index
+        is_row_count = hasattr(index, "step") and index.name is None
+        if is_row_count or index.hasnans:
+            return None
+        name = "" if index.name is None else str(index.name)
+        if index.dtype.kind in "iuf":
+            return cls(name, index.to_numpy(dtype=np.float64))
+        if isinstance(index[0], timedelta):
+            seconds = np.array([duration.total_seconds() for duration in index])
+            return cls(name, seconds, "clock times")
+        try:
+            return cls.of_cells(name, index)
+        except ValueError:
+            return None
+
+    @property
+    def spelled(self) -> list[Any]:
+        """The positions as an output's ``at`` takes them, and as `of_cells` reads them back."""
+        return Positions(self.positions, self.kind).spelled
+
+    @property
+    def is_date(self) -> bool:
+        return self.kind.startswith("dates")
+
+    @property
+    def unit(self) -> str:
+        return "s" if self.kind == "clock times" else ""
+
+    def for_axis(self) -> Array:
+        """Return the positions as Matplotlib draws them."""
+        if self.is_date:
+            return np.round(self.positions * 1000).astype("datetime64[ms]")
+        return self.positions
