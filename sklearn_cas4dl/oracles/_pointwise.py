@@ -53,6 +53,8 @@ class PointwiseOracle:
     """
 
     _joblib_settings: ClassVar[dict[str, Any]] = {}
+    #: What is done to each answer where its run is made. A study sets it on its own copy.
+    _finish: Callable[[Any], Any] | None = None
 
     def __init__(
         self,
@@ -156,7 +158,10 @@ class PointwiseOracle:
 
     def _task(self, X: Any) -> Task:
         attempt = attempt_here if self.timeout is None else attempt_isolated
-        return Task(self.func, attempt, self.timeout, self.retries, state=StudyState(self.func))
+        state = StudyState(self.func)
+        return Task(
+            self.func, attempt, self.timeout, self.retries, state=state, finish=self._finish
+        )
 
     def _results(
         self, task: Task, points: dict[int, Any], is_serial: bool

@@ -73,6 +73,7 @@ class Task:
     batch: Batch = field(default_factory=Batch)
     jac: bool = False  # whether ``func`` returns (y, dy)
     state: StudyState | Snapshot | None = None  # for a Python function
+    finish: Callable[[Any], Any] | None = None  # what is done to such a function's answer
 
     def __post_init__(self) -> None:
         self.version = version_of(self.func)
@@ -121,4 +122,10 @@ class Task:
         func = self.func
         if self.state is not None:
             func = AsInStudy(func, self.state, self.batch, position, n_earlier_attempts)
+        if self.finish is not None:
+            func = partial(_call_and_finish, func, self.finish)
         return WithGradient(func) if self.jac else func
+
+
+def _call_and_finish(func: Callable[[Any], Any], finish: Callable[[Any], Any], point: Any) -> Any:
+    return finish(func(point))

@@ -84,6 +84,7 @@ class Case:
             expression.check_names(self._all_names())
         for formula in self.results.formulas.values():
             formula.check_names([*self._all_names(), *self.results.readers])
+        self.results.check_positions()
 
     def check_levels(self, levels: Levels) -> None:
         levels = self.derived.check_levels(levels)

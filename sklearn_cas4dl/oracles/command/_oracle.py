@@ -175,6 +175,11 @@ class CommandOracle(PointwiseOracle):
         # The digests of the template and of the programs that a journal was bound to.
         self._signed: tuple[dict[str, str], dict[str, str]] | None = None
 
+    def _set_positions(self, at: Mapping[str, list[Any]]) -> None:
+        self._rules = self._rules.with_positions(at)
+        self.readers = self._rules.readers
+        self._case = None
+
     def _check_cluster(self, folder: Any) -> None:
         if self.executor is not None:
             raise ValueError("Give either slurm or an executor, not both.")

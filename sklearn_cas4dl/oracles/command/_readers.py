@@ -32,6 +32,7 @@ TYPES: dict[str, Any] = {
     "day_first": bool,
     "gradient": Mapping,
 }
+NEEDS_POSITIONS = 'x goes with column, and with either grid, at or reduce = "integral"'
 NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "at", "reduce", "unit")
 CANNOT_GO_WITH = {
     "formula": ("file", "after", "pattern", "key", "column", "number", "occurrence", "x"),
@@ -85,6 +86,8 @@ class Reader:
         if odd := [key for key in NOT_FOR_GRADIENTS if key in given]:
             raise ValueError(f"outputs.{name}.gradient: {odd[0]} has no place in a gradient.")
         reader = Reader.of(f"{name}.gradient", given)
+        if reader.lacks_positions:
+            raise ValueError(f"outputs.{name}.gradient: x has no place in a gradient.")
         if "key" not in given and reader.key is not None:  # in JSON, the output's name by default
             reader.key = name
         if reader.rule() == self.rule() or not self.gradient:
@@ -120,8 +123,9 @@ class Reader:
     def _settle_positions(self) -> None:
         """Check the keys that go with ``x``, and give times the spelling that a journal stores."""
         needs_x = self.grid is not None or self.at is not None or self.reduce == "integral"
-        if (self.x is not None) != needs_x or (needs_x and self.column is None):
-            raise ValueError('x goes with column, and with either grid, at or reduce = "integral"')
+        is_x_misplaced = (self.x is not None) != needs_x or (needs_x and self.column is None)
+        if is_x_misplaced and not self.lacks_positions:
+            raise ValueError(NEEDS_POSITIONS)
         if self.day_first is not None and self.x is None:
             raise ValueError("day_first goes with an x that holds dates")
         positions = self.positions()
@@ -134,6 +138,13 @@ class Reader:
         elif not all(isinstance(end, int | float) for end in self.grid):
             start, stop = map(positions.spell, positions.values[[0, -1]].tolist())
             self.grid = [start, stop, self.grid[2]]
+
+    @property
+    def lacks_positions(self) -> bool:
+        """Whether it is a curve along ``x``, to be read where a calibration's observations are."""
+        ways = self.grid, self.at, self.row, self.rows, self.reduce
+        is_curve = self.x is not None and self.column is not None
+        return is_curve and all(way is None for way in ways)
 
     def positions(self) -> Positions | None:
         """Where the curve is read, if that is not at the solver's own steps."""

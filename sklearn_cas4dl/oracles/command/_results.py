@@ -1,5 +1,6 @@
 """What a finished run comes to: whether it says that it failed, its outputs and its formulas."""
 
+import copy
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from ..._core.privacy import Secrets, without_values
 from .._outcome import OracleWarning, Outcome
 from ._arithmetic import in_order
 from ._files import LOGS, RunFiles, inside_the_run, is_pattern
-from ._readers import Reader
+from ._readers import NEEDS_POSITIONS, Reader
 from ._solver import last_words
 from ._sources import Reading
 
@@ -104,6 +105,21 @@ class ResultRules:
         self.formulas = in_order(
             {name: each.expression(name) for name, each in self.readers.items() if each.formula}
         )
+
+    def with_positions(self, at: Mapping[str, list[Any]]) -> "ResultRules":
+        """Return a copy in which these outputs are read ``at`` these positions."""
+        other = copy.copy(self)
+        placed = {name: replace(self.readers[name], at=at[name]) for name in at}
+        other.readers = self.readers | placed
+        return other
+
+    def check_positions(self) -> None:
+        for name, reader in self.readers.items():
+            if reader.lacks_positions:
+                raise ValueError(
+                    f"outputs.{name}: {NEEDS_POSITIONS}. Or let a calibration give the positions, "
+                    f"as the column {reader.x!r} of its observed file or the index of its frame."
+                )
 
     def file_names(self) -> set[str]:
         """The files that a run must write itself, as an old copy would be taken for a result."""
