@@ -14,6 +14,7 @@ from ..tables import read_run
 from ._console import duration, say
 from ._differences import compare_with_differences, plan_steps
 from ._inputs import Input
+from ._observed import ObservedFile
 from ._study import StudyFile
 
 # This many points are enough to find one within a tight constraint.
@@ -47,6 +48,8 @@ def check(study: StudyFile, gradient: bool = False) -> None:
         raise ValueError(f"--gradient has nothing to compare, as {lack}.")
     if gradient:
         say(f"This takes {1 + n_steps} runs: the trial, and {n_steps} for finite differences.")
+    if study.observed is not None:
+        _show_observed(study, study.observed)
     say(f"Inputs, from {where}:")
     for name, value in written.items():
         line = f"  {name} = {value!r}{_unit(study, name)}"
@@ -126,6 +129,28 @@ def _unit(study: StudyFile, name: str) -> str:
 def _warn(messages: list[str]) -> None:
     for message in messages:
         warnings.warn(message, OracleWarning, stacklevel=2)
+
+
+def _show_observed(study: StudyFile, observed: ObservedFile) -> None:
+    """Show enough that a misread date or decimal mark stands out."""
+    say(f"Observed, from {observed.path}:")
+    for name, column in observed.columns.items():
+        is_known = np.atleast_1d(~np.isnan(column))
+        values = np.atleast_1d(column)[is_known]
+        if not len(values):
+            continue
+        unit = _unit(study, name if name in study.units else name.removesuffix("_std"))
+        if len(values) == 1:
+            line = f"  {name} = {values[0]:.10g}{unit}"
+        else:
+            span = f"{values.min():.10g} to {values.max():.10g}{unit}"
+            line = f"  {name}: {len(values)} values of {span}"
+        if name in observed.axes:
+            axis = observed.axes[name]
+            first, last = np.array(axis.spelled)[is_known][[0, -1]]
+            line += f", at {axis.name} {first} to {last}"
+        say(line)
+    say()
 
 
 def _show_job(case: Case, written: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""CSV files of points and of runs, as people and spreadsheets save them."""
+"""CSV files of points, of runs and of observations, as people and spreadsheets save them."""
 
 import csv
 import math
@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
-from ..tables.text import decode, is_number, loose, plain, split_cells, tidy, uncommented
+from ..tables.text import (
+    decode,
+    is_number,
+    loose,
+    plain,
+    plain_unit,
+    split_cells,
+    tidy,
+    uncommented,
+)
 from ._console import guarded
 from ._inputs import Input
 
@@ -170,7 +179,7 @@ class _HeaderRow:
             with_unit = WITH_UNIT.fullmatch(plain(cell))
             if with_unit:
                 name, unit = with_unit.groups()
-                self._places[loose(name), unit].append(position)
+                self._places[loose(name), plain_unit(unit)].append(position)
 
     def positions(self, name: str, unit: str | None) -> list[int]:
         """A column that has exactly another of the study's names is not this in another case.
@@ -178,9 +187,8 @@ class _HeaderRow:
         Nor is a column that `status --csv` adds, if one has exactly this name.
         """
         printed = _as_printed(name)
-        found = (
-            self._places[loose(printed), None] or self._places[loose(name), unit and plain(unit)]
-        )
+        with_unit = self._places[loose(name), unit and plain_unit(unit)]
+        found = self._places[loose(printed), None] or with_unit
         exact = [k for k in found if self.cells[k] == printed]
         others = [other for other in self.names if other != name]
         rivals = {plain(form) for other in others for form in (other, _as_printed(other))}
@@ -198,7 +206,13 @@ class Contents:
 
 
 class Sheet:
-    """A file with a header that names every input. ``units`` are the study's, by name."""
+    """A file with a header that names every input. ``units`` are the study's, by name.
+
+    A file without inputs has its header where the most ``outputs`` are named.
+    """
+
+    #: What the user can do about a number such as 1,234.
+    decimal_advice = "Name the decimal mark with --decimal . or --decimal ,"
 
     def __init__(
         self,
@@ -245,6 +259,11 @@ class Sheet:
         """The columns not taken, by position. `Contents.texts` has their cells."""
         return {k: cell.strip() for k, cell in enumerate(self.header.cells) if k not in self.taken}
 
+    def cells(self, position: int) -> list[str]:
+        """Return a column as it is written, from the rows that hold data."""
+        rows = (row for _, row in self._rows() if not self._is_no_data(row))
+        return [row[position].strip() for row in rows if position < len(row)]
+
     def read(self, decimal: str | None = None) -> Contents:
         marks: set[str] = set()
         columns: dict[str, Any] = {name: _ResultColumn(marks) for name in self.taken.values()}
@@ -273,28 +292,30 @@ class Sheet:
         except csv.Error:
             return None
         inputs = [_as_printed(each.name) for each in self.inputs]
-        if cells[: len(inputs)] == inputs and re.fullmatch("run_*", cells[-1]):
+        if inputs and cells[: len(inputs)] == inputs and re.fullmatch("run_*", cells[-1]):
             return _HeaderRow(reader.line_num, ",", cells, names)
         return None
 
     def _find_header(self, names: list[str]) -> _HeaderRow:
         """It names the most inputs. A title may name them too, but has no such row below it."""
         start = list(islice(self._lines(), MAX_TITLE_LINES))
+        sought = [each.name for each in self.inputs] or names
         best = _HeaderRow(0, "", [], names)
-        # A line's merit is the number of inputs that it names, and whether a row follows it.
+        # A line's merit is the number of those that it names, and whether a row follows it.
         best_merit = (0, True)
         for number, line in enumerate(start, 1):
             below = next((row for row in start[number:] if row.strip() and row[0] != "#"), "")
             for text, separator in _ways_to_split(line):
                 header = _HeaderRow(number, separator, _split(text, separator), names)
-                count = sum(bool(self._positions(header, each.name)) for each in self.inputs)
+                count = sum(bool(self._positions(header, name)) for name in sought)
                 row = _split(below, separator)
-                is_above_row = len(row) == len(header.cells) and any(map(is_number, row))
-                may_be_title = separator == " " and len(self.inputs) == 1 and not is_above_row
+                has_number = any(is_number(cell) or PLAIN.fullmatch(cell) for cell in row)
+                is_above_row = len(row) == len(header.cells) and has_number
+                may_be_title = separator == " " and len(self.inputs) <= 1 and not is_above_row
                 if (count, is_above_row) > best_merit and not may_be_title:
                     best = header
                     best_merit = (count, is_above_row)
-            if best_merit == (len(self.inputs), True):
+            if best_merit == (len(sought), True):
                 break
         return best
 
@@ -375,8 +396,10 @@ class Sheet:
         cells = [loose(cell) for cell in row]
         if not any(cells) or COMMENT.match(row[0]):
             return True
-        units = {k: self.units[name] for k, name in self.taken.items() if name in self.units}
-        said = {k: plain(cell).strip("()[]") for k, cell in enumerate(row) if k in self.taken}
+        with_units = {k: name for k, name in self.taken.items() if name in self.units}
+        units = {k: plain_unit(self.units[name]) for k, name in with_units.items()}
+        taken_cells = {k: cell for k, cell in enumerate(row) if k in self.taken}
+        said = {k: plain_unit(plain(cell).strip("()[]")) for k, cell in taken_cells.items()}
         if units and units == {k: unit for k, unit in said.items() if unit not in ("", "-")}:
             return True
         return cells == [loose(cell) for cell in self.header.cells]
@@ -410,7 +433,7 @@ class Sheet:
                 text = f"{value:.3f}".replace(".", chr(column.doubts[row]))
                 raise ValueError(
                     f"{self.path}, line {lines[row]}, {name}: {text!r} is ambiguous: {value:g} or "
-                    f"{value * 1000:.0f}? Name the decimal mark with --decimal . or --decimal ,"
+                    f"{value * 1000:.0f}? {self.decimal_advice}"
                 )
         return mark
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.typing import Array
 from ..oracles.command import Derived, Expression
 from ..tables import Columns, Outputs
+from ._observed import ObservedFile
 from ._toml import check_table, suggest
 
 
@@ -26,9 +27,14 @@ def make_goal(
     kind = str(given.pop("kind", "")).lower()
     if kind not in kinds:
         raise ValueError(f"goal.kind: must name a goal. {suggest(kind, kinds)}")
+    file = given.get("observed")
+    if isinstance(file, ObservedFile):
+        given["observed"] = {}  # Its names were matched with the outputs when it was read.
     _check_keys(given, kinds[kind], settings["outputs"])
     for key in given.keys() & kinds[kind].output_keys:
         given[key] = _with_formulas(given[key], settings, columns)
+    if isinstance(file, ObservedFile):
+        given["observed"] = file.for_goal()
     correlation = read_correlation(settings, inputs)
     try:
         goal = kinds[kind](**given, inputs=inputs, constraint=constraint, correlation=correlation)

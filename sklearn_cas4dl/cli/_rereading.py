@@ -67,7 +67,9 @@ class Rereading:
         self.sources[name] = source
         size = len(self.positions.get(source, ()))
         is_renamed_table = source != name and "column" in rule and "reader" not in stored
-        if not size or self.study.output_size(name) not in (None, size):
+        earlier_positions = earlier_rules.get(source, {}).get("at")
+        is_elsewhere = earlier_positions not in (None, rule.get("at"))
+        if not size or is_elsewhere or self.study.output_size(name) not in (None, size):
             self.added.append(name)
         elif not alike or name in self.changes.released or is_renamed_table:
             self.stale.append(name)

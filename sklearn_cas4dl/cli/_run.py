@@ -15,7 +15,7 @@ from ..oracles.command import ChangedError
 from ._changes import set_aside, settle_changes
 from ._console import ranges, say
 from ._jobs import leaving_no_job, settle_jobs
-from ._notes import digest, outline
+from ._notes import outline
 from ._occupant import occupying
 from ._status import describe_failures, fingerprint, numbered_runs
 from ._study import StudyFile
@@ -46,7 +46,7 @@ def run(study: StudyFile, retry_failed: bool, keep_runs: bool, start_over: bool)
         runs = numbered_runs(study)
         seen = {
             "settings": outline(study.settings),
-            "text": digest(study.text),
+            "text": study.digest,
             "runs": len(runs),
             "journal": fingerprint(runs),
         }
@@ -100,17 +100,30 @@ def _train(
     try:
         model = _fit(study, pool, min(study.note("inherited").get("runs", 0), n_runs), arguments)
     except _OtherDesign:
-        if not keep_runs:
-            changes = "The inputs, their formats, the constraint, the seed or the goal"
-            raise ChangedError(changes) from None
-        if study.settings["runs"] <= n_runs:
-            message = f"{study.path}: raise `runs` above the {n_runs} that are kept."
-            raise ValueError(message) from None
+        if not _has_only_new_observations(study):
+            _refuse_other_design(study, n_runs, keep_runs)
         model = _fit(study, pool, n_runs, arguments)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "constraint is code")  # the study file has it
         save(model, study.model_file)
     return verdict(load_with_formulas(study), study.units)  # as `report` will see it
+
+
+def _has_only_new_observations(study: StudyFile) -> bool:
+    """Measurements are corrected and added to, and the runs hold whatever they say."""
+    earlier = study.note("trained").get("settings")
+    if study.observed is None or earlier is None:
+        return False
+    has_same_seed = outline(study.settings).get("seed") == earlier.get("seed")
+    return has_same_seed and set(study.changes_since(earlier)) <= {"goal", "outputs"}
+
+
+def _refuse_other_design(study: StudyFile, n_runs: int, keep_runs: bool) -> None:
+    if not keep_runs:
+        changes = "The inputs, their formats, the constraint, the seed or the goal"
+        raise ChangedError(changes) from None
+    if study.settings["runs"] <= n_runs:
+        raise ValueError(f"{study.path}: raise `runs` above the {n_runs} that are kept.") from None
 
 
 def _noting_gradients(study: StudyFile, show: Callable[..., None]) -> Callable[..., None]:

@@ -16,7 +16,6 @@ from ..journal._fill_values import mark_fill_values
 from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._console import csv_line, ranges, say
-from ._notes import digest
 from ._occupant import other_host, running_here
 from ._study import StudyFile
 
@@ -45,7 +44,7 @@ def _describe_state(
     study: StudyFile, runs: dict[int, Run], occupant: dict[str, Any] | None
 ) -> Iterator[str]:
     trained = study.note("trained")
-    is_as_trained = trained.get("text") == digest(study.text) and _saw(trained, runs)
+    is_as_trained = trained.get("text") == study.digest and _saw(trained, runs)
     host = other_host(study)
     if occupant:
         yield f"It is running, as process {occupant['pid']}."

@@ -21,7 +21,8 @@ from ..tables import Columns, Outputs
 from ..tables._columns import MAX_LEVELS
 from ._goal import make_goal, read_correlation
 from ._inputs import POOL_SIZE, Input
-from ._notes import SETTINGS_IN_FULL, move_notes_into_journal, outline, read_note, set_note
+from ._notes import SETTINGS_IN_FULL, digest, move_notes_into_journal, outline, read_note, set_note
+from ._observed import ObservedFile, with_observed_file
 from ._toml import check_table, locating, parse, read_text
 
 START_OVER = "--start-over sets all runs aside and begins again"
@@ -101,7 +102,24 @@ class StudyFile:
             if "constraint" in settings:
                 constraint = Expression(settings["constraint"], "constraint", condition=True)
                 constraint.check_names([*settings["inputs"], *derived.expressions])
-        return cls(path, text, settings, inputs, derived, constraint)
+            study = cls(path, text, settings, inputs, derived, constraint)
+            if _names_observed_file(settings):
+                middle = derived.extend({each.name: each.middle() for each in inputs})
+                study.settings = with_observed_file(settings, path.parent, study.units, middle)
+        return study
+
+    @property
+    def observed(self) -> ObservedFile | None:
+        """The file of a calibration's measurements, if it has one."""
+        observed = self.settings.get("goal", {}).get("observed")
+        return observed if isinstance(observed, ObservedFile) else None
+
+    @property
+    def digest(self) -> str:
+        """Changes with the study file's text, and with the measurements that it names."""
+        if self.observed is None:
+            return digest(self.text)
+        return digest((self.text, self.observed))
 
     @property
     def title(self) -> str:
@@ -121,6 +139,8 @@ class StudyFile:
         is_line = "column" not in rule and ("after" in rule or "pattern" in rule)
         if is_line or "row" in rule or "reduce" in rule:
             return 1
+        if "at" in rule and "rows" not in rule:
+            return len(rule["at"])
         if "grid" in rule and "rows" not in rule:
             _, _, n_points = rule["grid"]
             return n_points
@@ -310,9 +330,18 @@ class StudyFile:
             )
 
     def refuse_to_overwrite(self, output: Path, *others: str) -> None:
-        for kept in self.path, self.journal, self.model_file, *map(Path, others):
+        own_files = [self.path, self.journal, self.model_file]
+        if self.observed is not None:
+            own_files.append(self.observed.path)
+        for kept in *own_files, *map(Path, others):
             if output.exists() and kept.exists() and output.samefile(kept):
                 raise ValueError(f"--output would overwrite {kept}. Choose another name.")
+
+
+def _names_observed_file(settings: dict[str, Any]) -> bool:
+    goal = settings.get("goal", {})
+    is_calibration = str(goal.get("kind")).lower() == "calibration"
+    return is_calibration and isinstance(goal.get("observed"), str)
 
 
 def _essence(settings: dict[str, Any], key: str) -> str:

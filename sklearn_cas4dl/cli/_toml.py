@@ -82,9 +82,10 @@ def is_a(value: Any, kind: type) -> bool:
 
 
 def suggest(word: str, known: Collection[str]) -> str:
-    close = get_close_matches(word.lower(), known, n=1)
+    by_lower_case = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), by_lower_case, n=1)
     if close:
-        return f"Did you mean {close[0]}?"
+        return f"Did you mean {by_lower_case[close[0]]}?"
     return f"Choose from: {', '.join(known)}."
 
 
