@@ -23,8 +23,9 @@ lint: .venv/has-test
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning $(ARGS) docs docs/_build
 
-benchmark: .venv/has-benchmark .venv/has-tasmanian
-	$(BIN)/python -m benchmarks formulas $(ARGS)
+# FOLDER holds the tables of runs, which benchmarks/README.md describes.
+benchmark: .venv/has-benchmark
+	$(BIN)/python -m benchmarks all $(FOLDER)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

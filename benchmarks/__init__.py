@@ -1,30 +1,19 @@
 """A benchmark is a module with a ``main``, and the ``TABLES`` and ``PICTURES`` of its results."""
 
+# `all` measures them in this order, the most important first.
 BENCHMARKS = (
-    "real",
-    "few_rows",
-    "ablation",
-    "forecast",
-    "coverage",
     "emulators",
-    "formulas",
-    "cheaper_model",
+    "few_rows",
+    "real",
+    "coverage",
     "gradients",
-    "stochastic",
-    "failing_region",
-    "goals",
-    "design",
-    "bracket",
-    "exceedance",
     "intervals",
-    "paper",
+    "stochastic",
+    "goals",
     "network",
-    "cost",
-    "speed",
-    "devices",
-    "prediction",
-    "command",
-    "kills",
-    "full_disks",
-    "parallel",
+    "design",
 )
+# These read no tables of runs.
+WITHOUT_FOLDER = ("goals", "design")
+# These only print.
+CHECKS = ("kills", "full_disks", "speed", "devices")

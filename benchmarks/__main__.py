@@ -4,13 +4,14 @@ import argparse
 import sys
 from importlib import import_module
 
-from . import BENCHMARKS
+from . import BENCHMARKS, CHECKS
 
-TOOLS = ("report", "simulate", "references")
+TOOLS = ("all", "report", "simulate", "references")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("name", choices=[*BENCHMARKS, *TOOLS], help="NAME --help has its options")
+    names = [*TOOLS, *BENCHMARKS, *CHECKS]
+    parser.add_argument("name", choices=names, help="NAME --help has its options")
     name = parser.parse_args(sys.argv[1:2]).name
     sys.argv[:2] = [f"{parser.prog} {name}"]
     import_module(f".{name}", __package__).main()

@@ -11,17 +11,17 @@ from sklearn_cas4dl import CAS4DLRegressor, goals, make_pool
 
 from . import store
 from .cells import count, short
-from .problems.design import BUDGET, LIMITS, PARETO, SET_ASIDE, design
+from .problems.design import BUDGET, LIMITS, NOT_TUNED_ON, PARETO, design
 from .problems.goals import LEAST_REGRET, reference
 
+SEEDS = (0,)
+# Their limits span many decades, so BoTorch also runs with its transform for that.
+BILOG_PROBLEMS = ("spring", "welded beam")
 PARETO_BATCH = 4  # as in BoTorch's tutorial on several objectives
 
 
-def ours(task, seed, is_told=False):
-    """Return the results of the runs that the answer names, and a record of the study.
-
-    If it ``is_told`` the hypervolume's reference point, as BoTorch is, that limits the objectives.
-    """
+def ours(task, seed):
+    """Return the results of the runs that the answer names, and a record of the study."""
     objectives = [f"objective{j}" for j in range(task.n_objectives)]
     limits = {f"limit{j}": (None, 0.0) for j in range(task.n_limits)}
     in_oracle = []
@@ -35,9 +35,7 @@ def ours(task, seed, is_told=False):
     if task.n_objectives == 1:
         goal = goals.Optimum(output=objectives[0], limits=limits, inputs=task.inputs)
     else:
-        worst = zip(objectives, task.reference_point.tolist(), strict=True)
-        told = {name: (None, value) for name, value in worst if is_told}
-        goal = goals.Pareto(objectives, limits=limits | told or None, inputs=task.inputs)
+        goal = goals.Pareto(objectives, limits=limits or None, inputs=task.inputs)
     model = CAS4DLRegressor(oracle=oracle, goal=goal, n_samples=BUDGET, verbose=False)
     pool, start = make_pool(task.inputs, random_state=seed), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
@@ -63,7 +61,6 @@ def botorch(task, seed, bilog=False):
 
 METHODS = {
     "ours": ours,
-    "told": partial(ours, is_told=True),
     "botorch": botorch,
     "bilog": partial(botorch, bilog=True),
 }
@@ -80,14 +77,15 @@ def side_by_side(goal, problems):
 
     The peer is credited with the better of its two settings, for each seed.
     """
-    own, peer = store.frame(f"goals_{goal}"), store.frame(f"goals_{goal}_botorch")
+    own = store.complete(f"goals_{goal}", store.cases(problem=problems, seed=SEEDS))
+    peer = store.frame(f"goals_{goal}_botorch")
     peer = pd.concat([peer, pd.DataFrame(store.read(f"goals_{goal}_bilog"))])
     score, least_is_best = ("best", True) if goal == "limits" else ("hypervolume", False)
     peer = peer.sort_values(score, ascending=least_is_best).drop_duplicates(["problem", "seed"])
     both = own.merge(peer, on=["problem", "seed"], suffixes=("", "_peer"))
     for problem in problems:
-        if len(studies := both[both.problem == problem]):
-            yield problem, problem + " (set aside)" * (problem in SET_ASIDE), studies
+        label = problem + " (not tuned on)" * (problem in NOT_TUNED_ON)
+        yield problem, label, both[both.problem == problem]
 
 
 def seconds(studies):
@@ -113,38 +111,35 @@ def limits_table():
 
 
 def pareto_table():
-    told = store.frame("goals_pareto_told").groupby("problem").hypervolume.median()
     return pd.DataFrame(
         {
             "Problem": label,
             "Ours, hypervolume": f"{studies.hypervolume.median():.5g}",
-            "… told the reference": f"{told[problem]:.5g}",
             "BoTorch, hypervolume": f"{studies.hypervolume_peer.median():.5g}",
         }
         | seconds(studies)
-        for problem, label, studies in side_by_side("pareto", PARETO)
+        for _, label, studies in side_by_side("pareto", PARETO)
     )
 
 
 TABLES = {"goals_limits": limits_table, "goals_pareto": pareto_table}
+# For each file of results, its problems and its method.
+OURS = {"goals_pareto": (PARETO, "ours"), "goals_limits": (LIMITS, "ours")}
+PEERS = {
+    "goals_pareto_botorch": (PARETO, "botorch"),
+    "goals_limits_botorch": (LIMITS, "botorch"),
+    "goals_limits_bilog": (BILOG_PROBLEMS, "bilog"),
+}
 
 
 def main():
-    parser = store.parser(__doc__)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["ours"])
-    parser.add_argument(
-        "--problems",
-        nargs="+",
-        choices=[*LIMITS, *PARETO, "all"],
-        default=[name for name in LIMITS | PARETO if name not in SET_ASIDE],
-        help="leave those that are set aside, and so `all`, until the design is final",
-    )
+    parser = store.parser(__doc__, problems=[*LIMITS, *PARETO])
+    parser.add_argument("--peers", action="store_true", help="measure the peer, and not our side")
+    parser.set_defaults(seeds=SEEDS)
     args = parser.parse_args()
-    for method in args.methods:
-        for goal, names in (("limits", LIMITS), ("pareto", PARETO)):
-            if (method, goal) == ("told", "limits"):
-                continue
-            chosen = [name for name in names if {name, "all"} & set(args.problems)]
-            cases = [{"problem": name, "seed": seed} for seed in args.seeds for name in chosen]
-            name = f"goals_{goal}" if method == "ours" else f"goals_{goal}_{method}"
-            store.run_missing(name, cases, partial(measure, method), args.jobs, args.redo)
+    files = PEERS if args.peers else OURS
+    code = None if args.peers else "goals"
+    for file, (names, method) in files.items():
+        chosen = [name for name in names if name in args.problems]
+        cases = store.cases(problem=chosen, seed=args.seeds)
+        store.run_missing(file, cases, partial(measure, method), args.jobs, args.redo, code)

@@ -6,9 +6,7 @@ No method chooses its rows, so this compares the learners alone.
 import time
 import warnings
 from functools import partial
-from itertools import product
 
-import numpy as np
 import pandas as pd
 
 from sklearn_cas4dl import CommitteeRegressor
@@ -17,7 +15,7 @@ from . import store
 from .cells import geometric_mean, percent, times
 from .peers.expert import successes
 from .peers.libraries import PEERS, best_error
-from .problems.tables import Table, sobol_rows, spread_error
+from .problems.tables import Table, sobol_rows
 
 N_ROWS = 32
 PROBLEMS = (
@@ -44,13 +42,7 @@ def measure_ours(folder, problem, seed):
     with warnings.catch_warnings(action="ignore"):
         model.fit(table.as_given(table.pool[rows]), table.answers[rows].squeeze())
         seconds = time.process_time() - start
-        predicted = model.predict(table.as_given(table.X_test), return_std=True)
-    mean, std = (np.reshape(np.asarray(part), table.truth.shape) for part in predicted)
-    return {
-        "error": spread_error(mean, table.truth),
-        "coverage": float(np.mean(np.abs(mean - table.runs) <= 1.96 * std)),
-        "seconds": seconds,
-    }
+        return table.score(*table.predict(model)) | {"seconds": seconds}
 
 
 def peer_errors():
@@ -60,7 +52,8 @@ def peer_errors():
 
 
 def comparison():
-    results = store.complete("few_rows", cases()).groupby("problem")
+    cases = store.cases(problem=PROBLEMS, seed=store.SEEDS)
+    results = store.complete("few_rows", cases).groupby("problem")
     peers = peer_errors()
     table = pd.DataFrame(
         {
@@ -80,19 +73,16 @@ def comparison():
 TABLES = {"few_rows": comparison}
 
 
-def cases():
-    return [{"problem": name, "seed": seed} for name, seed in product(PROBLEMS, store.SEEDS)]
-
-
 def main():
-    parser = store.parser(__doc__, seeds=False)
+    parser = store.parser(__doc__, problems=PROBLEMS)
     parser.add_argument("folder", help="of the tables that `simulate` makes")
     parser.add_argument("--peers", action="store_true", help="measure the peers, and not our side")
     args = parser.parse_args()
     if args.peers:
-        peers = [case | {"method": method} for method in PEERS for case in cases()]
+        cases = store.cases(method=PEERS, problem=args.problems, seed=args.seeds)
         measure = partial(measure_peer, args.folder)
-        store.run_missing("few_rows_peers", peers, measure, args.jobs, args.redo, code=None)
+        store.run_missing("few_rows_peers", cases, measure, args.jobs, args.redo, code=None)
     else:
+        cases = store.cases(problem=args.problems, seed=args.seeds)
         measure = partial(measure_ours, args.folder)
-        store.run_missing("few_rows", cases(), measure, args.jobs, args.redo, code="committee")
+        store.run_missing("few_rows", cases, measure, args.jobs, args.redo, code="committee")

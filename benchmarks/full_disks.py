@@ -19,8 +19,6 @@ import numpy as np
 
 from sklearn_cas4dl import cli, read_journal
 
-from . import store
-
 N_TRIALS, RUNS, JOBS = 50, 9, 3
 LARGEST_DISK = 2**28  # bytes; a larger disk is somebody's real one
 SOLVER = """echo $1 >> {notes}/started
@@ -93,7 +91,7 @@ def trial(disk, notes, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("disk", type=Path)
-    parser.add_argument("--trials", type=int, default=N_TRIALS, help="fewer are not stored")
+    parser.add_argument("--trials", type=int, default=N_TRIALS)
     options = parser.parse_args()
     if shutil.disk_usage(options.disk).total > LARGEST_DISK:
         parser.error(f"this fills the disk, so it must hold at most {LARGEST_DISK:,} bytes")
@@ -109,5 +107,3 @@ def main():
             totals.update(trial(Path(disk).resolve(), Path(notes), rng))
     row = {name: int(count) for name, count in totals.items()}
     print(row)
-    if options.trials >= N_TRIALS:
-        store.write("full_disks", [row])

@@ -5,8 +5,7 @@ exact Sobol indices, so theirs come from a scikit-learn network, fitted to the w
 """
 
 import warnings
-from functools import cache, partial
-from itertools import product
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,6 @@ from sklearn_cas4dl import CAS4DLRegressor, uq
 from . import store
 from .cells import count, percent, times
 from .problems.tables import Table
-from .store import frame
 
 PROBLEMS = (
     "ignition",
@@ -34,6 +32,8 @@ PROBLEMS = (
     "blowout",
     "hymod",
 )
+# Where runs fail, no reference can be fitted over the whole range of the inputs.
+WITHOUT_REFERENCE = ("collapse",)
 BUDGET = 54
 LEVEL = 0.9
 Z_95 = 1.96
@@ -76,7 +76,6 @@ class Marginal:
         return self.ordered[(u * len(self.ordered)).astype(int)]
 
 
-@cache
 def reference_indices(folder, problem):
     """Return SciPy's first-order and total indices of the reference, and its error at test rows."""
     table = Table(folder, problem)
@@ -88,11 +87,17 @@ def reference_indices(folder, problem):
     predict = min((fit_reference(table, penalty) for penalty in PENALTIES), key=error_of)
     laws = [Marginal(column) for column in table.pool.T]
     found = stats.sobol_indices(func=lambda X: predict(X.T), n=SOBOL_POINTS, dists=laws, rng=0)
-    return np.append(found.first_order, found.total_order).clip(0, 1), error_of(predict)
+    indices = np.append(found.first_order, found.total_order).clip(0, 1)
+    return {"indices": indices.tolist(), "error": float(error_of(predict))}
+
+
+def measure_reference(folder, problem):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        return reference_indices(folder, problem)
 
 
 def worst_case_widths(model, X):
-    """Return the widths if the surrogate errs by its whole bar everywhere, as 0.3 assumed."""
+    """Return the widths if the surrogate errs by its whole bar everywhere."""
     mean, std = model.predict(X, return_std=True)
     high = mean + Z_95 * std
     low = mean - Z_95 * std
@@ -134,10 +139,10 @@ def measure(folder, problem, seed):
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         model = CAS4DLRegressor(n_samples=BUDGET, verbose=False, random_state=seed).fit(X, y)
         result = judge(model, X, y)
-        # Where runs fail, no reference can be fitted over the whole range of the inputs.
-        if np.isfinite(y).all():
-            truth, result["reference_error"] = reference_indices(folder, problem)
-            result |= judge_indices(model, X, truth, seed)
+        if problem not in WITHOUT_REFERENCE:
+            reference = store.frame("intervals_references").set_index("problem").loc[problem]
+            result["reference_error"] = reference.error
+            result |= judge_indices(model, X, np.array(reference.indices), seed)
     return result
 
 
@@ -160,8 +165,8 @@ def summary_of(runs):
 
 
 def intervals():
-    runs = frame("intervals")
-    rows = {name: summary_of(own) for name, own in runs.groupby("problem", sort=False)}
+    runs = store.complete("intervals", store.cases(problem=PROBLEMS, seed=store.SEEDS))
+    rows = {name: summary_of(runs[runs.problem == name]) for name in PROBLEMS}
     rows["All"] = summary_of(runs)
     return pd.DataFrame(rows).T.reset_index(names="Simulator")
 
@@ -170,8 +175,15 @@ TABLES = {"intervals": intervals}
 
 
 def main():
-    parser = store.parser(__doc__)
+    parser = store.parser(__doc__, problems=PROBLEMS)
     parser.add_argument("folder", help="of the tables that `simulate` makes")
+    parser.add_argument("--peers", action="store_true", help="fit the references, not our side")
     args = parser.parse_args()
-    cases = [{"problem": name, "seed": seed} for name, seed in product(PROBLEMS, args.seeds)]
-    store.run_missing("intervals", cases, partial(measure, args.folder), args.jobs, args.redo)
+    if args.peers:
+        cases = [{"problem": name} for name in args.problems if name not in WITHOUT_REFERENCE]
+        fit = partial(measure_reference, args.folder)
+        store.run_missing("intervals_references", cases, fit, args.jobs, args.redo, code=None)
+    else:
+        cases = store.cases(problem=args.problems, seed=args.seeds)
+        study = partial(measure, args.folder)
+        store.run_missing("intervals", cases, study, args.jobs, args.redo, code="statistics")

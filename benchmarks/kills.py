@@ -25,8 +25,6 @@ from sklearn.linear_model import Ridge
 from sklearn_cas4dl import CAS4DLRegressor, PointwiseOracle, read_journal
 from sklearn_cas4dl.journal import _journal
 
-from . import store
-
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 POOL = np.loadtxt(FIXTURES / "v1_pool.txt")
 BUDGET, N_KILLS, N_PARALLEL = 16, 250, 3
@@ -207,11 +205,8 @@ def measure(studies, n_kills):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--kills", type=int, default=N_KILLS, help="a study; fewer are not stored")
+    parser.add_argument("--kills", type=int, default=N_KILLS, help="for each study")
     options = parser.parse_args()
     studies = [STUDIES[name] for name in options.studies]
     rows = measure(studies, options.kills * len(studies))
     print(*rows, sep="\n")
-    if options.kills >= N_KILLS:
-        others = [row for row in store.read("kills") if row["study"] not in options.studies]
-        store.write("kills", others + rows)

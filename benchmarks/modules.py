@@ -1,6 +1,5 @@
-"""Two networks as a user would write them."""
+"""A network as a user would write it."""
 
-import torch
 from torch import nn
 
 
@@ -25,23 +24,3 @@ class Residual(nn.Module):
         for block in self.blocks:
             hidden = hidden + block(hidden)
         return self.head(hidden)
-
-
-class FourierFeatures(nn.Module):
-    def __init__(self, n_inputs, n_frequencies=32, width=32):
-        super().__init__()
-        self.register_buffer("frequencies", 0.5 * torch.randn(n_inputs, n_frequencies))
-        self.layers = nn.Sequential(
-            nn.Linear(2 * n_frequencies, width),
-            nn.SiLU(),
-            nn.Linear(width, width),
-            nn.SiLU(),
-            nn.Linear(width, 1),
-        )
-
-    def forward(self, X):
-        phases = X @ self.frequencies
-        return self.layers(torch.cat([phases.sin(), phases.cos()], dim=1))
-
-
-MODULES = {"residual": Residual, "fourier": FourierFeatures}

@@ -48,4 +48,4 @@ def stamp(code):
 
 
 def is_current(row):
-    return row.get("code") is None or row["digest"] == digest_of(row["code"])
+    return row["code"] is None or row["digest"] == digest_of(row["code"])

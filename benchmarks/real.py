@@ -15,20 +15,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from threadpoolctl import threadpool_limits
 
-from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor
+from sklearn_cas4dl import CAS4DLRegressor
 
 from . import store
 from .cells import GOOD_COVERAGE, count, geometric_mean, percent, times
 from .peers.expert import expert as expert_study
-from .problems.tables import Table, pointwise_errors, spread_error
-from .simulators import CURVES, NAMES, SCALARS, SEEN, UNSEEN
+from .problems.tables import Table, spread_error
+from .simulators import NAMES, NOT_TUNED_ON, TUNED_ON
 from .store import NoResults, frame
 
 BUDGETS = FEW, MANY = 32, 150
-METHODS = ("expert", "default", "uniform", "relative")
-GROUPS = {"seen": SEEN, "scalars": SCALARS, "curves": CURVES, "unseen": UNSEEN}
 DESIGNS = ("sobol", "variance")
-PANELS = {"Unseen": UNSEEN, "Seen": SEEN}
+PANELS = {"Not tuned on": NOT_TUNED_ON, "Tuned on": TUNED_ON}
 WIN, LOSS = "#1f77b4", "#d95f02"
 
 
@@ -39,42 +37,40 @@ def warm_up():
     CAS4DLRegressor(n_samples=8, verbose=False, random_state=0).fit(X, np.sin(X.sum(1)))
 
 
-def study(method, table, budget, seed):
+def errors_by_output(mean, table):
+    """Return the errors against the test rows' runs, over their spread. A curve is one output."""
+    squared = np.mean((mean - table.runs) ** 2, axis=0)
+    variances = table.runs.var(axis=0)
+    if table.is_curve:
+        return [float(np.sqrt(squared.sum() / variances.sum()))]
+    return np.sqrt(squared / variances).tolist()
+
+
+def study(table, budget, seed):
     model = CAS4DLRegressor(n_samples=budget, verbose=False, random_state=seed)
-    if method == "uniform":
-        model.set_params(sampling="uniform")
-    if method == "relative":
-        model.set_params(estimator=CommitteeRegressor(error="relative"))
-    pool, X_test = table.as_given(table.pool), table.as_given(table.X_test)
-    with warnings.catch_warnings(action="ignore"):
-        warm_up()
-        start = time.process_time()
-        model.fit(pool, table.answers.squeeze())
-        seconds = time.process_time() - start
-        predicted = model.predict(X_test, return_std=True)
-    mean, std = (np.reshape(np.asarray(part), table.truth.shape) for part in predicted)
-    covered = np.abs(mean - table.runs) <= 1.96 * std
-    result = {
-        "error": spread_error(mean, table.truth),
+    warm_up()
+    start = time.process_time()
+    model.fit(table.as_given(table.pool), table.answers.squeeze())
+    seconds = time.process_time() - start
+    mean, std = table.predict(model)
+    result = table.score(mean, std) | {
         "seconds": seconds,
-        "coverage": float(covered.mean()),
         "run_error": spread_error(mean, table.runs),
+        "output_errors": errors_by_output(mean, table),
         "estimate": model.history_[-1].get("spread_error_estimate"),
         "failed": len(model.failures_),
     }
-    if table.is_stochastic:
-        result["noisy_coverage"] = float(covered[table.noisiest_third()].mean())
-    if table.truth.shape[1] == 1:
-        result |= pointwise_errors(mean, table.truth)
+    if budget == FEW:
+        forecast = model.expected_error(MANY)
+        result["foretold"] = np.ravel(forecast.value).tolist()
+        result["low"] = np.ravel(forecast.low).tolist()
+        result["high"] = np.ravel(forecast.high).tolist()
     return result
 
 
-def measure(folder, method, problem, budget, seed):
-    table = Table(folder, problem)
-    with threadpool_limits(1):
-        if method == "expert":
-            return expert_study(table, budget, seed)
-        return study(method, table, budget, seed)
+def measure(method, folder, problem, budget, seed):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        return method(Table(folder, problem), budget, seed)
 
 
 # The tables and the picture. Each figure is a median over seeds, unless it is called the worst.
@@ -85,29 +81,24 @@ def by_problem(runs, summary="median"):
     return summaries.loc[[name for name in NAMES if name in summaries.index]]
 
 
-def studies(name, budget, method):
+def studies(name, budget):
     """Only the simulators that have every seed: a median of fewer is another figure."""
     runs = frame(name)
-    runs = runs[(runs.budget == budget) & (runs.method == method)]
-    runs = runs[runs.groupby("problem").seed.transform("size") >= len(store.SEEDS)]
+    runs = runs[(runs.budget == budget) & runs.seed.isin(store.SEEDS)]
+    runs = runs[runs.groupby("problem").seed.transform("size") == len(store.SEEDS)]
     if runs.empty:
-        raise NoResults(f"{method} at {budget} runs")
+        raise NoResults(f"{name} at {budget} runs")
     return runs
 
 
-def ours(budget, method="default", summary="median"):
-    return by_problem(studies("real", budget, method), summary)
+def ours(budget, summary="median"):
+    return by_problem(studies("real", budget), summary)
 
 
-def expert(budget, figure="error", summary="median"):
+def expert(budget, summary="median"):
     """The better of its two designs."""
-    designs = by_problem(studies("real_expert", budget, "expert"), summary)
-    return designs[[f"{design}_{figure}" for design in DESIGNS]].min(axis=1)
-
-
-def gain_over(rival, budget, summary="median"):
-    errors = ours(budget, summary=summary).error
-    return (rival.reindex(errors.index) / errors).dropna()
+    designs = by_problem(studies("real_expert", budget), summary)
+    return designs[[f"{design}_error" for design in DESIGNS]].min(axis=1)
 
 
 def among(values, names):
@@ -118,11 +109,7 @@ def among(values, names):
 
 
 def gain_over_expert(budget, summary="median"):
-    return gain_over(expert(budget, summary=summary), budget, summary)
-
-
-def gain_over_uniform(budget):
-    return gain_over(ours(budget, "uniform").error, budget)
+    return (expert(budget, summary) / ours(budget, summary).error).dropna()
 
 
 def accuracy_at(budget):
@@ -134,14 +121,12 @@ def accuracy_at(budget):
         "Expert GP": expert(budget),
         "… its worst": expert(budget, summary="max"),
     }
-    with suppress(NoResults):
-        columns["Ours, uniform"] = ours(budget, "uniform").error
-    names = [name for name in (*UNSEEN, *SEEN) if name in default.index]
+    names = list(default.index)
     table = pd.DataFrame(columns).reindex(names).map(times)
     table["Coverage"] = default.coverage.map(percent)
     table["Estimate over error"] = (default.estimate / default.run_error).map(times)
     table["Seconds"] = default.seconds.map("{:.0f}".format)
-    table.index = [f"{name} (unseen)" if name in UNSEEN else name for name in names]
+    table.index = [f"{name} (not tuned on)" if name in NOT_TUNED_ON else name for name in names]
     table.insert(0, "Runs", budget)
     return table.reset_index(names="Simulator")
 
@@ -152,7 +137,7 @@ def accuracy():
         with suppress(NoResults):
             tables.append(accuracy_at(budget))
     if not tables:
-        raise NoResults("default")
+        raise NoResults("real")
     return pd.concat(tables).fillna("n/a")
 
 
@@ -164,24 +149,35 @@ def lowest_of(gains):
     return f"{times(gains.min())} ({gains.idxmin()})"
 
 
+def mean_gain(names, budget):
+    return mean_of(among(gain_over_expert(budget), names))
+
+
+def lowest_coverage(budget):
+    runs = studies("real", budget)
+    worst = runs.loc[runs.coverage.idxmin()]
+    return f"{percent(worst.coverage)} ({worst.problem})"
+
+
 def well_covered(budget):
-    return count(studies("real", budget, "default").coverage.between(*GOOD_COVERAGE))
+    return count(studies("real", budget).coverage.between(*GOOD_COVERAGE))
 
 
 def well_estimated(budget):
-    runs = studies("real", budget, "default")
+    runs = studies("real", budget)
     return count((runs.estimate / runs.run_error).between(0.5, 2))
 
 
 HEADLINES = {
-    "Gain over the expert GP, unseen": lambda n: mean_of(among(gain_over_expert(n), UNSEEN)),
-    "… seen": lambda n: mean_of(among(gain_over_expert(n), SEEN)),
+    "Gain over the expert GP, not tuned on": partial(mean_gain, NOT_TUNED_ON),
+    "… tuned on": partial(mean_gain, TUNED_ON),
+    "… simulators on which we lose": lambda n: count(gain_over_expert(n) < 1),
     "… the lowest of all": lambda n: lowest_of(gain_over_expert(n)),
     "Its worst seed over our worst": lambda n: mean_of(gain_over_expert(n, "max")),
     "… the lowest ratio": lambda n: lowest_of(gain_over_expert(n, "max")),
-    "Gain over uniform sampling": lambda n: mean_of(gain_over_uniform(n)),
-    "… the lowest": lambda n: lowest_of(gain_over_uniform(n)),
-    "Studies whose 95% intervals cover 88% to 99.5%": well_covered,
+    "Mean coverage of the 95% bars": lambda n: percent(studies("real", n).coverage.mean()),
+    "… studies that cover 88% to 99.5%": well_covered,
+    "… the lowest": lowest_coverage,
     "Studies whose error estimate is within a factor of 2": well_estimated,
 }
 
@@ -197,19 +193,27 @@ def headlines():
     return table.fillna("n/a").reset_index(names="Figure")
 
 
-def relative():
-    labels = {
-        "negative": "Negative delays",
-        "pointwise_median": "Median pointwise error",
-        "pointwise_90": "90th percentile",
-        "error": "Error over the spread",
+def forecasts():
+    """Set each short study's forecast beside the errors of the long one with the same seed."""
+    foretold = studies("real", FEW)[["problem", "seed", "foretold", "low", "high"]]
+    found = studies("real", MANY)[["problem", "seed", "output_errors"]]
+    outputs = foretold.merge(found).explode(["foretold", "low", "high", "output_errors"])
+    rows = []
+    for name in NAMES:
+        if name in outputs.problem.values:
+            rows.append({"Simulator": name} | judge_forecasts(outputs[outputs.problem == name]))
+    rows.append({"Simulator": "All"} | judge_forecasts(outputs))
+    return pd.DataFrame(rows)
+
+
+def judge_forecasts(outputs):
+    errors = outputs.output_errors.astype(float)
+    ratios = outputs.foretold.astype(float) / errors
+    return {
+        "Foretold over true": times(geometric_mean(ratios)),
+        "Within a factor of 2": count(ratios.between(0.5, 2)),
+        "Within its 95% range": count(errors.between(outputs.low, outputs.high)),
     }
-    rows = {
-        'Ours, error="relative"': ours(MANY, "relative").loc["ignition", list(labels)],
-        "Ours, default": among(ours(MANY), ["ignition"]).loc["ignition", list(labels)],
-        "Expert GP": pd.Series({figure: expert(MANY, figure).ignition for figure in labels}),
-    }
-    return pd.DataFrame(rows).T.map(times).rename(columns=labels).reset_index(names="Method")
 
 
 def draw_gains(ax, gains, by_seed):
@@ -229,7 +233,7 @@ def draw_gains(ax, gains, by_seed):
 
 
 def gains_by_seed(budget):
-    runs = studies("real", budget, "default").set_index(["problem", "seed"])
+    runs = studies("real", budget).set_index(["problem", "seed"])
     return runs.error.rdiv(expert(budget), level="problem").dropna()
 
 
@@ -241,7 +245,7 @@ def real_simulators():
             if len(gains := gains_by_seed(budget)):
                 by_seed[budget] = gains
     if not by_seed:
-        raise NoResults("default")
+        raise NoResults("real")
     figure = Figure(figsize=(9, 0.6 + 2.8 * len(by_seed)), layout="constrained")
     widths = [len(names) ** 0.7 for names in PANELS.values()]
     grid = figure.subplots(len(by_seed), 2, sharey=True, squeeze=False, width_ratios=widths)
@@ -272,34 +276,20 @@ def real_simulators():
 TABLES = {
     "real_summary": headlines,
     "real_studies": accuracy,
-    "real_relative": relative,
+    "real_forecasts": forecasts,
 }
 PICTURES = {"real_simulators": real_simulators}
 
 
-def parse_arguments():
-    parser = store.parser(__doc__)
-    parser.add_argument("folder", help="of the tables that `simulate` makes")
-    parser.add_argument(
-        "--tables",
-        nargs="+",
-        choices=[*GROUPS, *NAMES],
-        default=["seen"],
-        help="by default the seen ones; leave the unseen until the defaults are final",
-    )
-    parser.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    return parser.parse_args()
-
-
 def main():
-    args = parse_arguments()
-    problems = [name for group in args.tables for name in GROUPS.get(group, [group])]
-    for method in args.methods:
-        cases = [
-            {"method": method, "problem": problem, "budget": budget, "seed": seed}
-            for budget, problem, seed in product(args.budgets, problems, args.seeds)
-            if method != "relative" or (problem, budget) == ("ignition", MANY)
-        ]
-        name = "real_expert" if method == "expert" else "real"
-        store.run_missing(name, cases, partial(measure, args.folder), args.jobs, args.redo)
+    parser = store.parser(__doc__, problems=NAMES)
+    parser.add_argument("folder", help="of the tables that `simulate` makes")
+    parser.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
+    parser.add_argument("--peers", action="store_true", help="measure the peer, and not our side")
+    args = parser.parse_args()
+    cases = store.cases(budget=args.budgets, problem=args.problems, seed=args.seeds)
+    if args.peers:
+        peer = partial(measure, expert_study, args.folder)
+        store.run_missing("real_expert", cases, peer, args.jobs, args.redo, code=None)
+    else:
+        store.run_missing("real", cases, partial(measure, study, args.folder), args.jobs, args.redo)

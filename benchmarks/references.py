@@ -4,19 +4,10 @@ from functools import partial
 
 import numpy as np
 from scipy import optimize, special, stats
-from sklearn.linear_model import Ridge
-
-from sklearn_cas4dl import CAS4DLRegressor, make_pool
-from sklearn_cas4dl.goals import Calibration
-from sklearn_cas4dl.goals._calibration.misfit import Misfit
-from sklearn_cas4dl.goals._calibration.smc import Population
-from sklearn_cas4dl.goals._coordinates import Coordinates
-from sklearn_cas4dl.tables import Columns
 
 from . import store
 from .problems import goals as problems
 from .problems.design import LIMITS, design
-from .problems.unknown_noise import OUTPUTS, unknown_noise
 
 LEAST = {"Branin": 5 / (4 * np.pi), "Hartmann": -3.32236801141551, "Rosenbrock": 0, "Ackley": 0}
 EXACT = {
@@ -25,7 +16,6 @@ EXACT = {
     "five planes": 1 - special.ndtr(3.3) ** 5,
 }
 WALKERS, STEPS = 200, 2000
-TRUE_RUNS, BROADENING = 3000, 0.7
 
 
 def chance_of_failure(problem, X):
@@ -50,23 +40,6 @@ def probability(problem):
         estimates.append(np.mean(weights * chance_of_failure(problem, X)))
     error = stats.sem(estimates) / np.mean(estimates)
     return {"probability": float(np.mean(estimates)), "relative_std": float(error)}
-
-
-def least(problem):
-    """A closed form, or the best of local searches from the best of many points."""
-    if problem in LEAST:
-        return {"least": LEAST[problem]}
-    task = problems.optimum(problem)
-    dim, (size, searches) = len(task.inputs), {"hymod": (256, 2), "mie": (16384, 12)}[problem]
-    unit = stats.qmc.Sobol(dim, rng=0).random(size)
-    starts = unit[task.function(task.at(unit)).argsort()[:searches]]
-
-    def objective(u):
-        return task.function(task.at(u[None]))[0]
-
-    options = {"ftol": 1e-14, "gtol": 1e-9, "maxfun": 1500}
-    fits = [optimize.minimize(objective, u, bounds=[(0, 1)] * dim, options=options) for u in starts]
-    return {"least": float(min(fit.fun for fit in fits))}
 
 
 def thinnest_vessels(margin=1e-11):
@@ -107,25 +80,21 @@ def least_within_limits(problem):
     return {"least": task.score(task.function(fits))["best"]}
 
 
-def moments(X, weights):
-    mean = np.average(X, 0, weights)
-    return {"mean": mean.tolist(), "std": np.sqrt(np.average((X - mean) ** 2, 0, weights)).tolist()}
-
-
-def run_emcee(log_density, starts, n_steps=STEPS):
+def run_emcee(log_density, starts):
     import emcee
 
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=1.0), 0.3)]  # 1 changes mode
     sampler = emcee.EnsembleSampler(*starts.shape, log_density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(0).get_state()
-    sampler.run_mcmc(starts, n_steps)
+    sampler.run_mcmc(starts, STEPS)
     return sampler
 
 
 def moments_of_chains(sampler, decode):
     draws = decode(sampler.get_chain(discard=STEPS // 4, flat=True))
     effective = len(draws) / sampler.get_autocorr_time(discard=STEPS // 4, tol=0).max()
-    return moments(draws, None) | {"effective_draws": round(effective)}
+    moments = {"mean": draws.mean(0).tolist(), "std": draws.std(0).tolist()}
+    return moments | {"effective_draws": round(effective)}
 
 
 def best_fits(task):
@@ -144,66 +113,20 @@ def posterior_by_emcee(task):
     return moments_of_chains(run_emcee(log_density, best_fits(task)), task.at)
 
 
-def posterior_with_noise(task):
-    """The chains move the levels' logarithms too, which the goal integrates out instead."""
-    dim = len(task.known.inputs)
-
-    def decode(state):
-        return np.hstack([task.known.at(state[:, :dim].clip(0, 1)), np.exp(state[:, dim:])])
-
-    def log_density(state):
-        return in_cube(state[:, :dim], task.log_likelihood(*np.hsplit(decode(state), [dim])))
-
-    size = WALKERS, len(task.outputs)
-    logs = np.random.default_rng(0).normal(np.log(task.known.noise), 0.5, size)
-    # A poor start can hide behind a large noise for good, so the better half goes on alone.
-    pilot = run_emcee(log_density, np.hstack([best_fits(task.known), logs]), STEPS // 4)
-    better = np.argsort(-pilot.get_log_prob()[-1])[: WALKERS // 2]
-    starts = pilot.get_chain()[[-STEPS // 20, -1]][:, better].reshape(WALKERS, -1)
-    return moments_of_chains(run_emcee(log_density, starts), decode)
-
-
-def posterior_by_reweighting(task):
-    """For a slow simulator: weight draws from a broadened surrogate by the true likelihood.
-
-    The surrogate has 400 runs of its own. A large effective size shows that it missed little.
-    """
-    goal = Calibration(task.observed, task.noise, inputs=task.inputs)
-    pool, rng = make_pool(task.inputs, random_state=100), np.random.default_rng(0)
-    study = CAS4DLRegressor(Ridge(), oracle=task.function, goal=goal, n_samples=400)
-    study.set_params(random_state=100).fit(pool)
-    residuals = (study.y_ - task.observed) / task.noise
-    misfit = Misfit(Coordinates(pool, Columns.of(pool)), study.X_, residuals)
-
-    def broadened(normal):
-        predicted = misfit.mean(task.at(special.ndtr(normal.clip(-8, 8))))
-        return -BROADENING * np.square(predicted).sum(1) / 2
-
-    population = Population(broadened, rng.normal(size=(TRUE_RUNS, len(task.inputs))), rng)
-    population.temper(20).move(300)
-    X = task.at(special.ndtr(population.particles))
-    weights = special.softmax(task.log_likelihood(X) - population.scores)
-    return moments(X, weights) | {"effective_draws": round(1 / np.sum(weights**2))}
-
-
 def true_answer(goal, problem):
     if goal == "exceedance":
         return probability(problem)
     if goal == "optimum":
-        return least(problem)
+        return {"least": LEAST[problem]}
     if goal == "limits":
         return least_within_limits(problem)
-    if goal == "unknown-noise":
-        return posterior_with_noise(unknown_noise(problem))
-    is_slow = problem in ("hymod", "battery")
-    sampler = posterior_by_reweighting if is_slow else posterior_by_emcee
-    return sampler(problems.calibration(problem))
+    return posterior_by_emcee(problems.calibration(problem))
 
 
 def main():
-    names = problems.NAMES | {"limits": LIMITS, "unknown-noise": OUTPUTS}
+    names = problems.NAMES | {"limits": LIMITS}
     parser = store.parser(__doc__, seeds=False)
     parser.add_argument("--goals", nargs="+", choices=names, default=list(names))
     args = parser.parse_args()
     cases = [{"goal": goal, "problem": name} for goal in args.goals for name in names[goal]]
-    store.run_missing("goals_references", cases, true_answer, args.jobs, args.redo)
+    store.run_missing("goals_references", cases, true_answer, args.jobs, args.redo, code=None)

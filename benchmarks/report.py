@@ -31,11 +31,22 @@ def build_or_refuse(name, build, refusal):
         return refusal
 
 
+def commits():
+    """Name the commits that made each file's current results."""
+    rows = []
+    for path in sorted(store.RESULTS.glob("*.jsonl")):
+        results = store.read(path.stem)
+        if results:
+            names = dict.fromkeys(result["commit"] for result in results)
+            rows.append((path.stem, len(results), ", ".join(names)))
+    return pd.DataFrame(rows, columns=["File", "Results", "Commits"])
+
+
 def write_tables(docs):
     folder = docs / "tables"
     folder.mkdir(parents=True, exist_ok=True)
     refusal = pd.DataFrame({"No figures": [REFUSAL]})
-    for name, build in declared("TABLES"):
+    for name, build in [("commits", commits), *declared("TABLES")]:
         build_or_refuse(name, build, refusal).to_csv(folder / f"{name}.csv", index=False)
 
 

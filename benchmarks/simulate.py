@@ -1,4 +1,4 @@
-"""Run the real simulators, to make the tables that `real` and `cheaper_model` read.
+"""Run the real simulators, to make the tables that the benchmarks read.
 
 NAME.npz holds X and Y in physical units. Its first n_pool rows are a scrambled Sobol pool, and the
 rest are random test rows. A field is flat, with its y_shape beside it, and dY holds any gradients.
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from .simulators import MANY_INPUTS, NAMES
+from .simulators import MANY_INPUTS, NAMES, WITH_GRADIENTS
 
-ALL_NAMES = NAMES + MANY_INPUTS
+ALL_NAMES = NAMES + MANY_INPUTS + WITH_GRADIENTS
 POOL_SIZE = 2048
 REPLICATES = 30
 
@@ -54,9 +54,6 @@ def make_table(simulator):
         table["y_shape"] = simulator.SHAPE
     if hasattr(simulator, "simulate_with_gradients"):
         table["dY"] = [simulator.simulate_with_gradients(x)[1] for x in X]
-    if hasattr(simulator, "simulate_cheaply"):
-        table["Y_low"], cheap_seconds = run_all(simulator.simulate_cheaply, X)
-        table["cost_ratio"] = seconds / cheap_seconds
     if hasattr(simulator, "simulate_mean"):
         table["Y_mean"] = [simulator.simulate_mean(x, REPLICATES) for x in X[pool_size:]]
     return table

@@ -1,9 +1,9 @@
 """Overheads, as ratios from one run on an idle machine."""
 
+import argparse
 import itertools
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +18,6 @@ from sklearn_cas4dl import (
     PointwiseOracle,
     problems,
 )
-
-from . import store
-from .cells import figures
-from .store import frame
 
 
 def seconds(function):
@@ -118,40 +114,9 @@ RATIOS = {
         journal_cost_at_10000_over_1000
     ),
 }
-STUDY_RATIOS = {
-    "A 400-run study over the paper's protocol (f1, d = 8; wall time, two cores)": (
-        "default+",
-        "tenth-of-protocol+",
-        10,
-    ),
-    "A field study over a study of one of its nodes (d = 8, 300 runs)": ("field", "one-node", 1),
-    "Fit and predict on 1,000,000 x 16 over 100,000 x 16": ("pool-1000000", "pool-100000", 1),
-}
-
-
-def whole_studies():
-    results = frame("cost").groupby("method").first()
-    for label, (method, rival, multiple) in STUDY_RATIOS.items():
-        if {method, rival} <= set(results.index):
-            yield label, results.seconds[method] / (multiple * results.seconds[rival])
-            if method == "pool-1000000":
-                yield "… peak memory of the larger, in GB", results.peak_gb[method]
-
-
-def parts():
-    ratios = frame("speed").set_index("name").ratio
-    for label, function in RATIOS.items():
-        if function.__name__ in ratios:
-            yield label, ratios[function.__name__]
-
-
-TABLES = {"speed": partial(figures, whole_studies, parts)}
 
 
 def main():
-    by_name = {function.__name__: function for function in RATIOS.values()}
-    parser = store.parser(__doc__, seeds=False, jobs=False)
-    parser.add_argument("--ratios", nargs="+", choices=by_name, default=list(by_name))
-    args = parser.parse_args()
-    cases = [{"name": name} for name in args.ratios]
-    store.run_missing("speed", cases, lambda name: {"ratio": by_name[name]()}, redo=args.redo)
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    for label, measure in RATIOS.items():
+        print(f"{label}: {measure():.3g}", flush=True)

@@ -95,7 +95,9 @@ def measure(folder, method, problem, seed):
 
 def means(figure):
     by_output = ["output", "crps", "below", "above"]
-    rows = store.frame("stochastic").explode(by_output).astype({figure: float})
+    ours = store.complete("stochastic", store.cases(problem=PROBLEMS, seed=store.SEEDS))
+    rows = pd.concat([ours, store.frame("stochastic_peers")])
+    rows = rows.explode(by_output, ignore_index=True).astype({figure: float})
     rows["Output"] = rows.problem + ": " + rows.output.str.replace("_", " ")
     table = rows.pivot_table(figure, "Output", "method")
     return table.reindex(columns=list(LABELS)).rename(columns=LABELS)
@@ -116,18 +118,19 @@ TABLES = {"stochastic_crps": crps, "stochastic_tails": tails}
 
 
 def main():
-    parser = store.parser(__doc__)
+    parser = store.parser(__doc__, problems=PROBLEMS)
     parser.add_argument("folder", type=Path, help="keeps the simulators' runs")
-    parser.add_argument("--methods", nargs="+", choices=LABELS, default=list(LABELS))
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    parser.add_argument("--peers", action="store_true", help="measure the peers, and not our side")
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
     for problem, seed in itertools.product(args.problems, args.seeds):
         path = path_of(args.folder, problem, seed)
         if not path.exists():
             np.savez_compressed(path, **make_table(problem, seed))
-    cases = [
-        {"method": method, "problem": problem, "seed": seed}
-        for method, problem, seed in itertools.product(args.methods, args.problems, args.seeds)
-    ]
-    store.run_missing("stochastic", cases, partial(measure, args.folder), args.jobs, args.redo)
+    on_tables = partial(measure, args.folder)
+    if args.peers:
+        cases = store.cases(method=PEERS, problem=args.problems, seed=args.seeds)
+        store.run_missing("stochastic_peers", cases, on_tables, args.jobs, args.redo, code=None)
+    else:
+        cases = store.cases(method=["ours"], problem=args.problems, seed=args.seeds)
+        store.run_missing("stochastic", cases, on_tables, args.jobs, args.redo, code="committee")

@@ -9,6 +9,7 @@ The environment variable BENCHMARK_RESULTS names another folder for them, for a 
 import argparse
 import json
 import os
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -24,7 +25,7 @@ class NoResults(LookupError):
     """What a report needs has not been measured, or not since the code last changed."""
 
 
-def parser(description, seeds=True, jobs=True):
+def parser(description, seeds=True, jobs=True, problems=()):
     """Start a benchmark's command line with the options that most of them share."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--redo", action="store_true", help="forget the chosen cases first")
@@ -32,18 +33,21 @@ def parser(description, seeds=True, jobs=True):
         options.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     if jobs:
         options.add_argument("--jobs", type=int, default=2)
+    if problems:
+        options.add_argument("--problems", nargs="+", choices=problems, default=problems)
     return options
 
 
-def read_all(name):
-    path = RESULTS / f"{name}.jsonl"
-    lines = path.read_text().splitlines() if path.exists() else []
-    return [json.loads(line) for line in lines]
+def cases(**choices):
+    """Return every combination of the choices. The last one changes fastest."""
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
 def read(name):
     """Return the results that still hold."""
-    return [row for row in read_all(name) if provenance.is_current(row)]
+    path = RESULTS / f"{name}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [row for row in map(json.loads, lines) if provenance.is_current(row)]
 
 
 def write(name, rows):
@@ -52,7 +56,8 @@ def write(name, rows):
 
 
 def frame(name):
-    if not (rows := read(name)):
+    rows = read(name)
+    if not rows:
         raise NoResults(name)
     return pd.DataFrame(rows).drop(columns=provenance.FIELDS, errors="ignore")
 

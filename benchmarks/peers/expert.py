@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..problems.tables import pointwise_errors, sobol_rows, spread_error
+from ..problems.tables import sobol_rows, spread_error
 from .gaussian_process import KERNELS, STARTS, GaussianProcess, PoolVariance
 
 N_MODES = 20
@@ -65,7 +65,7 @@ def fit_curve(table, X, Y, X_test, scales):
         best = ((rivals - modes.encode(table.truth)) ** 2).sum(axis=1).argmin(axis=0)
         kernels = [KERNELS[rival] for rival in best]
         fits.append(Fit(modes.decode(np.choose(best, rivals)), logged, kernels))
-    return min(fits, key=lambda fit: spread_error(fit.prediction, table.truth)), fits
+    return min(fits, key=lambda fit: spread_error(fit.prediction, table.truth))
 
 
 def fit_scalars(table, X, Y, X_test, scales):
@@ -78,7 +78,7 @@ def fit_scalars(table, X, Y, X_test, scales):
     best = np.argmin([((fit.prediction - table.truth) ** 2).sum(0) for fit in fits], axis=0)
     prediction = np.choose(best, [fit.prediction for fit in fits])
     logged = np.choose(best, [fit.logged for fit in fits])
-    return Fit(prediction, logged, [fits[rival].kernels[0] for rival in best]), fits
+    return Fit(prediction, logged, [fits[rival].kernels[0] for rival in best])
 
 
 def successes(table, rows):
@@ -86,7 +86,7 @@ def successes(table, rows):
 
 
 def fit_rivals(table, rows, scales=None):
-    """Return the best fit to these rows, and all the rivals."""
+    """Return the best fit to these rows."""
     rows = successes(table, rows)
     X, Y = table.as_prepared(table.pool[rows]), table.answers[rows]
     if scales is None:
@@ -128,15 +128,12 @@ def variance_rows(table, budget, seed, setup):
 
 def expert(table, budget, seed):
     """Measure both designs. Variance sampling uses the set-up that won on the Sobol rows."""
-    setup, on_sobol = fit_rivals(table, sobol_rows(len(table.pool), budget, seed))
+    setup = fit_rivals(table, sobol_rows(len(table.pool), budget, seed))
     # A curve keeps its scale, unless the new rows rule out the logarithm.
     rows = variance_rows(table, budget, seed, setup)
     keeps_scale = table.is_curve and (table.answers[rows][:, setup.logged] > 0).all()
-    best, on_variance = fit_rivals(table, rows, [setup.logged] if keeps_scale else None)
-    result = {}
-    for design, fit, rivals in (("sobol", setup, on_sobol), ("variance", best, on_variance)):
-        result[f"{design}_error"] = spread_error(fit.prediction, table.truth)
-        if table.truth.shape[1] == 1:
-            summaries = [pointwise_errors(rival.prediction, table.truth) for rival in rivals]
-            result |= {f"{design}_{key}": min(s[key] for s in summaries) for key in summaries[0]}
-    return result
+    best = fit_rivals(table, rows, [setup.logged] if keeps_scale else None)
+    return {
+        "sobol_error": spread_error(setup.prediction, table.truth),
+        "variance_error": spread_error(best.prediction, table.truth),
+    }

@@ -73,15 +73,6 @@ class GaussianProcess:
     def predict(self, X):
         return self.y_mean + self.y_std * (self.kernel(X, self.X) @ self.alpha)
 
-    def most_uncertain(self, pool, taken, count):
-        """Pick the largest variance again and again, conditioning on each pick."""
-        variance, picks = PoolVariance(self, pool, count), []
-        for _ in range(count):
-            variance.values[taken + picks] = -np.inf
-            picks.append(int(variance.values.argmax()))
-            variance.condition_on(picks[-1])
-        return picks
-
 
 class PoolVariance:
     """A process's variance over a pool, as a share of its amplitude, while runs are added."""

@@ -25,7 +25,7 @@ PARETO = {
     "penicillin": ("Penicillin", {}),
 }
 # Chosen before any was measured. No default may be tuned on these.
-SET_ASIDE = ("welded beam", "speed reducer", "penicillin")
+NOT_TUNED_ON = ("welded beam", "speed reducer", "penicillin")
 
 
 @dataclass

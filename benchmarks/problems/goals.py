@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
 
 import numpy as np
 from scipy import stats
@@ -49,12 +48,6 @@ def lognormal(mean, std):
 def gumbel(mean, std):
     scale = std * np.sqrt(6) / np.pi
     return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
-
-
-def simulator(name):
-    module = import_module(f"benchmarks.simulators.{name}")
-    laws = [getattr(law, "distribution", law) for law in module.INPUTS.values()]
-    return Problem(lambda X: np.array([module.simulate(x) for x in np.asarray(X)]), laws)
 
 
 # Exceedance: failure is a value below 0. The RP problems are otbenchmark's.
@@ -162,14 +155,9 @@ def calibration(name):
         case "two modes":
             problem = Problem(hidden_source, box((-2, 2), (-2, 2), (0.5, 3)))
             return observed_at(problem, [0.6, 1.3, 1.7], 0.03)
-        case "hymod":
-            return observed_at(simulator("hymod"), [250, 0.6, 0.6, 0.03, 0.5], 2.0)
-        case "battery":
-            truth = [5, 298, 2e-14, 6e-15, 1.5, 0.8, 0.7, 0.63]
-            return observed_at(simulator("battery"), truth, 0.01)
 
 
-CALIBRATION = ("predator-prey", "spill", "two modes", "hymod", "battery")
+CALIBRATION = ("predator-prey", "spill", "two modes")
 
 # Optimum: the least value.
 
@@ -218,16 +206,8 @@ def optimum(name):
             return Problem(rosenbrock, box(*[(-2, 2)] * 4))
         case "Ackley":
             return Problem(ackley, box(*[(-5, 10)] * 5))
-        case "hymod":  # the root mean square misfit to the calibration's observations
-            fit = calibration("hymod")
-            return Problem(
-                lambda X: np.sqrt(((fit.function(X) - fit.observed) ** 2).mean(1)), fit.inputs
-            )
-        case "mie":  # the most extinction
-            sphere = simulator("mie")
-            return Problem(lambda X: -sphere.function(X)[:, 0], sphere.inputs)
 
 
-OPTIMUM = ("Branin", "Hartmann", "Rosenbrock", "Ackley", "hymod", "mie")
+OPTIMUM = ("Branin", "Hartmann", "Rosenbrock", "Ackley")
 
 NAMES = {"exceedance": tuple(EXCEEDANCE | SERIES), "optimum": OPTIMUM, "calibration": CALIBRATION}

@@ -4,11 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.spatial import KDTree
 
 MOST_SCALARS = 4  # more outputs than this are one curve or field
-NOISE_NEIGHBOURS = 15
 
 
 def spread_error(prediction, truth):
@@ -17,16 +14,6 @@ def spread_error(prediction, truth):
     if truth.shape[1] > MOST_SCALARS:
         return float(np.sqrt(squared.sum() / truth.var(0).sum()))
     return float(np.sqrt(np.mean(squared / truth.var(0))))
-
-
-def pointwise_errors(prediction, truth):
-    """Summarise the relative errors of a positive output."""
-    errors = np.abs(np.reshape(prediction, truth.shape) / truth - 1)
-    return {
-        "negative": int(np.sum(prediction < 0)),
-        "pointwise_median": float(np.median(errors)),
-        "pointwise_90": float(np.quantile(errors, 0.9)),
-    }
 
 
 class Table:
@@ -45,9 +32,6 @@ class Table:
         self.X_test, self.runs = X[size:][tested], Y[size:][tested]
         self.is_stochastic, self.is_curve = "Y_mean" in table, Y.shape[1] > MOST_SCALARS
         self.truth = table["Y_mean"][tested] if self.is_stochastic else self.runs
-        if "Y_low" in table:
-            self.cheap_answers = table["Y_low"][:size].astype(float)
-            self.cost_ratio = float(table["cost_ratio"])
 
     def levels(self, column):
         law = self.laws[column]
@@ -73,15 +57,17 @@ class Table:
                 features.append(values)
         return np.column_stack(features)
 
-    def noisiest_third(self):
-        """Mark, for each output, the third of the test rows with the most noise.
+    def predict(self, model):
+        """Return a model's mean and error bar at the test rows, in the shape of their runs."""
+        predicted = model.predict(self.as_given(self.X_test), return_std=True)
+        return [np.reshape(np.asarray(part), self.runs.shape) for part in predicted]
 
-        A row's noise is judged from its neighbours. Its own run would pick out the unlucky ones.
-        """
-        ranks = stats.rankdata(self.X_test, axis=0)
-        neighbours = KDTree(ranks).query(ranks, NOISE_NEIGHBOURS + 1)[1][:, 1:]
-        noise = ((self.runs - self.truth) ** 2)[neighbours].mean(axis=1)
-        return noise >= np.quantile(noise, 2 / 3, axis=0)
+    def score(self, mean, std):
+        """Return the error over the spread, and the share of the runs that the 95% bars hold."""
+        return {
+            "error": spread_error(mean, self.truth),
+            "coverage": float(np.mean(np.abs(mean - self.runs) <= 1.96 * std)),
+        }
 
 
 def sobol_rows(pool_size, count, seed):

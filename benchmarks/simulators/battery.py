@@ -1,4 +1,4 @@
-"""PyBaMM: an LG M50 cell's voltage under a constant current. The cheap model omits electrolyte."""
+"""PyBaMM: an LG M50 cell's voltage under a constant current."""
 
 import os
 from functools import cache
@@ -31,7 +31,7 @@ def multiplied(exchange_current, factor):
 
 
 @cache
-def simulation(model):
+def simulation():
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"  # read on import
     import pybamm
 
@@ -44,20 +44,12 @@ def simulation(model):
         exchange = f"{side} electrode exchange-current density [A.m-2]"
         values[exchange] = multiplied(values[exchange], given(f"j0_{short}_mult"))
     solver = pybamm.IDAKLUSolver(rtol=1e-6, output_variables=["Voltage [V]"])
-    cell = getattr(pybamm.lithium_ion, model)()
+    cell = pybamm.lithium_ion.SPMe()
     return pybamm.Simulation(cell, parameter_values=values, solver=solver)
 
 
-def discharge(model, x):
+def simulate(x):
     inputs = dict(zip(INPUTS, x, strict=True))
     times = GRID * 3600 / inputs["current_A"]
-    solution = simulation(model).solve([0, times[-1]], t_interp=times, inputs=inputs)
+    solution = simulation().solve([0, times[-1]], t_interp=times, inputs=inputs)
     return np.interp(times, solution.t, solution["Voltage [V]"].entries, right=CUT_OFF_VOLTS)
-
-
-def simulate(x):
-    return discharge("SPMe", x)
-
-
-def simulate_cheaply(x):
-    return discharge("SPM", x)

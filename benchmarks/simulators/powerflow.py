@@ -1,7 +1,7 @@
-"""PYPOWER: AC load flow on the IEEE 39-bus grid under uncertain loads. The cheap model is DC."""
+"""PYPOWER: AC load flow on the IEEE 39-bus grid under uncertain loads."""
 
 import numpy as np
-from pypower.api import case39, ppoption, rundcpf, runpf
+from pypower.api import case39, ppoption, runpf
 from pypower.idx_brch import PF, PT, QF, QT, RATE_A
 from pypower.idx_bus import PD, QD, VA
 from pypower.idx_gen import GEN_BUS, PG
@@ -22,23 +22,15 @@ OUTPUTS = ["max_branch_loading_pct", "angle_spread_deg", "slack_MW"]
 OPTIONS = ppoption(VERBOSE=0, OUT_ALL=0)
 
 
-def load_flow(solve, x):
+def simulate(x):
     case, (loads, dispatch) = case39(), np.split(np.asarray(x), [len(LOADED)])
     case["bus"][LOADED, PD] = loads
     case["bus"][LOADED, QD] *= loads / BUSES[LOADED, PD]  # at a constant power factor
     case["gen"][DISPATCHED, PG] = dispatch
-    solved, converged = solve(case, OPTIONS)
+    solved, converged = runpf(case, OPTIONS)
     if not converged:
         return np.full(len(OUTPUTS), np.nan)
     branches = solved["branch"]
     flows = np.hypot(branches[:, [PF, PT]], branches[:, [QF, QT]]).max(axis=1)
     loading = 100 * (flows / branches[:, RATE_A]).max()
     return np.array([loading, np.ptp(solved["bus"][:, VA]), solved["gen"][~DISPATCHED, PG].sum()])
-
-
-def simulate(x):
-    return load_flow(runpf, x)
-
-
-def simulate_cheaply(x):
-    return load_flow(rundcpf, x)

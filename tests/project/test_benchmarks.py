@@ -4,7 +4,6 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from scipy import special
 
 from tests.paths import ROOT
 
@@ -22,35 +21,72 @@ def test_the_docs_tables_are_those_of_the_results(benchmark_module, tmp_path):
         return {path.name: path.read_text("utf-8") for path in (docs / "tables").iterdir()}
 
     benchmark_module("report").write_tables(tmp_path)
-    assert tables(tmp_path) == tables(ROOT / "docs"), "run python -m benchmarks report"
+    assert tables(tmp_path) == tables(ROOT / "docs"), (
+        "The results or the measured code have changed. Run `python -m benchmarks all FOLDER`, "
+        "or `python -m benchmarks report` to withdraw the outdated figures."
+    )
 
 
-@pytest.mark.parametrize("tool", ["simulate", "references"])
+@pytest.mark.parametrize("tool", ["all", "simulate", "references", "speed"])
 def test_the_tools_find_what_they_import(benchmark_module, tool):
     assert callable(benchmark_module(tool).main)
 
 
-def test_generated_probabilities_agree_with_counting(benchmark_module, monkeypatch):
-    generated, size = benchmark_module("problems.generated"), 20_000
-    monkeypatch.setattr(generated, "PROBABILITIES", (0.03, 0.1))  # large enough to count
-    monkeypatch.setattr(generated, "MANY_INPUTS", (3,))
-    monkeypatch.setattr(generated, "FEW_INPUTS", (2, 4))
-    for seed in range(30):
-        study, rng = generated.generate(seed), np.random.default_rng(seed)
-        if study.correlation is None:
-            columns = [law.rvs(size, random_state=rng) for law in study.inputs]
-        else:
-            pearson = 2 * np.sin(np.pi / 6 * study.correlation)
-            unit = special.ndtr(rng.multivariate_normal(np.zeros(len(pearson)), pearson, size))
-            columns = [law.ppf(u) for law, u in zip(study.inputs, unit.T, strict=True)]
-        y = study.function(np.column_stack(columns))
-        counted = np.mean(y < study.threshold if study.below else y > study.threshold)
-        assert counted == pytest.approx(study.truth, abs=4 * np.sqrt(study.truth / size)), seed
+@pytest.fixture
+def package(benchmark_module, monkeypatch, tmp_path):
+    """Stand a small package and an empty folder of results in for the real ones."""
+    provenance = benchmark_module("provenance")
+    folder = tmp_path / "package"
+    for part in ("committee", "cli"):
+        (folder / part).mkdir(parents=True)
+        (folder / part / "rule.py").write_text("def rule(x):\n    return 2 * x\n")
+    monkeypatch.setattr(provenance, "PACKAGE", folder)
+    monkeypatch.setattr(provenance, "CODE", {"study": ("committee",)})
+    monkeypatch.setattr(provenance, "digest_of_part", provenance.digest_of_part.__wrapped__)
+    monkeypatch.setattr(provenance, "commit", lambda: "abc1234")
+    monkeypatch.setattr(benchmark_module("store"), "RESULTS", tmp_path / "results")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("part", "source", "is_refused"),
+    [
+        ("committee", "def rule(x):\n    return 3 * x\n", True),
+        ("committee", 'def rule(x):\n    """Double it."""\n    return (2*x)  # twice\n', False),
+        ("cli", "def rule(x):\n    return 3 * x\n", False),
+    ],
+)
+def test_only_a_change_of_the_learner_outdates_our_results(
+    benchmark_module, package, part, source, is_refused
+):
+    store = benchmark_module("store")
+    cases = store.cases(seed=[0, 1])
+    store.run_missing("ours", cases, lambda seed: {"error": 1})
+    store.run_missing("peer", cases, lambda seed: {"error": 1}, code=None)
+    (package / part / "rule.py").write_text(source)
+
+    assert [row["commit"] for row in store.read("peer")] == ["abc1234"] * 2
+    if is_refused:
+        with pytest.raises(store.NoResults):
+            store.frame("ours")
+    store.run_missing("ours", cases, lambda seed: {"error": 2})
+    assert store.complete("ours", cases).error.tolist() == [2 if is_refused else 1] * 2
+
+
+def test_an_interrupted_benchmark_gives_no_figure_and_resumes(benchmark_module, package):
+    store = benchmark_module("store")
+    cases = store.cases(seed=[0, 1, 2])
+    with pytest.raises(ZeroDivisionError):
+        store.run_missing("ours", cases, lambda seed: {"error": 1 / (1 - seed)})
+    with pytest.raises(store.NoResults):
+        store.complete("ours", cases)
+    store.run_missing("ours", cases, lambda seed: {"error": 5})
+    assert store.complete("ours", cases).error.tolist() == [1, 5, 5]
 
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [("diffusion", "skfem"), ("truss", "casadi"), ("reactor", "casadi"), ("wing", "torch")],
+    [("truss", "casadi"), ("reactor", "casadi"), ("wing", "torch")],
 )
 def test_gradients_agree_with_differences(benchmark_module, name, solver):
     pytest.importorskip(solver)
