@@ -325,7 +325,7 @@ observed = {{ height = {} }}
 @pytest.mark.filterwarnings("default")
 def test_a_study_file_infers_the_noise_and_repeats_the_warning(tmp_path, capsys):
     times, path = np.arange(32.0), tmp_path / "study.toml"
-    observed = times + np.sin(times / 3)
+    observed = times + np.sin(2.5 * times)  # Neighbours alternate, which no correlation explains.
     path.write_text(STUDY.format(observed.tolist()))
     assert main(["run", str(path)]) == 0
     answer = load(path.with_suffix(".cas4dl")).answer_

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.typing import Array
+from ...storage import Record, floats
 from ...tables import Columns
 from .._protocol import Answer
 from .._reporting import by_input, input_labels
@@ -15,6 +16,33 @@ from .._reporting import by_input, input_labels
 N_CHAINS = 4
 MOST_R_HAT = 1.05
 LEAST_EFFECTIVE_DRAWS = 100
+
+
+@dataclass(eq=False)
+class ObservedFit:
+    """The posterior beside the observations. Each array has an entry for each observed value.
+
+    Attributes
+    ----------
+    low, fitted, high : ndarray
+        The simulator's result over the draws: its 2.5% quantile, its median and its 97.5% quantile.
+    noise : ndarray
+        The noise's standard deviation: as given, or the median of an inferred one.
+    whitened : ndarray
+        The observations less the best draw's results, over the noise and with its correlation
+        taken out. If the simulator and the noise are right, they are independent standard normals.
+    """
+
+    low: Array
+    fitted: Array
+    high: Array
+    noise: Array
+    whitened: Array
+
+    @classmethod
+    def record(cls) -> Record:
+        names = ["low", "fitted", "high", "noise", "whitened"]
+        return Record("calibration.fit", cls, dict.fromkeys(names, floats("observed")))
 
 
 @dataclass
@@ -33,8 +61,9 @@ class CalibrationAnswer(Answer):
     n_effective : float
         The number of independent draws that they are worth, roughly.
     chi_square : float
-        The least sum of squared residuals among the draws, in units of the noise. If the simulator
-        and the noise are right, it is near the number of observations, or lower.
+        The least sum of squared residuals among the draws, in units of the noise and with its
+        correlation taken out. If the simulator and the noise are right, it is near the number of
+        observations, or lower.
     error : float
         The surrogate's error over the posterior: the norm over the observations, in units of the
         noise. It widens the draws. Above 0.5, the answer warns.
@@ -42,6 +71,16 @@ class CalibrationAnswer(Answer):
         The draws of each unknown noise level.
     noise_outputs : list of list of str
         The named outputs that have each of those levels.
+    correlation_lengths : dict of ndarray of shape (n_draws,)
+        For each curve whose residuals are correlated, the draws of the distance over which that
+        correlation falls by a factor e. It is in the units of the curve's positions, or else counts
+        its values. Outputs without names are the curve ``"y"``.
+    correlated_shares : dict of ndarray of shape (n_draws,)
+        For the same curves, the share of the noise's variance that is correlated.
+    fit : object or None
+        Has the arrays ``low``, ``fitted``, ``high``, ``noise`` and ``whitened``, with an entry for
+        each observed value: the posterior's median and 95% band, the noise's standard deviation,
+        and the residuals whose squares make up ``chi_square``. None in a file from before 0.4.
     """
 
     points: Array = field(repr=False)
@@ -52,6 +91,9 @@ class CalibrationAnswer(Answer):
     error: float
     noise_points: Array | None = field(default=None, repr=False)
     noise_outputs: Sequence[Sequence[str]] = field(default=(), repr=False)
+    correlation_lengths: dict[str, Array] = field(default_factory=dict, repr=False)
+    correlated_shares: dict[str, Array] = field(default_factory=dict, repr=False)
+    fit: ObservedFit | None = field(default=None, repr=False)
 
     @property
     def draws(self) -> Any:

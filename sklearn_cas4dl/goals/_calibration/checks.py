@@ -3,12 +3,15 @@
 import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import gen_batches
 
 from ..._core.typing import Array
 from .._protocol import Aim, Evidence
 from .._reporting import input_labels
-from .answer import CalibrationAnswer, estimate, noise_label
-from .likelihood import NoiseModel, ObservationLikelihood, find_remote
+from .answer import CalibrationAnswer, ObservedFit, estimate, noise_label
+from .likelihood import ObservationLikelihood, find_remote
+from .noise import NoiseModel
+from .pattern import FEWEST_VALUES
 
 # A test of the fit raises a false alarm with this chance.
 IMPLAUSIBLE = 1e-4
@@ -18,6 +21,8 @@ MOST_ERROR = 0.5
 MOST_SWAY = 0.2
 # Outputs that differ in size by this factor probably have different units.
 UNLIKE_SIZES = 30
+# The band of the fit is found for this many observations at a time, which bounds the memory.
+BAND_BATCH = 1024
 
 
 class Fit:
@@ -35,16 +40,39 @@ class Fit:
         noise = likelihood.noise
         self.variances = likelihood.variance_at(points).sum(1)
         self.is_remote = find_remote(self.variances)
+        noise_draws = noise.draw(likelihood.widened_sums(points), evidence.rng)
+        coefficients = likelihood.misfit.mean(points)
+        self.whitened = -likelihood.best_residuals(coefficients)
         self.answer = CalibrationAnswer(
             points,
             evidence.columns,
             r_hat,
             n_effective,
-            chi_square=float(likelihood.chi_square(likelihood.misfit.mean(points)).min()),
+            chi_square=float(self.whitened @ self.whitened),
             error=float(np.sqrt(likelihood.variance.sum())),
-            noise_points=noise.draw(likelihood.widened_sums(points), evidence.rng),
-            noise_outputs=noise.outputs,
+            noise_points=noise_draws.levels,
+            noise_outputs=[group.outputs for group in noise.unknown_groups],
+            correlation_lengths=noise_draws.lengths,
+            correlated_shares=noise_draws.shares,
+            fit=self._beside_observations(coefficients, noise_draws.levels),
         )
+
+    def _beside_observations(self, coefficients: Array, levels: Array | None) -> ObservedFit:
+        """Take the draws' coefficients of the modes, and their unknown noise levels."""
+        misfit = self.likelihood.misfit
+        noise = self.likelihood.noise
+        modes = noise.colour(misfit.modes)
+        fixed = noise.observations.values + noise.colour(misfit.fixed[None])[0]
+        quantiles = [
+            np.quantile(coefficients @ modes[:, batch], [0.025, 0.5, 0.975], axis=0)
+            for batch in gen_batches(len(fixed), BAND_BATCH)
+        ]
+        low, fitted, high = fixed + np.hstack(quantiles)
+        stds = noise.stds.copy()
+        if levels is not None:
+            for group, level in zip(noise.unknown_groups, np.median(levels, axis=0), strict=True):
+                stds[group.members] = level
+        return ObservedFit(low, fitted, high, stds, self.whitened)
 
     def sways(self) -> Array:
         """Return how far the remote draws move each input's mean or spread, over that spread."""
@@ -116,11 +144,10 @@ def warn_of_unexplored_inputs(aim: Aim, fit: Fit) -> None:
 
 
 def warn_of_unknowable_noise(aim: Aim, noise: NoiseModel) -> None:
-    for outputs, members, is_vague in zip(
-        noise.outputs, noise.groups[1:], noise.is_vague, strict=True
-    ):
-        sizes = noise.sizes[members]
-        if is_vague:
+    for group in noise.unknown_groups:
+        outputs = group.outputs
+        sizes = noise.sizes[group.members]
+        if group.is_vague:
             aim.warn(
                 f"There are too few observations to tell the {noise_label(outputs)} as well as the "
                 "inputs, so the posterior's width is a guess. Give noise, or observe more."
@@ -139,7 +166,7 @@ def warn_of_misfit(aim: Aim, fit: Fit) -> None:
     likelihood = fit.likelihood
     n_observed = likelihood.noise.residuals.shape[1]
     limit = stats.chi2.isf(IMPLAUSIBLE, n_observed)
-    best_run = likelihood.chi_square(likelihood.misfit.of_runs).min()
+    best_run = np.square(likelihood.best_residuals(likelihood.misfit.of_runs)).sum()
     if best_run > limit and np.sqrt(answer.chi_square) - 2 * answer.error > np.sqrt(limit):
         aim.warn(
             f"No input was found that can explain the observations: the best fit has a chi-square "
@@ -149,24 +176,33 @@ def warn_of_misfit(aim: Aim, fit: Fit) -> None:
 
 
 def warn_of_patterned_noise(aim: Aim, fit: Fit) -> None:
-    """An unknown noise grows to cover any misfit, but then leaves a pattern in the residuals."""
+    """An unknown noise grows to cover any misfit, but then leaves a pattern in the residuals.
+
+    Either the whitened residuals still have it, or its correlation spans much of the curve.
+    """
     answer = fit.answer
-    likelihood = fit.likelihood
-    misfit = likelihood.misfit
-    noise = likelihood.noise
+    noise = fit.likelihood.noise
     if answer.error > MOST_ERROR:  # The pattern may be the surrogate's own.
         return
-    best = answer.points[[likelihood.log(answer.points).argmax()]]
-    residuals = misfit.mean(best)[0] @ misfit.modes + misfit.fixed
-    for outputs, members in zip(noise.outputs, noise.groups[1:], strict=True):
-        own = residuals[members]
+    for group in noise.unknown_groups:
+        finding = f"What was taken for the {noise_label(group.outputs)} has a pattern"
+        own = fit.whitened[group.members]
         # For white noise, the correlation of neighbours is normal with variance 1 / n.
         if abs(own[1:] @ own[:-1]) > stats.norm.isf(IMPLAUSIBLE) * (own @ own) / np.sqrt(len(own)):
             aim.warn(
-                f"What was taken for the {noise_label(outputs)} has a pattern: neighbouring "
-                "residuals go together. The posterior is then too sure of itself. Check the "
-                "simulator and the inputs' ranges, or give noise as a covariance."
+                f"{finding}: neighbouring residuals go together. The posterior may then be too "
+                "sure of itself. Check the simulator and the inputs' ranges, or give noise as a "
+                "covariance."
             )
+        elif group.correlations:
+            # Over two lengths, a correlated noise gives about one independent value.
+            length = np.median(answer.correlation_lengths[group.name])
+            if np.ptp(noise.observations.along[group.members]) < 2 * length * FEWEST_VALUES:
+                aim.warn(
+                    f"{finding}: the residuals go together over much of the curve. The posterior "
+                    "is widened for it, but the cause may be a fault of the simulator. Look at the "
+                    "residuals, and check the simulator and the inputs' ranges."
+                )
 
 
 def warn_of_poor_draws(aim: Aim, has_inputs: bool) -> None:

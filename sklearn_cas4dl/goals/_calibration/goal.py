@@ -9,14 +9,14 @@ from scipy import special
 
 from ..._core.rows import row_keys
 from ..._core.typing import Array
-from ...storage import Field, Record, floats, instance, list_of, number, optional, text
+from ...storage import Field, Record, dict_of, floats, instance, list_of, number, optional, text
 from ...tables import Columns, Outputs
 from .._base import FEW_POINTS, InputGoal
 from .._measures import merged, shares
 from .._protocol import Aim, Evidence, GoalReport
 from .._reporting import with_unit
 from .._space import Space
-from .answer import N_CHAINS, CalibrationAnswer
+from .answer import N_CHAINS, CalibrationAnswer, ObservedFit
 from .checks import (
     Fit,
     warn_of_misfit,
@@ -28,8 +28,9 @@ from .checks import (
 )
 from .display import CalibrationDisplay, CalibrationFitDisplay
 from .labelled import LabelledTable, as_plain
-from .likelihood import NoiseModel, ObservationLikelihood
+from .likelihood import ObservationLikelihood
 from .misfit import Misfit
+from .noise import NoiseModel
 from .observations import ObservedData
 from .smc import FINAL_MOVES, MOVES, Population, converge, softened
 
@@ -66,7 +67,8 @@ class Calibration(InputGoal):
     noise : float, array-like, dict, Series or DataFrame, optional
         The normal noise of the observations: a standard deviation, one for each, or a covariance
         matrix; by name, or else in their order. None infers a level for each named output. In a
-        dict, None or ``"unknown"`` does so for that output.
+        dict, None or ``"unknown"`` does so for that output. Unless a covariance is given, a
+        correlation along each curve is inferred too, where the residuals show one.
     inputs : sequence or dict, optional
         The priors, as for `make_pool`. With them, runs and draws may leave the pool.
         Without, the draws are pool rows, which suits only a posterior that is wide.
@@ -116,10 +118,14 @@ class Calibration(InputGoal):
         noise = {
             "noise_points": Field(optional(floats(None, None)), default=None),
             "noise_outputs": Field(list_of(list_of(text)), default=()),
+            "correlation_lengths": Field(dict_of(floats(None)), default={}),
+            "correlated_shares": Field(dict_of(floats(None)), default={}),
+            "fit": Field(optional(instance(ObservedFit)), default=None),
         }
         return [
             cls._record("calibration"),
             CalibrationAnswer.record("calibration.answer", fields | noise),
+            ObservedFit.record(),
             LabelledTable.record(),
         ]
 
@@ -168,7 +174,7 @@ class Calibration(InputGoal):
             return self._explore(evidence)
 
         noise = NoiseModel(observations, evidence)
-        misfit = Misfit(coordinates, evidence.X, noise.residuals, noise.slopes)
+        misfit = Misfit(coordinates, evidence.X, noise.residuals, noise.slopes, noise.anchor)
         if space is None:
             fit = self._fit_pool(misfit, noise, evidence)
         else:

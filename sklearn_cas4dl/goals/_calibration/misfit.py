@@ -29,11 +29,18 @@ class Misfit:
 
     The runs that fit well shape the modes and the kernels. The others are followed only roughly,
     which is enough to rule their neighbourhoods out. ``slopes`` are the residuals' derivatives, in
-    shape (n_runs, n_observed, n_features).
+    shape (n_runs, n_observed, n_features). Large residuals are compressed towards ``anchor``.
+    Where the noise is correlated, that is their rough part: a curve that lost its roughness would
+    seem to fit better than any other, under a long correlation.
     """
 
     def __init__(
-        self, coordinates: Embed, X: Array, residuals: Array, slopes: Array | None = None
+        self,
+        coordinates: Embed,
+        X: Array,
+        residuals: Array,
+        slopes: Array | None = None,
+        anchor: Array | float = 0.0,
     ) -> None:
         n_runs, n_features = X.shape
         squares = np.square(residuals).sum(1)
@@ -41,19 +48,16 @@ class Misfit:
         self.is_latest = rows >= n_earlier(n_runs)
         X = X[rows]
         least = squares.min()
-
-        # A run fits well if its sum of squares is within ``tolerance`` of the least. That holds
-        # for a share of the runs, and for the bulk of the posterior.
-        n_fitting = min(max(2 * n_features, int(FITTING_SHARE * len(X))), len(X) - 1)
-        tolerance = max(squares[rows[n_fitting]] - least, 2.0 * n_features)
+        tolerance = fitting_tolerance(squares, n_features)
 
         # Residuals that span decades would drown those of the best runs.
-        warp = LogTail(knee=np.sqrt(least) + FAITHFUL * np.sqrt(tolerance))
-        residuals, slopes = warp_lengths(warp, residuals[rows], take_rows(slopes, rows))
+        beyond_anchor = residuals[rows] - anchor
+        warp = LogTail(knee=np.linalg.norm(beyond_anchor[0]) + FAITHFUL * np.sqrt(tolerance))
+        compressed, slopes = warp_lengths(warp, beyond_anchor, take_rows(slopes, rows))
+        residuals = anchor + compressed
         excess = np.maximum(np.square(residuals).sum(1) - least, 0)
 
-        weights = 1 / (1 + excess / tolerance) ** 2
-        weights /= weights.sum()
+        weights = fitting_weights(excess, tolerance)
         self.modes, self.fixed = _find_basis(residuals, weights)
         self.of_runs = residuals @ self.modes.T  # the best run first
         if slopes is not None:
@@ -121,6 +125,22 @@ class Misfit:
         pairs = zip(self.group.processes, self.group.parts, strict=True)
         terms = [(process.amplitudes @ self.widening[part], process) for process, part in pairs]
         return SumPosterior(terms)
+
+
+def fitting_tolerance(squares: Array, n_features: int) -> float:
+    """Return how far above the least sum of squares a run still fits well.
+
+    That holds for a share of the runs, and for the bulk of the posterior.
+    """
+    ranked = squares[nearest_runs(squares)]
+    n_fitting = min(max(2 * n_features, int(FITTING_SHARE * len(ranked))), len(ranked) - 1)
+    return float(max(ranked[n_fitting] - ranked[0], 2 * n_features))
+
+
+def fitting_weights(excess: Array, tolerance: float) -> Array:
+    """Weigh the runs by how far their sums of squares exceed the least. The weights sum to 1."""
+    weights = 1 / (1 + excess / tolerance) ** 2
+    return weights / weights.sum()
 
 
 def warp_lengths(warp: Warp, vectors: Array, slopes: Array | None) -> tuple[Array, Array | None]:

@@ -15,6 +15,8 @@ from .labelled import LabelledTable, as_plain, split_off_noise
 
 # This stands for None, which a study file cannot hold.
 UNKNOWN = "unknown"
+# Outputs without names are one curve of this name.
+UNNAMED = "y"
 # A run this many times as far from the observations as any ordinary one counts as failed.
 WILD_GAP = 30
 
@@ -40,6 +42,7 @@ class ObservedData:
         positions = np.arange(own.size) if outputs is None else _positions(own, outputs)
         self.values = values[is_seen]
         self.positions = positions[is_seen]
+        self.along = self.positions.astype(float)
         names = [output_names[k] for k in positions] if output_names else own.names
         self.names = names and np.array(names)[is_seen].tolist()
 
@@ -113,6 +116,13 @@ class ObservedData:
         if single:
             levels.append((single, unknown[[groups[name][0] for name in single]]))
         return levels
+
+    def curves(self) -> dict[str, Array]:
+        """Return the observations' positions for each output that is not a single number."""
+        if not self.names:
+            return {UNNAMED: np.arange(len(self.values))}
+        groups = Outputs((len(self.names),), self.names).groups()
+        return {name: np.array(at) for name, at in groups.items() if self.names[at[0]] != name}
 
     def differences(self, Y: Array) -> Array:
         return Y[:, self.positions] - self.values
