@@ -53,7 +53,7 @@ class ObservationLikelihood:
         """Return the whitened residuals, in units of the noise, of the row that fits best."""
         basis = np.vstack([self.misfit.modes, self.misfit.fixed]) / np.sqrt(self._noise_variances)
         extended = np.column_stack([coefficients, np.ones(len(coefficients))])
-        lengths = np.linalg.norm(extended @ np.linalg.qr(basis.T, mode="r").T, axis=1)
+        lengths = np.linalg.norm(extended @ np.linalg.qr(basis.T).R.T, axis=1)
         return extended[lengths.argmin()] @ basis
 
     def variance_at(self, points: Array) -> Array:

@@ -49,9 +49,9 @@ class NoiseGroup:
         """Return for each column a matrix ``R``, with ``|R @ c| = |c @ basis|`` in this group."""
         own = basis[:, self.members]
         if not self.correlations:
-            return np.linalg.qr(own.T, mode="r")[None]
+            return np.linalg.qr(own.T).R[None]
         own = self.correlations[0].colour(own)
-        return np.array([np.linalg.qr(each.whiten(own).T, mode="r") for each in self.correlations])
+        return np.array([np.linalg.qr(each.whiten(own).T).R for each in self.correlations])
 
     def log_terms(self, sums: Array) -> Array:
         """Return the log of the prior times the likelihood, for each sum of squares ``S``.

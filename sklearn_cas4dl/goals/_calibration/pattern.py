@@ -22,11 +22,12 @@ MOVABLE = 0.5
 SHARES = (0.05, 0.999)
 # The prior is first cut into this many cells a side.
 FIRST_CUTS = 6
-# So many correlations stand for their posterior. Cells are split until they are worth half as many.
-N_CORRELATIONS = 32
-# Each round of splitting quarters the heaviest cells.
+# The heaviest few are quartered, again and again, until the posterior is worth so many equal cells.
 N_SPLIT = 10
+EFFECTIVE_CELLS = 16
 MOST_SPLITTINGS = 12
+# A cell with less than this share of the posterior is dropped.
+IMPLAUSIBLE_CELL = 1e-3
 
 
 class ResidualPattern:
@@ -60,24 +61,19 @@ class ResidualPattern:
         if self.n_free < FEWEST_VALUES or not np.ptp(self.positions) > 0:
             return -np.inf
         _, scores, areas = self._cells
-        independent = -self._deviance_at_best_size(self.remainder @ self.remainder) / 2
+        independent = -self._deviance_at_best_size(np.square(self.remainder).sum()) / 2
         return float(special.logsumexp(scores, b=areas) - independent)
 
     def correlations(self) -> tuple[list[SerialCorrelation], Array]:
-        """Return plausible correlations, the likeliest first, and the log of each one's prior.
+        """Return the plausible correlations, the likeliest first, and the log of each one's prior.
 
-        They are evenly spaced draws under the square root of the restricted likelihood. That
-        reaches the unlikely long lengths, which hold much of the inputs' variance. Each prior is
-        divided by the chance of its draw, so the restricted likelihood only picks where to look.
+        The restricted likelihood only picks them. The full one weighs them, with the inputs.
         """
         centers, scores, areas = self._cells
-        by_length = np.lexsort(centers.T[::-1])
-        totals = np.cumsum(special.softmax(scores / 2 + np.log(areas))[by_length])
-        marks = (np.arange(N_CORRELATIONS) + 0.5) / N_CORRELATIONS
-        cells, counts = np.unique(by_length[np.searchsorted(totals, marks)], return_counts=True)
-        log_priors = special.log_softmax(np.log(counts) - scores[cells] / 2)
-        order = np.argsort(-scores[cells], kind="stable")
-        return [self._correlation_at(center) for center in centers[cells[order]]], log_priors[order]
+        is_plausible = special.softmax(scores + np.log(areas)) > IMPLAUSIBLE_CELL
+        cells = np.flatnonzero(is_plausible)
+        cells = cells[np.argsort(-scores[cells], kind="stable")]
+        return [self._correlation_at(center) for center in centers[cells]], np.log(areas[cells])
 
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:
@@ -92,7 +88,7 @@ class ResidualPattern:
         quarters = np.array(list(product([-0.25, 0.25], repeat=2)))
         for _ in range(MOST_SPLITTINGS):
             log_masses = scores + 2 * np.log(widths)
-            if 1 / np.sum(special.softmax(log_masses) ** 2) >= N_CORRELATIONS / 2:
+            if 1 / np.sum(special.softmax(log_masses) ** 2) >= EFFECTIVE_CELLS:
                 break
             split, kept = np.split(np.argsort(-log_masses, kind="stable"), [N_SPLIT])
             new = (centers[split, None] + widths[split, None, None] * quarters).reshape(-1, 2)
@@ -117,7 +113,7 @@ class ResidualPattern:
 
     def _log_likelihood(self, correlation: SerialCorrelation) -> float:
         # The last of these is the length of what the whitened shapes cannot explain.
-        lengths = abs(np.linalg.qr(correlation.whiten(self._rows).T, mode="r").diagonal())
+        lengths = abs(np.diagonal(np.linalg.qr(correlation.whiten(self._rows).T, mode="r")))
         squares = lengths[-1] ** 2
         deviance = squares if self.is_known else self._deviance_at_best_size(squares)
         return float(-correlation.log_volume - np.log(lengths[:-1]).sum() - deviance / 2)
