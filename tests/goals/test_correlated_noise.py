@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 from sklearn.linear_model import Ridge
@@ -132,18 +133,22 @@ def test_the_misfit_of_distant_runs_does_not_pass_for_correlated_noise(rng):
     assert not find_correlated([pattern]).any()
 
 
-def test_each_sensor_has_its_own_correlation_which_is_saved(tmp_path):
+def test_each_sensor_has_its_own_correlation_at_its_own_times_which_is_saved(tmp_path, rng):
     def simulate(X):
         return {"drifting": np.outer(X[:, 0], LINE[:, 0]), "steady": np.outer(X[:, 1], LINE[:, 0])}
 
-    observed = {"drifting": 0.1 * errors(STEPS, 4, 0.95), "steady": 0.1 * errors(STEPS, 1, 0, 1)}
+    times = rng.uniform(0, 1200, 120)  # They are not even in order.
+    observed = {
+        "drifting": pd.Series(0.1 * errors(times, 40, 0.95), times),
+        "steady": 0.1 * errors(STEPS, 1, 0, seed=1),
+    }
     goal = Calibration(observed, 0.1, inputs=BOX)
     model = CAS4DLRegressor(Ridge(), oracle=simulate, goal=goal, n_samples=[18], random_state=0)
     save(model.fit(make_pool(BOX, 256, random_state=0)), tmp_path / "model")
     answer = load(tmp_path / "model").answer_
     assert list(answer.correlation_lengths) == ["drifting"]
     low, high = np.quantile(answer.correlation_lengths["drifting"], [0.005, 0.995])
-    assert low < 4 < high
-    exact = 0.1 / np.sqrt([np.linalg.inv(dense(STEPS, 4, 0.95)).sum(), 120])
+    assert low < 40 < high
+    exact = 0.1 / np.sqrt([np.linalg.inv(dense(times, 40, 0.95)).sum(), 120])
     np.testing.assert_allclose(answer.std, exact, rtol=0.25)
-    assert np.array_equal(answer.fit.fitted, model.answer_.fit.fitted)
+    assert answer.fit == model.answer_.fit

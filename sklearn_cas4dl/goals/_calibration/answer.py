@@ -1,7 +1,7 @@
 """A calibration's answer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from importlib import import_module
 from typing import Any
 
@@ -38,6 +38,9 @@ class ObservedFit:
     high: Array
     noise: Array
     whitened: Array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ObservedFit) and np.array_equal(astuple(self), astuple(other))
 
     @classmethod
     def record(cls) -> Record:

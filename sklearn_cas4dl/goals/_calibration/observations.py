@@ -11,7 +11,7 @@ from ..._core.typing import Array
 from ...tables import Outputs, read_run
 from ...transforms import FIRST_RUNS, is_outlier, usual_distance
 from .._models import LARGEST
-from .labelled import LabelledTable, as_plain, split_off_noise
+from .labelled import LabelledTable, as_plain, positions_along, split_off_noise
 
 # This stands for None, which a study file cannot hold.
 UNKNOWN = "unknown"
@@ -24,8 +24,9 @@ WILD_GAP = 30
 class ObservedData:
     """The numbers that were observed, in the order given, and which outputs they are.
 
-    ``stds`` is NaN where the noise is unknown. Without ``outputs``, the arguments are checked as
-    far as they can be on their own.
+    ``positions`` are their places among the outputs, and ``along`` their times or places on their
+    own curves. ``stds`` is NaN where the noise is unknown. Without ``outputs``, the arguments are
+    checked as far as they can be on their own.
     """
 
     def __init__(self, observed: Any, noise: Any, outputs: Outputs | None) -> None:
@@ -42,7 +43,7 @@ class ObservedData:
         positions = np.arange(own.size) if outputs is None else _positions(own, outputs)
         self.values = values[is_seen]
         self.positions = positions[is_seen]
-        self.along = self.positions.astype(float)
+        self.along = positions_along(observed, outputs or own)[self.positions]
         names = [output_names[k] for k in positions] if output_names else own.names
         self.names = names and np.array(names)[is_seen].tolist()
 
@@ -118,7 +119,7 @@ class ObservedData:
         return levels
 
     def curves(self) -> dict[str, Array]:
-        """Return the observations' positions for each output that is not a single number."""
+        """Return which observations belong to each output that is not a single number."""
         if not self.names:
             return {UNNAMED: np.arange(len(self.values))}
         groups = Outputs((len(self.names),), self.names).groups()
