@@ -182,3 +182,93 @@ def questions(tables):
         yield {"column": name}, Table.column(*meant[-1])
         yield {"column": name.lower(), "row": -1}, Table.column(*meant[-1], start=-1)
         yield {"column": name, "occurrence": 1}, Table.column(*meant[0])
+
+
+SPACED_NAMES = ["Kinetic En.", "Peak flow", "Pres. DC (bar)", "Depth", "Head loss (m)", "Volume"]
+GROUPS = ["Inlet", "Hours Full", "Share of Time", "Well 2"]
+PLACES = ["Pond", "Pond 2", "J1", "J10", "Outfall", "North pond", "Weir"]
+HEADINGS = ["Node Summary", "Flooding Summary", "Link results", "STORAGE", "Energies"]
+
+
+def _heading(style, title):
+    rule = style[0] * len(title)
+    return {
+        "* above and below": [rule, title, rule],
+        "* below": [title, rule],
+        "= below": [title, rule],
+        "- around": [f"----- {title} -----"],
+        "plain": [title],
+    }[style]
+
+
+def _report_table(rng):
+    """Return the lines, the names by which the columns can be asked for, and the rows."""
+    names = rng.sample(SPACED_NAMES, 2)
+    groups = rng.sample(GROUPS, rng.choice([0, 0, 1, 2]))
+    header = []
+    if groups:
+        dashed = "".join(f" {f' {group} ':-^29}" for group in groups)
+        header.append(f"{rng.choice(['', 'Drainage']):12}{dashed}")
+        asked = [f"{group} {name}" for group in groups for name in names]
+        names *= len(groups)
+    else:
+        names = asked = rng.sample(SPACED_NAMES, rng.randint(1, 5))
+    header.append("Place       " + "".join(f"{name:>15}" for name in names))
+    rule = ["-" * len(header[-1])] * rng.choice([0, 1])
+
+    form = rng.choice(["{:.3f}", "{:.5e}"])
+    places = rng.sample([place for place in PLACES if " " not in place], rng.randint(1, 4))
+    if rng.random() < 0.3:
+        places = rng.sample(PLACES, rng.randint(1, 5))
+    rows = [[place, *(form.format(rng.uniform(-99, 99)) for _ in names)] for place in places]
+    for row in rows:
+        if rng.random() < 0.04:
+            row[rng.randrange(1, len(row))] = "********"
+    body = [f"{row[0]:12}" + "".join(f"{cell:>15}" for cell in row[1:]) for row in rows]
+    return [*rule, *header, *rule, *body], asked, rows
+
+
+def make_report(seed):
+    """Return a report in sections, and rules that each mean some values, or None.
+
+    It has underlined titles, remarks, sections with no table, groups of columns, names with spaces
+    in them, and dot leaders.
+    """
+    rng = random.Random(seed)
+    style = rng.choice(["* above and below"] * 2 + ["* below", "= below", "- around", "plain"])
+    *titles, absent = rng.sample(HEADINGS, 4)
+    if style == "plain":  # nothing but its letter case tells such a title from a subtitle
+        titles = list(map(rng.choice([str.upper, str.capitalize]), titles))
+    lines = []
+    asked = [({"after": absent, "column": 2, "reduce": "sum", "default": -1}, [-1])]
+    for title in titles:
+        lines += ["", *_heading(style, title), *[""] * rng.choice([0, 1, 1])]
+        if rng.random() < 0.25:
+            lines.append("No places were flooded.")
+            asked.append(({"after": title, "column": 2}, None))
+            asked.append(({"after": title, "column": 2, "row": 1, "default": -1}, [-1]))
+            continue
+        lines += ["Flooding refers to all water that overflows."] * (rng.random() < 0.2)
+        printed, names, rows = _report_table(rng)
+        lines += printed
+        table = Table(title, names, rows)
+        for position, name in enumerate(names, 1):
+            asked.append(({"after": title, "column": name, "default": -1}, table.column(position)))
+            if not any(" " in row[0] for row in rows):
+                asked.append(({"after": title, "column": position + 1}, table.column(position)))
+        for place in PLACES:
+            own = Table(title, names, [row for row in rows if row[0] == place])
+            rule = {"after": title, "column": names[-1], "row": place, "default": -1}
+            asked.append((rule, own.column(-1)))
+        asked.append(({"after": title, "column": "Missing", "default": -1}, None))
+
+    lines += ["", *_heading(style, "Balance")]
+    for label in "Continuity Error (%)", "Final storage":
+        leader = rng.choice([" ........  ", "......", " . . . .  ", " ..... : ", " … "])
+        value = rng.choice(["-0.042", "17", ".5", "2.5e3"])
+        if leader.endswith(".") and value == ".5":
+            value = "0.5"
+        lines.append(f"{label}{leader}{value}")
+        asked.append(({"after": label}, [float(value)]))
+    indent = rng.choice(["", "  "])
+    return "".join(f"{indent}{line}\n" for line in lines), asked

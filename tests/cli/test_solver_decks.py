@@ -54,6 +54,16 @@ def test_getdp(tmp_path):
     assert_allclose(values[[0, 1, 9, 10]], [0.00591726, 0.102599, 0.00222952, 0.00295863], 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("report", "expected"),
+    [("swmm", [0.262, 1.37, 0.114, 0.0, 0.006]), ("swmm_dry", [0.266, 1.41, 0, 0.0, 0.006])],
+)
+def test_swmm(tmp_path, report, expected):
+    values = replayed("pond", f'cp "$0/{report}.txt" pond.rpt', tmp_path).value
+    assert len(values) == 3 + 24 + 1
+    assert_allclose(values[:5], expected)
+
+
 def test_lammps(tmp_path):
     assert_allclose(replayed("melt", 'cat "$0/lammps.txt"', tmp_path).value, 5.4249425)
 

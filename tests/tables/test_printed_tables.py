@@ -196,6 +196,13 @@ def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_o
         ("openfoam_probes", {"column": 5, "rows": [1, 2]}, 2, -0.114974),
         ("openfoam_p", {"after": "internalField", "shape": [20, 20]}, 400, 4.84854),
         ("mopac", {"after": "HEAT OF FORMATION", "number": 2}, 1, -236.61251),
+        ("swmm", {"after": "Continuity Error (%)"}, 1, -0.062),
+        ("swmm", {"after": "Node Depth Summary", "column": 4, "row": "Pond"}, 1, 1.37),
+        ("swmm", {"after": "Conduit Surcharge", "column": "Hours Full Upstream"}, 1, 0.42),
+        ("swmm", {"after": "Conduit Surcharge", "column": 5}, 1, 0.49),
+        ("gromacs_energy", {"column": "Kinetic En.", "x": "Time", "at": [0.02]}, 1, 1623.270264),
+        ("gromacs_log", {"column": "Temperature"}, 1, 306.19),
+        ("gromacs_log", {"column": "Pres. DC", "occurrence": 1}, 1, -397.949),
         ("mopac", {"column": "CHARGE"}, 3, 0.322538),
         ("mopac", {"column": "s-Pop"}, 3, 0.67746),
         ("mopac", {"column": "TOTAL"}, 3, 2.19),
@@ -205,7 +212,7 @@ def test_the_evidence_counts_the_tables_and_shows_the_ends_and_what_was_passed_o
     ],
 )
 def test_what_other_solvers_printed(file, rule, size, last):
-    reading = read((TESTS / "printed" / f"{file}.txt").read_text(), **rule)
+    reading = read((TESTS / "printed" / f"{file}.txt").read_text("utf-8"), **rule)
     assert (np.size(reading.value), np.ravel(reading.value)[-1]) == (size, last)
 
 

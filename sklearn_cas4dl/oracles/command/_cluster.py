@@ -245,8 +245,8 @@ def _withdraw(ticket: Ticket, job: QueueEntry, is_new: bool) -> None:
 def _trouble(
     case: Case, ticket: Ticket, files: JobFiles, state: str | None, losses: list[str]
 ) -> str | None:
-    steps = case.job.steps
-    program = Path(steps[min(files.step, len(steps)) - 1][0])
+    number = min(files.step, len(case.job.steps))
+    program = Path(case.job.steps[number - 1][0])
     if files.printed > case.max_bytes:
         return cut_flood([ticket.folder / name for name in LOGS.values()], case.max_bytes)
     if files.lacks_program:
@@ -256,8 +256,8 @@ def _trouble(
             "Give its full path, or load its module before the study starts"
         )
     trouble = judge(ticket.folder, files, state, ticket.timeout, losses)
-    if trouble and trouble not in LIMITS.values() and len(steps) > 1:
-        return f"{trouble} in {program.name}"
+    if trouble and trouble not in LIMITS.values():
+        return case.job.blame(trouble, number)
     return trouble
 
 

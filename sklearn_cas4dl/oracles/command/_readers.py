@@ -13,7 +13,15 @@ from ...tables.text import Positions, read_positions
 from ._arithmetic import Expression
 from ._curves import MAX_CURVE_POINTS, even_positions, interpolate, listed_positions
 from ._files import inside_the_run
-from ._sources import Reading, from_json, from_lines, from_table, from_whole_file, row_slice
+from ._sources import (
+    Reading,
+    from_json,
+    from_lines,
+    from_table,
+    from_whole_file,
+    row_slice,
+    why_absent,
+)
 
 REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "mean": lambda values, x: values.mean(),
@@ -25,15 +33,16 @@ REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 TYPES: dict[str, Any] = {
     **dict.fromkeys(("file", "after", "pattern", "key", "reduce", "formula", "unit"), str),
-    **dict.fromkeys(("row", "length", "number", "occurrence"), int),
-    **dict.fromkeys(("column", "x"), str | int),
+    **dict.fromkeys(("length", "number", "occurrence"), int),
+    **dict.fromkeys(("column", "x", "row"), str | int),
     **dict.fromkeys(("grid", "rows", "shape"), list | tuple),
     "at": list | tuple | np.ndarray,
     "day_first": bool,
+    "default": int | float,
     "gradient": Mapping,
 }
 NEEDS_POSITIONS = 'x goes with column, and with either grid, at or reduce = "integral"'
-NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "at", "reduce", "unit")
+NOT_FOR_GRADIENTS = ("formula", "gradient", "grid", "at", "default", "reduce", "unit")
 CANNOT_GO_WITH = {
     "formula": ("file", "after", "pattern", "key", "column", "number", "occurrence", "x"),
     "key": ("after", "pattern", "column", "number", "occurrence"),
@@ -54,7 +63,7 @@ class Reader:
     pattern: str | None = None
     key: str | None = None
     column: str | int | None = None
-    row: int | None = None
+    row: str | int | None = None
     length: int | None = None
     x: str | int | None = None
     grid: list[Any] | None = None
@@ -68,6 +77,7 @@ class Reader:
     gradient: Mapping[str, Any] | None = None
     at: list[Any] | None = None
     day_first: bool | None = None
+    default: float | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Reader":
@@ -108,6 +118,10 @@ class Reader:
         if self.reduce not in (None, *REDUCTIONS):
             raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}")
         self._settle_positions()
+        if isinstance(self.row, str) and (self.column is None or self.x is not None):
+            raise ValueError("a row's name goes with column, and not with x")
+        if self.default is not None and not (self.after and np.isfinite(self.default)):
+            raise ValueError("default must be a finite number, and goes with after")
         if self.occurrence and not (self.after or self.pattern or self.column or self.shape):
             raise ValueError("occurrence needs after, pattern or column")
         if self.occurrence and (self.rows or self.reduce) and self.column is None:
@@ -163,6 +177,30 @@ class Reader:
         return {key: value for key, value in rule.items() if value is not None}
 
     def read(self, text: str) -> Reading:
+        if self.default is None or self.after is None:
+            return self._read_printed(text)
+        is_table = self.column is not None or self.shape is not None
+        absence = why_absent(text, self.after, self.occurrence, is_table)
+        if absence is None:
+            return self._read_printed(text)
+        value = np.full(self._shape_of_default(), float(self.default))
+        evidence = [f"{absence}, so the default counts."]
+        return Reading(value if value.ndim else float(value), evidence, is_default=True)
+
+    def _shape_of_default(self) -> list[int]:
+        """The shape that the output has when it is printed, as far as the rule tells."""
+        if self.shape is not None:
+            return self.shape
+        is_curve = self.column is not None or self.rows is not None
+        if self.row is not None or self.reduce is not None or not is_curve:
+            return []
+        positions = self.positions()
+        if positions is None:
+            return [self.length or 1]
+        picked = row_slice(self.rows or [1, -1], len(positions.values))
+        return [picked.stop - picked.start]
+
+    def _read_printed(self, text: str) -> Reading:
         if self.column is not None:
             return self._from_columns(text)
         if self.key is not None:
@@ -188,8 +226,11 @@ class Reader:
         wanted = self.positions()
         # The rows of an interpolated curve are picked afterwards.
         picked = self._picked() if wanted is None else None
+        row_name = self.row if isinstance(self.row, str) else None
         is_reduced = self.reduce is not None
-        reading = from_table(text, columns, self.after, self.occurrence, picked, is_reduced)
+        reading = from_table(
+            text, columns, self.after, self.occurrence, row_name or picked, is_reduced
+        )
         values = np.array(reading.value)
         if self.x is None:
             return self._shaped(replace(reading, value=values[0] if self.row else values), None)
@@ -214,7 +255,7 @@ class Reader:
         return x
 
     def _picked(self) -> list[int] | None:
-        return self.rows if self.row is None else [self.row, self.row]
+        return [self.row, self.row] if isinstance(self.row, int) else self.rows
 
     def finish(self, reading: Reading, x: Any = None) -> Reading:
         """Pick the rows of what was found, and reduce or reshape them."""

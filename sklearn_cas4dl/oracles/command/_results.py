@@ -14,8 +14,8 @@ from ..._core.privacy import Secrets, without_values
 from .._outcome import OracleWarning, Outcome
 from ._arithmetic import in_order
 from ._files import LOGS, RunFiles, inside_the_run, is_pattern
+from ._last_words import last_words
 from ._readers import NEEDS_POSITIONS, Reader
-from ._solver import last_words
 from ._sources import Reading
 
 
@@ -42,7 +42,9 @@ class Trial:
     @property
     def cause(self) -> str:
         problem = without_values(self.problems[0], self.secrets)
-        return f"{problem}{last_words(self.folder, self.secrets)} (kept in {self.folder})"
+        has_exited = self.problems[0].startswith("exit code")
+        words = last_words(self.folder, self.secrets, was_cut_short=not has_exited)
+        return f"{problem}{words} (kept in {self.folder})"
 
     @property
     def dy(self) -> dict[str, Any]:
@@ -148,6 +150,9 @@ class ResultRules:
                     trial.readings[name] = _finite(_read(reader, files))
             except ValueError as error:
                 trial.problems.append(f"exit code 0, but no {name} in {reader.file}: {error}")
+        if trial.problems:
+            # A table may be absent because the solver never got to it.
+            trial.readings = {n: each for n, each in trial.readings.items() if not each.is_default}
         for name, formula in self.formulas.items():
             found = {output: reading.value for output, reading in trial.readings.items()}
             try:

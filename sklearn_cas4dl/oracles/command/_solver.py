@@ -12,17 +12,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
-from ..._core.privacy import Secrets, without_values
 from ..._core.processes import end_processes, new_mark
-from ...tables.text import decode
 from .._batch import Batch
 from .._outcome import MachineryError
 from ._files import LOGS
 
 LOOK_SECONDS = 0.02
 KEPT_OF_A_FLOOD = 100_000  # bytes
-LAST_WORDS = 400  # characters
-LAST_LINES = 4
 
 
 @dataclass
@@ -39,6 +35,13 @@ class Job:
             place = f"command, step {number}" if len(self.steps) > 1 else "command"
             yield from ((f"{place}, item {k}", word) for k, word in enumerate(step, 1))
         yield from ((f"env.{name}", value) for name, value in self.env.items())
+
+    def blame(self, trouble: str, number: int) -> str:
+        """Name the step, counted from 1, in which a trouble arose. Steps may share a program."""
+        if len(self.steps) == 1:
+            return trouble
+        program = Path(self.steps[number - 1][0]).name
+        return f"{trouble} in {program}, step {number} of {len(self.steps)}"
 
     def mapped(self, fill: Callable[[str], str]) -> "Job":
         steps = [list(map(fill, step)) for step in self.steps]
@@ -82,7 +85,7 @@ def run_job(
         has_flooded = is_flood()
     if has_flooded:
         return cut_flood(logs, max_bytes)
-    return f"{trouble} in {Path(step[0]).name}" if trouble and len(job.steps) > 1 else trouble
+    return trouble and job.blame(trouble, number)
 
 
 def cut_flood(logs: list[Path], max_bytes: float) -> str:
@@ -134,16 +137,3 @@ def end_of(path: Path, n_bytes: int) -> bytes:
         file.seek(max(path.stat().st_size - n_bytes, 0))
         return file.read()
     return b""
-
-
-def last_words(folder: Path, secrets: Secrets = ()) -> str:
-    """The end of stderr on one line; that of stdout if the solver wrote nothing there."""
-    for stream in "stderr", "stdout":
-        # Values are hidden before the text is cut, which could leave a part of one.
-        end = without_values(decode(end_of(folder / LOGS[stream], KEPT_OF_A_FLOOD)), secrets)
-        lines = end[-8 * LAST_WORDS :].split("\n")
-        lines = [" ".join(line.split()) for line in lines if line.strip()]
-        if words := " | ".join(lines[-LAST_LINES:])[-LAST_WORDS:]:
-            printable = "".join(c if c.isprintable() else "?" for c in words)
-            return f"; {stream} ends: {printable}"
-    return ""

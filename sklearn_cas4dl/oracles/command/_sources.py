@@ -11,15 +11,20 @@ import numpy as np
 from ...tables.text import (
     Match,
     find_tables,
+    has_empty_section,
     is_message,
     is_number,
     leading_number,
     numbers_among,
+    past_leader,
     refuse_wrapped,
+    row_named,
     to_number,
+    with_stars_ruled,
 )
 
 MAX_LINE = 400  # of the characters beside a match that are looked at
+BEFORE_A_NUMBER = " \t=:\"'"
 SHOWN_MATCHES = 5
 SHOWN_NOTES = 5
 PARTING = "if a new table begins there, give an `occurrence` that counts from the end, such as -1"
@@ -33,6 +38,7 @@ class Reading:
 
     file: str = ""
     x: list[str] = field(default_factory=list)  # the cells that say where on a curve each value is
+    is_default: bool = False
 
 
 def row_slice(rows: Sequence[int], count: int) -> slice:
@@ -83,7 +89,7 @@ def _after_label(match: re.Match[str], number: int | None) -> float:
     """The numbers are on the label's line, or else alone on the next."""
     reach = MAX_LINE * (1 if number is None else 100)
     rest, below, *_ = [*match.string[match.end() : match.end() + reach].split("\n", 2), ""]
-    rest = rest.lstrip(" \t=:\"'")
+    rest = past_leader(rest.lstrip(BEFORE_A_NUMBER)).lstrip(BEFORE_A_NUMBER)
     if number is None:
         return leading_number(below.strip() if not rest and is_number(below) else rest)
     if not rest and all(map(is_number, below.replace(",", " ").split())):
@@ -112,11 +118,14 @@ def from_table(
     columns: Sequence[str | int],
     title: str | None,
     occurrence: int | None,
-    picked: Sequence[int] | None = None,
+    picked: Sequence[int] | str | None = None,
     is_reduced: bool = False,
 ) -> Reading:
-    """Read the ``picked`` rows of a column, and of its x if given; with neither, every cell."""
-    lines = text.split("\n")
+    """Read the ``picked`` rows of a column, and of its x if given; with neither, every cell.
+
+    The rows are a first and a last, or the name of one.
+    """
+    lines = with_stars_ruled(text.split("\n"))
     # Counting tables from the end is how a user says that a repeated header begins a new one.
     is_parted = occurrence is not None and occurrence < 0
     if title:
@@ -135,6 +144,8 @@ def from_table(
         raise ValueError(fault)
     if columns:
         refuse_wrapped(match.table)
+    if isinstance(picked, str):
+        picked = _pick_by_name(lines, match, picked)
     _refuse_doubtful_start(match, earlier, picked)
     if occurrence:
         _refuse_doubtful_count(earlier)
@@ -161,6 +172,32 @@ def from_table(
     if len(columns) > 1:
         reading.x = match.times_or_numbers(columns[1], match.positions[1], rows)
     return reading
+
+
+def _pick_by_name(lines: list[str], match: Match, name: str) -> list[int]:
+    """Where the table may go on, the name may be further down, or be there again."""
+    table = match.table
+    doubtful = lines[table.rows[-1].number : table.reach]
+    if table.doubt and re.search(_label_pattern(name), "\n".join(doubtful), re.IGNORECASE):
+        raise ValueError(f"{table.doubt}, and {name!r} occurs from there on")
+    number = row_named(name, table.rows)
+    return [number, number]
+
+
+def why_absent(text: str, title: str, occurrence: int | None, is_table: bool) -> str | None:
+    """Say what shows that a solver had nothing to print under a title; None if nothing does."""
+    if not text.strip():
+        return None
+    if not re.search(_label_pattern(title), text):
+        is_misspelled = re.search(rf"(?im)^[^\w\n]*{_label_pattern(title)}", text)
+        return None if is_misspelled else f"no line has {title!r}"
+    if not is_table:
+        return None
+    lines = with_stars_ruled(text.split("\n"))
+    number, _ = _choose(_title_lines(text, lines, title), occurrence or -1, "titles")
+    if has_empty_section(lines, number):
+        return f"no number stands between the title on line {number} and the next"
+    return None
 
 
 def _title_lines(text: str, lines: list[str], title: str) -> list[int]:

@@ -34,9 +34,13 @@ def plain_unit(text: str) -> str:
     return re.sub(" ?/ ?", "/", text)
 
 
+def _loose_with_unit(name: str) -> str:
+    return loose(re.sub(r"[(\[].*", lambda unit: plain_unit(unit[0]), name))
+
+
 def find_columns(header: Sequence[str], name: str) -> list[int]:
     """Return the positions of exactly this name; if there are none, those of its loose form."""
-    for form in plain, loose:
+    for form in plain, loose, _loose_with_unit:
         if found := [k for k, cell in enumerate(header) if form(cell) == form(name)]:
             return found
     return []

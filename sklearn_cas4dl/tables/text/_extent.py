@@ -39,7 +39,7 @@ def read_rows(lines: Sequence[str], table: Table, looks_past_doubts: bool) -> No
     if len(table.rows) > 1 and not _is_row(Table(table.rows[1:2], []), first):
         table.fault = f"it is unclear whether the table begins at {first}"
     # How far it would reach if each doubtful line were a message.
-    longest = replace(table, rows=list(table.rows), notes=[], next_texts=[])
+    longest = replace(table, rows=list(table.rows), notes=[], next_texts=[], ruled_rows=[])
     while row is not None:
         longest.rows.append(row)
         row = _read_on(lines, longest)[1] if looks_past_doubts else None
@@ -72,6 +72,8 @@ def _read_on(lines: Sequence[str], table: Table) -> tuple[list[Line], Line | Non
             _note(table, verdict, gap, line)
         if verdict != "goes on":
             return gap, line
+        if len(gap) == 1 and gap[0].text.strip() and is_rule(gap[0].text):
+            table.ruled_rows.append(number)
         table.rows.append(line)
         shapes.add(line.kinds)
         gap = []

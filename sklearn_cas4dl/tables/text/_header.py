@@ -6,7 +6,19 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 from ._cells import find_columns, uncommented
-from ._lines import PHRASE, SEPARATORS, WORD, Line, Span, delimited_cells, is_message, is_prose
+from ._lines import (
+    GROUP,
+    PHRASE,
+    SEPARATORS,
+    WORD,
+    Line,
+    Span,
+    delimited_cells,
+    is_message,
+    is_prose,
+    names_groups,
+    without_groups,
+)
 
 SAMPLED_ROWS = 100  # that show where the columns lie
 BRACKETED = r"(?:\([^()]*\)|\[[^\[\]]*\])"
@@ -49,7 +61,8 @@ def _spellings(name: str) -> list[str]:
     return [name, re.sub(rf"\s+{BRACKETED}$|\[[^\[\]]*\]$", "", name)]
 
 
-def _positions(names: Names, wanted: str, is_exact: bool) -> set[int]:
+def positions_named(names: Names, wanted: str, is_exact: bool) -> set[int]:
+    """The columns with this name; if there are none, those that have it with a unit."""
     for spell in (lambda name: [name]), _spellings:
         flat = [
             (k, each) for k, given in enumerate(names) for name in given for each in spell(name)
@@ -62,7 +75,7 @@ def _positions(names: Names, wanted: str, is_exact: bool) -> set[int]:
 
 
 def mentions(text: str, wanted: str, is_exact: bool) -> bool:
-    return any(_positions([cut], wanted, is_exact) for cut in _cuts(text))
+    return any(positions_named([cut], wanted, is_exact) for cut in _cuts(text))
 
 
 def _column_spans(rows: Sequence[Line]) -> list[Span]:
@@ -75,16 +88,36 @@ def _column_spans(rows: Sequence[Line]) -> list[Span]:
     return spans if is_apart and any(row.is_padded for row in sample) else []
 
 
+def _columns_under(name: Span, spans: list[Span]) -> list[int]:
+    return [k for k, (start, end) in enumerate(spans) if start < name[1] and name[0] < end]
+
+
+def _parted_at_edges(text: str, name: Span, spans: list[Span]) -> list[Span]:
+    """Right-aligned names may be one space apart. Each then ends just where its column does."""
+    edges = [spans[k][1] for k in _columns_under(name, spans)]
+    word_ends = [word.end() for word in WORD.finditer(text, *name)]
+    if len(edges) < 2 or edges[-1] != name[1] or not set(edges) <= set(word_ends):
+        return [name]
+    starts = [name[0], *(edge + 1 for edge in edges[:-1])]
+    return list(zip(starts, edges, strict=True))
+
+
 def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:
     """The name over each column, if the line keeps to the columns. A few names may span two."""
+    text = _unmarked(text)
     for pattern in PHRASE, WORD_AND_UNIT:
-        found = list(pattern.finditer(_unmarked(text)))
-        under = [
-            [k for k, (start, end) in enumerate(spans) if start < name.end() and name.start() < end]
-            for name in found
+        found = [
+            name
+            for words in pattern.finditer(text)
+            for name in _parted_at_edges(text, words.span(), spans)
         ]
+        under = [_columns_under(name, spans) for name in found]
         taken = [k for columns in under for k in columns]
-        names = {own[0]: name[0] for name, own in zip(found, under, strict=True) if len(own) == 1}
+        names = {
+            own[0]: text[start:end]
+            for (start, end), own in zip(found, under, strict=True)
+            if len(own) == 1
+        }
         if all(under) and len(set(taken)) == len(taken) and 4 * len(names) >= 3 * len(found):
             return names
     return None
@@ -93,18 +126,35 @@ def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:
 def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
     """Names may be stacked, as "Max" over "stress", on the lines that keep to the columns."""
     stack: list[dict[int, str]] = []
+    n_header_lines = 0  # from the foot, up to the last that is no title
     for text in reversed(header):
-        names = _standing_over(text, spans) if spans and not is_prose(text) else None
+        own_names = without_groups(text) if names_groups(text) else text
+        names = _standing_over(own_names, spans) if spans and not is_prose(own_names) else None
         if names is None or (len(names) < 2 and not stack and len(header) == 1):
             break
         stack.insert(0, names)
-    while stack and len(stack[0]) < 2:  # a short title stands over some column too
-        stack.pop(0)
-    words = [[names[k] for names in stack if k in names] for k in range(len(spans))]
-    return [
-        [" ".join(parts[i : j + 1]) for j in range(len(parts)) for i in range(j + 1)]
-        for parts in words
-    ]
+        if len(names) > 1 or names_groups(text):  # a short title stands over some column too
+            n_header_lines = len(stack)
+    stack = stack[len(stack) - n_header_lines :]
+
+    columns = []
+    for k, span in enumerate(spans):
+        runs = _runs([names[k] for names in stack if k in names])
+        groups = _runs(_groups_over(header, span))
+        columns.append(runs + [f"{group} {name}" for group in groups for name in runs])
+    return columns
+
+
+def _runs(parts: list[str]) -> list[str]:
+    """Each part, and each run of neighbours joined."""
+    return [" ".join(parts[i : j + 1]) for j in range(len(parts)) for i in range(j + 1)]
+
+
+def _groups_over(header: Sequence[str], span: Span) -> list[str]:
+    """The names of the groups whose dashes reach over the middle of a column, from the top."""
+    middle = sum(span) / 2
+    groups = (group for text in header for group in GROUP.finditer(text.expandtabs()))
+    return [group[1].strip() for group in groups if group.start() < middle < group.end()]
 
 
 def _by_count(header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[Names]]:
@@ -131,6 +181,8 @@ def name_lines(header: Sequence[str]) -> list[list[str]]:
     """The names on each line of a header, without the lines of units."""
     lines = []
     for text in header:
+        if names_groups(text):
+            continue
         separator = next((mark for mark in SEPARATORS if mark in text.strip()), " ")
         names = delimited_cells(uncommented(text), separator)
         if not all(map(UNIT.fullmatch, names)):
@@ -153,7 +205,7 @@ def _on_a_short_line(header: Sequence[str], name: str, is_exact: bool, width: in
     lines = name_lines(header)
     if len(lines) < 2 or not len(lines[-1]) < len(lines[-2]) <= width:
         return set()
-    return _positions([[each] for each in lines[-1]], name, is_exact)
+    return positions_named([[each] for each in lines[-1]], name, is_exact)
 
 
 def position_of(
@@ -163,23 +215,25 @@ def position_of(
     header = [text for text in header if not is_message(text)]
     counted: set[int] = set()
     for cuts in _by_count(header, rows):
-        counted = counted or set().union(*(_positions(names, name, is_exact) for names in cuts))
+        counted = counted or set().union(
+            *(positions_named(names, name, is_exact) for names in cuts)
+        )
     standing = _by_place(header, _column_spans(rows))
-    placed = _positions(standing, name, is_exact)
+    placed = positions_named(standing, name, is_exact)
     is_short = placed == _on_a_short_line(header, name, is_exact, len(standing))
     if placed and not counted and is_short:
         raise DoubtfulColumn(
             f"{name!r} may be the rest of the line above it; give the column's number instead"
         )
     if placed and not all(standing):  # what looks stacked may be the rest of a long line
-        counted |= _positions(_as_if_wrapped(header, len(standing)), name, is_exact)
+        counted |= positions_named(_as_if_wrapped(header, len(standing)), name, is_exact)
     if len(counted | placed) > 1:
         which = " and ".join(str(k + 1) for k in sorted(counted | placed))
         raise DoubtfulColumn(f"{name!r} may be the columns {which}; give its number instead")
     if counted | placed:
         return (counted | placed).pop()
     row = widest(rows)[0]
-    if _positions(_as_if_wrapped(header, row.width), name, is_exact):
+    if positions_named(_as_if_wrapped(header, row.width), name, is_exact):
         raise DoubtfulColumn(
             f"the names above {row} seem to take several lines; give the column's number instead"
         )

@@ -26,6 +26,8 @@ STAND_IN = re.compile(
 )
 NUMBER_AND_UNIT = re.compile(r"(?!1/[^\W\d])[-+]?\.?\d")  # 12.5dB, and not the unit 1/s
 FRAME = re.compile(r"\s*([-=*~_<]{2})")  # as in "----- FORCES -----"
+GROUP = re.compile(r"(?<!\S)[<|]?-{2,} ?([^-\s<>|](?:-?[^-<>|])*?) ?-{2,}[>|]?(?!\S)")  # of columns
+LEADER = re.compile(r"(?:[.\u00b7] *[.\u00b7]|\u2026)[.\u00b7\u2026\s]*")
 RULE = re.compile(r"[-\s=_|+,;:~#\u2500-\u257f]*|\s*(?:\*{30,}|\.{10,})\s*")
 MESSAGE = re.compile(
     r"^\W*(?:warning|warn|error|caution)\b(?!\s+[-+.\d]+(?:\s|$))|\b(?:warning|note|info|error)\s?:"
@@ -61,6 +63,33 @@ def is_in_columns(text: str) -> bool:
 def is_prose(text: str) -> bool:
     """A header may have "No. of cells" among its names, but then it is set in columns."""
     return "=" in text or (SMALL_WORD.search(text) is not None and not is_in_columns(text))
+
+
+def is_sentence(text: str) -> bool:
+    return text.rstrip().endswith(".") and len(text.split()) > 2 and not is_in_columns(text)
+
+
+def without_groups(text: str) -> str:
+    """Blank out the names of groups of columns, so that the other names keep their places."""
+    return GROUP.sub(lambda group: " " * len(group[0]), text.expandtabs())
+
+
+def names_groups(text: str) -> bool:
+    """Whether a line names groups of columns between dashes. One alone may be a framed title."""
+    n_groups = len(GROUP.findall(text))
+    return n_groups > 1 or (n_groups == 1 and bool(wording(without_groups(text))))
+
+
+def past_leader(text: str) -> str:
+    """Pass over the dots that lead to a number, unless the last may be its decimal point."""
+    leader = LEADER.match(text)
+    if leader is None or leader.end() == len(text):
+        return text
+    rest = text[leader.end() :]
+    if not leader[0].endswith(".") or not rest[0].isdigit() or re.match(r"\d+\.", rest):
+        return rest
+    is_set_apart = re.search(r"(?:\.\.|[\u2026\s])\s\.$", leader[0])
+    return f".{rest}" if is_set_apart else text
 
 
 def wording(text: str) -> list[str]:

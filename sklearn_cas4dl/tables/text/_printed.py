@@ -1,25 +1,32 @@
 """Finding the table that is meant, among all that a solver printed."""
 
+import re
 from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ._cells import loose, uncommented
 from ._extent import could_be_first_row, read_rows
-from ._header import DoubtfulColumn, cell_finder, mentions, position_of, widest
+from ._header import DoubtfulColumn, cell_finder, mentions, position_of, positions_named, widest
+from ._legends import legend_names
 from ._lines import (
+    GROUP,
     SEPARATORS,
     Line,
     is_comment,
     is_message,
     is_prose,
     is_rule,
+    is_sentence,
     is_set_like,
+    names_groups,
     resembles,
+    without_groups,
 )
 from ._numbers import to_number
 from ._positions import cells_of_time
 from ._table import Table
+from ._titles import is_next_title, underline_of
 from ._wrapped import refuse_wrapped
 
 MAX_HEADER_LINES = 6
@@ -90,17 +97,25 @@ def find_tables(lines: Sequence[str], columns: Sequence[Column], title: int | No
 
     A column is a name, or a number from 1. There is at least one match, or a ValueError.
     """
-    if names := [column for column in columns if isinstance(column, str)]:
-        for is_exact in True, False:
-            if matches := _with_names(lines, columns, title, is_exact):
-                break
-        else:
-            raise ValueError(f"no header with {names} has rows of as many cells below it")
+    if any(isinstance(column, str) for column in columns):
+        matches = _with_legends(lines, columns, title)
+        matches = matches or _with_names(lines, columns, title, is_exact=True)
+        matches = matches or _with_names(lines, columns, title, is_exact=False)
+        if not matches:
+            raise ValueError(_say_no_header(lines, columns))
     else:
         matches = _with_numbers(lines, [int(column) - 1 for column in columns], title)
     if title is not None and matches[0].table.rows:
         _refuse_another_title(lines, title, matches[0].table)
     return matches
+
+
+def _say_no_header(lines: Sequence[str], columns: Sequence[Column]) -> str:
+    names = [column for column in columns if isinstance(column, str)]
+    legends = [spellings[0] for spellings in legend_names(lines)]
+    if legends:
+        return f"the legends and labels are {legends}, which lack one of {names}"
+    return f"no header with {names} has rows of as many cells below it"
 
 
 def _first_row(lines: Sequence[str], start: int, stop: int) -> Line | None:
@@ -185,6 +200,7 @@ def _title_above(lines: Sequence[str], header: list[str], first: Line) -> str | 
     """The last of these lines that is text, and lies above the columns' names."""
     heads = [text for text in header if Line(0, text, first.separator).heads(first)]
     names = header[header.index(heads[0]) :] if heads else []
+    names += filter(names_groups, header)
     texts = (text for text in reversed(lines) if not (is_rule(text) or is_message(text)))
     return next((text for text in texts if text not in names), None)
 
@@ -225,11 +241,42 @@ def _below_the_title(lines: Sequence[str], title: int, needed: int) -> Table:
         if width < needed:
             raise ValueError(f"the table has only {width} columns, in {first}")
         if is_lone_label and (rival := next(tables, None)) and not rival.rows[0].is_labelled:
-            between = lines[first.number : rival.rows[0].number - 1]
-            if not any(resembles(text, lines[title - 1]) for text in between):
+            between = range(first.number + 1, rival.rows[0].number)
+            if not any(_is_title_like(lines, number, title) for number in between):
                 raise ValueError(f"it is unclear whether the table is, or lies below, {first}")
         return table
     raise ValueError(f"no row of numbers is below line {title}")
+
+
+def _is_title_like(lines: Sequence[str], number: int, title: int) -> bool:
+    """Whether one line has the words or the rank of another. Both count from 1."""
+    return resembles(lines[number - 1], lines[title - 1]) or is_next_title(lines, number, title)
+
+
+def _with_legends(
+    lines: Sequence[str], columns: Sequence[Column], title: int | None
+) -> list[Match]:
+    """The tables of an .xvg file, if its legends have all the names that are wanted."""
+    names = legend_names(lines)
+    positions = []
+    for column in columns:
+        if isinstance(column, int):
+            positions.append(column - 1)
+            continue
+        found = positions_named(names, column, is_exact=False)
+        if not found:
+            return []
+        if len(found) > 1:
+            raise ValueError(f"{column!r} is in {len(found)} legends; give its number instead")
+        positions.append(found.pop())
+
+    matches = _with_numbers(lines, positions, title)
+    for match in matches:
+        first = match.table.rows[0]
+        is_below_legends = any(text.startswith("@") for text in match.table.above)
+        if first.width != len(names) or not is_below_legends:
+            match.fault = f"the legends do not fit {first}; give the column's number instead"
+    return matches
 
 
 def _with_names(
@@ -237,7 +284,8 @@ def _with_names(
 ) -> list[Match]:
     """A header is looked for wherever a line has the first word of the first name."""
     name = next(column for column in columns if isinstance(column, str))
-    word = name.split()[0] if is_exact else (loose(name).split() or [name])[0]
+    without_unit = re.sub(r"(?<=\w)[(\[].*", "", name)
+    word = name.split()[0] if is_exact else (loose(without_unit).split() or [name])[0]
     numbers = [
         number
         for number, text in enumerate(lines, 1)
@@ -271,7 +319,7 @@ def _is_inside(number: int, matches: list[Match]) -> bool:
 
 def _may_be_header(text: str) -> bool:
     """A sentence is no header, though a line of a CSV may have "No. of cells" in it."""
-    if is_prose(text) and not any(mark in text for mark in SEPARATORS):
+    if is_prose(without_groups(text)) and not any(mark in text for mark in SEPARATORS):
         return False
     return not is_message(text)
 
@@ -339,6 +387,13 @@ def _unmatched(table: Table, name: str, is_exact: bool) -> Match | None:
     return Match(table, fault=table.fault) if table.fault else None
 
 
+def _heads_groups(text: str, title: str) -> bool:
+    """Whether a line of a header names groups of columns, in a way that titles here are not set."""
+    if GROUP.search(title):
+        return names_groups(text) and not names_groups(title)
+    return GROUP.search(text) is not None
+
+
 def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> None:
     """A title with no table of its own must not be given the next one's."""
     own, first = lines[title - 1], table.rows[0]
@@ -351,7 +406,13 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
         for line in headers
         if line.is_padded or line.separator != " " or lines[line.number].strip()
     ]
+    underline = underline_of(lines, title)
     for line in texts:
+        if line.text in table.above and _heads_groups(line.text, own):
+            continue
+        is_underlined_alike = underline_of(lines, line.number) == underline
+        if underline and not is_underlined_alike and is_sentence(line.text):
+            continue  # a remark on the table
         is_in_header = bool(headers) and line.number >= headers[-1].number
         if is_in_header and (line in headers or not table.has_title_like(line)):
             continue
@@ -359,7 +420,7 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
             line.names[0] == h.names[0] for h in headers if h is not line
         )
         is_title = line not in headers and (
-            resembles(line.text, own) or is_set_like(line.text, own)
+            _is_title_like(lines, line.number, title) or is_set_like(line.text, own)
         )
         if is_title or is_other_header:
             raise ValueError(

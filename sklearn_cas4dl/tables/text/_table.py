@@ -29,6 +29,7 @@ class Table:
     title: str | None = None
     notes: list[str] = field(default_factory=list)  # for who asks how it was read
     next_texts: list[Line] = field(default_factory=list)  # each right below a row, and no row
+    ruled_rows: list[int] = field(default_factory=list)  # the lines of those below a ruled line
     fault: str | None = None  # why none of its rows can be trusted
     doubt: str | None = None  # why it may go on below its last row
     may_go_on: bool = False  # below its repeated header, as if on a new page
@@ -47,8 +48,11 @@ class Table:
 
     @property
     def ends_in_summary(self) -> bool:
-        """Whether the last row is labelled as a total or the like, and the first is not."""
-        return bool(SUMMARY.match(self.rows[-1].text)) and not SUMMARY.match(self.rows[0].text)
+        """Whether the last row alone is labelled as a total or the like, or ruled off as one."""
+        last = self.rows[-1]
+        if last.is_labelled and self.ruled_rows == [last.number]:
+            return True
+        return bool(SUMMARY.match(last.text)) and not SUMMARY.match(self.rows[0].text)
 
     def trend(self, line: Line) -> Trend:
         """How this line's first cell follows those of the rows."""

@@ -1,0 +1,117 @@
+"""Reports with underlined titles, groups of columns, named rows, legends and absent tables."""
+
+import numpy as np
+import pytest
+
+from sklearn_cas4dl.oracles.command._readers import Reader
+from tests.printed_logs import make_report
+
+GROUPED = """ ----- PROBES -----
+        ----- Inlet -----   ----- Outlet ----
+ Step      Temp     Press      Temp     Press
+    1       1.5       2.5       3.5       4.5
+    2       5.5       6.5       7.5       8.5
+"""
+XVG = """# made by hand
+@    xaxis  label "Time (ps)"
+@    yaxis  label "Area (nm\\S2\\N)"
+@ view 0.15, 0.15, 0.75, 0.85
+@ s0 legend "Total Energy"
+@ s1 legend "Rg\\sX\\N"
+ 0.0  1.5  2.5
+ 1.0  3.5  4.5
+"""
+BARE_XVG = '@ xaxis label "Time (ps)"\n@ yaxis label "RMSD (nm)"\n0.0 1.5\n1.0 2.5\n'
+DRY = "Floods\n******\nNo nodes were flooded.\n\nStorage\n*******\nNode  Volume\nPond  2.5\n"
+PONDS = "Node     Depth\nPond 1     1.5\nPond 2     2.5\n"
+
+
+def read(text, **rule):
+    return Reader.of("y", rule).read(text)
+
+
+def test_in_generated_reports_the_reader_returns_what_is_meant_or_refuses():
+    n_readable = n_read = 0
+    for seed in range(30):
+        text, asked = make_report(seed)
+        for rule, meant in asked:
+            n_readable += meant is not None
+            try:
+                value = read(text, **rule).value
+            except ValueError:
+                continue
+            assert np.ravel(value).tolist() == meant, (seed, rule)
+            n_read += 1
+    assert n_read > 0.75 * n_readable > 300
+
+
+@pytest.mark.parametrize(
+    ("text", "rule", "value"),
+    [
+        ("Mass ..... .5", {"after": "Mass"}, 0.5),
+        ("Mass.....3.5 kg", {"after": "Mass"}, 3.5),
+        ("Mass . . . . = -2", {"after": "Mass"}, -2),
+        ("Mass.....3.5  4.5", {"after": "Mass", "number": 1}, 3.5),
+        ("Mass ..... 3.5\nArea ..... 4.5", {"column": 3}, [3.5, 4.5]),
+        ("Name       Value\nMass ...     3.5", {"column": "Value", "row": "Mass"}, 3.5),
+        ("******\nENERGY\n******\n1.5\n2.5", {"after": "ENERGY", "column": 1}, [1.5, 2.5]),
+        (GROUPED, {"after": "PROBES", "column": "Outlet Temp"}, [3.5, 7.5]),
+        (GROUPED, {"after": "PROBES", "column": 3}, [2.5, 6.5]),
+        (GROUPED, {"column": "inlet press", "x": "Step", "at": [1.5]}, [4.5]),
+        (GROUPED + GROUPED.replace("7.5", "9.5"), {"column": "Outlet Temp"}, [3.5, 9.5]),
+        (XVG, {"column": "total energy"}, [1.5, 3.5]),
+        (XVG, {"column": "RgX", "x": "Time", "at": [0.5]}, [3.5]),
+        (BARE_XVG, {"column": "RMSD"}, [1.5, 2.5]),
+        (PONDS, {"column": "Depth", "row": "pond 2"}, 2.5),
+        ("node T\n7 1.5\n12 7", {"column": "T", "row": "7"}, 1.5),
+        ("id,name,T\n1,web,1.5\n2,left rib,2.5", {"column": "T", "row": "left rib"}, 2.5),
+        ("part s\nWeb 1.5\nweb 2.5", {"column": "s", "row": "web"}, 2.5),
+        ("t,A [m²],A [cm²]\n0,1,2", {"column": "A [m^2]"}, [1]),
+        ("t A(m^2)\n0 1", {"column": "A(m2)"}, [1]),
+        (DRY, {"after": "Floods", "column": 2, "reduce": "sum", "default": 0}, 0),
+        (DRY, {"after": "Storage", "column": 2, "reduce": "sum", "default": 0}, 2.5),
+        (DRY, {"after": "Spill =", "default": 1}, 1),
+        (DRY, {"after": "Spill", "column": 2, "x": 1, "at": [1, 2], "default": 0}, [0, 0]),
+        (DRY, {"after": "Spill", "column": 2, "length": 3, "default": 0}, [0, 0, 0]),
+    ],
+)
+def test_a_layout(text, rule, value):
+    assert np.asarray(read(text, **rule).value).tolist() == value
+
+
+@pytest.mark.parametrize(
+    ("text", "rule", "message"),
+    [
+        ("Mass.....5", {"after": "Mass"}, "no number"),
+        ("Mass . . .5", {"after": "Mass"}, "no number"),
+        ("Finding Mass...\n12", {"after": "Mass"}, "no number"),
+        ("Pressure\n********\n    1.5", {"column": 1}, "'\\*+' is no number"),
+        ("1.5\n2.5\nstep cut\n********\nDone", {"column": 1}, "unclear"),
+        (GROUPED, {"column": "Temp"}, "columns 2 and 4"),
+        ("--- A --- at 1\n\n--- B --- at 1\nt T\n0 1", {"after": "A", "column": 2}, "another"),
+        (XVG, {"column": "Volume"}, "legends and labels are .*Total Energy"),
+        (XVG.replace("5\n", "5  0.1\n"), {"column": "RgX"}, "legends do not fit"),
+        (XVG + XVG.replace("Total", "Free"), {"column": "RgX"}, "two legends"),
+        (PONDS, {"column": "Depth", "row": "Pond"}, "there are Pond 1, Pond 2"),
+        ("part,s\nweb,1\nrib,2\nweb,3", {"column": "s", "row": "web"}, "names 2 rows"),
+        ("part,s\nweb,1\nrib,2\n------\nAll,3", {"column": "s", "reduce": "sum"}, "sum the others"),
+        (DRY, {"after": "Floods", "column": 2}, "another table"),
+        (DRY, {"after": "Storage", "column": "Area", "default": 0}, "no header"),
+        (DRY, {"after": "Storage", "column": 2, "row": "Lake", "default": 0}, "no row is named"),
+        (DRY, {"after": "STORAGE", "column": 2, "default": 0}, "no line has"),
+        ("Floods\n******\n", {"after": "Floods", "column": 2, "default": 0}, "no row of numbers"),
+        ("Spill = ****", {"after": "Spill =", "default": 0}, "no number"),
+        ("\n", {"after": "Spill =", "default": 0}, "no line has"),
+        ("", {"column": 2, "default": 0}, "goes with after"),
+        ("", {"after": "Depth", "row": "Pond"}, "goes with column"),
+    ],
+)
+def test_what_could_be_misread_is_refused(text, rule, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, **rule)
+
+
+def test_the_evidence_says_why_a_default_counts():
+    assert read(DRY, after="Spill", default=0).evidence == [
+        "no line has 'Spill', so the default counts."
+    ]
