@@ -24,7 +24,7 @@ ERROR = re.compile(
 def last_words(folder: Path, secrets: Secrets = (), *, was_cut_short: bool = False) -> str:
     """A clause to end a failure's cause. No error explains why a run ``was_cut_short``."""
     logs = {stream: _last_lines(folder / LOGS[stream], secrets) for stream in ("stderr", "stdout")}
-    clauses = []
+    clauses: list[str] = []
     for stream, lines in logs.items():
         errors = [] if was_cut_short else _errors(lines)
         if errors:
