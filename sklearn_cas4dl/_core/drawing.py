@@ -105,7 +105,7 @@ def name_ticks(axis: Any, positions: Sequence[float] | Array, texts: Sequence[st
 
 def curve_axis(axis: Any, name: str, x: Array) -> None:
     """Name and mark the axis along which a curve runs. ``x`` has numbers or dates."""
-    axis.set_label_text(label(name))
+    axis.set_label_text(label(name or "Point of the curve"))
     if np.issubdtype(x.dtype, np.datetime64):
         dates = import_extra("matplotlib.dates", "plot")
         locator = dates.AutoDateLocator(minticks=2, maxticks=5)

@@ -23,7 +23,7 @@ the study file or a CSV; 3 the study changed since its earlier runs, which needs
 130 interrupted. Set CAS4DL_TRACEBACK=1 to see where an error came from."""
 GRADIENT_FLAW = re.compile(r"outputs\..*\.gradient, in .*cas4dl-run-\w+\)")
 
-# A verb's module is imported only when asked for, so that only `run` and `report` load torch.
+# A verb's module is imported only when asked for, so that torch is loaded only where it is needed.
 VERBS = {
     "check": ("_check", "check"),
     "run": ("_run", "run"),
@@ -76,7 +76,16 @@ def _parser() -> argparse.ArgumentParser:
         "--start-over", action="store_true", help="set the earlier runs aside, and begin again"
     )
     status = command("status", "say how far the study is, also while it runs")
-    status.add_argument("--csv", action="store_true", help="print every run as CSV instead")
+    table = status.add_mutually_exclusive_group()
+    table.add_argument("--csv", action="store_true", help="print every run as CSV instead")
+    table.add_argument(
+        "--draws", action="store_true", help="print a calibration's posterior draws as CSV instead"
+    )
+    table.add_argument(
+        "--residuals",
+        action="store_true",
+        help="print a calibration's fit to each observation as CSV instead",
+    )
     report = command("report", "write one HTML page on how far the model can be trusted")
     report.add_argument("-o", "--output", type=Path, help="by default, STUDY.html")
     predict = command("predict", "print the predictions at the points of a CSV file")

@@ -8,6 +8,7 @@ import numpy as np
 from ..learning import CAS4DLRegressor
 from ..persistence import load
 from ..tables import Outputs
+from ._axes import output_grids
 from ._console import say
 from ._formulas import ExactOutputs
 from ._status import as_trained
@@ -56,23 +57,13 @@ def report(study: StudyFile, output: Path | None) -> None:
     from ..report import write_report
 
     known = trained.settings["inputs"] | trained.settings["outputs"]
+    model = load_with_formulas(trained)
     write_report(
-        load_with_formulas(trained),
+        model,
         path,
         title=study.title,  # wording needs no new training, so it comes from today's file
         units={name: unit for name, unit in study.units.items() if name in known},
         inputs=trained.pool_inputs(),
-        grids=_grids(trained.settings["outputs"]),
+        grids=output_grids(trained, model),
     )
     say(f"The report is in {path}")
-
-
-def _grids(outputs: dict[str, Any]) -> dict[str, Any]:
-    grids: dict[str, Any] = {}
-    for name, rule in outputs.items():
-        if "shape" in rule:
-            grids[name] = tuple(rule["shape"])
-        elif "grid" in rule and rule.keys().isdisjoint({"row", "rows", "reduce"}):
-            label = rule["x"] if isinstance(rule["x"], str) else f"column {rule['x']}"
-            grids[name] = label, np.linspace(*rule["grid"])
-    return grids

@@ -15,6 +15,7 @@ from ..journal import Journal, Run, read_journal
 from ..journal._fill_values import mark_fill_values
 from ..oracles._outcome import group_causes
 from ._activity import Activity
+from ._calibrated import check_is_calibration, print_draws, print_residuals
 from ._console import csv_line, ranges, say
 from ._occupant import other_host, running_here
 from ._study import StudyFile
@@ -22,10 +23,21 @@ from ._study import StudyFile
 SHOWN_CAUSES = 5
 
 
-def status(study: StudyFile, csv: bool) -> None:
+def status(study: StudyFile, csv: bool, draws: bool, residuals: bool) -> None:
     if csv:
         _print_runs(study)
-        return
+    elif draws:
+        check_is_calibration(study, "--draws")
+        print_draws(as_trained(study))
+    elif residuals:
+        check_is_calibration(study, "--residuals")
+        # Units are only wording, so they come from today's file.
+        print_residuals(as_trained(study), study.units)
+    else:
+        _print_progress(study)
+
+
+def _print_progress(study: StudyFile) -> None:
     runs = numbered_runs(study)
     budget = study.settings["runs"]
     n_failed = sum(run.failure is not None for run in runs.values())

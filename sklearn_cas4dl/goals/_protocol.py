@@ -213,6 +213,7 @@ class GoalReport:
     grade: AnswerGrade | None = None
     notes: Sequence[str] = ()  # sentences that say how to read the figures
     point: Array | None = None  # the answer's encoded inputs, at which pictures hold them
+    grids: Mapping[str, Any] = field(default_factory=dict)  # of the curves whose x it knows
 
 
 class Goal(BaseEstimator):

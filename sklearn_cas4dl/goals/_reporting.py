@@ -1,6 +1,8 @@
 """What the goals' answers, reports and displays share."""
 
+import math
 from collections.abc import Sequence
+from datetime import date
 from importlib import import_module
 from typing import Any
 
@@ -11,6 +13,7 @@ from .._core.drawing import suits_log_axis
 from .._core.typing import Array
 from ..storage import LeftOut
 from ..tables import Columns, Outputs, split_rows
+from ..tables._abscissa import Abscissa
 from ..transforms import suits_logarithm
 from ._protocol import AnswerGrade
 
@@ -18,6 +21,7 @@ from ._protocol import AnswerGrade
 MOST_LISTED = 12
 # A search has settled once a further run is expected to add less than this share of its gain.
 SETTLED_GAIN = 0.01
+SECONDS_IN = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 def goal_of(model: Any, kind: str) -> Any:
@@ -76,6 +80,46 @@ def logarithmic_inputs(model: Any) -> list[bool]:
     # Runs may leave the pool, and the axis must have a place for them too.
     is_positive = (runs > 0).all(axis=0).tolist()
     return [is_positive[j] and is_logarithmic(values) for j, values in enumerate(points.T)]
+
+
+def unit_of_time(seconds: float) -> str:
+    """Return the longest unit of which a time has at least two."""
+    return next((unit for unit, length in SECONDS_IN.items() if seconds >= 2 * length), "s")
+
+
+def grid_of(abscissa: Abscissa) -> tuple[str, Array]:
+    """Return the label and the values to draw a curve over. Clock times get a unit to suit them."""
+    name = abscissa.name or "Position"
+    if abscissa.kind != "clock times":
+        return name, abscissa.for_axis()
+    unit = unit_of_time(abscissa.positions.max())
+    return f"{name} [{unit}]", abscissa.positions / SECONDS_IN[unit]
+
+
+def read_grid(name: str, grid: Any, size: int) -> tuple[tuple[int, ...], str, Array]:
+    """Check an entry of ``grids``, and return the output's shape, the label of x, and its values.
+
+    A curve's x holds numbers or dates. A field's has no label, and counts its values.
+    """
+    label = ""
+    x: Array = np.arange(size, dtype=float)
+    try:
+        if isinstance(grid[0], str):
+            label = grid[0]
+            x = np.asarray(grid[1])
+            has_dates = x.dtype.kind == "M" or isinstance(x.flat[0], date)
+            x = x.astype("datetime64[ms]" if has_dates else float)
+            shape = x.shape[:1]
+        else:
+            shape = tuple(map(int, grid))
+    except (TypeError, ValueError, LookupError):
+        shape = (0,)
+    if math.prod(shape) != size or x.shape != (size,) or min(shape, default=1) < 1:
+        raise ValueError(
+            f"grids[{name!r}] must be a shape, or a label and the values of x, for {size} numbers; "
+            f"got {grid!r:.60}."
+        )
+    return shape, label, x
 
 
 def with_unit(value: Any, unit: str | None = None) -> str:

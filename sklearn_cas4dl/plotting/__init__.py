@@ -1,6 +1,7 @@
 """Displays in scikit-learn's manner: ``from_estimator`` computes, ``plot`` draws."""
 
-from ..goals._calibration.display import CalibrationDisplay, CalibrationFitDisplay
+from ..goals._calibration.display import CalibrationDisplay
+from ..goals._calibration.fit_display import CalibrationFitDisplay
 from ..goals._exceedance.display import ExceedanceDisplay
 from ..goals._optimum.display import OptimumDisplay, ParetoDisplay
 from ._accuracy import FieldDisplay, HistoryDisplay, ValidationDisplay

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ._verdict import counted
 
 DOTS_AN_INCH = 150
 CSS_PIXELS_AN_INCH = 96
+NEGATIVE_POWER = re.compile(r"[\d.]*e-\d+")
 
 
 @dataclass
@@ -30,6 +32,13 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
+def _keep_powers(text: str) -> Any:
+    """Escape a text, and keep a browser from breaking a line at the minus sign of 6e-5."""
+    markup = import_extra("markupsafe", "plot")  # It comes with Jinja.
+    escaped = str(markup.escape(text))
+    return markup.Markup(NEGATIVE_POWER.sub(r'<span class="power">\g<0></span>', escaped))
+
+
 def render(template: str, **values: Any) -> str:
     jinja2 = import_extra("jinja2", "plot")
     environment = jinja2.Environment(
@@ -40,4 +49,5 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["counted"] = counted
+    environment.filters["keep_powers"] = _keep_powers
     return environment.get_template(template).render(values)

@@ -74,16 +74,19 @@ def write_report(
         The unit of each input or output that has one, by name.
     grids : dict, optional
         By an output's name, a field's shape, such as ``(24, 24)``, or a curve's label and values
-        of x, such as ``("time", times)``.
+        of x, such as ``("time", times)``. Those may be dates. A calibration's curves have the
+        positions of its observations by default.
     """
     import_extra("matplotlib", "plot")
     findings = find(model, units)
+    answer = goal_report(model, units)
     grids = check_names(grids, "grids", [finding.name for finding in findings])
+    if answer:
+        grids = {**answer.grids, **grids}
     layouts = {
         finding.name: Layout.of(finding, model.y_.shape[1:], grids.get(finding.name))
         for finding in findings
     }
-    answer = goal_report(model, units)
     held_point = answer.point if answer else None
     space = InputSpace(model, inputs, units, held_point)
     has_goal = model.goal is not None
@@ -108,7 +111,7 @@ def write_report(
             good_error=f"{GOOD_ERROR:.0%}",
             fair_error=f"{FAIR_ERROR:.0%}",
             outputs=describe_outputs(space, findings, layouts),
-            progress=describe_progress(model, findings),
+            progress=describe_progress(model, findings, answer),
             progress_picture=_draw_progress(model),
             failures=describe_failed_runs(space),
             version=__version__,

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.drawing import curve_axis, label, name_ticks, number_ticks, suits_log_axis
 from .._core.typing import Array
 from .._core.validation import import_extra
+from ..goals._reporting import read_grid
 from ..plotting._accuracy import Z_95
 from ._findings import Finding
 from ._inputs import InputAxis, Sweep
@@ -27,27 +28,20 @@ class Layout:
 
     shape: tuple[int, ...]
     x: Array
-    x_label: str = "Point of the curve"
+    x_label: str
 
     @classmethod
     def of(cls, finding: Finding, answer_shape: tuple[int, ...], given: Any) -> "Layout":
         size = len(finding.positions)
-        shape = answer_shape if math.prod(answer_shape) == size else (size,)
-        x, label = np.arange(size, dtype=float), cls.x_label
-        try:
-            if given is not None and isinstance(given[0], str):
-                label, x = given[0], np.array(given[1], dtype=float)
-                shape = x.shape[:1]
-            elif given is not None:
-                shape = tuple(map(int, given))
-        except (TypeError, ValueError, LookupError):
-            shape = (0,)
-        if math.prod(shape) != size or x.shape != (size,) or min(shape, default=1) < 1:
-            raise ValueError(
-                f"grids[{finding.name!r}] must be a shape, or a label and the values of x, for "
-                f"{size} numbers; got {given!r:.60}."
-            )
-        return cls(tuple(n for n in shape if n > 1), x, label)
+        if given is None:
+            given = answer_shape if answer_shape and math.prod(answer_shape) == size else (size,)
+        shape, x_label, x = read_grid(finding.name, given, size)
+        return cls(tuple(n for n in shape if n > 1), x, x_label)
+
+    def in_order(self, kept: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Return the ``kept`` values of x in increasing order, and that order."""
+        order = np.argsort(self.x[kept], kind="stable")
+        return self.x[kept][order], order
 
     def plane(self, values: Array) -> Array:
         """Return a field's first two dimensions, cut through the middle of any others."""
@@ -124,12 +118,15 @@ def _title_and_legend(ax: Any, handles: list[Any], labels: list[str], title: str
 def curve_response(finding: Finding, layout: Layout, sweeps: list[Sweep]) -> Any:
     """One panel an input, with the curve at its low, middle and high value."""
     panels = _panels(len(sweeps), 3, min(WIDTH, 1.5 + 4 * len(sweeps)), sharey=True)
+    x, order = layout.in_order()
     for ax, sweep in zip(panels, sweeps, strict=True):
-        rows, lines = _low_middle_high(sweep), []
+        rows = _low_middle_high(sweep)
+        lines = []
         for row, colour, style in zip(rows, COLOURS, ("--", "-", "-."), strict=False):
-            mean, bar = sweep.mean[row], Z_95 * sweep.std[row]
-            lines += ax.plot(layout.x, mean, style, color=colour, linewidth=1.2)
-            ax.fill_between(layout.x, mean - bar, mean + bar, color=colour, alpha=0.2, lw=0)
+            mean = sweep.mean[row, order]
+            bar = Z_95 * sweep.std[row, order]
+            lines += ax.plot(x, mean, style, color=colour, linewidth=1.2)
+            ax.fill_between(x, mean - bar, mean + bar, color=colour, alpha=0.2, lw=0)
         values = [label(sweep.axis.format(sweep.axis.steps[row])) for row in rows]
         _title_and_legend(ax, lines, values, label(sweep.axis.name))
         curve_axis(ax.xaxis, layout.x_label, layout.x)
@@ -139,11 +136,13 @@ def curve_response(finding: Finding, layout: Layout, sweeps: list[Sweep]) -> Any
 
 def last_curves(finding: Finding, layout: Layout, kept: Array) -> Any:
     """The last runs beside their predictions, at the ``kept`` points of the curve."""
-    rows, x = finding.checks[-SHOWN_CURVES:], layout.x[kept]
+    rows = finding.checks[-SHOWN_CURVES:]
+    x, order = layout.in_order(kept)
     panels = _panels(len(rows), 2.6, sharey=True)
     for ax, row in zip(panels, rows, strict=True):
-        mean, bar = finding.mean[row], Z_95 * finding.std[row]
-        lines = ax.plot(x, finding.results[row], color="black", linewidth=1)
+        mean = finding.mean[row, order]
+        bar = Z_95 * finding.std[row, order]
+        lines = ax.plot(x, finding.results[row, order], color="black", linewidth=1)
         lines += ax.plot(x, mean, "--", color=COLOURS[2], linewidth=1.5)
         ax.fill_between(x, mean - bar, mean + bar, color=COLOURS[2], alpha=0.2, lw=0)
         ax.set_title(f"Successful run {row + 1}", fontsize="medium")

@@ -14,6 +14,7 @@ HELPING = 0.8  # the most that is left of the error when doubling the runs is sa
 NOTABLE_NOISE = 0.5
 NEARLY_COVERED = 0.9
 SHOWN_OUTPUTS = 24
+NO_TREND = "The rounds so far do not tell whether more runs would help."
 
 
 def percent(share: float) -> str:
@@ -86,7 +87,7 @@ def describe_trend(runs: Array, errors: Array, subject: str) -> str:
     """Compare the last round with that of about half the runs."""
     earlier = np.flatnonzero(runs <= 0.75 * runs[-1:])
     if not len(earlier):
-        return "The rounds so far do not tell whether more runs would help."
+        return NO_TREND
     half = earlier[np.abs(np.log(2 * runs[earlier] / runs[-1])).argmin()]
     change, doublings = errors[-1] / errors[half], np.log2(runs[-1] / runs[half])
     factor = quantity(max(change, 1 / change), "")
@@ -124,10 +125,12 @@ def describe_forecast(finding: Finding) -> str:
     )
 
 
-def describe_progress(model: Any, findings: list[Finding]) -> list[str]:
+def describe_progress(model: Any, findings: list[Finding], answer: GoalReport | None) -> list[str]:
     """Runs that serve a goal are judged by its answer, and others by each output's error."""
     if model.goal is not None:
-        return [describe_trend(*progress(model), "the uncertainty of the goal's answer")]
+        trend = describe_trend(*progress(model), "the uncertainty of the goal's answer")
+        # The goal's own grade says more than that the rounds say nothing.
+        return [] if trend == NO_TREND and answer and answer.grade else [trend]
     if all(finding.is_exact for finding in findings):
         return ["More runs have little left to improve."]
     learned = [finding for finding in findings if not finding.is_computed]
@@ -204,7 +207,7 @@ def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:
         lines += _describe_errors(findings)
     else:
         lines += describe_pool_errors(findings)
-    return [*lines, *describe_progress(model, findings)]
+    return [*lines, *describe_progress(model, findings, answer)]
 
 
 def _describe_errors(findings: list[Finding]) -> list[str]:

@@ -167,6 +167,16 @@ def test_the_inputs_and_the_response_to_the_leading_ones(report):
     assert_allclose(np.diff(metal.lines[0].get_ydata().astype(float)), 6, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("high", "is_given"), [(60, True), (60, False), (4.5, True)])
+def test_a_logarithmic_input_is_swept_evenly_in_its_logarithm(high, is_given):
+    inputs = {"K": stats.loguniform(2, high), "L": (2, high)}
+    model = linear_study(lambda X: X.K + X.L).fit(make_pool(inputs, 256, random_state=0))
+    K, L = InputSpace(model, inputs if is_given else None, None).axes
+    assert (K.is_log, L.is_log) == (True, False)
+    assert_allclose(np.median(K.steps), np.sqrt(2 * high), rtol=0.02)
+    assert_allclose(np.median(L.steps), (2 + high) / 2, rtol=0.02)
+
+
 def test_a_response_has_the_models_error_bars(pool, report):
     model = linear_study(lambda X: X[:, 0] + X[:, 1] ** 2, BayesianRidge).fit(pool)
     ax = report(model).axes("responds")[0]
@@ -274,6 +284,10 @@ def test_a_goal_brings_its_own_part(pool, report):
     assert lines[3] == "The answer is graded doubtful. Read its warning before you rely on it."
     (ax,) = page.axes("The runs, counted.")
     assert (ax.get_ylabel(), ax.get_ylim()) == ("y [kg]", (0, 40))
+    # A line fits the parabola poorly, but nobody asked about the whole pool.
+    assert find(model)[0].grade == "poor"
+    assert not re.search(r'class="[^"]*poor', page.html)
+    assert "too large to rely" not in " ".join(lines)
 
 
 @pytest.mark.filterwarnings("ignore:.*failed")

@@ -14,7 +14,6 @@ from ...tables import Columns, Outputs
 from .._base import FEW_POINTS, InputGoal
 from .._measures import merged, shares
 from .._protocol import Aim, Evidence, GoalReport
-from .._reporting import with_unit
 from .._space import Space
 from .answer import N_CHAINS, CalibrationAnswer, ObservedFit
 from .checks import (
@@ -26,13 +25,13 @@ from .checks import (
     warn_of_unknowable_noise,
     warn_of_weak_support,
 )
-from .display import CalibrationDisplay, CalibrationFitDisplay
 from .labelled import LabelledTable, as_plain
 from .likelihood import ObservationLikelihood
 from .misfit import Misfit
 from .noise import NoiseModel
 from .observations import ObservedData
 from .smc import FINAL_MOVES, MOVES, Population, converge, softened
+from .wording import describe_calibration
 
 # A chain of the answer has this many particles. One that only steers has half as many.
 PARTICLES = FEW_POINTS
@@ -47,7 +46,6 @@ CHECKING = 0.3
 MOSTLY = 0.9
 # In a pool, exploring spreads over at least this many effective rows.
 LEAST_POOL_ROWS = 200
-MOST_IN_HEADLINE = 6
 
 
 class Calibration(InputGoal):
@@ -134,23 +132,8 @@ class Calibration(InputGoal):
         return super()._stored() | plain
 
     def report(self, model: Any, units: Mapping[str, str]) -> GoalReport:
-        """Give each input's posterior mean and standard deviation."""
-        answer = model.answer_
-        estimates = answer._estimates().items()
-        figures = [(name, with_unit(value, units.get(name))) for name, value in estimates]
-        first = [f"{name} = {value}" for name, value in figures[:MOST_IN_HEADLINE]]
-        if len(figures) > len(first):
-            first.append(f"and {len(figures) - len(first)} more")
-        headline = f"The observations give {', '.join(first)}."
-        noise = zip(answer._noise_estimates().items(), answer.noise_outputs, strict=True)
-        for (label, value), outputs in noise:
-            unit = units.get(outputs[0]) if outputs else None
-            figures.append((label, with_unit(value, unit)))
-        if answer.noise_points is None:  # An unknown noise would adapt to any misfit.
-            figures.append(("Chi-square of the best fit", f"{answer.chi_square:.4g}"))
-        figures.append(("Surrogate's error", f"{answer.error:.2g} times the noise"))
-        displays = [CalibrationDisplay, CalibrationFitDisplay]
-        return GoalReport(headline, figures, displays, answer.warnings)
+        """Give each input's estimate, and how well the posterior fits the observations."""
+        return describe_calibration(model, units)
 
     def check(self, columns: Columns, outputs: Outputs | None) -> None:
         """Raise if the arguments do not fit the study; ``outputs`` is None until they are known."""
