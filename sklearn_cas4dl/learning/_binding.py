@@ -5,9 +5,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from typing import Any
 
+from .._core.code_digests import digest
 from ..journal import Journal, JournalError
 from ..oracles import PointwiseOracle
 from ..oracles._fingerprint import Fingerprint
+from ..oracles._positions import InterpolatedBatches, wanted_positions
 
 # The journal knows its simulator by one of these two settings.
 SIGNATURE = "oracle"  # what an oracle with a `signature` method says of itself
@@ -25,12 +27,11 @@ def bound_to(journal: Journal, oracle: Any, keep_runs: bool) -> Iterator[None]:
         yield
         return
 
-    function = _function_of(oracle)
-    before = _bind_function(journal, function, keep_runs)
+    before = _bind_function(journal, oracle, keep_runs)
     try:
         yield
     finally:
-        changed_by_runs = Fingerprint.of(function).differences(before)
+        changed_by_runs = _fingerprint(oracle).differences(before)
         note_state(journal, FUNCTION, changed_by_runs)
 
 
@@ -42,7 +43,7 @@ def describe_simulator(oracle: Any) -> dict[str, Any]:
     """Return the settings by which a new journal would know it."""
     if has_signature(oracle):
         return {SIGNATURE: oracle.signature(None)}
-    return {FUNCTION: asdict(Fingerprint.of(_function_of(oracle)))}
+    return {FUNCTION: asdict(_fingerprint(oracle))}
 
 
 def note_state(journal: Journal, key: str, changed_parts: list[str]) -> None:
@@ -57,9 +58,18 @@ def note_state(journal: Journal, key: str, changed_parts: list[str]) -> None:
             journal.set(key, asdict(fingerprint))
 
 
+def _fingerprint(oracle: Any) -> Fingerprint:
+    """Results that were read at other positions are not this simulator's either."""
+    fingerprint = Fingerprint.of(_function_of(oracle))
+    positions = wanted_positions(oracle)
+    if positions:
+        fingerprint.values["the observations' index"] = digest(positions)
+    return fingerprint
+
+
 def _function_of(oracle: Any) -> Any:
     """How the runs are spread over workers is no part of the simulator."""
-    if isinstance(oracle, PointwiseOracle):
+    if isinstance(oracle, PointwiseOracle | InterpolatedBatches):
         return getattr(oracle, "func", oracle)
     return oracle
 
@@ -75,8 +85,8 @@ def _bind_command(journal: Journal, oracle: Any, keep_runs: bool) -> None:
         journal.set(FUNCTION, None)
 
 
-def _bind_function(journal: Journal, function: Any, keep_runs: bool) -> Fingerprint:
-    current = Fingerprint.of(function)
+def _bind_function(journal: Journal, oracle: Any, keep_runs: bool) -> Fingerprint:
+    current = _fingerprint(oracle)
     is_writable = journal.write_refusal() is None  # a finished study can be read all the same
     with journal.locked():
         if journal.outputs is not None and not keep_runs:

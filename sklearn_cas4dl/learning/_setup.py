@@ -24,6 +24,7 @@ from ._learner import Learner
 from ._loop import Loop, plan_rounds
 from ._parallel import ParallelLoop
 from ._pool_strategy import PoolStrategy
+from ._positions import oracle_for_goal
 from ._question import Question
 from ._receiving import receive
 from ._recovery import Recovery
@@ -61,10 +62,11 @@ def set_up_loop(
         study.check_takes_gradients(pool.points)
     journal = resources.enter_context(open_journal(model.journal if has_oracle else None))
     outputs = _check_outputs(model, study, data)
+    oracle = oracle_for_goal(model.oracle, model.goal)
 
     # A journal may know the study already, and then gives it its seed and its earlier choices.
     if journal is not None:
-        _bind_journal(model, journal, data, outputs, resources)
+        _bind_journal(model, oracle, journal, data, outputs, resources)
         question = Question(model.goal)
         resources.callback(question.note_state, journal)
         plan = _find_plan(model, journal, question, study.sampling, data, totals[-1])
@@ -89,12 +91,12 @@ def set_up_loop(
         n_first_rows = len(study.dataset.successes) + schedule.totals[0]
         check_learner(study.learner, pool.points, n_first_rows, outputs)
     if has_oracle and journal is None:
-        recovery = _new_recovery(model, study, data)
+        recovery = _new_recovery(model, oracle, study, data)
         sync.recovery = resources.enter_context(recovery.guarding(study.dataset))
 
     resources.enter_context(_publishing(model, study))
     runner = BatchRunner(
-        oracle=model.oracle,
+        oracle=oracle,
         table=data.table,
         pool=pool,
         sync=sync,
@@ -243,6 +245,7 @@ def _check_outputs(model: "CAS4DLRegressor", study: Study, data: FitArguments) -
 
 def _bind_journal(
     model: "CAS4DLRegressor",
+    oracle: Any,
     journal: Journal,
     data: FitArguments,
     outputs: Outputs | None,
@@ -253,7 +256,7 @@ def _bind_journal(
         outputs = data.table.outputs
     journal.bind(data.pool.oracle_columns, outputs)
     keep_runs = model.keep_runs or model.retry_failed
-    resources.enter_context(bound_to(journal, model.oracle, keep_runs))
+    resources.enter_context(bound_to(journal, oracle, keep_runs))
 
 
 def _find_plan(
@@ -271,10 +274,12 @@ def _find_plan(
     return search.find(model.get_params(), data.prior)
 
 
-def _new_recovery(model: "CAS4DLRegressor", study: Study, data: FitArguments) -> Recovery:
+def _new_recovery(
+    model: "CAS4DLRegressor", oracle: Any, study: Study, data: FitArguments
+) -> Recovery:
     """Its journal gets the plan that a later ``fit`` will look for."""
     question = Question(model.goal)
     identity = identify_study(model, study.sampling, data.pool, data.prior)
     plan = new_plan(identity, question)
     plan.seed = study.seed
-    return Recovery(model.oracle, data.pool.oracle_columns, plan, question)
+    return Recovery(oracle, data.pool.oracle_columns, plan, question)

@@ -46,6 +46,16 @@ def reading_at(oracle: Callable[[Any], Any], wanted: Abscissae) -> Callable[[Any
     return other
 
 
+def wanted_positions(oracle: Any) -> list[tuple[float, ...]]:
+    """Return each distinct list of positions at which `reading_at` has a function read."""
+    wanted: Abscissae = {}
+    if isinstance(oracle, InterpolatedBatches):
+        wanted = oracle.wanted
+    elif isinstance(oracle, PointwiseOracle) and isinstance(oracle._finish, partial):
+        wanted = oracle._finish.keywords["wanted"]
+    return sorted({tuple(abscissa.positions.tolist()) for abscissa in wanted.values()})
+
+
 @dataclass
 class InterpolatedBatches:
     """A function of a batch. Only a list of runs can have curves with steps of their own."""
