@@ -91,7 +91,8 @@ def _typical_points(study: StudyFile) -> list[dict[str, Any]]:
     values = {each.name: each.quantile(u) for each, u in zip(study.inputs, shares, strict=True)}
     allowed = np.flatnonzero(study.allows(values))
     if not allowed.size:
-        raise ValueError(f"constraint: none of {DRAWN_POINTS:,} points in the ranges meets it.")
+        # Many shares of a total fill too little of their ranges to be drawn so.
+        return list(study.pool().head(MEASURED_POINTS).to_dict("records"))
     central = allowed[((shares[:, allowed] - 0.5) ** 2).sum(0).argmin()]
     rows = [central, *allowed[:MEASURED_POINTS]]
     columns = [column[rows].tolist() for column in values.values()]

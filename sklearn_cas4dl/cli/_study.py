@@ -228,7 +228,10 @@ class StudyFile:
                     inputs, size, constraint=domain, correlation=related, random_state=seed
                 )
             except TightConstraintError as error:
-                advice = "Loosen it, or narrow the inputs."
+                advice = (
+                    "Loosen it, or narrow the inputs. If inputs must sum to a total, compute the "
+                    "last under [derived], and let the constraint keep it at or above 0."
+                )
                 raise ValueError(f"constraint: {error.finding} {advice}") from None
 
     def columns(self) -> Columns:
