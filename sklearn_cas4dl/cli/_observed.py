@@ -117,8 +117,8 @@ def _arrange(
     if not observed:
         raise ValueError(f"{sheet.path} has no number in any output's column.")
 
-    axes = {}
-    rows_of = {}
+    axes: dict[str, Abscissa] = {}
+    rows_of: dict[str, Array] = {}
     for position, curves in sheet.curves_by_x_column.items():
         sensors = [name for name in curves if name in observed]
         if sensors:

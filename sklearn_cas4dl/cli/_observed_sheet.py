@@ -160,8 +160,10 @@ class ObservedSheet(Sheet):
     def _read_numbers(self, position: int, rows: Array) -> Abscissa:
         label = self._label(position)
         positions = self._contents.values[label]
-        for row in rows[np.isnan(positions[rows])]:
-            raise ValueError(f"{self.place(row, label)}: this row has a value, but no position.")
+        unplaced = rows[np.isnan(positions[rows])]
+        if len(unplaced):
+            place = self.place(unplaced[0], label)
+            raise ValueError(f"{place}: this row has a value, but no position.")
         return Abscissa(label, positions[rows])
 
     def _read_times(self, position: int, rows: Array) -> Abscissa:
