@@ -1,6 +1,7 @@
 """The saved model as the last copy of runs that the journal has lost."""
 
 import shutil
+from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -28,10 +29,7 @@ def settle_lost_runs(study: StudyFile, oracle: CommandOracle, keep_runs: bool) -
         copy = shutil.copy(study.model_file, study.new_shelf())
         say(f"The runs in {study.model_file} cannot be read. It is kept as {copy}")
         return
-    known = _points_in_journal(study)
-    finished = [run for run in saved.in_force if not run.pending]
-    # A model and a journal may number the levels differently, so their codes cannot be compared.
-    lost = [run for run in finished if saved.columns.typed_row(run.x) not in known]
+    lost = _lost_runs(study, saved)
     if not lost:
         return
     can_return = _has_same_names(study, saved)
@@ -54,16 +52,31 @@ def _runs_in_model(study: StudyFile) -> Dataset | None:
         return None
 
 
-def _points_in_journal(study: StudyFile) -> set[tuple[Any, ...]]:
+def _lost_runs(study: StudyFile, saved: Dataset) -> list[Run]:
+    """Return the model's runs beyond as many as the journal has at each point."""
+    n_known = Counter(_points_in_journal(study))
+    lost = []
+    for run in saved.in_force:
+        if run.pending:
+            continue
+        # A model and a journal may number the levels differently, so codes cannot be compared.
+        point = saved.columns.typed_row(run.x)
+        n_known[point] -= 1
+        if n_known[point] < 0:
+            lost.append(run)
+    return lost
+
+
+def _points_in_journal(study: StudyFile) -> list[tuple[Any, ...]]:
     """Withdrawn runs count, as the journal still has their results."""
     if not study.journal.exists():
-        return set()
+        return []
     with closing(Journal(study.journal)) as journal:
         columns = journal.stored_columns
         if columns is None:
-            return set()
+            return []
         journal.columns = columns
-        return {columns.typed_row(run.x) for run in journal.all_runs()}
+        return [columns.typed_row(run.x) for run in journal.all_runs()]
 
 
 def _has_same_names(study: StudyFile, saved: Dataset) -> bool:

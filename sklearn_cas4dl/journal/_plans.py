@@ -9,24 +9,47 @@ import numpy as np
 
 from .._core.typing import Array
 from ._journal import Journal
+from ._run import Run
 
 NO_ROUND = -1  # the start of runs that n_parallel started as workers fell free
 
 
 @dataclass
 class Choice:
-    """Points chosen together. A draw with replacement may list one twice."""
+    """Points chosen together.
+
+    A draw with replacement may list one twice, and that is one run. A repeat of a noisy simulator
+    is a run of its own, which its number tells from the others at its point.
+    """
 
     points: Array
     positions: Array  # in the pool; -1 for a point from outside it
     start: int = 0  # the budget spent before it, or NO_ROUND
     goal: str | None = None  # the signature of the goal that chose it
+    repeats: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # each `Run.repeat`
+
+    def __post_init__(self) -> None:
+        if not len(self.repeats):
+            self.repeats = np.zeros(len(self.points), dtype=int)
+
+    @classmethod
+    def of_runs(cls, runs: list[Run], goal: str | None) -> "Choice":
+        """Return a plan's entry for runs that belong to no round."""
+        points = np.array([run.point for run in runs])
+        positions = np.array([run.position for run in runs])
+        return cls(points, positions, NO_ROUND, goal, np.array([run.repeat for run in runs]))
+
+    def as_runs(self) -> list[Run]:
+        """Return a new pending run for each entry."""
+        entries = zip(self.points, self.positions.tolist(), self.repeats.tolist(), strict=True)
+        return [Run(x.copy(), position, repeat=repeat) for x, position, repeat in entries]
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Any) -> "Choice":
-        return Choice(self.points[rows], self.positions[rows], self.start, self.goal)
+        points = self.points[rows]
+        return Choice(points, self.positions[rows], self.start, self.goal, self.repeats[rows])
 
 
 @dataclass
@@ -63,10 +86,23 @@ def read_batches(journal: Journal, name: str) -> list[Choice]:
 
     batches = []
     for (_, start, goal), rows in groupby(journal.execute(query, name), batch_of):
-        blobs, lists = zip(*(row[3:] for row in rows), strict=True)
-        positions = np.array([k for text in lists for k in json.loads(text)], dtype=int)
-        batches.append(Choice(journal.points(b"".join(blobs)), positions, start, goal))
+        blobs = b""
+        positions = []
+        repeats = []
+        for number, _, _, blob, text in rows:
+            listed = json.loads(text)
+            blobs += blob
+            positions += listed
+            repeats += journal.setting(_repeats_key(number)) or [0] * len(listed)
+        points = journal.points(blobs)
+        batches.append(
+            Choice(points, np.array(positions, int), start, goal, np.array(repeats, int))
+        )
     return batches
+
+
+def _repeats_key(batch_id: int) -> str:
+    return f"repeats_{batch_id}"
 
 
 def forgotten_points(journal: Journal) -> Array:
@@ -92,6 +128,10 @@ def write_plan(journal: Journal, plan: Plan, batches: list[Choice]) -> None:
             journal.execute(
                 insert, plan.name, batch.start, points, batch.goal, json.dumps(positions)
             )
+            if batch.repeats.any():
+                ((is_entered, number),) = journal.execute("SELECT changes(), last_insert_rowid()")
+                if is_entered:
+                    journal.set(_repeats_key(number), batch.repeats.tolist())
 
 
 def read_old_batches(journal: Journal) -> dict[str, list[tuple[int, Array]]]:

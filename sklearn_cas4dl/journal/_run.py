@@ -36,6 +36,7 @@ class Run:
 
     # What the run is to one study. The journal, which studies share, holds none of these.
     draws: int = 1  # Christoffel sampling draws with replacement
+    repeat: int = 0  # 1 for the study's first repeat of this point, 2 for its second, and so on
     prior: bool = False  # paid for before this study
     weight: float = 0.0  # in the last training; 0 if the learner has not seen it
     round: int = -1  # in which the learner first saw it

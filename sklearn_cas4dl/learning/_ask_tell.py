@@ -55,8 +55,14 @@ class AskTell:
             self._save_warnings()
 
         asked = self._choose(pool, n_samples)
+        is_test_of_noise = len(asked) == 1 and asked[0].repeat > 0
         if self.strategy.has_converged:
             warn_user("The goal has converged: it finds no further run worth making.")
+        elif is_test_of_noise and n_samples > 1:
+            warn_user(
+                "The pool is used up, so one point is asked for again, to see whether the "
+                "simulator is noisy. If its result differs, further runs will be proposed."
+            )
         elif len(asked) < n_samples:
             warn_of_small_pool(len(asked), n_samples)
         positions = np.array([run.position for run in asked], dtype=int)
@@ -67,9 +73,7 @@ class AskTell:
         asked: list[Run] = []
         try:
             with self._changing():
-                n_samples = self.strategy.limit_request(n_samples, pool)
-                if n_samples:
-                    asked = self.dataset.enter_choice(self.strategy.choose(n_samples, pool))
+                asked = self.dataset.enter_choice(self.strategy.choose(n_samples, pool))
         except BaseException:
             self.dataset.drop(asked)  # nobody has been given them
             raise

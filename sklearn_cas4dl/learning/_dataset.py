@@ -114,12 +114,45 @@ class Dataset:
         used_keys = np.array(list(self.by_key()), dtype=np.uint64)
         return ~among(keys, used_keys)
 
-    def mark_new(self, keys: Array) -> Array:
-        """Mark the first occurrence of each key that is `unused`."""
-        _, first_rows = np.unique(keys, return_index=True)
-        is_first = np.zeros(len(keys), dtype=bool)
-        is_first[first_rows] = True
-        return is_first & self.unused(keys)
+    def mark_new(self, keys: Array, repeats: Array | None = None) -> Array:
+        """Mark the first occurrence of each key that is `unused`, and of each repeat not held."""
+        if repeats is None:
+            repeats = np.zeros(len(keys), dtype=int)
+        taken = self._repeats_by_key()
+        is_new = np.zeros(len(keys), dtype=bool)
+        for row, (key, repeat) in enumerate(zip(keys.tolist(), repeats.tolist(), strict=True)):
+            is_new[row] = repeat not in taken[key]
+            taken[key].add(repeat)
+        return is_new
+
+    def next_repeats(self, keys: Array) -> Array:
+        """Return the `Run.repeat` of a further run at each of these keys in turn."""
+        taken = self._repeats_by_key()
+        repeats = []
+        for key in keys.tolist():
+            repeats.append(max(taken[key], default=-1) + 1)
+            taken[key].add(repeats[-1])
+        return np.array(repeats, dtype=int)
+
+    def _repeats_by_key(self) -> defaultdict[int, set[int]]:
+        """Return the numbers that the runs at each point have taken; 0 is taken by any run.
+
+        A paid replicate that was told, or found in the journal, takes the lowest that is free.
+        """
+        taken: defaultdict[int, set[int]] = defaultdict(set)
+        own = [run for run in self.in_force if not run.prior]
+        for key, runs in self.group_by_site(own).items():
+            numbers = {run.repeat for run in runs if run.repeat}
+            free = [number for number in range(len(runs)) if number not in numbers]
+            taken[key] = numbers.union(free[: len(runs) - len(numbers)])
+        for key in self.by_key():
+            taken[key].add(0)
+        return taken
+
+    def only_failed(self, keys: Array) -> Array:
+        """Mark the keys of points where a run has failed, and none has succeeded."""
+        failed = set(self.site_keys(self.failures)) - set(self.site_keys(self.successes))
+        return among(keys, np.array(list(failed), dtype=np.uint64))
 
     def count_free(self, pool: Pool) -> int:
         """Count the distinct rows of the pool that may still be chosen."""
@@ -141,17 +174,16 @@ class Dataset:
         run.settle(outcome, self.outputs)
 
     def enter_choice(self, choice: Choice) -> list[Run]:
-        """Return a pending run for each new point. A repeat only counts as one more draw."""
-        known = self.by_key()
-        new = []
-        keys = row_keys(choice.points).tolist()
-        for key, x, position in zip(keys, choice.points, choice.positions, strict=True):
-            if key in known:
-                known[key].draws += 1
-            else:
-                known[key] = Run(x.copy(), int(position))
-                new.append(known[key])
+        """Return a pending run for each new point or repeat. A point drawn again is not run."""
+        keys = row_keys(choice.points)
+        is_new = self.mark_new(keys, choice.repeats)
+        new = choice[is_new].as_runs()
         self.runs += new
+
+        known = self.by_key()
+        is_drawn_again = ~is_new & (choice.repeats == 0)
+        for key in keys[is_drawn_again].tolist():
+            known[key].draws += 1
         return new
 
     def add(self, new: list[Run]) -> None:

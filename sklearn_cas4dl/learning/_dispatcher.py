@@ -85,6 +85,7 @@ class Dispatcher:
         self._awaited: list[Run] = []  # another study is making these
         self._numbers = itertools.count()
         self._claim: Claim | None = None
+        self._claimed: list[bytes] = []  # a repeat need not wait for our own run at its point
 
     # What the study's thread calls
 
@@ -123,13 +124,16 @@ class Dispatcher:
             return self._certain()
 
     def renew(self, runs: list[Run]) -> None:
-        """Replace the queue. Points that started while these were chosen are left out."""
+        """Replace the queue. Runs that started while these were chosen are left out."""
         with self._changed:
-            keys = row_keys(self._dataset.inputs(runs))
-            certain_keys = row_keys(self._dataset.inputs(self._certain()))
-            is_new = ~np.isin(keys, certain_keys)
+            certain = set(self._identify(self._certain()))
+            is_new = [identity not in certain for identity in self._identify(runs)]
             self._queue = deque(itertools.compress(runs, is_new))
         self._workers.wake()
+
+    def _identify(self, runs: list[Run]) -> list[tuple[int, int]]:
+        keys = row_keys(self._dataset.inputs(runs)).tolist()
+        return [(key, run.repeat) for key, run in zip(keys, runs, strict=True)]
 
     def _certain(self) -> list[Run]:
         return [*self._finished, *self._taken, *self._committed]
@@ -284,7 +288,7 @@ class Dispatcher:
         if new:
             runner.replay.add_started_runs(new)
         with runner.replay.saving():
-            free = runner.recall_or_find_free(wanted, self.retries_failures)
+            free = runner.recall_or_find_free(wanted, self.retries_failures, self._claimed)
             if self._claim is None:
                 self._claim = resources.enter_context(closing(Claim(journal.path, [])))
             self._claim_only(self._under_way + free)
@@ -297,7 +301,8 @@ class Dispatcher:
     def _claim_only(self, runs: list[Run]) -> None:
         journal = self._runner.sync.journal
         assert self._claim is not None and journal is not None
-        self._claim.hold([journal.blobs(run.point[None])[0] for run in runs])
+        self._claimed = [journal.blobs(run.point[None])[0] for run in runs]
+        self._claim.hold(self._claimed)
 
     def _start(self, run: Run) -> None:
         X = self._runner.pool.for_oracle(run.point[None], np.array([run.position]))

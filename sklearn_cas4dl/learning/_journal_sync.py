@@ -1,10 +1,11 @@
 """The one path between a study's dataset and its journal."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from .._core.rows import row_keys
 from .._core.typing import Array
 from ..journal import Journal, Run
 from ..journal._run import new_uid
@@ -20,6 +21,11 @@ class JournalSync:
     journal: Journal | None
     adopts_all: bool  # else only runs at the dataset's own points: folds may share a journal
     recovery: Recovery | None = None  # takes the finished runs where there is no journal
+    # Copies for another thread share these two, as their own datasets have none of the runs.
+    #: The study's finished runs by their points. A repeat must not recall one of them.
+    held: defaultdict[bytes, set[Run]] = field(default_factory=lambda: defaultdict(set))
+    #: How many repeats a resumed study will ask for, by the key of their point.
+    repeats_ahead: Counter[int] = field(default_factory=Counter)
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -39,6 +45,7 @@ class JournalSync:
         with self.journal.locked():
             self._pull(self.journal)
             self._push(self.journal)
+        self._hold([run for run in self.dataset.in_force if not run.pending])
 
     def check_writable(self) -> None:
         """A finished study can be read from a journal that cannot be written, but not go on."""
@@ -57,8 +64,25 @@ class JournalSync:
             return
         with journal.locked():
             for run in runs:
-                _overtake(journal, run)
+                self._overtake(journal, run)
             journal.write(runs, self.dataset.outputs)
+        self._hold(runs)
+
+    def _overtake(self, journal: Journal, run: Run) -> None:
+        """Let a new result answer a pending run at its point, and withdraw the failures there.
+
+        A repeat was not asked for elsewhere, and is the retry of one failure at most.
+        """
+        failures = [stored for stored in self._not_held(journal, run) if stored.cause]
+        if run.repeat:
+            failures = failures[:1]
+        else:
+            pending = [stored for stored in journal.runs_at(run.point, None) if stored.pending]
+            if pending:
+                run.uid = pending[0].uid
+        for failure in failures:
+            failure.withdrawn = "retried"
+        journal.write(failures, None)
 
     def save_warnings(self, warnings: list[Warning]) -> None:
         """Keep those of the latest answer for ``cas4dl status``, if the journal can be written."""
@@ -67,26 +91,57 @@ class JournalSync:
                 self.journal.set("answer_warnings", [str(warning) for warning in warnings])
 
     def recall(self, run: Run, retry_failed: bool) -> bool:
-        """Give a pending run the journal's result, if it has one, and take its replicates too."""
+        """Give a pending run the journal's result, if it has one that the study does not hold.
+
+        A point's first run also brings its replicates, but for those that the study will ask for.
+        """
         if self.journal is None:
             return False
         self._expect_outputs(self.journal)
-        at_point = self.journal.runs_at(run.point, self.dataset.outputs)
-        finished = [stored for stored in at_point if not stored.pending]
+        finished = self._not_held(self.journal, run)
         if not finished:
             return False
-        finished.sort(key=lambda stored: not stored.succeeded)  # successes first
-        best, *replicates = finished
+        if retry_failed or not run.repeat:
+            finished.sort(key=lambda stored: not stored.succeeded)  # successes first
+        best = finished[0]
         if retry_failed and not best.succeeded:
             return False
 
         run.uid = best.uid
         run.take_result_of(best)
+        self._hold([run])
+        if not run.repeat:
+            self._take_replicates(run, finished[1:])
+        return True
+
+    def _take_replicates(self, run: Run, stored: list[Run]) -> None:
+        n_ahead = self.repeats_ahead[row_keys(run.x[None]).item()]
+        replicates = stored[n_ahead:]
         for replicate in replicates:
             _place_with(replicate, run)
             replicate.prior = True  # one point was asked for, so one counts
         self.dataset.runs += replicates
-        return True
+        self._hold(replicates)
+
+    def _hold(self, runs: list[Run]) -> None:
+        for run in runs:
+            for point in (run.point, run.site):
+                self.held[_bits(point)].add(run)
+
+    def _not_held(self, journal: Journal, run: Run) -> list[Run]:
+        """Return the journal's results at a run's point that the study lacks, oldest first."""
+        at_point = journal.runs_at(run.point, self.dataset.outputs)
+        stored = {each.uid: each for each in at_point if not each.pending}
+        held = self.held[_bits(run.point)]
+        # Prior runs may have been read from this very journal, and have other ids here.
+        unknown = [each for each in held if each.uid not in stored]
+        for each in held:
+            stored.pop(each.uid, None)
+        for each in unknown:
+            same = [uid for uid, other in stored.items() if each.has_values_of(other)]
+            if same:
+                del stored[same[0]]
+        return list(stored.values())
 
     def _expect_outputs(self, journal: Journal) -> None:
         journal.check_outputs(self.dataset.outputs)  # another process may have set them just now
@@ -152,18 +207,6 @@ def _state_of(run: Run) -> tuple[float | None, str | None]:
 
 def _bits(point: Array) -> bytes:
     return (point + 0.0).tobytes()  # adding 0 turns -0 into 0
-
-
-def _overtake(journal: Journal, run: Run) -> None:
-    """Let a new result answer a pending run at its point, and withdraw the failures there."""
-    others = journal.runs_at(run.point, None)
-    pending = [other for other in others if other.pending]
-    if pending:
-        run.uid = pending[0].uid
-    for other in others:
-        if other.cause:
-            other.withdrawn = "retried"
-            journal.write([other], None)
 
 
 def _find_same(stored: Run, runs: list[Run]) -> Run | None:

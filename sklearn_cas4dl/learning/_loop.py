@@ -21,6 +21,7 @@ GROWTH = 1.4
 # The first round has at least this many runs, if that is no more than half of them all.
 USUAL_FIRST_ROUND = 20
 SMALLEST_FIRST_ROUND = 8
+NO_NOISE = " The runs show no noise, so repeating them would tell nothing."
 
 
 @dataclass
@@ -28,6 +29,9 @@ class Schedule:
     totals: list[int]  # of the runs after each round
     wanted: int  # the user's budget, which a small pool may not reach
     is_given: bool  # whether the totals are the user's own
+    n_free: int  # the pool's unused rows, at the start
+    n_spent: int  # the runs that were spent by then
+    counts_on_repeats: bool  # whether only a noisy simulator can spend the budget
 
     @property
     def budget(self) -> int:
@@ -37,19 +41,29 @@ class Schedule:
 def plan_rounds(trainer: StudyTrainer, pool: Pool, totals: list[int], is_given: bool) -> Schedule:
     """Turn the user's budget, or totals, into a schedule that the pool can meet."""
     dataset = trainer.study.dataset
+    strategy = trainer.strategy
     wanted = totals[-1]
     n_spent = dataset.spent()
     n_free = dataset.count_free(pool)
 
     budget = wanted
-    if wanted > n_spent + n_free and not trainer.strategy.may_exceed_pool:
-        warn_of_small_pool(n_free, wanted - n_spent)
+    if wanted > n_spent + n_free and not strategy.may_exceed_pool:
         budget = n_spent + n_free
     if not is_given:
         takes_whole_pool = budget >= n_spent + n_free and trainer.target_error is None
-        totals = trainer.strategy.split_budget(budget, takes_whole_pool)
+        totals = strategy.split_budget(budget, takes_whole_pool)
+
+    counts_on_repeats = budget < wanted and strategy.may_repeat
+    if counts_on_repeats:
+        # The rounds go on beyond the pool, and end there if the simulator shows no noise.
+        if not is_given:
+            with_repeats = strategy.split_budget(wanted, takes_whole_pool=False)
+            totals += [total for total in with_repeats if total > budget]
+        budget = wanted
+    if budget < wanted:
+        warn_of_small_pool(n_free, wanted - n_spent)
     earlier_totals = [total for total in totals if total < budget]
-    return Schedule([*earlier_totals, budget], wanted, is_given)
+    return Schedule([*earlier_totals, budget], wanted, is_given, n_free, n_spent, counts_on_repeats)
 
 
 def automatic_schedule(budget: int, n_features: int, n_prior: int) -> list[int]:
@@ -109,8 +123,15 @@ class Loop(ABC):
         if self.strategy.has_converged:
             return "converged"
         if self.spent < self.schedule.wanted:
+            self._warn_of_unspent_repeats()
             return "pool_exhausted"
         return "budget"
+
+    def _warn_of_unspent_repeats(self) -> None:
+        """Where the schedule was cut to the pool, `plan_rounds` has warned already."""
+        schedule = self.schedule
+        if schedule.counts_on_repeats:
+            warn_of_small_pool(schedule.n_free, schedule.wanted - schedule.n_spent, NO_NOISE)
 
     # What both kinds of loop use
 
@@ -143,7 +164,10 @@ class Loop(ABC):
         """Train on prior runs, or on those that another process has made."""
         if not self.study.is_behind:
             return
-        if self.schedule.budget == 0:  # they make the only round
+        schedule = self.schedule
+        is_pool_covered = schedule.n_free + schedule.n_spent == 0
+        if schedule.budget == 0 or (is_pool_covered and schedule.counts_on_repeats):
+            # They may well make the only round.
             self.trainer.end_round(0.0, is_final=True)
         else:
             self.trainer.update_learner()

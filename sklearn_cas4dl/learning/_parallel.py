@@ -14,6 +14,7 @@ from statistics import median
 from typing import NamedTuple
 
 from ..journal import Choice, Run
+from ..oracles._study_state import seeding_after
 from ._dataset import Dataset
 from ._dispatcher import Dispatcher
 from ._history import describe_round
@@ -71,7 +72,8 @@ class ParallelLoop(Loop):
 
         room = self.budget_left - len(recalled.paid)
         check_outputs = self.strategy.check_outputs
-        self._dispatcher = Dispatcher(self.runner, self.n_parallel, room, check_outputs)
+        with seeding_after(self.spent + len(recalled.paid)):
+            self._dispatcher = Dispatcher(self.runner, self.n_parallel, room, check_outputs)
         self.resources.enter_context(self._dispatcher.serving())
         if recalled.unfinished:
             self.runner.sync.check_writable()
@@ -213,7 +215,7 @@ class ParallelLoop(Loop):
         if not n_samples:
             return self.runner.pool.take([])
         dataset = self.study.dataset
-        stand_ins = [Run(run.x, run.position) for run in certain]
+        stand_ins = [Run(run.x, run.position, repeat=run.repeat) for run in certain]
         try:
             dataset.runs += stand_ins
             return self.choose(n_samples)
@@ -221,8 +223,7 @@ class ParallelLoop(Loop):
             dataset.drop(stand_ins)
 
     def _new_runs(self, choice: Choice) -> list[Run]:
-        places = zip(choice.points, choice.positions.tolist(), strict=True)
-        runs = [Run(x.copy(), position) for x, position in places]
+        runs = choice.as_runs()
         self.runner.add_oracle_units(runs)
         return runs
 

@@ -169,8 +169,8 @@ def _merge_repeats(keys: Array, weights: Array) -> Array:
     return merged
 
 
-def warn_of_small_pool(n_free: int, n_wanted: int) -> None:
+def warn_of_small_pool(n_free: int, n_wanted: int, remark: str = "") -> None:
     warn_user(
         f"The pool has {n_free} distinct unused rows, fewer than the {n_wanted} runs asked for, so "
-        "all of them are taken. Give a larger pool, or lower n_samples."
+        f"all of them are taken.{remark} Give a larger pool, or lower n_samples."
     )

@@ -1,8 +1,10 @@
 """Spending the runs on a surrogate that is accurate over the whole pool."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._core.rows import priority_sample, row_keys
+from .._core.rows import find_keys, priority_sample, row_keys
 from .._core.typing import Array, Posterior
 from ..gp import ScaledPosterior, SumPosterior
 from ..journal import Choice
@@ -10,10 +12,11 @@ from ..sampling import DictionaryPosterior, choose_batch, draw_distinct
 from ._loop import automatic_schedule
 from ._plausibility import flag_wild_results, hint_at_relative_error
 from ._pool import CANDIDATES_A_RUN, Pool
+from ._repeats import choose_test_of_noise, has_shown_noise, may_test_for_noise
 from ._strategy import LAST_RESORT, Strategy, space_filling_prior
 from ._study import Study
 
-# These samplings pick distinct rows greedily, by how much each reduces a variance.
+# These samplings pick rows greedily, by how much each reduces a variance. Only they repeat runs.
 BY_VARIANCE = ("tangent", "space-filling")
 # They look at this many rows in a round, or at `CANDIDATES_A_RUN` a run if that is more.
 CANDIDATES = 8192
@@ -28,14 +31,22 @@ LEAST_CHRISTOFFEL = 1e-6
 class PoolStrategy(Strategy):
     """Chooses rows of the pool by the study's ``sampling``."""
 
-    def __init__(self, study: Study, count_repeats: bool) -> None:
+    def __init__(self, study: Study, count_repeats: bool, is_lookup: bool) -> None:
         super().__init__(study)
         self.count_repeats = count_repeats
+        # A table has one answer a row, however often it is read.
+        self._can_repeat = study.sampling in BY_VARIANCE and not is_lookup
 
     @property
     def may_exceed_pool(self) -> bool:
         """Only draws with replacement can."""
         return self.count_repeats and self.study.sampling not in BY_VARIANCE
+
+    @property
+    def may_repeat(self) -> bool:
+        if not self._can_repeat:
+            return False
+        return may_test_for_noise(self.study) or has_shown_noise(self.study.dataset)
 
     def split_budget(self, budget: int, takes_whole_pool: bool) -> list[int]:
         if takes_whole_pool or budget == 0:  # there is nothing to choose
@@ -44,10 +55,44 @@ class PoolStrategy(Strategy):
         n_prior = sum(run.prior for run in dataset.successes)
         return automatic_schedule(budget, dataset.columns.n_features, n_prior)
 
-    def limit_request(self, n_samples: int, pool: Pool) -> int:
-        return min(n_samples, self.study.dataset.count_free(pool))
-
     def choose(self, n_samples: int, pool: Pool) -> Choice:
+        dataset = self.study.dataset
+        if self._can_repeat and has_shown_noise(dataset):
+            choice = self._choose_with_repeats(n_samples, pool)
+        else:
+            if not self.may_exceed_pool:
+                n_samples = min(n_samples, dataset.count_free(pool))
+            if n_samples:
+                return self._choose_without_repeats(n_samples, pool)
+            choice = self._choose_test_of_noise(pool)
+        return replace(choice, repeats=dataset.next_repeats(row_keys(choice.points)))
+
+    def _choose_with_repeats(self, n_samples: int, pool: Pool) -> Choice:
+        """Used rows compete with the others, unless their runs have only failed."""
+        study = self.study
+        assert study.grid is not None
+        may_run = ~study.dataset.only_failed(row_keys(study.grid.points))
+        measure = study.measure() * may_run
+        if not measure.any():
+            measure = study.grid.measure * may_run
+        if not measure.any():
+            return pool.take([])
+        rows = self._choose_by_variance(measure, n_samples, study.rng(), may_repeat=True)
+        return pool.take(study.grid.positions[rows])
+
+    def _choose_test_of_noise(self, pool: Pool) -> Choice:
+        if not self._can_repeat:
+            return pool.take([])
+        dataset = self.study.dataset
+        runs = dataset.successes
+        positions = find_keys(row_keys(dataset.sites(runs)), pool.keys, pool.measure > 0)
+        position_of = {run: row for run, row in zip(runs, positions, strict=True) if row >= 0}
+        repeated = choose_test_of_noise(self.study, list(position_of))
+        if repeated is None:
+            return pool.take([])
+        return pool.take([position_of[repeated]])
+
+    def _choose_without_repeats(self, n_samples: int, pool: Pool) -> Choice:
         study = self.study
         assert study.grid is not None
         rng = study.rng()
@@ -69,14 +114,14 @@ class PoolStrategy(Strategy):
         return pool.take(study.grid.positions[rows])
 
     def _choose_by_variance(
-        self, measure: Array, n_samples: int, rng: np.random.Generator
+        self, measure: Array, n_samples: int, rng: np.random.Generator, may_repeat: bool = False
     ) -> Array:
         """Return the rows of the grid that most reduce the mean variance under ``measure``."""
         study = self.study
         assert study.grid is not None
         n_candidates = max(CANDIDATES, CANDIDATES_A_RUN * n_samples)
         rows, inclusion = priority_sample(measure, n_candidates, rng)
-        if len(rows) == n_samples:
+        if len(rows) == n_samples and not may_repeat:
             return rows
         points = study.grid.points[rows]
         weights = measure[rows] / inclusion
@@ -95,7 +140,8 @@ class PoolStrategy(Strategy):
         if chances is not None:
             weights *= chances[rows] + LAST_RESORT
         given_points = study.dataset.inputs(given)
-        return rows[choose_batch(posterior, points, weights, given_points, n_samples, rng)]
+        picks = choose_batch(posterior, points, weights, given_points, n_samples, rng, may_repeat)
+        return rows[picks]
 
     def _prior_scaled_by_spread(self, points: Array) -> Posterior:
         """Fill the space, but more densely where a trained learner with no posterior is unsure.

@@ -1,5 +1,7 @@
 """Entering results that the user gives in a dataset, and withdrawing them."""
 
+from collections import Counter
+
 import numpy as np
 
 from .._core.typing import Array
@@ -7,6 +9,7 @@ from ..journal import Run
 from ..oracles._outcome import Outcome
 from ._dataset import Dataset
 from ._matching import match_by_result, match_points
+from ._repeats import has_shown_noise
 
 
 def receive(
@@ -19,7 +22,7 @@ def receive(
     """Enter results. Return the runs that got one, and the rows whose point is in doubt.
 
     Equal rows of one call are replicates. A result that the dataset holds already, as often as
-    the call has it, changes nothing, unless it brings more of its gradient.
+    the call has it, changes nothing, unless it brings more of its gradient, or answers a repeat.
     """
     expected = dataset.in_force if replace else dataset.pending
     matches = match_points(dataset, points, expected)
@@ -35,6 +38,8 @@ def receive(
             _place_at(run, known, replace)
 
     earlier = dataset.group_by_site(dataset.runs)
+    if not replace and _answers_repeats(dataset, told):
+        earlier = dataset.group_by_site(dataset.pending)
     holder_of: dict[Run, Run] = {}
     for key, runs in dataset.group_by_site(told).items():
         holder_of.update(_enter_at_site(runs, earlier[key], replace))
@@ -63,6 +68,24 @@ def withdraw(dataset: Dataset, points: Array) -> None:
     for key in dataset.site_keys([run for run in found if run]):
         for run in runs_at[key]:
             run.withdrawn = run.withdrawn or "forgotten"
+
+
+def _answers_repeats(dataset: Dataset, told: list[Run]) -> bool:
+    """Tell the answers to pending repeats, which may equal earlier results, from a repeated call.
+
+    Each row must have a pending run of its own. If all their results are known too, they are still
+    answers where equal results are likely: of a simulator that may be exact, or that counts.
+    """
+    unasked = Counter(dataset.site_keys(told)) - Counter(dataset.site_keys(dataset.pending))
+    if unasked:
+        return False
+    earlier = dataset.group_by_site(dataset.in_force)
+    for key, run in zip(dataset.site_keys(told), told, strict=True):
+        if not any(run.has_values_of(old) for old in earlier[key]):
+            return True
+    results = dataset.results([run for run in told if run.succeeded])
+    are_counts = np.array_equal(results, results.round())
+    return are_counts or not has_shown_noise(dataset)
 
 
 def _place_at(run: Run, known: Run, replace: bool) -> None:

@@ -50,6 +50,7 @@ RUN_RECORDS = [
             "outputs": optional(instance(Outputs)),
             "uid": text,
             "draws": integer,
+            "repeat": Field(integer, default=0),
             "prior": flag,
             "weight": number,
             "round": integer,

@@ -13,14 +13,13 @@ from platformdirs import user_state_path
 
 from .._core.processes import find_process, is_alive, start_time
 from .._core.validation import warn_user
-from ..journal import Journal, JournalError, Plan, Run
+from ..journal import Choice, Journal, JournalError, Plan, Run
 from ..journal._plans import write_plan
 from ..oracles import OracleWarning
 from ..tables import Columns, Outputs
 from ._binding import describe_simulator
 from ._dataset import Dataset
 from ._question import Question
-from ._replay import choice_of_runs
 
 # Nothing is written until the runs have taken this long in all.
 WORTH_KEEPING_SECONDS = 10.0
@@ -93,7 +92,8 @@ class Recovery:
                 for key, value in self.simulator.items():
                     journal.set(key, value)
             with journal.locked():
-                write_plan(journal, self.plan, [choice_of_runs(self.unsaved, self.question)])
+                started = Choice.of_runs(self.unsaved, self.question.description)
+                write_plan(journal, self.plan, [started])
                 self.question.write(journal)
                 journal.write(self.unsaved, outputs)
         self.unsaved = []

@@ -56,7 +56,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         ``sampling``, and the surrogate is then accurate only where the goal looked.
     n_samples : int or sequence of int, default=200
         The budget of runs, or their increasing total after each round. With ``X_init``, 0 trains
-        on those runs alone.
+        on those runs alone. A :ref:`noisy simulator <repeats>` may get more than the pool has rows.
     sampling : {"auto", "tangent", "christoffel", "uniform"}, default="auto"
         ``"christoffel"`` is the paper's Algorithm 2, on the last hidden layer. ``"tangent"`` uses
         the derivatives by all parameters. ``"auto"`` takes the first that the estimator supports;
@@ -78,7 +78,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         should also serve.
     count_repeats : bool, default=False
         Make ``n_samples`` count draws with replacement, as the paper does, instead of runs. A
-        repeat never costs a second run either way.
+        point drawn again never costs a second run either way.
     warm_start : bool, default=False
         Continue the fitted study up to a total of ``n_samples`` runs.
     verbose : bool, optional
@@ -292,7 +292,8 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            Positions in ``X``, none of them run or pending already.
+            Positions in ``X``. None is run or pending already, unless the simulator
+            :ref:`may be noisy <repeats>`.
         """
         _, batch = self._propose(X, n_samples, sample_weight, may_leave_pool=False)
         return batch.positions

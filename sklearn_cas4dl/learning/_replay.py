@@ -4,6 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +54,25 @@ class Replay:
         # Writing a round twice does no harm, and those of a format-1 study are not written yet.
         self._unsaved = [batch for batch in plan.batches if batch.start != NO_ROUND]
 
-        paid_keys = row_keys(journal.paid_points())
+        n_paid = Counter(row_keys(journal.paid_points()).tolist())
+        first_runs = [row_keys(batch.points[batch.repeats == 0]) for batch in plan.batches]
+        self._first_run_keys = np.concatenate([np.empty(0, np.uint64), *first_runs])
         self._waiting: list[WaitingBatch] = []
         self._may_warn = True  # of runs that the study does not use, if none of its own is paid
         for batch in plan.batches:
-            is_paid = among(row_keys(batch.points), paid_keys)
+            n_results = np.array([n_paid[key] for key in row_keys(batch.points).tolist()])
+            is_paid = n_results > self._count_earlier_runs(batch)
             if is_paid.any():
                 self._may_warn = False
             self._waiting.append(self._usable_part(batch, is_paid))
+
+    def _count_earlier_runs(self, batch: Choice) -> Array:
+        """Count the plan's runs that come before each of the batch's, at the same point.
+
+        The first repeat of a prior run has none before it.
+        """
+        is_run_first = among(row_keys(batch.points), self._first_run_keys)
+        return np.where(is_run_first, batch.repeats, np.maximum(batch.repeats - 1, 0))
 
     def _usable_part(self, batch: Choice, is_paid: Array) -> WaitingBatch:
         """Find a stored batch in the present pool, and keep the points that are still wanted."""
@@ -76,7 +88,7 @@ class Replay:
         points = batch.points
         if pool.has_own_units:
             points = pool.points[positions]
-        choice = Choice(points, np.where(was_in_pool, positions, -1), batch.start)
+        choice = replace(batch, points=points, positions=np.where(was_in_pool, positions, -1))
         return WaitingBatch(choice[is_kept], is_paid[is_kept])
 
     def _is_still_due(self, batch: Choice) -> Array:
@@ -98,7 +110,7 @@ class Replay:
         """Return the next batch that costs anything, cut to the budget that is left."""
         while self._waiting:
             batch = self._pop_round()
-            is_new = self.dataset.mark_new(row_keys(batch.points))
+            is_new = self.dataset.mark_new(row_keys(batch.points), batch.repeats)
             is_on_schedule = batch.start == self.dataset.spent(self.count_repeats)
             if not is_on_schedule:  # the study holds a part of it, and has counted its repeats
                 batch = batch[is_new]
@@ -122,7 +134,18 @@ class Replay:
         self._waiting = []
         points = np.vstack([batch.points for batch in batches])
         positions = np.concatenate([batch.positions for batch in batches])
-        return Choice(points, positions)[self.dataset.mark_new(row_keys(points))]
+        repeats = np.concatenate([batch.repeats for batch in batches])
+        is_new = self.dataset.mark_new(row_keys(points), repeats)
+        return Choice(points, positions, repeats=repeats)[is_new]
+
+    def count_repeats_ahead(self) -> Counter[int]:
+        """Count the repeats that will be given out, by the key of their point."""
+        ahead: set[tuple[int, int]] = set()
+        for batch, _ in self._waiting:
+            repeated = batch[batch.repeats > 0]
+            keys = row_keys(repeated.points).tolist()
+            ahead.update(zip(keys, repeated.repeats.tolist(), strict=True))
+        return Counter(key for key, _ in ahead)
 
     @property
     def has_more_old_results(self) -> bool:
@@ -142,11 +165,13 @@ class Replay:
         points = batch.points
         if self.pool.has_own_units:
             points = self.pool.oracle_points[batch.positions]
-        self._unsaved.append(Choice(points, batch.positions, start, self.question.description))
+        self._unsaved.append(
+            replace(batch, points=points, start=start, goal=self.question.description)
+        )
 
     def add_started_runs(self, runs: list[Run]) -> None:
         """Add runs that belong to no round."""
-        self._unsaved.append(choice_of_runs(runs, self.question))
+        self._unsaved.append(Choice.of_runs(runs, self.question.description))
 
     def for_other_thread(self, journal: Journal, dataset: Dataset) -> "Replay":
         """Return a copy that writes through another connection."""
@@ -190,10 +215,3 @@ class Replay:
                 "y_init.",
                 OracleWarning,
             )
-
-
-def choice_of_runs(runs: list[Run], question: Question) -> Choice:
-    """Return the plan's entry for runs that belong to no round."""
-    points = np.array([run.point for run in runs])
-    positions = np.array([run.position for run in runs])
-    return Choice(points, positions, NO_ROUND, question.description)

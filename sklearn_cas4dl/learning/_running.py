@@ -1,7 +1,7 @@
 """Running a batch: its results come from the journal where it has them, else the oracle."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +14,7 @@ from ..journal import Claim, Journal, JournalError, Run, claimed_points
 from ..oracles import OracleError, OracleShapeError, OracleWarning, PointwiseOracle
 from ..oracles._outcome import Outcome, as_numbers
 from ..oracles._runner import Runner
+from ..oracles._study_state import seeding_after
 from ..tables import Outputs
 from ._arguments import KnownResults
 from ._binding import has_signature
@@ -128,8 +129,13 @@ class BatchRunner:
         write_errors = []
         n_in_call = len(runs)
         self._show_progress(n_in_call)
+        # Only a repeat can meet the seeds of an earlier run at its point.
+        n_earlier_runs = 0
+        if any(run.repeat for run in runs):
+            n_earlier_runs = self.sync.dataset.spent()
         try:
-            with closing(runner.arrivals(X)) as arrivals:  # ends the runs on Ctrl-C too
+            # Closing ends the runs, on Ctrl-C too.
+            with seeding_after(n_earlier_runs), closing(runner.arrivals(X)) as arrivals:
                 for arrived in arrivals:
                     for row, outcome in arrived:
                         self.settle(runs[row], outcome)
@@ -191,12 +197,14 @@ class BatchRunner:
         has_no_success = self.sync.journal is not None and self.sync.journal.outputs is None
         return self.retry_failed or self.raise_errors or has_no_success
 
-    def recall_or_find_free(self, runs: list[Run], retry_failed: bool) -> list[Run]:
+    def recall_or_find_free(
+        self, runs: list[Run], retry_failed: bool, own_claims: Collection[bytes] = ()
+    ) -> list[Run]:
         """Under the journal's lock, take its results. Return what no other study is running."""
         journal = self.sync.journal
         assert journal is not None
         unpaid = [run for run in runs if not self.sync.recall(run, retry_failed)]
-        claimed = claimed_points(journal.path, clear_dead=True)
+        claimed = claimed_points(journal.path, clear_dead=True).difference(own_claims)
         return [run for run in unpaid if journal.blobs(run.point[None])[0] not in claimed]
 
     def settle(self, run: Run, outcome: Outcome) -> None:

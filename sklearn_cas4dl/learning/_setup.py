@@ -80,9 +80,12 @@ def set_up_loop(
     replay = None
     if journal is not None:
         replay = Replay(journal, plan, question, pool, study.dataset, model.count_repeats)
+        sync.repeats_ahead = replay.count_repeats_ahead()
 
     may_leave_pool = has_oracle and not pool.has_own_units
-    trainer = _new_trainer(model, study, may_leave_pool, model.count_repeats, data.validation)
+    trainer = _new_trainer(
+        model, study, may_leave_pool, model.count_repeats, data.validation, is_lookup=not has_oracle
+    )
     trainer.strategy.check_outputs(study.dataset.outputs)
     schedule = plan_rounds(trainer, pool, totals, is_given=bool(np.iterable(model.n_samples)))
     study.set_pool(pool, schedule.budget)
@@ -159,6 +162,7 @@ def _new_trainer(
     may_leave_pool: bool,
     count_repeats: bool = False,
     validation: KnownResults | None = None,
+    is_lookup: bool = False,
 ) -> StudyTrainer:
     study.extra = model.extra_dictionary
     strategy: Strategy
@@ -166,7 +170,7 @@ def _new_trainer(
         # The study may have had a goal until now.
         study.region = None
         study.answer = None
-        strategy = PoolStrategy(study, count_repeats)
+        strategy = PoolStrategy(study, count_repeats, is_lookup)
     else:
         strategy = GoalStrategy(study, model.goal, model.target_error, may_leave_pool)
     trainer = StudyTrainer(

@@ -40,6 +40,11 @@ class Strategy(ABC):
     def may_exceed_pool(self) -> bool:
         """Whether it can spend a budget that is larger than the pool."""
 
+    @property
+    def may_repeat(self) -> bool:
+        """Whether it repeats points of a noisy simulator, or may yet find reason to."""
+        return False
+
     @abstractmethod
     def split_budget(self, budget: int, takes_whole_pool: bool) -> list[int]:
         """Return the total of runs after each round, for a user who gave only a budget."""
@@ -47,10 +52,6 @@ class Strategy(ABC):
     def limit_round(self, size: int, budget: int, n_workers: int) -> int:
         """Return the size of the next round, given what `split_budget` allows it."""
         return size
-
-    def limit_request(self, n_samples: int, pool: Pool) -> int:
-        """Return how many of the runs that ``ask`` wants `choose` should be asked for."""
-        return n_samples
 
     @abstractmethod
     def choose(self, n_samples: int, pool: Pool) -> Choice:

@@ -8,7 +8,9 @@ import itertools
 import threading
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +24,20 @@ from ._reach import Reach
 from ._stale_code import unwrapped
 
 _snapshot_numbers = itertools.count()
+_n_earlier_runs = ContextVar("n_earlier_runs", default=0)
+
+
+@contextmanager
+def seeding_after(n_runs: int) -> Iterator[None]:
+    """Make the seeds of the tasks that are set up in the block depend on a study's progress.
+
+    A resumed script starts from the same seeds, and may repeat a point that it ran before.
+    """
+    token = _n_earlier_runs.set(n_runs)
+    try:
+        yield
+    finally:
+        _n_earlier_runs.reset(token)
 
 
 @dataclass
@@ -41,7 +57,7 @@ class Snapshot:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, func: Any) -> "Snapshot":
+    def of(cls, func: Any, n_earlier_runs: int = 0) -> "Snapshot":
         """Move the simulator's own generators on, as its runs would, but no global one."""
         home = getattr(unwrapped(func), "__module__", None)
         reach = Reach(func, home)
@@ -51,6 +67,9 @@ class Snapshot:
         number = next(_snapshot_numbers)
         global_seeds = {library: [*peek_seed(each), number] for library, each in shared.items()}
         own_seed = [word for generator in own for word in draw_seed(generator)]
+        if n_earlier_runs:
+            for seed in filter(None, [*global_seeds.values(), own_seed]):
+                seed.append(n_earlier_runs)
         namespaces = {name: vars(module) for name, module in reach.modules.items()}
         return cls(
             constants=Constants.of(namespaces, reach),
@@ -108,12 +127,13 @@ class StudyState:
 
     def __init__(self, func: Any) -> None:
         self.func = func
+        self.n_earlier_runs = _n_earlier_runs.get()
         self._snapshot: Snapshot | None = None
         self._lock = threading.Lock()
 
     def snapshot(self) -> Snapshot:
         with self._lock:
-            self._snapshot = self._snapshot or Snapshot.of(self.func)
+            self._snapshot = self._snapshot or Snapshot.of(self.func, self.n_earlier_runs)
             return self._snapshot
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,7 +156,7 @@ class AsInStudy:
         return self.func(point)
 
     def _prepare(self, snapshot: Snapshot, point: Any) -> None:
-        # A resumed script starts from the same seeds, but at other points.
+        # A resumed script starts from the same seeds, but mostly at other points.
         place = zlib.crc32(ascii(np.asarray(point).tolist()).encode())
         key = [self.position, self.n_earlier_attempts, place]
         try:

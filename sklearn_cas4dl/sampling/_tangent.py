@@ -39,8 +39,11 @@ def choose_batch(
     pending: Array,
     n_samples: int,
     rng: np.random.Generator,
+    may_repeat: bool = False,
 ) -> Array:
-    """Return distinct positions in ``pool``, given the ``pending`` points that are under way.
+    """Return positions in ``pool``, given the ``pending`` points that are under way.
+
+    They are distinct, unless ``may_repeat`` lets a point compete again after it is picked.
 
     A shortlist is drawn from the regularised Christoffel function, as the paper draws its samples,
     and reweighted to stand for the whole pool. The batch is then picked from it greedily.
@@ -50,6 +53,8 @@ def choose_batch(
     density = (1 - DEFENSIVE_SHARE) * mass / (mass.sum() + 1e-300)
     density += DEFENSIVE_SHARE * measure / measure.sum()
     if n_pending + n_samples > GREEDY_LIMIT:
+        if may_repeat:
+            return rng.choice(len(pool), n_samples, p=density / density.sum())
         return priority_sample(density, n_samples, rng)[0]
 
     shortlist, chance = priority_sample(density, max(SHORTLIST, 2 * n_samples), rng)
@@ -71,14 +76,22 @@ def choose_batch(
     noise = posterior.noise
     if counts_derivatives:
         joint = posterior.run_covariance(points, n_runs, MOST_DERIVATIVES // n_runs)  # type: ignore[attr-defined]
-        picks = reduce_variance_by_runs(joint, weights, noise, n_runs, n_samples, n_pending)
+        picks = reduce_variance_by_runs(
+            joint, weights, noise, n_runs, n_samples, n_pending, may_repeat
+        )
     else:
-        picks = reduce_variance(posterior.covariance(points), weights, noise, n_samples, n_pending)
+        covariance = posterior.covariance(points)
+        picks = reduce_variance(covariance, weights, noise, n_samples, n_pending, may_repeat)
     return shortlist[np.array(picks, dtype=int) - n_pending]
 
 
 def reduce_variance(
-    covariance: Array, measure: Array, noise: float, n_samples: int, n_given: int
+    covariance: Array,
+    measure: Array,
+    noise: float,
+    n_samples: int,
+    n_given: int,
+    may_repeat: bool = False,
 ) -> list[int]:
     """Pick points by their gain. This is a Cholesky factorisation with those points as pivots.
 
@@ -108,7 +121,7 @@ def reduce_variance(
             gains = np.minimum(gains, variance @ measure)
             pick = int(np.argmax(np.where(is_free, gains, -1)))
             picks.append(pick)
-            is_free[pick] = False
+            is_free[pick] = may_repeat
 
         # Condition on the pick, in place. Clipping holds its correlations within [-1, 1].
         limit = np.sqrt(variance * variance[pick])
@@ -118,7 +131,13 @@ def reduce_variance(
 
 
 def reduce_variance_by_runs(
-    joint: Array, measure: Array, noise: float, n_runs: int, n_samples: int, n_given: int
+    joint: Array,
+    measure: Array,
+    noise: float,
+    n_runs: int,
+    n_samples: int,
+    n_given: int,
+    may_repeat: bool = False,
 ) -> list[int]:
     """Do as `reduce_variance` does, where a run measures a block B: its value and its derivatives.
 
@@ -154,7 +173,7 @@ def reduce_variance_by_runs(
             gains = np.minimum(removed, variance[:n_points]) @ measure
             pick = int(np.argmax(np.where(is_free, gains, -1)))
             picks.append(pick)
-            is_free[pick] = False
+            is_free[pick] = may_repeat
 
         # Condition on the pick: C loses explained' explained.
         explained = whiteners[pick] @ cross[pick]

@@ -261,20 +261,27 @@ class Case:
         return {name: found[name] for name in self.results.readers if name in found}
 
     def kept_folders(self, points: Sequence[Mapping[str, Any]]) -> list[Path | None]:
-        """Return each point's newest folder or archive in which today's command exited with 0."""
+        """Return each point's newest folder or archive in which today's command exited with 0.
+
+        A point that is listed several times has replicates, which get one each, oldest first.
+        """
         records = {path: RunRecord.read(path) for path in self.folder.glob(f"{FOLDER_PREFIX}*")}
-        recorded: dict[tuple[Any, ...] | None, tuple[int, bool, Path]] = {}
+        recorded: defaultdict[tuple[Any, ...] | None, dict[tuple[int, str], Path]] = defaultdict(
+            dict
+        )
         for path, record in [*records.items(), *self.archives.records()]:
             if record is None or record.trouble:
                 continue
             if record.simulator == self.simulator or record.anywhere == self.anywhere:
-                key = self.recorded_point(record)
-                # A kill may have left half a folder beside its archive.
-                entry = record.started, path.is_file(), path
-                recorded[key] = max(recorded.get(key, entry), entry)
+                # A kill may have left half a folder beside its archive, which comes later here.
+                run = record.started, path.name.partition(".")[0]
+                recorded[self.recorded_point(record)][run] = path
         found = self._by_deck(points, [path for path, record in records.items() if record is None])
-        keys = list(map(self.point, points))
-        return [recorded[key][2] if key in recorded else found.get(k) for k, key in enumerate(keys)]
+        for position in reversed(range(len(points))):
+            left = recorded[self.point(points[position])]
+            if left:
+                found[position] = left.pop(max(left))
+        return [found.get(position) for position in range(len(points))]
 
     def _by_deck(self, points: Sequence[Mapping[str, Any]], folders: list[Path]) -> dict[int, Path]:
         """Match folders that have no record, where one folder and one point share their decks."""
