@@ -10,6 +10,7 @@ import numpy as np
 from .._core.norms import TINY
 from .._core.typing import Array
 from ..surrogate import INPUT_STD
+from ._levels import Levels
 from ._sweeps import tests_are_blind
 from ._training_set import TrainingSet
 
@@ -22,6 +23,8 @@ MOST_LEVERAGE = 0.999
 # The likely size of one input's effect, and of all its interactions, over the output's range.
 MAIN_EFFECT = 0.5
 INTERACTIONS = 0.4
+# The runs are compared with so many sets of runs whose inputs are independent.
+N_COMPARISONS = 9
 
 
 def effects(X: Array, box: Array) -> Array:
@@ -74,7 +77,10 @@ class Aliases:
 
 
 def aliases_of(data: TrainingSet) -> list[Aliases]:
-    """Find none if the runs are merely few: each then has effects of its own, which are tested."""
+    """Find none if the runs are merely few, in all or at some level of an input.
+
+    Each of those few then has effects of its own, so leaving it out tests such effects.
+    """
     if data.derivatives or data.n_main > MOST_FEATURES:
         return []
     box = data.box[:, : data.n_main]
@@ -88,12 +94,41 @@ def aliases_of(data: TrainingSet) -> list[Aliases]:
     is_tied = (leverages < MOST_LEVERAGE)[data.ranks]
     if not (is_unseen.any() and tests_are_blind(is_tied, data)):
         return []
-    sizes = _effect_sizes(data.Y)
-    has_categories = len(data.numeric_inputs) < data.n_main
-    if has_categories:
-        # A rare level leaves effects unseen too, and that is no sign of a product.
-        sizes = np.ptp(data.Y, axis=0)
-    return [Aliases(box, mixtures[:, is_unseen], sizes**2)]
+    if _chance_hides_as_many(is_unseen.sum(), data.X[distinct_rows, : data.n_main], data):
+        return []
+    return [Aliases(box, mixtures[:, is_unseen], _effect_sizes(data.Y) ** 2)]
+
+
+def _chance_hides_as_many(n_unseen: int, X: Array, data: TrainingSet) -> bool:
+    """Say whether runs with independent inputs may leave as many mixtures unseen as those at X.
+
+    A level with four runs cannot show five slopes of its own, however those runs lie. So the
+    levels of a category or a switch keep their counts, and are shuffled. Other inputs are drawn
+    anew. A level that no run has is never put down to chance, as nothing has tested it.
+    """
+    box = data.box[:, : data.n_main]
+    numbers = [columns[0] for columns in data.numeric_inputs]
+    indicators = np.setdiff1d(np.arange(data.n_main), numbers)
+    is_on = X[:, indicators] > box[:, indicators].mean(axis=0)
+    is_level_missed = ~is_on.any(axis=0) & (np.ptp(box[:, indicators], axis=0) > 0)
+    if is_level_missed.any():
+        return False
+
+    # Each row has one indicator on in each category, so all rows' counts agree where one ends.
+    ends = np.flatnonzero(np.ptp(is_on.cumsum(axis=1), axis=0) == 0) + 1
+    categories = np.split(indicators, ends)
+    switches = [[j] for j in numbers if len(Levels.of(X[:, j]).first) == 2]
+
+    rng = np.random.default_rng(0)
+    for _ in range(N_COMPARISONS):
+        independent = rng.uniform(*box, size=X.shape)
+        for columns in [*categories, *switches]:
+            independent[:, columns] = rng.permutation(X[:, columns])
+        seen = effects(independent, box)
+        squares = np.linalg.eigvalsh(seen.T @ seen)
+        if np.sum(squares < UNSEEN * squares[-1]) >= n_unseen:
+            return True
+    return False
 
 
 def _effect_sizes(Y: Array) -> Array:

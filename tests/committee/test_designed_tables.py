@@ -88,6 +88,27 @@ def test_switches_and_categories_cost_a_table_no_confidence(rng):
     assert max(np.max(std), model.error_estimate_) < 1e-9
 
 
+def table_of_kinds(kinds, rng):
+    X = pd.DataFrame(rng.random((len(kinds), 3)), columns=list("xyz"))
+    X["kind"] = pd.Categorical(list(kinds))
+    return X
+
+
+def test_a_level_with_too_few_runs_for_its_slopes_is_no_tie(rng):
+    X, new = table_of_kinds(20 * "ab" + "cc", rng), table_of_kinds(20 * "abc", rng)
+    model = fitted(X, X.x + 2 * X.y - X.z)
+    assert model.predict(new, return_std=True)[1].max() < 1e-6
+
+
+def test_an_input_that_moved_at_one_level_only_may_act_otherwise_at_another(rng):
+    def steeper_for_b(X):
+        return X.x + 2 * X.y + (X.z - 0.5) * (1 + (X.kind == "b"))
+
+    X, new = table_of_kinds(20 * "ab", rng), table_of_kinds(100 * "b", rng)
+    X.loc[X.kind == "b", "z"] = 0.5
+    assert covered(fitted(X, steeper_for_b(X)), new, steeper_for_b(new)) > 0.9
+
+
 def test_a_study_does_not_stop_on_an_earlier_sweep(rng):
     X = cube(3)
     study = CAS4DLRegressor(oracle=wave, n_samples=80, target_error=1e-3, random_state=0)
