@@ -110,10 +110,14 @@ class PieceRegressor(Caching, PredictiveMixin, RegressorMixin, BaseEstimator):
             find_shape=self._error_shape,
             find_covariances=covariances,
         )
-        if np.ptp(self._sample, axis=0).all():
+        if self._has_varied_all_inputs:
             return predictive
         untested = unvaried_input_variance(points, mean, self._sample, self._columns, self._mean)
         return predictive.widened(untested)
+
+    @cached_property
+    def _has_varied_all_inputs(self) -> bool:
+        return bool(np.ptp(self._sample, axis=0).all())
 
     @cached_property
     def _piece(self) -> Piece:
@@ -221,6 +225,7 @@ class PieceRegressor(Caching, PredictiveMixin, RegressorMixin, BaseEstimator):
     def _get_ready(self) -> None:
         """Cache now what ``predict`` needs: scikit-learn wants it to leave the attributes alone."""
         self._mean(self._sample[:1])
+        _ = self._has_varied_all_inputs
 
     @property
     def output_names_(self) -> list[str] | None:

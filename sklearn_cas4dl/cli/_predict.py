@@ -12,9 +12,10 @@ from .._core.files import replacing
 from .._core.rows import in_chunks
 from .._core.typing import Array
 from ..committee._records import RECORDS
+from ..learning._failure_widening import FailureWidening
 from ..learning._records import RUN_RECORDS
 from ..migrations.retired_records import RETIRED_RECORDS
-from ..predictive import failing_region_variance, unvaried_input_variance
+from ..predictive import unvaried_input_variance
 from ..sampling import FEASIBILITY_RECORDS
 from ..storage import ARRAYS, Decoder, open_archive
 from ..surrogate import SURROGATE_RECORDS, Surrogate, read_surrogate
@@ -57,18 +58,20 @@ class Predictor:
             dataset = decoder.decode(archive.document("runs.json"))
             self._committee = state.decode("committee", "committee")
             self._training_sample = state.decode("committee", "sample")
-            self._feasibility = state.decode("study", "feasibility")
-            if self._feasibility is None:  # Files of 0.3 have none, so scikit-learn must learn it.
+            feasibility = state.decode("study", "feasibility")
+            if feasibility is None:  # Files of 0.3 have none, so scikit-learn must learn it.
                 pool_sample = state.decode("study", "glimpse")
                 seed = state.decode("study", "seed")
-                self._feasibility = dataset.learn_feasibility(pool_sample, seed)
+                feasibility = dataset.learn_feasibility(pool_sample, seed)
         self.columns = surrogate.columns
         self.outputs = surrogate.outputs
         self._has_goal = model["parameters"]["goal"] is not None
         self._exact = ExactOutputs(study, self.outputs)
         self._piece = surrogate.piece
-        if self._feasibility is not None:
-            self._at_runs = in_chunks(self._piece, dataset.inputs(dataset.successes))
+        self._widening = None
+        if feasibility is not None:
+            at_runs = in_chunks(self._piece, dataset.inputs(dataset.successes))
+            self._widening = FailureWidening(feasibility, at_runs)
 
     def predict(self, inputs: dict[str, Array]) -> Prediction:
         """Give what the loaded study would, but compute the outputs that follow from the inputs."""
@@ -80,10 +83,9 @@ class Predictor:
             points, mean, self._training_sample, self.columns, self._piece
         )
         failure_probability = np.zeros(len(points))
-        if self._feasibility is not None:
-            chance_of_region = 1 - self._feasibility.chance(points)
-            untested += failing_region_variance(chance_of_region, mean, self._at_runs)
-            failure_probability = self._feasibility.failure_probability(points)
+        if self._widening is not None:
+            untested += self._widening.variance(points, mean)
+            failure_probability = self._widening.feasibility.failure_probability(points)
         std = np.hypot(std, np.sqrt(untested))
 
         for position, values in self._exact.at(inputs).items():

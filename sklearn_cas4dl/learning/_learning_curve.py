@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._core.typing import Array
+from ..predictive import Z_95
 from ..uq import Estimate
 from ._output_errors import OutputError, measure_output_errors
 from ._study import Study
@@ -17,7 +18,6 @@ NOISE_RATE = 0.0
 RATE_STD = 0.7
 # The logarithm of an error that is estimated from n runs has about this variance, over n.
 ESTIMATE_VARIANCE = 8.0
-Z_95 = 1.96
 
 
 def error_key(name: str) -> str:

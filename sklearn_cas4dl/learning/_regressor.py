@@ -21,7 +21,7 @@ from .._core.wrappers import refuse_transformed_oracle
 from ..goals import Goal
 from ..journal import Choice
 from ..oracles import OracleShapeError
-from ..predictive import Predictive, PredictiveMixin, failing_region_variance
+from ..predictive import Predictive, PredictiveMixin
 from ..sampling import ChristoffelSampler
 from ..surrogate import Surrogate
 from ..tables import collected, is_frame
@@ -450,15 +450,11 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         assert study.dataset.outputs is not None
         predictive = study.learner.predictive(points, under_goal or self.goal is not None)
         predictive = replace(predictive, run_shape=study.dataset.outputs.shape)
-        feasibility = study.feasibility()
-        if feasibility is None:
+        widening = study.failure_widening()
+        if widening is None:
             return predictive
-
-        runs = study.learner.features(study.dataset.inputs(study.dataset.successes))
-        at_runs = np.reshape(study.learner.final.predict(runs), (-1, predictive.mean.shape[1]))
-        chance_of_region = 1 - feasibility.chance(points)
-        variance = failing_region_variance(chance_of_region, predictive.mean, at_runs)
-        chance = feasibility.failure_probability(points)
+        variance = widening.variance(points, predictive.mean)
+        chance = widening.feasibility.failure_probability(points)
         return replace(predictive.widened(variance), failure_probability=chance)
 
     def _as_answers(self, values: Any) -> Array:

@@ -15,6 +15,7 @@ from ..sampling import LIKELY, Feasibility
 from ..tables import Columns
 from ._dataset import Dataset
 from ._dictionary import JointDictionary
+from ._failure_widening import FailureWidening
 from ._learner import Learner
 from ._pool import Grid, Pool
 
@@ -51,6 +52,7 @@ class Study:
     # The points and the measure on which a goal wants the learner to be accurate.
     region: tuple[Array, Array] | None = field(default=None, metadata=NOT_SAVED)
     cached_chances: Array | None = field(default=None, metadata=NOT_SAVED)
+    cached_widening: FailureWidening | None = field(default=None, metadata=NOT_SAVED)
     extra: Callable[[Any], Any] | None = field(default=None, metadata=NOT_SAVED)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,8 +103,19 @@ class Study:
         if self.feasibility_counts != counts:
             self.learned_feasibility = dataset.learn_feasibility(self.support, self.seed)
             self.cached_chances = None
+            self.cached_widening = None
             self.feasibility_counts = counts
         return self.learned_feasibility
+
+    def failure_widening(self) -> FailureWidening | None:
+        """Return it in the units that the regressor learns; None until a run has failed."""
+        feasibility = self.feasibility()
+        if feasibility is not None and self.cached_widening is None:
+            runs = self.dataset.inputs(self.dataset.successes)
+            at_runs = self.learner.final.predict(self.learner.features(runs))
+            at_runs = np.reshape(at_runs, (len(runs), -1))
+            self.cached_widening = FailureWidening(feasibility, at_runs)
+        return self.cached_widening
 
     def chances_on_support(self) -> Array | None:
         """Return the chance of success at each row of the support; None until a run has failed."""

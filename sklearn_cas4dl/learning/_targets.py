@@ -9,9 +9,7 @@ import numpy as np
 from sklearn.dummy import DummyRegressor
 
 from .._core.typing import Array
-
-# An interval of this many standard deviations, mapped back, stays inside the new error bars.
-DEVIATIONS = 1.96
+from ..predictive import Z_95
 
 
 def inner_regressor(wrapper: Any) -> Any:
@@ -40,18 +38,18 @@ def inverse(wrapper: Any, targets: Array) -> Array:
 def inverse_with_std(wrapper: Any, mean: Array, std: Array) -> tuple[Array, Array]:
     """Map a prediction and its error bars back to the outputs.
 
-    Each target is moved by `DEVIATIONS` of its error bar to either side, and the larger change of
-    an output counts. The changes that different targets cause add in squares.
+    Each target is moved to either end of its 95% interval, and the larger change of an output
+    counts. The changes that different targets cause add in squares.
     """
     mean = mean.reshape(len(mean), -1)
-    steps = DEVIATIONS * np.broadcast_to(std.reshape(len(mean), -1), mean.shape)
+    steps = Z_95 * np.broadcast_to(std.reshape(len(mean), -1), mean.shape)
     outputs = inverse(wrapper, mean)
 
     def std_caused_by(step: Array) -> Array:
         with np.errstate(all="ignore"):  # one side may leave the inverse's domain
             below = inverse(wrapper, mean - step)
             above = inverse(wrapper, mean + step)
-        return np.fmax(np.abs(below - outputs), np.abs(above - outputs)) / DEVIATIONS
+        return np.fmax(np.abs(below - outputs), np.abs(above - outputs)) / Z_95
 
     # If the first target moves only the first output, all the targets can be moved at once.
     targets = np.arange(mean.shape[1])

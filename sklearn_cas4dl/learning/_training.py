@@ -91,6 +91,7 @@ class StudyTrainer:
 
         study.focus_learner()
         study.sampler_is_current = False
+        study.cached_widening = None
         X = dataset.inputs(runs)
         Y = _without_overflow(dataset.results(runs))
         study.learner.fit_estimator(X, Y, weights, dataset.outputs, dataset.gradients(runs))

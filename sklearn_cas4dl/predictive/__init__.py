@@ -4,9 +4,9 @@
 """
 
 from ._correlation import Covariance
-from ._distribution import Predictive
+from ._distribution import Z_95, Predictive
 from ._draws import JointDraws
-from ._interface import PredictiveMixin, past_transformers, predictive_of
+from ._interface import PredictiveMixin, last_step, past_transformers, predictive_of
 from ._shape import SHAPE_RECORD, ErrorShape
 from ._untested import (
     UNTESTED_WIDENING,

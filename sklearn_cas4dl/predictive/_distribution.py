@@ -16,6 +16,8 @@ from ._shape import ErrorShape
 MOST_SKEW = 1.0
 # At this skew the law is normal to rounding.
 LEAST_SKEW = 1e-8
+# A normal law holds 95% within this many standard deviations of its mean.
+Z_95 = 1.96
 
 
 def skewed_scores(z: Array, skew: Array) -> Array:

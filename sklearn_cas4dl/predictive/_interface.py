@@ -133,6 +133,13 @@ def predictive_of(model: Any, X: Any, under_goal: bool = False) -> Predictive:
     )
 
 
+def last_step(model: Any) -> Any:
+    """Return the regressor at the end of any Pipelines."""
+    while hasattr(model, "steps"):
+        model = model[-1]
+    return model
+
+
 def past_transformers(model: Any, X: Any) -> tuple[Any, Any]:
     """Return the regressor at the end of any Pipelines, and what it gets in place of ``X``."""
     while hasattr(model, "steps"):

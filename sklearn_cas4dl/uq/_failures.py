@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.typing import Array
-from ..predictive import past_transformers
-from ._outputs import last_step
+from ..predictive import last_step, past_transformers
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.typing import Array
+from ..predictive import last_step
 from ..tables import Outputs
 
 
@@ -51,10 +52,3 @@ class ChosenOutputs:
     def shaped(self, values: Array) -> Any:
         """Give the last axis the outputs' shape. One number comes as a scalar."""
         return values.reshape((*values.shape[:-1], *self.shape))[()]
-
-
-def last_step(model: Any) -> Any:
-    """Return the regressor at the end of any Pipelines."""
-    while hasattr(model, "steps"):
-        model = model[-1]
-    return model
