@@ -117,12 +117,12 @@ def _chance_hides_as_many(n_unseen: int, X: Array, data: TrainingSet) -> bool:
     # Each row has one indicator on in each category, so all rows' counts agree where one ends.
     ends = np.flatnonzero(np.ptp(is_on.cumsum(axis=1), axis=0) == 0) + 1
     categories = np.split(indicators, ends)
-    switches = [[j] for j in numbers if len(Levels.of(X[:, j]).first) == 2]
+    switches = [np.array([j]) for j in numbers if len(Levels.of(X[:, j]).first) == 2]
 
     rng = np.random.default_rng(0)
     for _ in range(N_COMPARISONS):
-        independent = rng.uniform(*box, size=X.shape)
-        for columns in [*categories, *switches]:
+        independent = rng.uniform(box[0], box[1], size=X.shape)
+        for columns in categories + switches:
             independent[:, columns] = rng.permutation(X[:, columns])
         seen = effects(independent, box)
         squares = np.linalg.eigvalsh(seen.T @ seen)

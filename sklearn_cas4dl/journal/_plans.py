@@ -88,7 +88,7 @@ def read_batches(journal: Journal, name: str) -> list[Choice]:
     for (_, start, goal), rows in groupby(journal.execute(query, name), batch_of):
         blobs = b""
         positions = []
-        repeats = []
+        repeats: list[int] = []
         for number, _, _, blob, text in rows:
             listed = json.loads(text)
             blobs += blob
