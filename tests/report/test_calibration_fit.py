@@ -210,6 +210,23 @@ def test_the_answer_is_graded_by_its_fit_and_its_warnings(model, changes, grade)
     assert f"The answer is graded {grade}." in " ".join(verdict(with_answer(model, **changes)))
 
 
+def test_an_estimate_that_rests_on_its_range_is_named(model):
+    assert not re.search("pin down|at the edge", " ".join(verdict(model)))
+    even = np.linspace(0, 1, 2048)
+    points = np.column_stack([6 * even - 3, 3 - 0.01 * even])
+    text = " ".join(verdict(with_answer(model, points=points)))
+    assert "do not pin down level:" in text
+    assert "posterior of @slope lies at the edge" in text
+
+
+def test_many_single_numbers_all_keep_their_names():
+    names = [f"well {k}" for k in range(30)]
+    values = np.arange(30.0)
+    display = CalibrationFitDisplay(values, np.ones(30), values[None], np.arange(30), names)
+    axes = display.plot(Figure()).ax_[1::2].ravel()[:3]
+    assert [tick.get_text() for ax in axes for tick in ax.get_xticklabels()] == names
+
+
 def test_the_corner_plot_has_logarithmic_axes_where_asked():
     draws = np.exp(np.random.default_rng(0).normal(size=(100, 2)))
     axes = CalibrationDisplay(draws, ["a", "b"], logarithmic=[True, False]).plot(Figure()).ax_

@@ -7,7 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.drawing import Display, axes_for, curve_axis, label, name_ticks, number_ticks
+from ..._core.drawing import (
+    MOST_NAMED_TICKS,
+    Display,
+    axes_for,
+    curve_axis,
+    label,
+    name_ticks,
+    number_ticks,
+)
 from ..._core.typing import Array
 from ...tables import Outputs
 from .._reporting import MOST_LISTED, goal_of, outputs_of
@@ -32,7 +40,8 @@ class CalibrationFitDisplay(Display):
     A curve is drawn over its own x, with the posterior's median and 95% band. Its residuals are
     the observations less that median. If the simulator and the noise are right, about 95% of them
     lie within two standard deviations of the noise, without a trend. Single numbers that have the
-    same unit share a panel. Of more than twelve panels, those with the worst fits are drawn.
+    same unit share a panel, twelve at a time. Of more than twelve panels, those with the worst fits
+    are drawn.
 
     Parameters
     ----------
@@ -181,18 +190,22 @@ class SingleValues(SensorFit):
         }
         places = np.arange(len(sensors))
         names = [sensor.name for sensor in sensors]
-        name = names[0] if len(names) == 1 else "Value"
+        name = names[0] if len(names) == 1 else "Single values"
         return cls(name, False, places, places, **joined, unit=sensors[0].unit, names=names)
 
 
 def _gather(sensors: list[SensorFit]) -> list[SensorFit]:
-    """Return what each panel shows: a curve, or the single numbers of one unit."""
+    """Return what each panel shows: a curve, or some single numbers of one unit."""
     singles: dict[str, list[SensorFit]] = {}
     for sensor in sensors:
         if not sensor.is_curve:
             singles.setdefault(sensor.unit, []).append(sensor)
-    curves = [sensor for sensor in sensors if sensor.is_curve]
-    return [*curves, *map(SingleValues.of, singles.values())]
+    panels = [sensor for sensor in sensors if sensor.is_curve]
+    for alike in singles.values():
+        # Each number needs room for its name.
+        for start in range(0, len(alike), MOST_NAMED_TICKS):
+            panels.append(SingleValues.of(alike[start : start + MOST_NAMED_TICKS]))
+    return panels
 
 
 def _draw_panel(values: Any, residuals: Any, panel: SensorFit) -> None:
@@ -231,7 +244,7 @@ def _draw_together(values: Any, residuals: Any, panels: list[SensorFit]) -> None
         style = "-" if _is_line(panel) else "_"
         values.plot(panel.x, panel.fitted, style, color=colour, linewidth=1.2)
         _draw_dots(residuals, panel, panel.residuals / panel.noise, colour)
-    values.set_ylabel("Observed, and the posterior")
+    values.set_ylabel("Observed and fitted")
     values.legend(fontsize="small")
     residuals.set_ylabel("Residual / noise")
     curve_axis(residuals.xaxis, panels[0].x_label, np.concatenate([panel.x for panel in panels]))

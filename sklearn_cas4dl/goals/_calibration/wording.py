@@ -18,6 +18,10 @@ from .fit_display import CalibrationFitDisplay
 MOST_IN_HEADLINE = 6
 # A fit is only fair if the noise would give so large a chi-square less often than this.
 UNLIKELY = 0.01
+# An input is not pinned down if its 95% interval takes in more than this share of the pool.
+WIDE_SHARE = 0.5
+# It is at the edge of its range if less than this share of the pool lies beyond its median.
+EDGE_SHARE = 0.01
 
 Figure = tuple[str, str]
 
@@ -43,7 +47,7 @@ def describe_calibration(model: Any, units: Mapping[str, str]) -> GoalReport:
         [CalibrationFitDisplay, CalibrationDisplay],
         answer.warnings,
         grade=_grade(answer, n_observed),
-        notes=list(_notes(answer, n_observed)),
+        notes=[*_notes(answer, n_observed), *_notes_on_ranges(model)],
         point=_central_draw(answer.points),
         grids=comparison.grids,
     )
@@ -144,6 +148,36 @@ def _notes(answer: CalibrationAnswer, n_observed: int) -> Iterator[str]:
         yield (
             "A noise that is inferred takes the size of the residuals, so a chi-square near the "
             "number of observations is no sign of a good fit. Judge that by the residuals."
+        )
+
+
+def _notes_on_ranges(model: Any) -> Iterator[str]:
+    """Name the estimates that owe more to the inputs' ranges than to the observations."""
+    answer = model.answer_
+    pool = model._study.support
+    if pool is None:
+        return
+    wide = []
+    at_edge = []
+    for j, name in enumerate(input_labels(answer.columns)):
+        if answer.columns.kinds[j] != "float" or not np.ptp(answer.points[:, j]):
+            continue
+        # The shares of the pool below the two ends and the middle of the posterior.
+        is_below = pool.points[:, [j]] < np.quantile(answer.points[:, j], BAND)
+        low, middle, high = np.average(is_below, axis=0, weights=pool.measure)
+        if high - low > WIDE_SHARE:
+            wide.append(name)
+        elif min(middle, 1 - middle) < EDGE_SHARE:
+            at_edge.append(name)
+    if wide:
+        yield (
+            f"The observations do not pin down {', '.join(wide)}: the 95% interval takes in over "
+            f"{WIDE_SHARE:.0%} of the pool, so the estimate depends on the range that was given."
+        )
+    if at_edge:
+        yield (
+            f"The posterior of {', '.join(at_edge)} lies at the edge of the pool. A wider range "
+            "may fit better."
         )
 
 

@@ -13,6 +13,7 @@ from ..._core.drawing import (
     fit_to_bulk,
     literal,
     mark_off_scale,
+    number_ticks,
     suits_log_axis,
 )
 from ..._core.typing import Array
@@ -117,8 +118,11 @@ class OptimumDisplay(Display):
         gaps.scatter(numbers, distances(y), marker=".")
         gaps.step(numbers, distances(best), "C1", where="post")
         if np.isfinite(distances(y)).any():
-            gaps.set_yscale("log")
+            number_ticks(gaps.yaxis, is_log=True)
         gaps.set(xlabel="Run", ylabel="Distance from the best value", xlim=values.get_xlim())
+        number_ticks(values.yaxis)
+        for panel in values, gaps:
+            number_ticks(panel.xaxis, is_whole=True)
         return self
 
 
@@ -166,19 +170,18 @@ class ParetoDisplay(Display):
             x, y = self.Y[:, [i, j]].T
             _scatter_runs(panel, x, y, self.feasible)
             panel.scatter(self.front[:, i], self.front[:, j], color="C1", label="Front")
-            panel.set(**self._axis("x", i))
-            panel.set(**self._axis("y", j))
+            self._mark_axis(panel.xaxis, i)
+            self._mark_axis(panel.yaxis, j)
             mark_off_scale(panel, x, y)
         axes[0].legend()
         return self
 
-    def _axis(self, axis: str, j: int) -> dict[str, Any]:
+    def _mark_axis(self, axis: Any, j: int) -> None:
         """Show the whole front, and the bulk of the other runs."""
         is_log = suits_log_axis(np.append(self.Y[:, j], self.front[:, j]))
-        settings: dict[str, Any] = {"label": literal(self.names[j])}
-        settings["scale"] = "log" if is_log else "linear"
+        axis.set_label_text(literal(self.names[j]))
+        number_ticks(axis, is_log)
         limits = bulk_limits(self.Y[:, j], is_log)
         if limits:
             shown = np.append(limits, self.front[:, j])
-            settings["lim"] = shown.min(), shown.max()
-        return {axis + key: value for key, value in settings.items()}
+            axis.axes.set(**{f"{axis.axis_name}lim": (shown.min(), shown.max())})
