@@ -20,15 +20,11 @@ def export(study: StudyFile, file: Path | None, output: Path | None) -> None:
     exact = ExactOutputs(trained, surrogate.outputs).positions
     if exact:
         surrogate = _without(surrogate, exact)
-    if path.suffix.lower() == ".c":
-        surrogate.to_c(path)
-    else:
-        known = (trained.settings["inputs"] | trained.settings["outputs"]).keys() - exact.keys()
-        surrogate.to_fmu(
-            path,
-            ranges={each.name: each.limits() for each in trained.inputs if not each.words},
-            units={name: unit for name, unit in study.units.items() if name in known},
-        )
+    known = (trained.settings["inputs"] | trained.settings["outputs"]).keys() - exact.keys()
+    units = {name: unit for name, unit in study.units.items() if name in known}
+    ranges = {each.name: each.limits() for each in trained.inputs if not each.words}
+    write = surrogate.to_c if path.suffix.lower() == ".c" else surrogate.to_fmu
+    write(path, units=units, ranges=ranges)
     say(f"The surrogate is in {path}")
     for name in exact:
         formula = trained.settings["outputs"][name]["formula"]

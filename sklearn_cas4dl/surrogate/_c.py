@@ -7,10 +7,11 @@ import sys
 import textwrap
 from collections.abc import Callable
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 from .._core.typing import Array
-from ..tables import Columns, Outputs
+from ..tables import Columns
 from ._combinations import Chain, Join, Product, Sum
 from ._hermite import HermiteExpansion
 from ._kernel import KernelExpansion
@@ -21,6 +22,7 @@ from ._polynomial import Polynomial
 from ._profiles import MOST_DECAY, PROFILES
 from ._resample import Resample
 from ._shift import CUBIC, N_NEIGHBOURS, Shift
+from ._variables import Variables
 
 _KEYWORDS = (
     "alignas alignof asm auto bool break case char const constexpr continue default do double else "
@@ -85,7 +87,7 @@ def _c_library() -> ctypes.CDLL:
     return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else ctypes.util.find_library("c"))
 
 
-def c_source(piece: Piece, columns: Columns, outputs: Outputs, name: str) -> str:
+def c_source(piece: Piece, variables: Variables, name: str) -> str:
     if not (isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name)):
         raise ValueError(
             f"name must be a C identifier: a letter, then letters, digits or _; got {name!r:.60}."
@@ -94,11 +96,11 @@ def c_source(piece: Piece, columns: Columns, outputs: Outputs, name: str) -> str
     if name in TAKEN or hasattr(_c_library(), name):
         raise ValueError(f"name={name!r} is taken by C or its library; try '{name}_surrogate'.")
     program = Program(name)
-    root = program.function(piece, columns.n_features)
-    body = [*_level_checks(columns, outputs.size), f"{root}(x, y);"]
+    root = program.function(piece, variables.columns.n_features)
+    body = [*_level_checks(variables.columns, variables.outputs.size), f"{root}(x, y);"]
     return "\n".join(
         [
-            _header(columns, outputs, name),
+            _header(variables, name),
             "#include <math.h>\n",
             f"void {name}(const double *x, double *y);\n",
             *program.definitions,
@@ -122,7 +124,7 @@ def _level_checks(columns: Columns, n_outputs: int) -> list[str]:
     return lines
 
 
-def _header(columns: Columns, outputs: Outputs, name: str) -> str:
+def _header(variables: Variables, name: str) -> str:
     lines = [
         "A surrogate written by sklearn_cas4dl. It needs C99 and libm:",
         "",
@@ -131,23 +133,53 @@ def _header(columns: Columns, outputs: Outputs, name: str) -> str:
         "It allocates nothing and keeps no state. x and y must not overlap.",
         "Keep it in double precision, and compile it without -ffast-math.",
         "",
-        f"Inputs ({columns.n_features}):",
+        *_list_inputs(variables),
+        "",
+        *_list_outputs(variables),
     ]
-    for j, (kind, levels) in enumerate(zip(columns.kinds, columns.levels, strict=True)):
-        label = f"{columns.names[j]!r}, " if columns.names else ""
-        lines.append(f"    x[{j}]  {label}{kind}")
-        lines += [f"        {code} = {level!r}" for code, level in enumerate(levels or ())]
+    return "\n".join(["/*", *(f" * {_as_comment(line)}".rstrip() for line in lines), " */\n"])
+
+
+def _list_inputs(variables: Variables) -> list[str]:
+    """The user's text is quoted, which also spells out line breaks and other control characters."""
+    columns = variables.columns
+    lines = [f"Inputs ({columns.n_features}):"]
+    for j, name in enumerate(variables.input_names):
+        facts = [repr(name)] if columns.names else []
+        facts.append(columns.kinds[j])
+        if name in variables.ranges:
+            low, high = variables.ranges[name]
+            facts.append(f"from {low:.15g} to {high:.15g}")
+        if name in variables.units:
+            facts.append(f"in {variables.units[name]!r}")
+        lines.append(f"    x[{j}]  {', '.join(facts)}")
+        lines += [f"        {k} = {level!r}" for k, level in enumerate(columns.levels[j] or ())]
+    if variables.ranges:
+        lines.append("The ranges are not checked. Beyond them, do not trust the outputs.")
     if columns.categories:
         lines.append("A category that is not one of its numbers makes every output NAN.")
+    return lines
+
+
+def _list_outputs(variables: Variables) -> list[str]:
+    """Neighbours with the same name and unit, such as the values of a curve, share a line."""
+    outputs = variables.outputs
+    labels = outputs.labels
+    name_at = {place: name for name, places in outputs.groups().items() for place in places}
+
+    def describe(place: int) -> str:
+        facts = [repr(name_at[place])] if outputs.names else []
+        if labels[place] in variables.units:
+            facts.append(f"in {variables.units[labels[place]]!r}")
+        return ", ".join(facts)
+
     layout = f", of shape {outputs.shape} in row-major order" if len(outputs.shape) > 1 else ""
-    lines += ["", f"Outputs ({outputs.size}{layout}):"]
-    for label, places in outputs.groups().items():
-        shown = repr(label) if outputs.names else ""
-        if len(places) > 1 and places[-1] - places[0] == len(places) - 1:
-            lines.append(f"    y[{places[0]}] to y[{places[-1]}]  {shown}")
-        else:
-            lines += [f"    y[{place}]  {shown}" for place in places]
-    return "\n".join(["/*", *(f" * {_as_comment(line)}".rstrip() for line in lines), " */\n"])
+    lines = [f"Outputs ({outputs.size}{layout}):"]
+    for description, alike in groupby(range(outputs.size), describe):
+        first, *others = alike
+        span = f"y[{first}] to y[{others[-1]}]" if others else f"y[{first}]"
+        lines.append(f"    {span}  {description}")
+    return lines
 
 
 def _as_comment(text: str) -> str:

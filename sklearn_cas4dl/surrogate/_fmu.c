@@ -3,12 +3,14 @@
  *
  * The text above this part defines GUID, N_INPUTS, N_OUTPUTS, EVALUATE and the tables INPUT_KIND,
  * INPUT_START, INPUT_LOW and INPUT_HIGH. A value reference counts the inputs, and then the outputs.
+ * It also defines FMI2_FUNCTION_PREFIX, so that several units can be linked into one program. To
+ * build a shared library, whose functions have no prefix, define FMI2_OVERRIDE_FUNCTION_PREFIX.
  * The standard's types are spelled as what its "default" platform makes them, so no header is needed.
  */
 
 #include <stddef.h>
 
-#if defined FMI2_FUNCTION_PREFIX /* for linking several units into one program */
+#if defined FMI2_FUNCTION_PREFIX
 #define JOINED(a, b) a##b
 #define EXPANDED(a, b) JOINED(a, b)
 #define FMI(type, name) type EXPANDED(FMI2_FUNCTION_PREFIX, fmi2##name)
@@ -25,6 +27,7 @@
 #endif
 
 typedef enum { STATUS_OK, STATUS_WARNING, STATUS_DISCARD, STATUS_ERROR } Status;
+typedef enum { MODEL_EXCHANGE, CO_SIMULATION } Interface;
 typedef unsigned int Reference;
 
 typedef struct {
@@ -42,7 +45,8 @@ typedef struct {
 
 typedef struct {
     double values[N_INPUTS + N_OUTPUTS]; /* as the importer sees them: levels count from 1 */
-    int is_evaluated, has_warned;
+    int is_evaluated, has_warned, is_logging;
+    Interface interface_type;
     Callbacks callbacks;
     char name[];
 } Unit;
@@ -50,10 +54,13 @@ typedef struct {
 /* In a message, the importer replaces #r3# by the name of the real variable 3. */
 static Status say(const Unit *unit, Status status, const char *format, Reference reference)
 {
-    const char *category = status == STATUS_ERROR ? "logStatusError" : "logStatusWarning";
-    if (unit->callbacks.log)
+    static const char *const categories[] = {
+        "", "logStatusWarning", "logStatusDiscard", "logStatusError"};
+    /* A solver discards steps as a matter of course, so those are logged only on request. */
+    const int is_wanted = status != STATUS_DISCARD || unit->is_logging;
+    if (is_wanted && unit->callbacks.log)
         unit->callbacks.log(
-            unit->callbacks.environment, unit->name, status, category, format, reference);
+            unit->callbacks.environment, unit->name, status, categories[status], format, reference);
     return status;
 }
 
@@ -65,6 +72,8 @@ static Status unsupported(const Unit *unit)
 static Status evaluate(Unit *unit)
 {
     double x[N_INPUTS], *y = unit->values + N_INPUTS;
+    /* In model exchange, the importer's solver can try again with a shorter step. */
+    const Status no_value = unit->interface_type == MODEL_EXCHANGE ? STATUS_DISCARD : STATUS_ERROR;
     Status status = STATUS_OK;
     for (Reference j = 0; j < N_INPUTS; j++) {
         const double value = unit->values[j];
@@ -80,7 +89,7 @@ static Status evaluate(Unit *unit)
     EVALUATE(x, y);
     for (Reference k = 0; k < N_OUTPUTS; k++)
         if (!isfinite(y[k]))
-            return say(unit, STATUS_ERROR, "#r%u# has no value at these inputs.", N_INPUTS + k);
+            return say(unit, no_value, "#r%u# has no value at these inputs.", N_INPUTS + k);
     unit->is_evaluated = 1;
     return status;
 }
@@ -124,7 +133,7 @@ FMI(Status, Reset)(Unit *unit)
     return STATUS_OK;
 }
 
-FMI(Unit *, Instantiate)(const char *name, int interface_type, const char *guid,
+FMI(Unit *, Instantiate)(const char *name, Interface interface_type, const char *guid,
     const char *resources, const Callbacks *callbacks, int is_visible, int is_logging)
 {
     size_t length = 0, same = 0;
@@ -135,6 +144,8 @@ FMI(Unit *, Instantiate)(const char *name, int interface_type, const char *guid,
     for (size_t i = 0; i <= length; i++) unit->name[i] = name[i];
     for (Reference j = 0; j < N_INPUTS; j++) unit->values[j] = INPUT_START[j];
     unit->is_evaluated = unit->has_warned = 0;
+    unit->is_logging = is_logging;
+    unit->interface_type = interface_type;
     unit->callbacks = *callbacks;
     while (guid[same] && guid[same] == GUID[same]) same++;
     if (guid[same] == GUID[same]) return unit;
@@ -148,12 +159,18 @@ FMI(void, FreeInstance)(Unit *unit)
     if (unit) unit->callbacks.release(unit);
 }
 
+FMI(Status, SetDebugLogging)(Unit *unit, int is_on, size_t n, const char *const *categories)
+{
+    unit->is_logging = is_on;
+    return STATUS_OK;
+}
+
 /* Values */
 
 FMI(Status, GetReal)(Unit *unit, const Reference *which, size_t n, double *values)
 {
     const Status status = prepare_to_get(unit, which, n, 'r');
-    for (size_t i = 0; i < n && status != STATUS_ERROR; i++) values[i] = unit->values[which[i]];
+    for (size_t i = 0; i < n && status < STATUS_DISCARD; i++) values[i] = unit->values[which[i]];
     return status;
 }
 
@@ -209,7 +226,6 @@ FMI(Status, CompletedIntegratorStep)(Unit *unit, int is_final, int *has_event, i
 }
 
 #define IDLE { return STATUS_OK; }
-FMI(Status, SetDebugLogging)(Unit *unit, int is_on, size_t n, const char *const *categories) IDLE
 FMI(Status, SetupExperiment)(Unit *unit, int has_tolerance, double tolerance, double start,
     int has_stop, double stop) IDLE
 FMI(Status, EnterInitializationMode)(Unit *unit) IDLE

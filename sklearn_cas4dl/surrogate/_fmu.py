@@ -14,7 +14,6 @@ import uuid
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -23,17 +22,35 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from .. import __version__
 from .._core.files import replacing
-from .._core.typing import Array
-from ..tables import Columns, Outputs
 from ._c import c_source
 from ._piece import Piece
+from ._variables import Variables
 
 TYPES = {"float": "Real", "integer": "Integer", "boolean": "Boolean", "category": "Enumeration"}
 LARGEST_INTEGER = 2**31 - 1
 # XML cannot hold these, or turns them into spaces.
 UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
-# For each system, FMI's name for it and its libraries' suffix.
-SYSTEMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
+# Modelica's keywords, and the attributes of an enumeration. No item may be called so.
+MODELICA_WORDS = (
+    "algorithm and annotation block break class connect connector constant constrainedby der "
+    "discrete each else elseif elsewhen encapsulated end enumeration equation expandable extends "
+    "external false final flow for function if import impure in initial inner input loop model "
+    "not operator or outer output package parameter partial protected public pure record "
+    "redeclare replaceable return stream then true type when while within "
+    "quantity min max start fixed"
+)
+# The categories under which ``_fmu.c`` logs. The standard gives them these names.
+LOG_CATEGORIES = {
+    "logStatusWarning": "An input is outside the range that the surrogate learned.",
+    "logStatusDiscard": "An output has no value at these inputs; the solver may try others.",
+    "logStatusError": "A call has failed.",
+}
+# For each system: FMI's names for it on x86 and on ARM, and its libraries' suffix.
+SYSTEMS = {
+    "linux": ("linux", "aarch64-linux", ".so"),
+    "darwin": ("darwin", "aarch64-darwin", ".dylib"),
+    "win32": ("win", "aarch64-windows", ".dll"),
+}
 FUNCTION = "cas4dl"  # follows the unit's identifier in the name of the exported C function
 
 
@@ -55,114 +72,73 @@ class InputVariable:
         return middle if self.type == "Real" else math.floor(middle)
 
 
-def write_fmu(
-    path: str | os.PathLike[str],
-    piece: Piece,
-    columns: Columns,
-    outputs: Outputs,
-    seen: Array | None,
-    ranges: Mapping[str, tuple[float, float]],
-    units: Mapping[str, str],
-) -> None:
-    identifier = re.sub("[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")
-    if not identifier[:1].isalpha():
-        identifier = f"surrogate_{identifier}"
-    inputs = _inputs(columns, seen, ranges)
-    unit_of = _units_by_variable(units, inputs, outputs)
-    description = _description(identifier, inputs, outputs.labels, unit_of)
-    function = c_source(piece, columns, outputs, f"{identifier}_{FUNCTION}")
+def write_fmu(path: str | os.PathLike[str], piece: Piece, variables: Variables) -> None:
+    identifier = _as_identifier(Path(path).stem, "surrogate")
+    inputs = _inputs(variables)
+    outputs = variables.outputs
+    description = _description(identifier, inputs, outputs.labels, variables.units)
+    function = c_source(piece, variables, f"{identifier}_{FUNCTION}")
     digest = hashlib.sha256(tostring(description) + function.encode()).digest()
-    description.set("guid", guid := f"{{{uuid.UUID(bytes=digest[:16])}}}")
+    guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
+    description.set("guid", guid)
+    indent(description)
     source = "\n".join([function, *_definitions(identifier, guid, inputs, outputs.size)])
     source += "\n\n" + files(__package__).joinpath("_fmu.c").read_text(encoding="utf-8")
-    indent(description)
+
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(
             "modelDescription.xml", tostring(description, "UTF-8", xml_declaration=True)
         )
         archive.writestr(f"sources/{identifier}.c", source)
         try:
-            archive.writestr(*_compiled(identifier, source))
+            places = _places_of_binary(identifier)
+            binary = _compiled(source)
         except OSError as error:
             warnings.warn(
                 f"{Path(path).name} has its source but no binary: {error} Install a C compiler or "
                 "name one in CC, or let the importing tool compile the unit.",
                 stacklevel=3,
             )
+        else:
+            for place in places:
+                archive.writestr(place, binary)
 
 
 # The variables
 
 
-def _inputs(
-    columns: Columns, seen: Array | None, ranges: Mapping[str, tuple[float, float]]
-) -> list[InputVariable]:
-    names = columns.names or [f"x{j}" for j in range(columns.n_features)]
-    numbers = [n for n, k in zip(names, columns.kinds, strict=True) if k in ("float", "integer")]
-    _refuse_unknown("ranges", ranges, numbers)
+def _inputs(variables: Variables) -> list[InputVariable]:
+    columns = variables.columns
     inputs = []
-    for j, (name, kind, levels) in enumerate(
-        zip(names, columns.kinds, columns.levels, strict=True)
+    for name, kind, levels in zip(
+        variables.input_names, columns.kinds, columns.levels, strict=True
     ):
-        low, high = -math.inf, math.inf
-        if name in ranges:
-            low, high = _checked_range(name, ranges[name])
-        elif name not in numbers:
-            low, high = (1, len(levels)) if levels else (0, 1)
-        elif seen is not None:
-            low, high = seen[:, j].tolist()
-            low, high = _rounded_outwards(low, high) if kind == "float" else (low, high)
-        if kind == "integer" and math.isfinite(low) and max(-low, high) > LARGEST_INTEGER:
+        low, high = variables.ranges.get(name, (-math.inf, math.inf))
+        if levels:
+            low, high = (1, len(levels))
+        elif kind == "boolean":
+            low, high = (0, 1)
+        elif math.isfinite(low) and max(-low, high) > LARGEST_INTEGER:
             kind = "float"
         inputs.append(InputVariable(name, TYPES[kind], low, high, levels))
     return inputs
 
 
-def _checked_range(name: str, given: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, given)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not -math.inf < low <= high < math.inf:
-        raise ValueError(f"ranges[{name!r}] must be a finite (low, high); got {given!r:.60}.")
-    return low, high
+def _as_identifier(text: str, noun: str) -> str:
+    """Keep the letters and digits. If they do not start with a letter, put the noun first."""
+    identifier = re.sub("[^A-Za-z0-9]+", "_", text).strip("_")
+    if identifier[:1].isalpha():
+        return identifier
+    return f"{noun}_{identifier}"
 
 
-def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
-    """A sample of a pool stops just short of its ends, and importers enforce a range."""
-
-    def places(end: float) -> int:
-        keeps_sign = low > 0 or high < 0
-        size = min(high - low, abs(end)) if keeps_sign else high - low
-        return 2 - round(math.log10(size))
-
-    if low == high:
-        return low, high
-    below, above = places(low), places(high)
-    return (
-        min(low, round(math.floor(low * 10.0**below) / 10.0**below, below)),
-        max(high, round(math.ceil(high * 10.0**above) / 10.0**above, above)),
-    )
-
-
-def _units_by_variable(
-    units: Mapping[str, str], inputs: list[InputVariable], outputs: Outputs
-) -> dict[str, str]:
-    """A curve's unit goes to each of its values."""
-    labels = outputs.labels
-    members = {name: [labels[k] for k in places] for name, places in outputs.groups().items()}
-    members |= {name: [name] for name in (*labels, *(each.name for each in inputs))}
-    _refuse_unknown("units", units, list(members))
-    if not all(isinstance(unit, str) for unit in units.values()):
-        raise TypeError(f"units must be text, such as 'mm'; got {units!r:.80}.")
-    return {variable: unit for name, unit in units.items() if unit for variable in members[name]}
-
-
-def _refuse_unknown(argument: str, given: Mapping[str, Any], names: list[str]) -> None:
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{argument} must be a dict by name; got {given!r:.60}.")
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(f"{argument} names {unknown[0]!r}, which is not among {names[:12]}.")
+def _modelica_names(texts: list[str], noun: str) -> list[str]:
+    """Return distinct identifiers, since OpenModelica pastes them into its source as they are."""
+    names = [_as_identifier(text, noun) for text in texts]
+    names = [f"{noun}_{name}" if name in MODELICA_WORDS.split() else name for name in names]
+    if len(set(names)) == len(names):
+        return names
+    return [f"{name.rstrip('_')}_{number}" for number, name in enumerate(names, 1)]
 
 
 # modelDescription.xml
@@ -183,13 +159,21 @@ def _description(
     for interface in exchange, stepping:
         interface.set("modelIdentifier", identifier)
         SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{identifier}.c")
-    units, types = SubElement(root, "UnitDefinitions"), SubElement(root, "TypeDefinitions")
-    variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
+
+    # The schema fixes the order of the sections.
+    units = SubElement(root, "UnitDefinitions")
+    types = SubElement(root, "TypeDefinitions")
+    log_categories = SubElement(root, "LogCategories")
+    variables = SubElement(root, "ModelVariables")
+    structure = SubElement(root, "ModelStructure")
     for unit in dict.fromkeys(unit_of.values()):
         SubElement(units, "Unit", name=unit)
+    type_of = _add_enumerations(types, [each for each in inputs if each.levels])
+    for category, meaning in LOG_CATEGORIES.items():
+        SubElement(log_categories, "Category", name=category, description=meaning)
     for each in inputs:
         value = _add_variable(variables, each.name, "input", each.type, unit_of.get(each.name))
-        _describe_input(value, each, types)
+        _describe_input(value, each, type_of.get(each.name))
     for name in outputs:
         _add_variable(variables, name, "output", "Real", unit_of.get(name))
     for section in SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns"):
@@ -198,10 +182,27 @@ def _description(
     for section in units, types:
         if not len(section):
             root.remove(section)
-    for element in root.iter():
-        if UNWRITABLE.search(text := element.get("name", "")):
-            raise ValueError(f"An FMU cannot hold the control character in {text!r}. Rename it.")
+    _refuse_control_characters(root)
     return root
+
+
+def _refuse_control_characters(root: Element) -> None:
+    texts = (text for element in root.iter() for text in element.attrib.values())
+    for text in texts:
+        if UNWRITABLE.search(text):
+            raise ValueError(f"An FMU cannot hold the control character in {text!r}. Rename it.")
+
+
+def _add_enumerations(types: Element, categories: list[InputVariable]) -> dict[str, str]:
+    """Define a type for each category, and return the types' names by the inputs'."""
+    names = [each.name for each in categories]
+    type_names = _modelica_names([f"{name} levels" for name in names], "category")
+    for category, type_name in zip(categories, type_names, strict=True):
+        items = SubElement(SubElement(types, "SimpleType", name=type_name), "Enumeration")
+        levels = [str(level) for level in category.levels or ()]
+        for code, name in enumerate(_modelica_names(levels, "level")):
+            SubElement(items, "Item", name=name, value=str(code + 1), description=levels[code])
+    return dict(zip(names, type_names, strict=True))
 
 
 def _add_variable(
@@ -219,14 +220,11 @@ def _add_variable(
     return value
 
 
-def _describe_input(value: Element, variable: InputVariable, types: Element) -> None:
+def _describe_input(value: Element, variable: InputVariable, enumeration: str | None) -> None:
     written = float if variable.type == "Real" else int
     value.set("start", "false" if variable.type == "Boolean" else repr(written(variable.start)))
-    if variable.levels:
-        value.set("declaredType", type_name := f"{variable.name} levels")
-        items = SubElement(SubElement(types, "SimpleType", name=type_name), "Enumeration")
-        for number, level in enumerate(variable.levels, 1):
-            SubElement(items, "Item", name=str(level), value=str(number))
+    if enumeration:
+        value.set("declaredType", enumeration)
     elif variable.type != "Boolean" and math.isfinite(variable.low):
         value.set("min", repr(written(variable.low)))
         value.set("max", repr(written(variable.high)))
@@ -241,6 +239,12 @@ def _definitions(
     """Return what ``_fmu.c`` needs. None of the user's text is in it."""
     kinds = "".join(each.type[0].lower() for each in inputs)
     lines = [
+        # CMake, with which FMPy compiles a unit, defines the second name for a shared library.
+        f"#if defined FMI2_OVERRIDE_FUNCTION_PREFIX || defined {identifier}_EXPORTS",
+        "#undef FMI2_FUNCTION_PREFIX",
+        "#elif !defined FMI2_FUNCTION_PREFIX",
+        f"#define FMI2_FUNCTION_PREFIX {identifier}_",
+        "#endif",
         f"#define N_INPUTS {len(inputs)}",
         f"#define N_OUTPUTS {n_outputs}",
         f"#define EVALUATE {identifier}_{FUNCTION}",
@@ -254,21 +258,30 @@ def _definitions(
     return lines
 
 
-def _compiled(identifier: str, source: str) -> tuple[str, bytes]:
-    """Return the binary's place in the unit, and its bytes."""
+def _places_of_binary(identifier: str) -> list[str]:
+    """FMI 2.0.5 keeps its older folders for x86, but on ARM, FMPy too looks only in those."""
+    if sys.platform not in SYSTEMS:
+        raise OSError(f"FMI 2.0 has no name for {platform.system()}.")
+    system, on_arm, suffix = SYSTEMS[sys.platform]
+    n_bits = sys.maxsize.bit_length() + 1
+    folders = [f"{system}{n_bits}"]
+    if n_bits == 64 and platform.machine().lower() in ("arm64", "aarch64"):
+        folders.append(on_arm)
+    return [f"binaries/{folder}/{identifier}{suffix}" for folder in folders]
+
+
+def _compiled(source: str) -> bytes:
+    """Build a shared library, whose functions have the standard's names without a prefix."""
     found = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
     compiler = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt") or (found and [found])
     if not compiler:
         raise OSError("No C compiler was found.")
-    if sys.platform not in SYSTEMS:
-        raise OSError(f"FMI 2.0 has no name for {platform.system()}.")
-    system, suffix = SYSTEMS[sys.platform]
     flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"]
+    flags.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "unit.c").write_text(source, encoding="utf-8")
-        command = [*compiler, *flags, "unit.c", "-o", f"unit{suffix}", "-lm"]
+        command = [*compiler, *flags, "unit.c", "-o", "unit.library", "-lm"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         if done.returncode:
             raise OSError(f"{compiler[0]} failed ({done.stderr.strip()[-300:]}).")
-        binary = Path(folder, f"unit{suffix}").read_bytes()
-    return f"binaries/{system}{64 if sys.maxsize > 2**32 else 32}/{identifier}{suffix}", binary
+        return Path(folder, "unit.library").read_bytes()

@@ -27,6 +27,7 @@ from ..tables import Columns, Outputs
 from ._c import c_source
 from ._piece import Piece, check_extent
 from ._records import PART_RECORDS
+from ._variables import Variables
 
 if TYPE_CHECKING:
     import torch
@@ -139,11 +140,18 @@ class Surrogate:
         directions[self.columns.categories] = 0
         return self.piece.differentiate(points, np.tile(directions, (len(points), 1, 1)))[1].mT
 
-    def to_c(self, path: str | os.PathLike[str], name: str = "surrogate") -> None:
+    def to_c(
+        self,
+        path: str | os.PathLike[str],
+        name: str = "surrogate",
+        *,
+        units: Mapping[str, str] | None = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
         """Write one C99 file that defines ``void name(const double *x, double *y)``.
 
         It needs only libm, allocates nothing and keeps no state. Its first comment lists the
-        inputs in order, with each category's levels, and the outputs.
+        inputs in order, with their ranges or levels, and the outputs.
 
         Parameters
         ----------
@@ -152,8 +160,11 @@ class Surrogate:
         name : str, default="surrogate"
             The function's name, which C and its library must not have taken. The file exports
             no other.
+        units, ranges : dict, optional
+            As for `to_fmu`. They go into that comment.
         """
-        source = c_source(self.piece, self.columns, self.outputs, name)
+        variables = Variables.of(self.columns, self.outputs, self.extent, ranges or {}, units or {})
+        source = c_source(self.piece, variables, name)
         with replacing(path) as file:
             file.write(source.encode())
 
@@ -181,8 +192,8 @@ class Surrogate:
         """
         from ._fmu import write_fmu
 
-        function = self.piece, self.columns, self.outputs
-        write_fmu(path, *function, self.extent, ranges or {}, units or {})
+        variables = Variables.of(self.columns, self.outputs, self.extent, ranges or {}, units or {})
+        write_fmu(path, self.piece, variables)
 
     def to_torch(self) -> "torch.nn.Module":
         """Export a float64 module on the CPU, which can be traced, exported or moved to a GPU.
