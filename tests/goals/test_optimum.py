@@ -20,7 +20,9 @@ from sklearn_cas4dl.goals._optimum.front import (
 )
 from sklearn_cas4dl.goals._optimum.improvement import Improvement
 from sklearn_cas4dl.goals._optimum.response import without_penalties
+from sklearn_cas4dl.goals._protocol import Evidence
 from sklearn_cas4dl.plotting import OptimumDisplay, ParetoDisplay
+from sklearn_cas4dl.tables import Columns, Outputs
 from sklearn_cas4dl.transforms import Identity
 from tests.helpers import Counting
 
@@ -101,6 +103,26 @@ def test_limits_that_cannot_be_met_are_said_so_everywhere(kind, tmp_path):
     assert not model.answer_.feasible and "no run meets the limits" in str(model.answer_)
     assert report.headline.startswith("No run meets the limits") and report.warnings
     assert report.displays[0].from_estimator(model).figure_.axes
+
+
+@pytest.mark.parametrize(
+    ("sign", "limit"), [(1, (None, 0)), (1, (None, 0.001)), (-1, (-0.001, None))]
+)
+def test_the_level_before_a_limited_outputs_floor_is_tried_before_more_polishing(sign, limit, rng):
+    """No run has the pipe of 0.75, which is the smallest that does not flood."""
+    sizes = [0.45, 0.525, 0.6, 0.675, 0.75, 0.825, 0.9]
+    pipes = np.take(sizes, [0, 1, 1, 2, 3, 3, 6, 5, 6, 5, 5, 5])
+    areas = np.append(rng.uniform(1, 4, 8), [1, 1.002, 1.001, 1])
+    flood = np.interp(pipes, sizes[:5], [1.288, 0.788, 0.383, 0.114, 0])
+    X = np.column_stack([areas, pipes])
+    Y = np.column_stack([areas + 1.5 * pipes, sign * flood])
+    evidence = Evidence(X, Y, X, np.ones(len(X)), Columns.of(X), Outputs((2,)), rng)
+    aim = Optimum(output=0, limits={1: limit}, inputs=[(1, 4), set(sizes)]).aim(evidence)
+    batch = aim.candidates[aim.choose(2, np.ones(len(aim.candidates)), X[:0], evidence)]
+    assert aim.answer.x.tolist() == [1, 0.825]
+    assert 0.75 in batch[:, 1]
+    # The smaller pipe would save 0.1125, and the runs leave it a fair chance of not flooding.
+    assert np.exp(aim.scores[0].max()) > 0.05 * 0.1125
 
 
 def test_a_front_of_real_runs_that_is_saved_and_resumed(tmp_path):

@@ -45,6 +45,9 @@ class NoiseTest:
         if not (self.has_twins or self.has_runs):
             return exact
         means, stds = _smoothed_costs(observed.X, response)
+        # The process is rightly unsure how far below a floor it lies, and that is no noise.
+        means[observed.is_clipped] = observed.costs[observed.is_clipped]
+        stds[observed.is_clipped] = 0
 
         residuals = observed.costs - means
         differences = abs(residuals[self.rows] - residuals[self.neighbours])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.typing import Array
-from ...gp import LightProcess
+from ...gp import LightProcess, interval_process
 from ...transforms import Asinh, Identity, Log, Warp, largest_ordinary
 from .._composed import ComposedProcess, fit_composed
 from .._models import (
@@ -45,11 +45,26 @@ def without_penalties(costs: Array, level: float) -> Array:
     return costs.clip(level - reach, level + reach)
 
 
+def find_clipped(costs: Array) -> Array:
+    """Mark the runs at a limited output's floor, as a flood's volume is 0 wherever none happens.
+
+    A floor is a least cost that meets the limit, if several runs share it or it is the limit.
+    """
+    least = costs.min()
+    is_least = costs == least
+    is_floor = least == 0 or (least < 0 and np.count_nonzero(is_least) > 1)
+    return is_least & is_floor
+
+
 class Observed:
     """One criterion at the runs.
 
     ``level`` is the cost that matters: 0 for a limit, and the least for an objective. ``size`` is
     a typical run's distance from it.
+
+    A run that ``is_clipped`` says only that a smooth cost lies at or below its own. A process that
+    passed through such runs would flatten out early, and rule out the designs just before the
+    floor, which are usually the best.
     """
 
     def __init__(self, criterion: Criterion, X: Array, Y: Array, dY: Array | None = None) -> None:
@@ -63,6 +78,7 @@ class Observed:
         self.level = 0.0 if self.is_limit else costs.min()
         self.costs = without_penalties(costs, self.level)
         self.size = typical_size(self.costs - self.level, X.shape[1])
+        self.is_clipped = find_clipped(self.costs) & self.is_limit
 
         self.gradients = criterion.quantity.gradients(Y, dY, criterion.sign)
         if self.gradients is not None:
@@ -87,7 +103,7 @@ class Observed:
         ]
         zero = self.criterion.cost(0.0)
         power_law = find_power_law(log_coordinates(self.X), self.costs, self.level, zero)
-        if power_law is not None:
+        if power_law is not None and not self.is_clipped.any():
             forms.append((power_law, log_coordinates))
 
         rows = subset_of_runs(order)
@@ -97,7 +113,9 @@ class Observed:
             process = self._fit(own_coordinates or coordinates, rows, warp)
             unit = min(1.0, self.size * warp.slope(self.costs[rows[0]]))
             responses.append(Response(process, warp, unit, own_coordinates))
-            losses.append(unwarped_loss(process, warp.log_jacobian(self.costs[rows])))
+            # A warp changes the density of an exact result, but not the chance of a clipped one.
+            log_jacobians = np.where(self.is_clipped[rows], 0, warp.log_jacobian(self.costs[rows]))
+            losses.append(unwarped_loss(process, log_jacobians))
         return responses[np.argmin(losses)]
 
     def fit_near(self, best: int, rows: Array, coordinates: Embed, overall: Response) -> Response:
@@ -121,6 +139,10 @@ class Observed:
         return replace(overall, process=self._fit(embed, rows, warp), warp=warp)
 
     def _fit(self, embed: Embed, rows: Array, warp: Warp) -> LightProcess:
+        if self.is_clipped[rows].any():
+            high = warp(self.costs[rows])
+            low = np.where(self.is_clipped[rows], -np.inf, high)
+            return interval_process(embed, self.X[rows], low, high, slack=np.zeros(len(rows)))
         gradients = take_rows(self.gradients, rows)
         return fit_warped(embed, self.X[rows], self.costs[rows], gradients, warp)
 
