@@ -12,7 +12,7 @@ from ...tables import Columns, Outputs
 from .._base import check_flag
 from .._protocol import Answer, Evidence, GoalReport
 from .._quantity import Quantity
-from .._reporting import as_point, can_plot, input_labels, outputs_of, with_unit
+from .._reporting import as_point, can_plot, grade_search, input_labels, outputs_of, with_unit
 from .criteria import Criterion, read_limits
 from .display import OptimumDisplay
 from .search import Search
@@ -91,6 +91,7 @@ class Optimum(Search):
     inputs : sequence or dict, optional
         As for `make_pool`. With them, runs may leave the pool; without, the best pool row is
         sought. An unbounded distribution is searched between its 0.01% and 99.99% quantiles.
+        ``(low, high)`` inputs that have one sum in all the pool's rows keep it.
     constraint : callable, optional
         Takes a batch of points and returns True for each one in the domain.
     correlation : dict or array-like, optional
@@ -161,11 +162,14 @@ class Optimum(Search):
             label = limit.quantity.label
             heading = f"{label} ({limit.in_words(units)})"
             figures.append((heading, with_unit(limited, units.get(label))))
+        notes = []
         if answer.std:
+            notes.append("The figure after ± is one standard deviation of that mean.")
             own = with_unit(answer.value, units.get(name))
             figures.append((f"That run's own noisy {name}", own))
         displays = [OptimumDisplay] if can_plot(self) else []
-        return GoalReport(headline, figures, displays, answer.warnings)
+        grade = grade_search(model)
+        return GoalReport(headline, figures, displays, answer.warnings, grade, notes, answer.point)
 
     def _objectives(self, outputs: Outputs | None) -> list[Criterion]:
         check_flag(self.maximize, "maximize")

@@ -12,7 +12,7 @@ from ...tables import Columns, Outputs
 from .._base import check_flag
 from .._protocol import Aim, Answer, Evidence, GoalReport
 from .._quantity import Quantity
-from .._reporting import MOST_LISTED, as_point, input_labels, outputs_of, with_unit
+from .._reporting import MOST_LISTED, as_point, grade_search, input_labels, outputs_of, with_unit
 from .criteria import Criterion
 from .display import ParetoDisplay
 from .search import Search
@@ -133,7 +133,13 @@ class Pareto(Search):
         answer = model.answer_
         n_front = len(answer.Y)
         if not answer.feasible:
-            return GoalReport("No run meets the limits.", [], [ParetoDisplay], answer.warnings)
+            return GoalReport(
+                "No run meets the limits.",
+                [],
+                [ParetoDisplay],
+                answer.warnings,
+                grade_search(model),
+            )
 
         def in_words(labels: list[str], values: Any) -> str:
             pairs = zip(labels, values, strict=True)
@@ -158,7 +164,7 @@ class Pareto(Search):
             objectives = in_words(answer.names, answer.mean[row])
             point = as_point(answer.points[row], answer.columns)
             figures.append((objectives, in_words(input_labels(answer.columns), point)))
-        return GoalReport(headline, figures, [ParetoDisplay], answer.warnings)
+        return GoalReport(headline, figures, [ParetoDisplay], answer.warnings, grade_search(model))
 
     def _objectives(self, outputs: Outputs | None) -> list[Criterion]:
         names = _as_list(self.outputs)
