@@ -1,12 +1,15 @@
 """Pools of candidates from bounds or distributions."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from ._core.shares import Ranges, Shares
+from ._core.sums import INSTEAD_OF_EXACT_SUM, shares_in_constraint
 from ._core.typing import Array, Seed
 from ._core.validation import check_count, draw_seed, import_extra
 from .tables import Columns
@@ -29,7 +32,8 @@ class TightConstraintError(ValueError):
         return f"Only {n_kept} of {n_drawn:,} points meet the constraint."
 
     def __str__(self) -> str:
-        return f"{self.finding} Tighten the bounds around the domain, or ask for fewer points."
+        advice = "Tighten the bounds around the domain, or ask for fewer points."
+        return f"{self.finding} {advice} {INSTEAD_OF_EXACT_SUM}"
 
 
 class Domain:
@@ -62,6 +66,36 @@ class Domain:
         if not np.isfinite(points).all():
             raise ValueError("A distribution gives NaN or infinity; check its parameters.")
         return points.astype(np.float64, copy=False)
+
+    def share_ranges(self) -> Ranges:
+        """Return the ranges of the inputs that could be shares: uniform, and never negative."""
+        if self.copula is not None:
+            return {}
+        # No evenly spaced levels lie at these places.
+        places = np.sqrt(np.linspace(0, 1, 8))
+        ranges = {}
+        for j, quantile in enumerate(self.quantiles):
+            if self.columns.kinds[j] != "float":
+                continue
+            values = quantile(places)
+            low = float(values[0])
+            high = float(values[-1])
+            if 0 <= low < high < np.inf and np.allclose((values - low) / (high - low), places):
+                ranges[j] = (low, high)
+        return ranges
+
+
+def meets(constraint: Callable[[Any], Any] | None, points: Array, columns: Columns) -> Array:
+    """Mark the points that are inside the user's domain."""
+    if constraint is None or not len(points):
+        return np.ones(len(points), dtype=bool)
+    inside = np.asarray(constraint(columns.decode(points.copy())))
+    if inside.shape != (len(points),) or inside.dtype != bool:
+        raise ValueError(
+            f"constraint must return one boolean a point, shape ({len(points)},); got "
+            f"{inside.dtype} of shape {inside.shape}."
+        )
+    return inside
 
 
 def as_pairs(correlation: Any) -> Any:
@@ -201,7 +235,8 @@ def make_pool(
     n_points : int, default=8192
         Rows in the pool. Candidates cost nothing until they are run.
     constraint : callable, optional
-        Takes a batch of points and returns True for each one in the domain.
+        Takes a batch of points and returns True for each one in the domain. It may keep the sum
+        of some ``(low, high)`` inputs at or below a total, or at 1 or 100, however many they are.
     correlation : dict or array-like, optional
         Rank correlations (Spearman's), as ``{("load", "wind"): 0.7}`` or as a matrix in the
         inputs' order. Unnamed inputs go by position, and pairs that are left out are 0. A Gaussian
@@ -225,8 +260,32 @@ def make_pool(
     """
     check_count(n_points, "n_points")
     domain = Domain(inputs, correlation)
-    as_given, n_inputs = domain.columns.decode, domain.columns.n_features
-    sobol = stats.qmc.Sobol(n_inputs, rng=draw_seed(random_state))
+    is_inside = partial(meets, constraint, columns=domain.columns)
+    seed = draw_seed(random_state)
+    try:
+        points = _draw_inside(domain, [], is_inside, n_points, seed)
+    except TightConstraintError:
+        n_inputs = domain.columns.n_features
+        groups = shares_in_constraint(is_inside, domain.points, n_inputs, domain.share_ranges())
+        if not groups:
+            raise
+        points = _draw_inside(domain, groups, is_inside, n_points, seed)
+    pool = domain.columns.decode(points)
+    if random_state is None or isinstance(random_state, Integral):
+        _IS_SEEDED[_label(pool)] = random_state is not None
+    return pool
+
+
+def _draw_inside(
+    domain: Domain,
+    groups: list[Shares],
+    is_inside: Callable[[Array], Array],
+    n_points: int,
+    seed: int,
+) -> Array:
+    """Go along a Sobol sequence until enough of its points meet the constraint."""
+    n_inputs = domain.columns.n_features
+    sobol = stats.qmc.Sobol(n_inputs, rng=seed)
     kept = np.empty((0, n_inputs))
     while len(kept) < n_points:
         if sobol.num_generated >= max(MOST_DRAWS, 4 * n_points):
@@ -234,19 +293,10 @@ def make_pool(
         size = sobol.num_generated or 1 << (int(n_points) - 1).bit_length()
         unit = sobol.random(size) + 2.0**-31  # half a step, as a quantile of 0 can be infinite
         points = domain.points(unit)
-        if constraint is not None:
-            inside = np.asarray(constraint(as_given(points.copy())))
-            if inside.shape != (size,) or inside.dtype != bool:
-                raise ValueError(
-                    f"constraint must return one boolean a point, shape ({size},); got "
-                    f"{inside.dtype} of shape {inside.shape}."
-                )
-            points = points[inside]
-        kept = np.vstack([kept, points])
-    pool = as_given(kept[:n_points].copy())
-    if random_state is None or isinstance(random_state, Integral):
-        _IS_SEEDED[_label(pool)] = random_state is not None
-    return pool
+        for shares in groups:
+            points[:, shares.members] = shares.points(unit[:, shares.members])
+        kept = np.vstack([kept, points[is_inside(points)]])
+    return kept[:n_points].copy()
 
 
 def is_seeded(pool: Any) -> bool | None:

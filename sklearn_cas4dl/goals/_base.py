@@ -9,8 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._core.dependence import InputDependence
+from .._core.sums import INSTEAD_OF_EXACT_SUM, shares_in_constraint, shares_in_pool
 from .._core.typing import Array
-from ..pools import as_pairs
+from ..pools import as_pairs, meets
 from ..storage import Record
 from ..tables import Columns, Outputs
 from ._agreement import lost_dependence
@@ -18,7 +19,7 @@ from ._coordinates import Coordinates
 from ._measures import merged
 from ._protocol import Aim, Evidence, Goal, describe
 from ._reporting import input_labels
-from ._space import Space, meets, sobol
+from ._space import Space, sobol
 
 # A sample of the inputs has this many points, and a small one a quarter as many.
 SAMPLE_POINTS = 2048
@@ -67,7 +68,8 @@ class InputGoal(Goal):
             raise TypeError(f"constraint must be a function of points; got {self.constraint!r}.")
         if self.inputs is not None:
             space = Space(self.inputs, columns, self.correlation)
-            self._sample(space, columns, np.random.default_rng(0))
+            unit = sobol(FEW_POINTS, space.n_features, np.random.default_rng(0))
+            meets(self.constraint, space.points(unit), columns)
         elif self.correlation is not None:
             raise ValueError(
                 "correlation needs the goal's inputs= too. Without them the pool is the "
@@ -97,8 +99,12 @@ class InputGoal(Goal):
         # An independent pool says nothing against a goal that adds a correlation or a constraint.
         if not InputDependence(evidence.pool, evidence.measure).inputs:
             return
-        space = Space(self.inputs, evidence.columns, self.correlation)
-        lost = lost_dependence(evidence, space, partial(self._is_inside, evidence=evidence))
+        space = self._space_with(self.correlation, evidence)
+
+        def is_inside(points: Array) -> Array:
+            return self._is_inside(points, evidence) & space.keeps_sums(points)
+
+        lost = lost_dependence(evidence, space, is_inside)
         if lost:
             raise ValueError(
                 f"In the pool, {lost.name_inputs(input_labels(evidence.columns))} depend on each "
@@ -121,7 +127,22 @@ class InputGoal(Goal):
         if self.inputs is None:
             return None
         correlation = self.correlation if self.follows_correlation else None
-        return Space(self.inputs, evidence.columns, correlation)
+        return self._space_with(correlation, evidence)
+
+    def _space_with(self, correlation: Any, evidence: Evidence) -> Space:
+        """Map the inputs so that shares keep the sums that the pool or the constraint give them."""
+        space = Space(self.inputs, evidence.columns, correlation)
+        ranges = space.share_ranges()
+        space.shares = shares_in_pool(evidence.pool[evidence.measure > 0], ranges)
+        if space.shares or self.constraint is None:
+            return space
+
+        # A constraint that one sample meets often enough needs no map of its own.
+        is_inside = partial(self._is_inside, evidence=evidence)
+        unit = sobol(SAMPLE_POINTS, space.n_features, np.random.default_rng(0))
+        if np.count_nonzero(is_inside(space.points(unit))) < FEW_POINTS:
+            space.shares = shares_in_constraint(is_inside, space.points, space.n_features, ranges)
+        return space
 
     def _sample(self, space: Space, columns: Columns, rng: np.random.Generator) -> Array:
         """Return points of the unit cube that meet the constraint."""
@@ -134,7 +155,7 @@ class InputGoal(Goal):
             size *= 8
         raise ValueError(
             f"Only {len(unit)} of {MOST_SAMPLE_POINTS:,} points meet the goal's constraint. "
-            "Tighten the bounds around the domain."
+            f"Tighten the bounds around the domain. {INSTEAD_OF_EXACT_SUM}"
         )
 
     def _pool_measure(self, evidence: Evidence) -> Array:
@@ -149,10 +170,9 @@ class InputGoal(Goal):
 
     def _coordinates(self, space: Space | None, evidence: Evidence) -> Coordinates:
         if space is None:
-            sample = evidence.pool[evidence.measure > 0]
-        else:
-            sample = space.points(sobol(FEW_POINTS, space.n_features, evidence.rng))
-        return Coordinates(sample, evidence.columns, evidence.X)
+            return Coordinates(evidence.pool[evidence.measure > 0], evidence.columns, evidence.X)
+        sample = space.points(sobol(FEW_POINTS, space.n_features, evidence.rng))
+        return Coordinates(sample, evidence.columns, evidence.X, space.is_share)
 
     def _runs_with(self, results: Array, coordinates: Coordinates, evidence: Evidence) -> Evidence:
         """Keep the runs that have these results. Near the others, a run is as good as failed."""

@@ -20,16 +20,24 @@ class Coordinates:
     """Coordinates in which distances mean something: logarithms, one-hot, and unit spread.
 
     ``sample`` sets the scales. An input that it holds fixed takes its scale from the ``runs``.
+    An input that ``is_share`` of a total is skewed by the others alone, and keeps its own scale.
     """
 
-    def __init__(self, sample: Array, columns: Columns, runs: Array | None = None) -> None:
+    def __init__(
+        self,
+        sample: Array,
+        columns: Columns,
+        runs: Array | None = None,
+        is_share: Array | bool = False,
+    ) -> None:
         if runs is not None and len(runs):
             rows = np.linspace(0, len(runs) - 1, len(sample)).round().astype(int)
             sample = np.where(np.ptp(sample, axis=0) > 0, sample, runs[rows])
         self.sample = sample
         self.columns = columns
         is_float = np.array(columns.kinds) == "float"
-        self._take_logarithms(is_float & [_bulk_suits_logarithm(column) for column in sample.T])
+        is_skewed = is_float & [_bulk_suits_logarithm(column) for column in sample.T]
+        self._take_logarithms(is_skewed & np.logical_not(is_share))
 
     def with_all_logarithms(self, extremes: Array) -> "Coordinates":
         """Also take the logarithm of every number that stays clear of 0, as a power law needs.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special, stats
 
+from .._core.shares import Ranges, Shares
 from .._core.typing import Array
 from ..pools import MOST_DEVIATIONS, Domain
 from ..tables import Columns
@@ -39,24 +40,12 @@ def inward_steps(unit: Array) -> Array:
     return np.where(unit < 0.5, SMALL_STEP, -SMALL_STEP)
 
 
-def meets(constraint: Callable[[Any], Any] | None, points: Array, columns: Columns) -> Array:
-    """Mark the points that are inside the user's domain."""
-    if constraint is None or not len(points):
-        return np.ones(len(points), dtype=bool)
-    inside = np.asarray(constraint(columns.decode(points.copy())))
-    if inside.shape != (len(points),) or inside.dtype != bool:
-        raise ValueError(
-            f"constraint must return one boolean a point, shape ({len(points)},); got "
-            f"{inside.dtype} of shape {inside.shape}."
-        )
-    return inside
-
-
 class Space:
     """A goal's ``inputs``, as a map from the unit cube to the study's points.
 
     Uniform points of the cube, or independent standard normal ones, get the inputs' joint
-    distribution. With a ``correlation``, an axis then moves more than one input.
+    distribution. With a ``correlation``, an axis then moves more than one input. So it does
+    among ``shares``, the groups of inputs whose sums the map keeps.
     """
 
     def __init__(self, inputs: Any, columns: Columns, correlation: Any = None) -> None:
@@ -64,6 +53,7 @@ class Space:
         self.n_features = columns.n_features
         own = self.domain.columns
         self.order = _match_inputs(own, columns)
+        self.shares: list[Shares] = []
         self.root = None  # of the copula's correlation matrix
         if self.domain.copula is not None:
             self.root = np.linalg.cholesky(self.domain.copula[np.ix_(self.order, self.order)])
@@ -80,6 +70,24 @@ class Space:
                     "input does not. Give it as a range, or make the column floats."
                 )
 
+    def share_ranges(self) -> Ranges:
+        """Return the ranges of the inputs that could be shares, by the study's columns."""
+        ranges = self.domain.share_ranges()
+        return {j: ranges[k] for j, k in enumerate(self.order) if k in ranges}
+
+    @property
+    def is_share(self) -> Array:
+        """Marks the study's columns that are among the ``shares``."""
+        members = [j for shares in self.shares for j in shares.members]
+        return np.isin(np.arange(self.n_features), members)
+
+    def keeps_sums(self, points: Array) -> Array:
+        """Mark the points at which all ``shares`` have the right sums."""
+        is_kept = np.ones(len(points), dtype=bool)
+        for shares in self.shares:
+            is_kept &= shares.are_kept(points)
+        return is_kept
+
     def _quantiles(self, j: int, unit: Array) -> Array:
         values = np.asarray(self.domain.quantiles[self.order[j]](unit), dtype=np.float64)
         if not np.isfinite(values).all():
@@ -88,8 +96,8 @@ class Space:
             return self.recodings[j](values)
         return values
 
-    def _at_quantiles(self, shares: Array) -> Array:
-        return np.column_stack([self._quantiles(j, shares) for j in range(self.n_features)])
+    def _at_quantiles(self, places: Array) -> Array:
+        return np.column_stack([self._quantiles(j, places) for j in range(self.n_features)])
 
     def _correlated(self, normal: Array) -> Array:
         if self.root is not None:
@@ -105,7 +113,10 @@ class Space:
         """Map the open unit cube, its axes in the order of the study's columns."""
         if self.root is not None:
             unit = special.ndtr(self._correlated(special.ndtri(unit.clip(EDGE, 1 - EDGE))))
-        return np.column_stack([self._quantiles(j, column) for j, column in enumerate(unit.T)])
+        points = np.column_stack([self._quantiles(j, column) for j, column in enumerate(unit.T)])
+        for shares in self.shares:
+            points[:, shares.members] = shares.points(unit[:, shares.members])
+        return points
 
     @cached_property
     def _tables(self) -> list[Array | None]:
@@ -121,6 +132,8 @@ class Space:
                 points[:, j] = self._quantiles(j, special.ndtr(points[:, j]))
             else:
                 points[:, j] = np.interp(points[:, j], NORMAL_GRID, table)
+        for shares in self.shares:
+            points[:, shares.members] = shares.points(special.ndtr(normal[:, shares.members]))
         return points
 
     def to_normal(self, points: Array) -> Array:
@@ -131,6 +144,8 @@ class Space:
                 normal[:, j] = special.ndtri(self._unit_of(j, points[:, j]))
             else:
                 normal[:, j] = np.interp(points[:, j], table, NORMAL_GRID)
+        for shares in self.shares:
+            normal[:, shares.members] = special.ndtri(shares.unit_of(points[:, shares.members]))
         return self._independent(normal)
 
     @cached_property
@@ -142,6 +157,8 @@ class Space:
     def unit_of(self, points: Array) -> Array:
         """Invert `points`; a point that the inputs cannot take gets the place of one near it."""
         unit = np.column_stack([self._unit_of(j, column) for j, column in enumerate(points.T)])
+        for shares in self.shares:
+            unit[:, shares.members] = shares.unit_of(points[:, shares.members])
         if self.root is None:
             return unit
         return special.ndtr(self._independent(special.ndtri(unit)))
@@ -172,7 +189,11 @@ class Space:
         """Mark the points that the inputs can take, given their `unit_of`."""
         quartiles = self._at_quantiles(np.array([0.25, 0.75]))
         tolerance = SMALL_STEP * np.ptp(quartiles, axis=0) + 1e-9 * abs(points)
-        return (abs(self.points(unit) - points) <= tolerance).all(1)
+        nearest = self.points(unit)
+        # Shares that were rounded miss their total a little, so each is held to its own range.
+        for j in np.flatnonzero(self.is_share).tolist():
+            nearest[:, j] = points[:, j].clip(*self._quantiles(j, np.array([0.0, 1.0])))
+        return (abs(nearest - points) <= tolerance).all(1) & self.keeps_sums(points)
 
 
 def _match_inputs(own: Columns, columns: Columns) -> list[int]:
