@@ -11,6 +11,7 @@ from .._core.typing import Array
 from ..learning import Dataset, Learner, freeze
 from ..migrations.format_1_models import read_format_1
 from ..migrations.retired_records import RETIRED_RECORDS
+from ..predictive import last_step
 from ..storage import (
     ARRAYS,
     Archive,
@@ -23,7 +24,7 @@ from ..storage import (
 )
 from ..surrogate import SURROGATE_DOCUMENT, NoSurrogate, Surrogate, read_surrogate
 from ..tables import Columns
-from ._records import all_records, last_step, runs_of, training_points
+from ._records import all_records, runs_of, training_points
 from ._sharing import Sharing
 
 RUNS, STATE = "runs.json", "state.json"

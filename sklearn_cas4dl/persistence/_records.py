@@ -13,6 +13,7 @@ from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study, fitted_at
 from ..learning._records import RUN_RECORDS
 from ..network import DNNRegressor
 from ..network._blueprint import Blueprint
+from ..predictive import last_step
 from ..sampling import FEASIBILITY_RECORDS, ChristoffelSampler, Feasibility
 from ..storage import (
     Check,
@@ -154,12 +155,6 @@ LEARNER_RECORDS = [
 
 
 # A study, its runs and the sampler
-
-
-def last_step(model: Any) -> Any:
-    while hasattr(model, "steps"):
-        model = model.steps[-1][1]
-    return model
 
 
 def runs_of(model: Any) -> Dataset | None:
