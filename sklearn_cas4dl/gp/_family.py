@@ -10,12 +10,13 @@ from .._core.typing import Array
 from ..surrogate import Scaling
 from ._embeddings import Embedding
 from ._hyperparameters import Parameters, Prior
+from ._inducing import train_by_inducing
 from ._kernels import Kernel
 from ._observations import Observations
 from ._process import GaussianProcess, Trained
 
-# A process is conditioned on at most so many runs, which keeps its matrices under a gigabyte.
-MOST_RUNS = 4096
+# A process is conditioned exactly on up to so many runs. More go through as many inducing points.
+MOST_RUNS = 2048
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,13 @@ class Family:
 
     def train(self, theta: Array, observations: Observations, most_derivatives: int = 0) -> Trained:
         """Condition about the runs' mean, and predict each run from the others."""
-        X = observations.X
         center = Scaling.of(observations.Y, observations.weights).center
-        is_used = observations.affordable_runs(MOST_RUNS)
+        if len(observations.X) > MOST_RUNS:
+            of_one_run = self.condition(theta, observations.thinned(1), center)
+            return train_by_inducing(of_one_run, observations, MOST_RUNS)
+
         used = observations.thinned(MOST_RUNS, most_derivatives)
         process = self.condition(theta, used, center)
-
-        residuals = np.empty_like(observations.Y)
-        variances = np.empty((len(X), 1))
-        residuals[is_used], variances[is_used] = process.leave_one_out(used)
-        if not is_used.all():
-            mean, variance = process.predict(X[~is_used])
-            residuals[~is_used] = observations.Y[~is_used] - mean
-            variances[~is_used] = variance + process.nugget / observations.weights[~is_used, None]
+        residuals, variances = process.leave_one_out(used)
         # A copy has no factorisation, which most members never need again.
         return Trained(replace(process), residuals, variances)

@@ -5,8 +5,12 @@ likelihood rough. It suits one column of values, and an embedding in which each 
 hyperparameter moves one coordinate. The curvature is that of Gilmour, Thompson and Cullis (1995).
 """
 
-import numpy as np
+from dataclasses import dataclass
 
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._core.linalg import solve, sure_cholesky
 from .._core.typing import Array
 from ._grams import ProductGram
 from ._loss import Evaluation, Loss
@@ -19,6 +23,8 @@ NUGGET_STEP = 4.0
 LEAST_GAIN = 0.05
 # The step of the finite differences by which the curvature sees the embedding move.
 NUDGE = 1e-6
+# A system over so many hyperparameters is cheap, however few the runs are.
+MOST_SOLVED_WHOLE = 512
 
 
 def minimize_by_newton(loss: Loss, start: Array, n_steps: int) -> tuple[Array, float]:
@@ -28,10 +34,11 @@ def minimize_by_newton(loss: Loss, start: Array, n_steps: int) -> tuple[Array, f
     damping = 1.0
     for _ in range(n_steps):
         gradient = loss.differentiate(best)
-        curvature = average_information(loss, best) + np.diag(loss.prior.precision)
+        curvature = _curvature_at(loss, best)
         is_at_bound = best.theta[-1] <= loss.prior.bounds[-1, 0]
         if is_at_bound and gradient[-1] > 0:
-            gradient[-1] = curvature[-1, :-1] = curvature[:-1, -1] = 0
+            gradient[-1] = 0
+            curvature.uncouple_last()
 
         for _ in range(N_TRIALS):
             trial = _evaluate(loss, best.theta + _step(gradient, curvature, damping))
@@ -49,9 +56,51 @@ def minimize_by_newton(loss: Loss, start: Array, n_steps: int) -> tuple[Array, f
     return best.theta, best.value
 
 
-def _step(gradient: Array, curvature: Array, damping: float) -> Array:
-    damped = curvature + damping * np.eye(len(gradient))
-    step = np.nan_to_num(np.linalg.solve(damped, -gradient))
+@dataclass
+class WholeCurvature:
+    """The curvature as a matrix over the hyperparameters."""
+
+    matrix: Array
+
+    def uncouple_last(self) -> None:
+        self.matrix[-1, :-1] = 0
+        self.matrix[:-1, -1] = 0
+
+    def solve(self, target: Array, damping: float) -> Array:
+        return np.linalg.solve(self.matrix + damping * np.eye(len(target)), target)
+
+
+@dataclass
+class LowRankCurvature:
+    """The curvature as Rᵀ R + diag(precision), for a ``root`` R with a row for each run."""
+
+    root: Array
+    precision: Array
+
+    def uncouple_last(self) -> None:
+        self.root[:, -1] = 0
+
+    def solve(self, target: Array, damping: float) -> Array:
+        """By Woodbury's identity, (Rᵀ R + D)⁻¹ = D⁻¹ - D⁻¹ Rᵀ (R D⁻¹ Rᵀ + I)⁻¹ R D⁻¹."""
+        diagonal = self.precision + damping
+        scaled = self.root / diagonal
+        factor = sure_cholesky(scaled @ self.root.T, 1.0)
+        return target / diagonal - solve(factor, scaled @ target) @ scaled
+
+
+Curvature = WholeCurvature | LowRankCurvature
+
+
+def _curvature_at(loss: Loss, at: Evaluation) -> Curvature:
+    """Add the prior's curvature to the likelihood's, in the form that is cheaper to solve with."""
+    precision = loss.prior.precision
+    if len(precision) <= max(len(loss.targets), MOST_SOLVED_WHOLE):
+        return WholeCurvature(average_information(loss, at) + np.diag(precision))
+    return LowRankCurvature(information_root(loss, at), precision)
+
+
+def _step(gradient: Array, curvature: Curvature, damping: float) -> Array:
+    step = np.nan_to_num(curvature.solve(-gradient, damping))
     if step[-1] < 0:
         # The average information overrates the nugget's curvature on the way down.
         step[-1] *= 2
@@ -82,6 +131,20 @@ def average_information(loss: Loss, at: Evaluation) -> Array:
     w = alpha @ V
     through_amplitude = np.outer(w, w) / (len(V) * amplitude)
     return (V.T @ (likelihood.precision @ V) - through_amplitude) / (2 * amplitude)
+
+
+def information_root(loss: Loss, at: Evaluation) -> Array:
+    """Return R, of shape (runs, hyperparameters), for which Rᵀ R is the `average_information`.
+
+    With C = L Lᵀ, it is L⁻¹ V less its projection on the unit vector along Lᵀ alpha, over √(2 a).
+    """
+    likelihood = at.likelihood
+    alpha = likelihood.alpha[:, 0]
+    amplitude = likelihood.amplitudes[0]
+    root = solve_triangular(likelihood.factor, _covariance_changes(loss, at, alpha), lower=True)
+    along_amplitude = alpha @ likelihood.factor / np.sqrt(len(alpha) * amplitude)
+    root -= np.outer(along_amplitude, along_amplitude @ root)
+    return root / np.sqrt(2 * amplitude)
 
 
 def _covariance_changes(loss: Loss, at: Evaluation, alpha: Array) -> Array:

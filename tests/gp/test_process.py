@@ -28,16 +28,6 @@ def test_process_matches_scikit_learn(rng):
     assert left_out[3, 0] == pytest.approx(y[3] - without.predict(X[3:4])[0])
 
 
-def test_runs_beyond_the_limit_are_predicted_by_the_rest(rng, monkeypatch):
-    monkeypatch.setattr("sklearn_cas4dl.gp._family.MOST_RUNS", 20)
-    X = rng.uniform(-1, 1, (30, 2))
-    seen, kind = Observations(X, smooth(X)[:, None], np.ones(30)), StandardProcess("matern")
-    process, residuals, _ = kind.train(np.log([1, 1, 1e-4]), seen)
-    unused = ~np.isin(X[:, 0], process.seen.values[:, 0])
-    assert unused.sum() == 10
-    assert_allclose(residuals[unused], (seen.Y - process.piece(X))[unused], atol=1e-9)
-
-
 def test_light_process_matches_a_dense_solve(rng):
     X, new, slack = rng.normal(size=(30, 2)), rng.normal(size=(7, 2)), rng.random(30)
     Y = np.column_stack([smooth(X), 5 * X[:, 0]]) + 0.1 * rng.normal(size=(30, 2))
