@@ -73,6 +73,22 @@ class Ensemble(Caching):
         errors = np.array([member.left_out for member in self.active])
         return np.tensordot(self.active_weights, errors, 1)
 
+    @property
+    def has_residuals(self) -> bool:
+        """They are missing after `essentials`, until the members have trained again."""
+        return all(member.left_out is not None and member.left_out.size for member in self.members)
+
+    def essentials(self) -> "Ensemble":
+        """Keep what it takes to predict and to go on: the active members, without their residuals.
+
+        The next round proposes the other members again, and they start afresh.
+        """
+        members = []
+        for member in self.active:
+            assert member.left_out is not None
+            members.append(replace(member, left_out=member.left_out[:, :0]))
+        return replace(self, members=members, weights=self.active_weights)
+
     def mean_and_variance(self, X: Array, under_goal: bool = False) -> tuple[Array, Array]:
         """Return the prediction, and the variance of its error against a new run."""
         assert self.bars is not None

@@ -1,5 +1,7 @@
 """How a trained committee is stored. Each kind of member declares its own records."""
 
+from typing import Any
+
 import numpy as np
 
 from ..gp import GP_RECORDS
@@ -34,6 +36,9 @@ from ._sweeps import Gaps
 from ._training_set import RunOrder
 from .members import KINDS
 
+# A field of more values than this is stored without the members that have no weight.
+LARGE_FIELD = 1000
+
 piece = instance(Piece)
 scaling = instance(Scaling)
 vector = floats(None)
@@ -55,6 +60,14 @@ MEMBER_FIELDS: dict[str, Field | Check] = dict(
     shift=Field(number, default=0.0),
     directions=Field(optional(floats(None, None)), default=None),
 )
+
+
+def _take_block(block: Block) -> dict[str, Any]:
+    """Each member of a field holds arrays as large as all its runs, which need not be stored."""
+    if len(block.positions) <= LARGE_FIELD:
+        return vars(block)
+    return vars(block) | {"ensemble": block.ensemble.essentials()}
+
 
 RECORDS = [
     *(record for kind in KINDS for record in kind.records()),
@@ -160,6 +173,7 @@ RECORDS = [
             views=instance(Views),
             panel=Field(instance(Ensemble), "ensemble"),
         ),
+        take=_take_block,
     ),
     Record("committee.arrivals", RunOrder, dict(keys=integers("rows"), ranks=integers("rows"))),
     Record(

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -30,7 +31,9 @@ from ._committee import Committee
 from ._ensemble import worst_of
 from ._gradients import unit_tangents
 from ._inputs import PoolSummary
+from ._limits import check_size
 from ._outputs import check_bounds, check_coordinates
+from ._progress import TrainingProgress
 from ._round import DistinctRuns, RoundResult, TrainingRound, feature_rows
 from ._stacking import EXACT
 from ._training import Settings
@@ -42,14 +45,16 @@ MOST_WORKERS = 8
 class CommitteeRegressor(PieceRegressor):
     """Gauss-Newton networks, kernels and sparse polynomials, weighted by their held-out errors.
 
-    This is the default learner of `CAS4DLRegressor`, and works alone on a table of runs. It is
-    meant for up to a few thousand rows; beyond that, use `DNNRegressor`.
+    This is the default learner of `CAS4DLRegressor`, and works alone on a table of runs. Its time
+    and memory grow :doc:`no faster than the table </theory/size>`, up to 200,000 rows or 2,000
+    inputs, and 20 million numbers in ``X``.
 
     Parameters
     ----------
     n_networks : int, default=3
         Networks for each output. At each warm start a fresh one replaces the worst. With
         gradients there are two thirds as many, or one third if the derivatives must be thinned.
+        Beyond 500 rows, as many wider networks join them, and beyond 2,048 take their place.
     hybrid : bool, default=True
         Add the kernel and polynomial members.
     error : {"l2", "spread", "relative"}, default="l2"
@@ -81,6 +86,9 @@ class CommitteeRegressor(PieceRegressor):
         If the rows include all earlier ones, test the members on the new rows and continue them.
     random_state : int, Generator or RandomState, optional
         Seeds the networks and the held-out rows.
+    verbose : bool, optional
+        Show a progress bar once a fit has taken ten seconds. By default it does as its study does,
+        or else shows one only on a terminal or in a notebook.
 
     Attributes
     ----------
@@ -134,6 +142,7 @@ class CommitteeRegressor(PieceRegressor):
         device: str = "auto",
         warm_start: bool = False,
         random_state: Seed = None,
+        verbose: bool | None = None,
     ) -> None:
         self.n_networks = n_networks
         self.hybrid = hybrid
@@ -147,6 +156,7 @@ class CommitteeRegressor(PieceRegressor):
         self.device = device
         self.warm_start = warm_start
         self.random_state = random_state
+        self.verbose = verbose
 
     def prepare(
         self, pool: ArrayLike, sample_weight: ArrayLike | None = None, n_samples: int = 1
@@ -157,6 +167,7 @@ class CommitteeRegressor(PieceRegressor):
         """
         self._check_settings(None)
         self._take_inputs(pool, reset=True)
+        check_size(1, self.n_features_in_)
         self._start()
         self.focus(pool, sample_weight)
         if self.baseline is not None and self._pool is not None:
@@ -203,6 +214,7 @@ class CommitteeRegressor(PieceRegressor):
         """
         is_cold = not (self.warm_start and hasattr(self, "_committee"))
         points, Y, weights, outputs, dY = self._read_training_set(X, y, sample_weight, is_cold, dy)
+        check_size(*points.shape)
         runs = DistinctRuns(points, Y, weights, dY)
         settings = self._check_settings(outputs.size)
         if is_cold:
@@ -216,8 +228,10 @@ class CommitteeRegressor(PieceRegressor):
         pool = self._pool or PoolSummary.of(points, weights, self._columns, self._seed)
 
         # Test the members on the new runs, train them, weigh them, and calibrate the error bars.
-        training = TrainingRound(settings, self._columns, outputs, pool, baseline, self._seed)
-        with one_blas_thread():
+        with one_blas_thread(), closing(TrainingProgress(self.verbose)) as progress:
+            training = TrainingRound(
+                settings, self._columns, outputs, pool, baseline, self._seed, progress
+            )
             result = training.train(previous, runs)
 
         self._adopt(result, baseline, points, outputs)

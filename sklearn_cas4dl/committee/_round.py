@@ -26,6 +26,7 @@ from ._outputs import (
     split_outputs,
     with_saturation,
 )
+from ._progress import TrainingProgress
 from ._training import Settings, Trainer
 from ._training_set import RunOrder, TrainingSet, count_earlier
 from .members import KINDS
@@ -59,6 +60,7 @@ class TrainingRound:
     pool: PoolSummary
     baseline: Baseline | None
     seed: int
+    progress: TrainingProgress
 
     def train(self, previous: Committee | None, runs: DistinctRuns) -> RoundResult:
         """Return the next committee, which continues the ``previous`` one if it can."""
@@ -96,7 +98,7 @@ class TrainingRound:
 
         # 4. Test the members on the rows that they have not seen, and select who goes on.
         mode_views = Views(blocks[0].views.main, blocks[0].views.both)
-        trainer = Trainer(KINDS, self.settings, mode_views, rng)
+        trainer = Trainer(KINDS, self.settings, mode_views, rng, self.progress)
         plans = []
         for block, data in zip(blocks, sets, strict=True):
             tested = block.ensemble.test(data)

@@ -13,9 +13,11 @@ from ._ensemble import Ensemble
 from ._inputs import Views
 from ._member import Member
 from ._model import Model, Subject
+from ._progress import TrainingProgress
 from ._stacking import EXACT, log_risks
 from ._task import LearningTask, Tier
 from ._training_set import TrainingSet
+from ._trial import MemberTrial
 from ._workers import run_all, run_spread
 
 # A member that is far behind trains for this share of its usual steps.
@@ -54,6 +56,7 @@ class Trainer:
     settings: Settings
     mode_views: Views  # modes never see the baseline
     rng: np.random.Generator
+    progress: TrainingProgress
 
     def select(
         self,
@@ -80,15 +83,26 @@ class Trainer:
             hybrid=self.settings.hybrid,
             rng=self.rng,
         )
-        risks = log_risks(ensemble.members, data)
+        risks = np.zeros(len(ensemble.members))
+        if ensemble.has_residuals:
+            risks = log_risks(ensemble.members, data)
         best_first = [ensemble.members[k] for k in np.argsort(risks, kind="stable")]
         members = []
         for kind in kinds:
             members += _restart_worst(kind, task, best_first)
-        for kind in kinds:
-            members += [_continue(new, ensemble) for new in kind.propose(task)]
+        proposed = [member for kind in kinds for member in kind.propose(task)]
+        if data.has_many_rows:
+            proposed = self._finalists(proposed, data)
+        members += [_continue(new, ensemble) for new in proposed]
         efforts = _efforts(members, ensemble, risks, task)
         return list(zip(members, efforts, strict=True))
+
+    def _finalists(self, proposed: list[Member], data: TrainingSet) -> list[Member]:
+        """Train the members on a few of the rows, and keep those that predict the others best."""
+        trial = MemberTrial.of(data, self.rng)
+        plan = [(member, 1.0) for member in proposed]
+        (trained,) = self.fit_members([plan], [trial.training_set])
+        return trial.pick_finalists(trained)
 
     def fit_members(self, plans: list[Plan], sets: list[TrainingSet]) -> list[list[Member]]:
         """Train the members of several ensembles side by side, each on its training set."""
@@ -109,7 +123,9 @@ class Trainer:
         # Long jobs go first, so that the workers end together.
         places = sorted(jobs, key=lambda place: -costs[place])
         run = run_spread if self.settings.device == "cpu" else run_all
-        results = run([jobs[place] for place in places], self.settings.workers)
+        self.progress.expect(len(jobs))
+        in_order = [jobs[place] for place in places]
+        results = run(in_order, self.settings.workers, self.progress.count_one)
         trained.update(zip(places, results, strict=True))
         return [[trained[k, j] for j in range(len(plan))] for k, plan in enumerate(plans)]
 

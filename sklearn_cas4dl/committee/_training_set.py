@@ -23,6 +23,8 @@ UNRANKED = -1
 # The precautions for scarce runs apply in full up to the first count, and end at the second.
 FEW_RUNS = 32
 AMPLE_RUNS = 100
+# With more rows than this, only the members that do best in a trial are trained on all of them.
+MANY_ROWS = 2048
 # A process that only serves the members, such as that of the noise, sees at most so many rows.
 MOST_AUXILIARY_ROWS = 400
 # A member predicts at most so many values at a time, which bounds the memory for a large field.
@@ -83,6 +85,10 @@ class TrainingSet:
     def n_points(self) -> int:
         """The number of distinct points, among the ranked rows."""
         return int(self.ranks.max()) + 1
+
+    @property
+    def has_many_rows(self) -> bool:
+        return len(self.X) > MANY_ROWS
 
     @property
     def scarcity(self) -> float:

@@ -49,12 +49,16 @@ def _use_one_torch_thread() -> None:
             restorer.join()
 
 
-def run_all(jobs: Sequence[Callable[[], T]], workers: int) -> list[T]:
+def run_all(
+    jobs: Sequence[Callable[[], T]], workers: int, on_done: Callable[[], object] = object
+) -> list[T]:
     """Run each job on one core, so that its result does not depend on ``workers``."""
     executor = ThreadPoolExecutor(workers, initializer=_use_one_torch_thread)
     try:
         with one_blas_thread():
             futures = [executor.submit(job) for job in jobs]
+            for future in futures:
+                future.add_done_callback(lambda _: on_done())
             return [future.result() for future in futures]
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
@@ -98,7 +102,8 @@ def _start_helpers(count: int) -> list[Helper]:
 class _SharedJobs(Generic[T]):
     """Jobs that several threads take in turn, each for one helper or for this process."""
 
-    def __init__(self, jobs: Sequence[Callable[[], T]]) -> None:
+    def __init__(self, jobs: Sequence[Callable[[], T]], on_done: Callable[[], object]) -> None:
+        self._on_done = on_done
         self.results: dict[int, T] = {}
         self.none_to_take = threading.Event()
         self._waiting = deque(enumerate(jobs))
@@ -116,6 +121,7 @@ class _SharedJobs(Generic[T]):
                 self.none_to_take.set()
                 return
             self.results[position] = self._run(job, helper)
+            self._on_done()
 
     def _run(self, job: Callable[[], T], helper: Helper | None) -> T:
         request = pickle.dumps(job, pickle.HIGHEST_PROTOCOL)
@@ -129,7 +135,9 @@ class _SharedJobs(Generic[T]):
         return pickle.loads(reply)
 
 
-def run_spread(jobs: Sequence[Callable[[], T]], workers: int) -> list[T]:
+def run_spread(
+    jobs: Sequence[Callable[[], T]], workers: int, on_done: Callable[[], object] = object
+) -> list[T]:
     """Run picklable jobs here and in up to ``workers - 1`` helpers.
 
     Every job is copied through pickle, wherever it runs, so that where does not affect its result.
@@ -137,7 +145,7 @@ def run_spread(jobs: Sequence[Callable[[], T]], workers: int) -> list[T]:
     # Unlike torch's count and the system's, joblib's keeps within a container's quota.
     n_processes = min(workers, len(jobs), cpu_count())
     helpers = _start_helpers(n_processes - 1)
-    shared = _SharedJobs(jobs)
+    shared = _SharedJobs(jobs, on_done)
     loops = [partial(shared.work_through, helper) for helper in (None, *helpers)]
     try:
         run_all(loops, len(loops))

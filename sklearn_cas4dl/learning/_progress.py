@@ -1,11 +1,12 @@
 """The progress bar, and the measure of the workers' time behind it."""
 
-import sys
 import threading
 import time
 from collections.abc import Callable
 
 from tqdm import tqdm
+
+from .._core.progress import open_bar
 
 REDRAW_SECONDS = 0.1
 
@@ -42,14 +43,12 @@ class Progress:
         self._drawn_at = 0.0
         self._drawn_counts = self._counts
         self._lock = threading.RLock()
-        if verbose is None and "ipykernel" in sys.modules:
-            verbose = True  # a notebook's output is no terminal, but it shows a bar of text
-        self._bar = _Bar(
+        self._bar = open_bar(
+            verbose,
             total=budget,
             initial=done,
             desc=self._describe(),
             bar_format="{n}/{total} done, {desc} |{bar}|{postfix}",
-            disable=None if verbose is None else not verbose,
         )
 
     def count(self, queued: int, held: int, made: int = 0, recalled: int = 0) -> None:
@@ -120,12 +119,3 @@ class Progress:
         self._bar.n = self.done
         self._bar.set_description_str(self._describe(), refresh=False)
         self._bar.set_postfix_str(self.remark)
-
-
-class _Bar(tqdm):
-    """Forked processes share tqdm's own lock, so one killed holding it would hang the rest."""
-
-    monitor_interval = 0  # nor does it leave a thread behind
-
-
-_Bar.set_lock(threading.RLock())

@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._core.progress import passing_on
 from .._core.typing import Array, Seed
 from .._core.validation import check_count, warn_user
 from .._core.wrappers import refuse_transformed_oracle
@@ -261,7 +262,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
             dy_init=dy_init,
         )
 
-        with ExitStack() as resources:
+        with passing_on(self.verbose), ExitStack() as resources:
             loop = set_up_loop(self, earlier, data, totals, resources)
             loop.start(self.verbose)
             while not loop.is_done():
@@ -526,6 +527,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         if self.goal is not None:
             self.goal.check(columns, None)
         with (
+            passing_on(self.verbose),
             open_journal(self.journal) as journal,
             open_ask_tell(self, columns, journal, may_leave_pool) as steps,
         ):
@@ -535,7 +537,7 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
     def _ask_tell_at(self, X: ArrayLike) -> Iterator[tuple[AskTell, Array]]:
         """Open the study for a step on the points ``X``, and encode those."""
         check_settings(self)
-        with open_journal(self.journal) as journal:
+        with passing_on(self.verbose), open_journal(self.journal) as journal:
             columns = columns_of_told(X, getattr(self, "_study", None), journal)
             points = columns.encode(X)
             with open_ask_tell(self, columns, journal, may_leave_pool=True) as steps:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import lazy_loader
 
 from ._architecture import Perceptron
+from ._batches import train_by_batches
 from ._gauss_newton import GaussNewton
 from ._layers import as_piece, hidden_values, random_layers, rescale_layers
 from ._linearized import Linearized

@@ -14,6 +14,8 @@ from ._polynomial import SparsePolynomial
 from ._regimes import Regimes
 from ._retired import Retired
 from ._sampled_kernel import SampledKernel
+from ._screened import Screened
 from ._standard_kernel import StandardKernel
+from ._wide_network import WideNetwork
 
 KINDS = sorted(Model.__subclasses__(), key=lambda kind: -kind.cost)

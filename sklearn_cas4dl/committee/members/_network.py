@@ -35,7 +35,7 @@ from ...surrogate import INPUT_STD, Piece, Scaling
 from .._member import Member
 from .._model import Model
 from .._task import LearningTask, Tier
-from .._training_set import TrainingSet
+from .._training_set import MANY_ROWS, TrainingSet
 
 HIDDEN_SIZES = (24, 24, 24)
 ACTIVATIONS = ("silu", "tanh")
@@ -45,6 +45,8 @@ FIRST_NOISE = 0.01
 # A round takes at most this many steps, from a random start and from the last round's network.
 FRESH_STEPS = 60
 WARM_STEPS = 45
+# Many rows make each step dear, so there are fewer, but enough to tune the noise a few times.
+FEWEST_STEPS = 12
 # It ends early once the log evidence a row gains less than this.
 LEAST_GAIN = 0.02
 # Less important modes of a field get at most this many networks.
@@ -96,6 +98,13 @@ class Network(Model):
 
     @classmethod
     def n_starts(cls, task: LearningTask) -> int:
+        if task.data.has_many_rows:
+            # One is proposed instead, which must earn its place in a trial.
+            return 0
+        return cls._count_wanted(task)
+
+    @classmethod
+    def _count_wanted(cls, task: LearningTask) -> int:
         if task.subject == "mode" and task.hybrid and not task.data.derivatives:
             # Networks would take most of the time, and other members of the field beat the modes.
             return 0
@@ -125,10 +134,14 @@ class Network(Model):
 
     @classmethod
     def propose(cls, task: LearningTask) -> list[Member]:
-        if not (task.has_baseline and task.n_networks):
-            return []
-        model = cls(ACTIVATIONS[0], task.seed())
-        return [task.with_baseline(f"{ACTIVATIONS[0]} network", model, corrects=True, sees=True)]
+        members = []
+        if task.data.has_many_rows and cls._count_wanted(task):
+            members.append(cls.start(task, []))
+        if task.has_baseline and task.n_networks:
+            model = cls(ACTIVATIONS[0], task.seed())
+            name = f"{ACTIVATIONS[0]} network"
+            members.append(task.with_baseline(name, model, corrects=True, sees=True))
+        return members
 
     def fit(self, data: TrainingSet, effort: float) -> Trained:
         inputs = Scaling.of(data.X, data.weights, INPUT_STD)
@@ -136,7 +149,9 @@ class Network(Model):
         state = self._make_start(data, inputs, outputs)
 
         Y = outputs.apply(data.Y)
-        n_steps = FRESH_STEPS if self.state is None else WARM_STEPS
+        n_steps = FRESH_STEPS
+        if self.state is not None:
+            n_steps = int(np.clip(WARM_STEPS * MANY_ROWS // len(Y), FEWEST_STEPS, WARM_STEPS))
         if data.derivatives:
             derivatives = data.derivatives.thinned(_most_derivatives(data))
             derivatives = derivatives.through(inputs.apply_piece(), data.X)

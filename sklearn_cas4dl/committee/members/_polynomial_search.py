@@ -40,6 +40,7 @@ class TermSearch:
     targets: Array  # (n_rows,), weighted likewise
     limits: TermLimits
     most_terms: int
+    strictness: float = 1.0  # multiplies the charge for each pick
 
     def run(self, last_terms: Array | None, n_passes: int) -> Array:
         """Return the best terms found, growing them from those of the last fit if there is one.
@@ -108,7 +109,7 @@ class TermSearch:
             squared_norms -= (direction @ columns) ** 2
 
             left_out = residual / (1 - leverage).clip(min=ROUNDING)
-            charge += np.log(n_candidates) / max(n_rows - size, 1)
+            charge += self.strictness * np.log(n_candidates) / max(n_rows - size, 1)
             # The floor makes all fits that are exact to rounding tie, so that the shortest wins.
             score = np.log(np.mean(left_out**2) + 1e-28) + charge
             if score < best_score:

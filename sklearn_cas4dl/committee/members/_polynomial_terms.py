@@ -44,6 +44,11 @@ class TermLimits:
         never_together = np.triu(is_moved.T @ is_moved == 0, 1)
         return cls(highest_degrees, never_together, groups_of(data.X))
 
+    @classmethod
+    def none(cls) -> "TermLimits":
+        """For a search that is given its candidates, all of which may join."""
+        return cls(np.empty(0), np.empty((0, 0), dtype=bool), None)
+
     def select(self, terms: Array) -> Array:
         """Return those of the terms that are within the limits."""
         is_in_range = (terms >= 0) & (terms <= self.highest_degrees)
