@@ -71,13 +71,17 @@ class PoolStrategy(Strategy):
         """Used rows compete with the others, unless their runs have only failed."""
         study = self.study
         assert study.grid is not None
-        may_run = ~study.dataset.only_failed(row_keys(study.grid.points))
+        keys = row_keys(study.grid.points)
+        may_run = ~study.dataset.only_failed(keys)
         measure = study.measure() * may_run
         if not measure.any():
             measure = study.grid.measure * may_run
         if not measure.any():
             return pool.take([])
-        rows = self._choose_by_variance(measure, n_samples, study.rng(), may_repeat=True)
+        # A model that sees mostly noise would pile a batch on a few points, and never learn
+        # better. So a batch lists a point twice only if unused rows could not fill it.
+        n_unused = np.count_nonzero(measure * study.dataset.unused(keys))
+        rows = self._choose_by_variance(measure, n_samples, study.rng(), n_unused < n_samples)
         return pool.take(study.grid.positions[rows])
 
     def _choose_test_of_noise(self, pool: Pool) -> Choice:

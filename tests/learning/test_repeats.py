@@ -83,6 +83,11 @@ def test_nothing_is_repeated_on_suspicion_while_the_pool_has_unused_rows(pool):
     assert len(set(oracle.points)) == 30
 
 
+def test_a_batch_is_not_piled_on_a_few_points_of_a_large_pool(pool):
+    model = quick_study().tell(pool[[0, 0, 1, 1]], [0.3, -0.9, -0.8, 0.4])
+    assert len(set(model.ask(pool, 30))) == 30
+
+
 def test_tables_and_draws_at_random_repeat_nothing():
     with pytest.warns(UserWarning, match="11 distinct unused"):
         table = cheap_study().fit(DESIGNS, rough(DESIGNS), **with_replicate())
