@@ -1,4 +1,4 @@
-"""The largest tables that a committee takes. Within these it needs minutes and a few gigabytes."""
+"""The largest tables that a committee takes."""
 
 MOST_ROWS = 200_000
 MOST_INPUTS = 2_000

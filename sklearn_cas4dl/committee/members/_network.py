@@ -47,6 +47,8 @@ FRESH_STEPS = 60
 WARM_STEPS = 45
 # Many rows make each step dear, so there are fewer, but enough to tune the noise a few times.
 FEWEST_STEPS = 12
+# A step then costs the square of the weights for each row, so it takes at most so many inputs.
+MOST_INPUTS = 32
 # It ends early once the log evidence a row gains less than this.
 LEAST_GAIN = 0.02
 # Less important modes of a field get at most this many networks.
@@ -134,6 +136,8 @@ class Network(Model):
 
     @classmethod
     def propose(cls, task: LearningTask) -> list[Member]:
+        if task.data.has_many_rows and task.data.n_main > MOST_INPUTS:
+            return []
         members = []
         if task.data.has_many_rows and cls._count_wanted(task):
             members.append(cls.start(task, []))

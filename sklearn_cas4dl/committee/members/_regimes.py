@@ -15,7 +15,7 @@ from ...transforms import upper_side
 from .._member import Member
 from .._model import Model
 from .._task import LearningTask
-from .._training_set import TrainingSet
+from .._training_set import MANY_ROWS, TrainingSet, thinned
 from ._boundary import Boundary, SidePosterior
 from ._standard_kernel import TRIAL_EFFORT, StandardKernel
 
@@ -70,7 +70,9 @@ class Regimes(Model):
 
     @classmethod
     def propose(cls, task: LearningTask) -> list[Member]:
-        if _above_jump(task.data, task.data.Y[:, 0]) is None:
+        data = task.data
+        rows = thinned(len(data.X), MANY_ROWS)
+        if upper_side(data.X[rows, : data.n_main], data.Y[rows, 0], data.ranks[rows]) is None:
             return []
         return [Member("two regimes", cls(), task.views.main)]
 

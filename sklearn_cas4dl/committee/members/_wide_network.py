@@ -60,12 +60,15 @@ class WideNetwork(Model):
     state: WideState | None = None
     recombination: Piece | None = None  # from the modes of a field to its outputs
 
-    learns = ("number", "field")
+    learns = ("number", "mode", "field")
     cost = 6.0
     needs_hybrid = False
 
     @classmethod
     def n_starts(cls, task: LearningTask) -> int:
+        if task.subject == "mode":
+            # Others learn the whole field. A mode gets one only if it may have no other member.
+            return int(task.data.has_many_rows and not task.hybrid)
         return task.n_networks if len(task.data.X) > FEWEST_ROWS else 0
 
     @classmethod
@@ -78,7 +81,7 @@ class WideNetwork(Model):
             prior_width = PRIOR_WIDTHS[len(others) % len(PRIOR_WIDTHS)]
             warp = task.warps[len(others) // 2 % len(task.warps)]
         model = cls(task.seed(), prior_width)
-        if task.has_baseline and not others:
+        if task.has_baseline and all(member.correction is None for member in others):
             return task.with_baseline("wide network", model, corrects=True, sees=True)
         return Member("wide network", model, task.views.main, warp)
 
