@@ -5,6 +5,7 @@ BENCHMARKS = (
     "emulators",
     "few_rows",
     "real",
+    "size",
     "coverage",
     "gradients",
     "intervals",
