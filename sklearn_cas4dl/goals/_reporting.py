@@ -44,16 +44,21 @@ def grade_search(model: Any) -> AnswerGrade:
         return AnswerGrade("poor", "It does not meet the limits.")
     gain = model.history_[-1].get("goal_error", np.inf) if model.history_ else np.inf
     if not np.isfinite(gain):
-        return AnswerGrade("untested", "The runs do not yet tell what another would gain.")
-    if gain > SETTLED_GAIN:
-        return AnswerGrade(
-            "fair", f"Another run is expected to add {gain:.1%} to what the search has gained."
+        word = "untested"
+        reason = "The runs do not yet tell what another would gain."
+    elif gain > SETTLED_GAIN:
+        word = "fair"
+        reason = f"Another run is expected to add {gain:.1%} to what the search has gained."
+    else:
+        word = "good"
+        reason = (
+            f"No further run is expected to add as much as {SETTLED_GAIN:.0%} to what the search "
+            "has gained, though a better point may still lie where no run has been."
         )
-    return AnswerGrade(
-        "good",
-        f"No further run is expected to add {SETTLED_GAIN:.0%} to what the search has gained. That "
-        "is the model's forecast, and no proof: a better point may lie where no run has been.",
-    )
+    # With noise, the answer is a predicted mean.
+    if not np.any(model.answer_.std):
+        reason = f"Its objective is as the simulator gave it, not a prediction. {reason}"
+    return AnswerGrade(word, reason)
 
 
 def outputs_of(model: Any) -> Outputs:

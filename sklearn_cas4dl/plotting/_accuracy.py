@@ -16,9 +16,9 @@ from .._core.drawing import (
 )
 from .._core.rows import as_fitted
 from .._core.typing import Array
+from ..predictive import Z_95
 from ..tables import Outputs
 
-Z_95 = 1.96
 ROUNDING = 1e-12  # of a result's size: an error this small is no miss
 MOST_MARKERS = 3000
 MOST_BARS = 400

@@ -62,13 +62,14 @@ class Sweep:
     mean: Array  # a row a step
     std: Array
     is_inside: Array  # the pool, and where runs work
+    answer: float | None = None  # this input's value in the goal's answer
 
 
 class InputSpace:
-    """The pool's axes. Sweeps pass through ``middle``: the ``held`` point, or the pool's middle."""
+    """The pool's axes. Sweeps pass through ``middle``: a goal's answer, or the pool's middle."""
 
     def __init__(
-        self, model: Any, inputs: Any, units: Mapping[str, str] | None, held: Array | None = None
+        self, model: Any, inputs: Any, units: Mapping[str, str] | None, answer: Array | None = None
     ) -> None:
         self.model = model
         names = input_names(model, model.n_features_in_)
@@ -85,7 +86,8 @@ class InputSpace:
         self.feasible_ranks = self._ranks(self.feasible)
         # Gaps between independent inputs are chance: a Sobol pool of many inputs has some.
         self.are_linked = InputDependence(self.feasible).pairs | np.eye(len(names), dtype=bool)
-        self.middle = self._middle() if held is None else held
+        self.is_at_answer = answer is not None
+        self.middle = self._middle() if answer is None else answer
 
     def _axis(self, j: int, name: str, unit: str, given: Any) -> InputAxis:
         """``given`` is the input as `make_pool` took it, or None if only the pool is known."""
@@ -157,7 +159,9 @@ class InputSpace:
     def sweep(self, j: int, positions: list[int]) -> Sweep:
         points = np.tile(self.middle, (len(self.axes[j].steps), 1))
         points[:, j] = self.axes[j].steps
-        return Sweep(self.axes[j], *self.predict(points, positions), self._is_inside(points, j))
+        mean, std = self.predict(points, positions)
+        answer = self.middle[j] if self.is_at_answer else None
+        return Sweep(self.axes[j], mean, std, self._is_inside(points, j), answer)
 
     def dependent_inputs(self) -> str:
         """Name inputs that go together in the pool, or without one in the runs; empty if none."""

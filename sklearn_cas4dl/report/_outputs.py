@@ -69,7 +69,8 @@ def _describe_output(
     title = finding.name
     if finding.unit not in ("", "1"):
         title += f" [{finding.unit}]"
-    summary = f"{describe_error(finding)} {describe_bars(finding)}"
+    error = describe_error(finding, has_goal=space.model.goal is not None)
+    summary = f"{error} {describe_bars(finding)}"
     outliers = _describe_outliers(space, finding)
     section = OutputSection(title, finding.grade, summary, outliers, shares=[], pictures=[])
     if finding.spread == 0:
@@ -135,6 +136,8 @@ def _draw_responses(
     sweeps = [space.sweep(j, finding.positions) for j in inputs]
     if not layout.shape:
         caption = f"How {name} responds to each leading input."
+        if space.is_at_answer:
+            caption += " Dashed lines mark the answer."
         if not all(sweep.is_inside.all() for sweep in sweeps):
             caption += " Grey parts lie outside the pool, or where runs fail."
         yield Picture(pictures.scalar_response(finding, sweeps), caption)

@@ -87,8 +87,7 @@ def write_report(
         finding.name: Layout.of(finding, model.y_.shape[1:], grids.get(finding.name))
         for finding in findings
     }
-    held_point = answer.point if answer else None
-    space = InputSpace(model, inputs, units, held_point)
+    space = InputSpace(model, inputs, units, answer.point if answer else None)
     has_goal = model.goal is not None
     style = import_extra("matplotlib.style", "plot").context(PLOT_STYLE, after_reset=True)
     with replacing(path) as file, style, warnings.catch_warnings():
@@ -100,7 +99,7 @@ def write_report(
             date=datetime.date.today().isoformat(),
             answer=answer,
             grade=grade_answer(answer),
-            is_held_at_answer=held_point is not None,
+            is_held_at_answer=space.is_at_answer,
             runs=describe_runs(model),
             learner_warnings=learner_warnings(model),
             tally=_tally_grades(findings),
@@ -154,7 +153,9 @@ def _tabulate_inputs(space: InputSpace) -> LongTable:
 
 def _accuracy_row(finding: Finding, has_goal: bool) -> dict[str, str]:
     error = share = foretold = coverage = ""
-    if np.isfinite(finding.share):
+    if finding.is_computed:
+        error = "none: a formula"
+    elif np.isfinite(finding.share):
         error = quantity(finding.error, finding.unit)
         share = percent(finding.share)
         if finding.curve is not None and not finding.is_exact and not has_goal:

@@ -10,7 +10,7 @@ from .._core.drawing import curve_axis, label, name_ticks, number_ticks, suits_l
 from .._core.typing import Array
 from .._core.validation import import_extra
 from ..goals._reporting import read_grid
-from ..plotting._accuracy import Z_95
+from ..predictive import Z_95
 from ._findings import Finding
 from ._inputs import InputAxis, Sweep
 
@@ -67,10 +67,17 @@ def _input_axis(ax: Any, side: str, axis: InputAxis) -> None:
     if axis.levels is None:
         is_whole = axis.is_discrete and not (axis.steps % 1).any()
         number_ticks(drawn, axis.is_log, is_whole)
+        if axis.is_discrete and _are_well_apart(drawn.get_transform().transform(axis.steps)):
+            name_ticks(drawn, axis.steps, [f"{step:g}" for step in axis.steps])
     else:
         texts = [label(axis.format(step), longest=LONGEST_TICK) for step in axis.steps]
         name_ticks(drawn, axis.steps, texts)
         ax.margins(**{side: 0.15})
+
+
+def _are_well_apart(places: Array) -> bool:
+    """Whether each of these places along an axis has room for a label of its own."""
+    return bool((np.diff(places) >= np.ptp(places) / MOST_POINTS).all())
 
 
 def scalar_response(finding: Finding, sweeps: list[Sweep]) -> Any:
@@ -86,6 +93,8 @@ def scalar_response(finding: Finding, sweeps: list[Sweep]) -> Any:
             ax.plot(x, inside, color=COLOURS[0])
             ax.plot(x, mean, ":", color="0.5", linewidth=1, zorder=1)
             ax.fill_between(x, inside - bar, inside + bar, color=COLOURS[0], alpha=0.2, lw=0)
+        if sweep.answer is not None:
+            ax.axvline(sweep.answer, color="0.4", linestyle="--", linewidth=0.8, zorder=0)
         _input_axis(ax, "x", sweep.axis)
     means = np.concatenate([sweep.mean[sweep.is_inside, 0] for sweep in sweeps])
     bars = Z_95 * np.concatenate([sweep.std[sweep.is_inside, 0] for sweep in sweeps])

@@ -44,7 +44,7 @@ def describe_runs(model: Any) -> str:
     return f"The model rests on {counted(len(model.y_), 'run')}.{aimed}{failed}{reached}"
 
 
-def describe_error(finding: Finding) -> str:
+def describe_error(finding: Finding, has_goal: bool = False) -> str:
     if finding.is_computed:
         return "It is computed from the inputs, so it is exact."
     if not np.isfinite(finding.error):
@@ -52,15 +52,13 @@ def describe_error(finding: Finding) -> str:
     if finding.spread == 0:
         return "It has had the same value in every run, so there is nothing to judge by."
     kind = "error on the latest runs" if finding.is_measured else "estimated error"
-    return (
+    text = (
         f"The {kind} is {quantity(finding.error, finding.unit)}: {percent(finding.share)} of its "
         f"spread, and {percent(finding.error / finding.size)} of its size."
-        + (
-            " That is too large to rely on it over the whole pool."
-            if finding.grade == "poor"
-            else ""
-        )
     )
+    if finding.grade == "poor" and not has_goal:
+        text += " That is too large to rely on it over the whole pool."
+    return text
 
 
 def describe_bars(finding: Finding) -> str:

@@ -38,7 +38,7 @@ MAY_IMPORT = {
     "paper": {"learning", "metrics", "network", "problems"},
     "uq": BASE,
     "plotting": {"goals", "predictive", "tables", "uq"},
-    "report": {"goals", "learning", "oracles", "plotting", "pools", "tables", "uq"},
+    "report": {"goals", "learning", "oracles", "plotting", "pools", "predictive", "tables", "uq"},
     "cli": CORE | {"migrations", "persistence", "report"},
     "__main__": {"cli"},
 }

@@ -14,7 +14,8 @@ from sklearn.linear_model import BayesianRidge, LinearRegression
 
 from sklearn_cas4dl import CAS4DLRegressor, make_pool, write_report
 from sklearn_cas4dl._core.drawing import Display, axes_for
-from sklearn_cas4dl.goals import Aim, Goal
+from sklearn_cas4dl.goals import Aim, ExceedanceAnswer, Goal, Optimum
+from sklearn_cas4dl.goals._exceedance.checks import grade_probability
 from sklearn_cas4dl.goals._protocol import GoalReport
 from sklearn_cas4dl.report import verdict
 from sklearn_cas4dl.report._findings import Finding, find, progress, sensitivities
@@ -288,6 +289,25 @@ def test_a_goal_brings_its_own_part(pool, report):
     assert find(model)[0].grade == "poor"
     assert not re.search(r'class="[^"]*poor', page.html)
     assert "too large to rely" not in " ".join(lines)
+
+
+def test_a_search_is_graded_by_what_is_left_to_gain_and_swept_through_its_answer(pool, report):
+    model = linear_study(lambda X: X[:, 0] + 2 * X[:, 1], goal=Optimum(), n_samples=[8]).fit(pool)
+    for gain, grade in (np.inf, "untested"), (0.2, "fair"), (0.001, "good"):
+        model.history_[-1]["goal_error"] = gain
+        assert f"The answer is graded {grade}." in " ".join(verdict(model))
+    best = model.X_[model.y_.argmin()]
+    ax = report(model).axes("responds")[0]
+    x, y = ax.lines[0].get_data()
+    assert_allclose(y, best[0] + 2 * x, atol=1e-9)
+    assert ax.lines[-1].get_xdata()[0] == best[1]
+
+
+@pytest.mark.parametrize(
+    ("low", "grade"), [(0.008, "good"), (0.004, "fair"), (0.001, "poor"), (0.0, "poor")]
+)
+def test_a_probability_is_graded_by_its_bounds(low, grade):
+    assert grade_probability(ExceedanceAnswer(0.01, low, 0.012)).word == grade
 
 
 @pytest.mark.filterwarnings("ignore:.*failed")
