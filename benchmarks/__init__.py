@@ -6,6 +6,7 @@ BENCHMARKS = (
     "few_rows",
     "real",
     "size",
+    "correlated_noise",
     "coverage",
     "gradients",
     "intervals",
@@ -15,6 +16,6 @@ BENCHMARKS = (
     "design",
 )
 # These read no tables of runs.
-WITHOUT_FOLDER = ("goals", "design")
+WITHOUT_FOLDER = ("correlated_noise", "goals", "design")
 # These only print.
 CHECKS = ("kills", "full_disks", "speed", "devices")

@@ -22,7 +22,7 @@ INPUTS = [(0, 1)] * 3
 # The sizes of the study after each round.
 SCHEDULE = [12, 18, 24, 30]
 ENDS = [0.025, 0.975]
-REFERENCE_DRAWS = 20_000
+REFERENCE_DRAWS = 10_000
 
 
 def intervals(problem, low, high):

@@ -171,7 +171,8 @@ def warn_of_misfit(aim: Aim, fit: Fit) -> None:
         aim.warn(
             f"No input was found that can explain the observations: the best fit has a chi-square "
             f"of {answer.chi_square:.4g} for {n_observed} observations. The posterior is then far "
-            "too sure of itself. Check the units, the noise and the inputs' ranges."
+            "too sure of itself. Check the units, the noise and the inputs' ranges. If the noise "
+            "is only an instrument's precision, leave it out, and it will be inferred."
         )
 
 

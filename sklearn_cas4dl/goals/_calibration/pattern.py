@@ -35,7 +35,7 @@ class ResidualPattern:
 
     The best fit is near the ``weights``' mean of the runs, and differs from it by a sum of the
     shapes in which the runs differ. Those ``p`` shapes ``A`` are integrated out, which gives the
-    restricted likelihood of a correlation matrix ``R`` (Patterson and Thompson, 1971)::
+    restricted likelihood of a correlation matrix ``R``, as REML does::
 
         -(log det R + log det(A' inv(R) A) + D) / 2
 
