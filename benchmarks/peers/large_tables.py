@@ -16,8 +16,14 @@ BATCH_ROWS = 1000
 def mlp(X, y, X_test, seed):
     """Three wide layers under Adam, whose rate is cut tenfold for the last third of the epochs."""
     for activation in "relu", "tanh":
-        settings = dict(activation=activation, n_iter_no_change=1000, random_state=seed)
-        model = MLPRegressor((128, 128, 128), learning_rate_init=3e-3, max_iter=200, **settings)
+        model = MLPRegressor(
+            hidden_layer_sizes=(128, 128, 128),
+            activation=activation,
+            learning_rate_init=3e-3,
+            max_iter=200,
+            n_iter_no_change=200,
+            random_state=seed,
+        )
         with warnings.catch_warnings(action="ignore"):
             model.fit(X.astype("float32"), y)
             model.set_params(learning_rate_init=3e-4, max_iter=100, warm_start=True)
