@@ -141,7 +141,7 @@ def measure(folder, problem, seed):
         result = judge(model, X, y)
         if problem not in WITHOUT_REFERENCE:
             reference = store.frame("intervals_references").set_index("problem").loc[problem]
-            result["reference_error"] = reference.error
+            result["reference_error"] = float(reference.error)
             result |= judge_indices(model, X, np.array(reference.indices), seed)
     return result
 
