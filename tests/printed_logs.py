@@ -237,8 +237,6 @@ def make_report(seed):
     rng = random.Random(seed)
     style = rng.choice(["* above and below"] * 2 + ["* below", "= below", "- around", "plain"])
     *titles, absent = rng.sample(HEADINGS, 4)
-    if style == "plain":  # nothing but its letter case tells such a title from a subtitle
-        titles = list(map(rng.choice([str.upper, str.capitalize]), titles))
     lines = []
     asked = [({"after": absent, "column": 2, "reduce": "sum", "default": -1}, [-1])]
     for title in titles:

@@ -1,5 +1,7 @@
 """Reports with underlined titles, groups of columns, named rows, legends and absent tables."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 
@@ -109,6 +111,29 @@ def test_a_layout(text, rule, value):
 def test_what_could_be_misread_is_refused(text, rule, message):
     with pytest.raises(ValueError, match=message):
         read(text, **rule)
+
+
+@pytest.mark.parametrize("between", ["", "\n", "No nodes were flooded.\n\n"])
+@pytest.mark.parametrize(("own", "other"), list(permutations([str.upper, str.lower, str.title], 2)))
+def test_a_plain_title_is_not_given_the_table_of_one_in_another_case(own, other, between):
+    text = f"{own('floods')}\n{between}{other('storage of water')}\n{PONDS}"
+    with pytest.raises(ValueError, match=r"(?i)another table .* storage of water.* `after`"):
+        read(text, after=own("floods"), column="Depth", default=0)
+    assert read(text, after=other("storage of water"), column="Depth").value.tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "Done\n\nDEPTHS\nAt the end\n",
+        "DEPTHS\n\nLoad case 2\n\n",
+        "DEPTHS\n\nAll are in metres.\n\n",
+        "DEPTHS\n  At the end\n",
+        "DEPTHS\n------\n\nAt the end\n",
+    ],
+)
+def test_a_subtitle_that_shows_itself_as_one_is_passed_over(above):
+    assert read(above + PONDS, after="DEPTHS", column="Depth").value.tolist() == [1.5, 2.5]
 
 
 def test_the_evidence_says_why_a_default_counts():

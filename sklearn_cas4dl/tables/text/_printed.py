@@ -26,7 +26,7 @@ from ._lines import (
 from ._numbers import to_number
 from ._positions import cells_of_time
 from ._table import Table
-from ._titles import is_next_title, underline_of
+from ._titles import is_next_title, may_be_next_title, underline_of
 from ._wrapped import refuse_wrapped
 
 MAX_HEADER_LINES = 6
@@ -407,7 +407,8 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
         if line.is_padded or line.separator != " " or lines[line.number].strip()
     ]
     underline = underline_of(lines, title)
-    for line in texts:
+    # Sentences come last, so that the message names the next title and not a remark above it.
+    for line in sorted(texts, key=lambda line: is_sentence(line.text)):
         if line.text in table.above and _heads_groups(line.text, own):
             continue
         is_underlined_alike = underline_of(lines, line.number) == underline
@@ -420,7 +421,9 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
             line.names[0] == h.names[0] for h in headers if h is not line
         )
         is_title = line not in headers and (
-            _is_title_like(lines, line.number, title) or is_set_like(line.text, own)
+            _is_title_like(lines, line.number, title)
+            or is_set_like(line.text, own)
+            or may_be_next_title(lines, line.number, title)
         )
         if is_title or is_other_header:
             raise ValueError(

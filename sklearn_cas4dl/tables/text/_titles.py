@@ -1,10 +1,20 @@
-"""Titles that are underlined or framed, and the sections that they head."""
+"""Titles, how they are told from subtitles, and the sections that they head."""
 
 import re
 from collections.abc import Sequence
 
 from ._extent import could_be_first_row
-from ._lines import FRAME, PHRASE, Line, is_message, is_rule, is_sentence, names_groups, wording
+from ._lines import (
+    FRAME,
+    PHRASE,
+    Line,
+    is_message,
+    is_rule,
+    is_sentence,
+    is_set_like,
+    names_groups,
+    wording,
+)
 
 STARS = re.compile(r"\s*(\*{3,})(?=\s\s|\s*$)")
 RULED_STAR = "\u2550"  # a double line, which nothing takes for a number's overflow
@@ -70,8 +80,33 @@ def is_next_title(lines: Sequence[str], number: int, title: int) -> bool:
     if _heads_a_row(lines, Line(number, lines[number - 1], " ")):
         return False
     # Dashes and frames also mark subtitles, which would follow with no remark between.
-    has_remark = any(map(is_sentence, lines[title : number - 1]))
-    return rank == "=" or has_remark
+    return rank == "=" or _has_remark_between(lines, number, title)
+
+
+def may_be_next_title(lines: Sequence[str], number: int, title: int) -> bool:
+    """Whether nothing but its letter case speaks for a line's being the subtitle of a title."""
+    line = Line(number, lines[number - 1], " ")
+    own = lines[title - 1]
+    if _rank(lines, number) != _rank(lines, title):
+        return False
+    if not is_set_like(line.text.lower(), own.lower()):
+        return False
+    if is_sentence(line.text) or line.is_padded or _heads_a_row(lines, line):
+        return False
+    # Where a blank line sets titles off, what follows without one belongs to the title above.
+    if _follows_a_blank(lines, title) and not _follows_a_blank(lines, number):
+        return False
+    # A subtitle such as "Load case 2" adds the step that its title lacks.
+    adds_a_step = line.has_values and not Line(title, own, " ").has_values
+    return not adds_a_step or _has_remark_between(lines, number, title)
+
+
+def _has_remark_between(lines: Sequence[str], number: int, title: int) -> bool:
+    return any(map(is_sentence, lines[title : number - 1]))
+
+
+def _follows_a_blank(lines: Sequence[str], number: int) -> bool:
+    return number > 1 and not lines[number - 2].strip()
 
 
 def has_empty_section(lines: Sequence[str], title: int) -> bool:
