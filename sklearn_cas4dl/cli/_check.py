@@ -167,7 +167,8 @@ def _show_job(case: Case, written: dict[str, Any]) -> None:
 def _show_readings(study: StudyFile, trial: Trial) -> None:
     for name, reading in trial.readings.items():
         say()
-        say(f"{name} = {_brief(reading.value)}{_unit(study, name)}, from {reading.file}")
+        source = f"its default, not from {reading.file}" if reading.is_default else reading.file
+        say(f"{name} = {_brief(reading.value)}{_unit(study, name)}, from {source}")
         for line in reading.evidence:
             say(f"  {line}")
         gradient = trial.gradients.get(name)

@@ -262,7 +262,7 @@ class Sheet:
     def cells(self, position: int) -> list[str]:
         """Return a column as it is written, from the rows that hold data."""
         rows = (row for _, row in self._rows() if not self._is_no_data(row))
-        return [row[position].strip() for row in rows if position < len(row)]
+        return [row[position].strip() if position < len(row) else "" for row in rows]
 
     def read(self, decimal: str | None = None) -> Contents:
         marks: set[str] = set()

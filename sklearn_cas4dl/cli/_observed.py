@@ -12,7 +12,7 @@ from .._core.typing import Array
 from ..journal._fill_values import is_fill_value
 from ..oracles.command import Expression
 from ..oracles.command._arithmetic import in_order
-from ..oracles.command._readers import Reader
+from ..oracles.command._readers import Reader, keys_for_reading_at
 from ..tables._abscissa import Abscissa
 from ._notes import digest
 from ._observed_sheet import ObservedSheet, std_column
@@ -27,12 +27,14 @@ class ObservedFile:
     columns: dict[str, Array] = field(repr=False)
     #: The axis of each curve that is read at the file's positions, observed or not.
     axes: dict[str, Abscissa] = field(repr=False)
+    #: The unit of each observed output for which the file states one.
+    units: dict[str, str] = field(repr=False)
     contents: str = field(init=False)
 
     def __post_init__(self) -> None:
         values = {name: column.tolist() for name, column in self.columns.items()}
-        positions = {name: axis.spelled for name, axis in self.axes.items()}
-        self.contents = digest([values, positions])
+        positions = {name: keys_for_reading_at(axis) for name, axis in self.axes.items()}
+        self.contents = digest([values, positions, self.units])
 
     def for_goal(self) -> dict[str, Any]:
         """Return a calibration's ``observed``. Goals are slow to import, so that waits till now."""
@@ -68,10 +70,12 @@ def with_observed_file(
     except ValueError as error:
         raise ValueError(f"goal.observed: {error}") from None
 
-    outputs = dict(rules)
-    for name, axis in observed.axes.items():
-        if "x" in rules[name]:
-            outputs[name] = rules[name] | {"at": axis.spelled}
+    outputs = {name: dict(rule) for name, rule in rules.items()}
+    for name, rule in outputs.items():
+        if name in observed.axes and "x" in rule:
+            rule.update(keys_for_reading_at(observed.axes[name]))
+        if name in observed.units and "column" in rule:
+            rule["column_unit"] = observed.units[name]
     return settings | {"outputs": outputs, "goal": goal | {"observed": observed}}
 
 
@@ -132,7 +136,8 @@ def _arrange(
         for label in name, std_column(name):
             if label in sheet.measured:
                 columns[label] = sheet.measured[label][rows]
-    return ObservedFile(Path(sheet.path), columns, axes)
+    units = {name: sheet.stated_units[name] for name in observed if name in sheet.stated_units}
+    return ObservedFile(Path(sheet.path), columns, axes, units)
 
 
 def _rows_without_x(sheet: ObservedSheet, name: str) -> Any:

@@ -1,15 +1,20 @@
 """A CSV file of measurements: a column an output, its ``NAME_std``, and their ``x``."""
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .._core.typing import Array
 from ..tables._abscissa import Abscissa
-from ..tables.text import loose, plain, plain_unit
-from ..tables.text._positions import is_time
-from ._csv import WITH_UNIT, Sheet
+from ..tables.text import is_time, loose, plain, plain_unit, unit_in
+from ._csv import COMMENT, WITH_UNIT, Sheet
 from ._toml import suggest
+
+# A number may have a sign such as < before it, and a unit behind it. "2 pumps on" is text.
+MEASUREMENT = re.compile(r"\W*\d[-+\d.,'\s]*\S*")
+REMARKS = re.compile(r"(?:remark|comment|note)s?")
 
 
 def std_column(output: str) -> str:
@@ -17,7 +22,10 @@ def std_column(output: str) -> str:
 
 
 class ObservedSheet(Sheet):
-    """Every column must be known. ``x_of`` has the ``x`` of each curve that awaits positions."""
+    """Each column must be known, or hold only text.
+
+    ``x_of`` has the ``x`` of each curve that awaits positions.
+    """
 
     decimal_advice = "Write one number of the file with four decimals, to show its decimal mark."
 
@@ -50,10 +58,13 @@ class ObservedSheet(Sheet):
             position = self._find_x(x)
             if position is not None:
                 self.curves_by_x_column.setdefault(position, []).append(name)
+        self._row_of_units = self._find_row_of_units()
         #: For each such column of clock times or dates, the one or two columns that spell them.
         self._time_columns = self._find_time_columns()
         self._refuse_unmatched(outputs)
         self._refuse_incomplete(outputs, x_of)
+        #: The unit of each output for which the file states one.
+        self.stated_units = self._find_units()
 
         # Numbers are read together, as any of them may show the file's decimal mark.
         for position in self.curves_by_x_column.keys() - self._time_columns.keys():
@@ -114,11 +125,13 @@ class ObservedSheet(Sheet):
         return found
 
     def _refuse_unmatched(self, outputs: Sequence[str]) -> None:
-        used = {*self.curves_by_x_column, *(k for ks in self._time_columns.values() for k in ks)}
+        x_columns = set(self.curves_by_x_column).union(*self._time_columns.values())
         for position, cell in self.others.items():
             # A table's library may have numbered the rows, in a first column without a name.
-            is_idle = not cell and (position == 0 or not any(self.cells(position)))
-            if position in used or is_idle:
+            if position in x_columns or (position == 0 and not cell):
+                continue
+            if all(map(_is_text, self.cells(position))):
+                self._refuse_names_of_sensors(position, sorted(x_columns))
                 continue
             known = [*self.x_names, *outputs, *map(std_column, outputs)]
             with_unit = WITH_UNIT.fullmatch(plain(cell))
@@ -131,6 +144,22 @@ class ObservedSheet(Sheet):
                 f"output, no NAME_std, and not the `x` of a curve without `grid` or `at`. {advice}"
             )
 
+    def _refuse_names_of_sensors(self, position: int, x_columns: list[int]) -> None:
+        """A long table has all its sensors in one column, and their names in another."""
+        texts = self.cells(position)
+        counts = Counter(texts)
+        if len(counts) < 2 or REMARKS.fullmatch(loose(self._label(position))):
+            return
+        places = list(zip(*map(self.cells, x_columns), strict=True))
+        tells_rows_apart = len(set(zip(places, texts, strict=False))) > len(set(places))
+        makes_groups = all(texts) and min(counts.values()) > 1
+        if tells_rows_apart or makes_groups:
+            raise ValueError(
+                f"{self.path}, line {self.header.line}: column {position + 1}, "
+                f"{self._label(position)!r:.60}, may say which sensor a row belongs to. Give each "
+                "sensor a column of its own. If this one holds remarks, name it Remarks."
+            )
+
     def _refuse_incomplete(self, outputs: Sequence[str], x_of: Mapping[str, str | int]) -> None:
         present = set(self.taken.values())
         placed = {name for curves in self.curves_by_x_column.values() for name in curves}
@@ -141,6 +170,47 @@ class ObservedSheet(Sheet):
                 x = x_of[name]
                 column = "first column" if isinstance(x, int) else f"column {x!r}"
                 raise ValueError(f"{self.path} needs a {column} with the positions of {name}.")
+
+    # Their units
+
+    def _find_row_of_units(self) -> list[str]:
+        """Return the row right below the header, if it is only text, and no row of gaps."""
+        _, row = next(self._rows(), (0, []))
+        text = "".join(row).strip()
+        # Where rows have positions, one without is no row of gaps such as "dry".
+        may_be_gaps = not self.curves_by_x_column and not text.startswith(("(", "["))
+        if may_be_gaps or COMMENT.match(text) or not all(map(_is_text, row)):
+            return []
+        return row
+
+    def _is_no_data(self, row: list[str]) -> bool:
+        return row == self._row_of_units or super()._is_no_data(row)
+
+    def _label_with_unit(self, position: int) -> str:
+        """Spell the unit as `unit_in` finds it, wherever the header has it."""
+        label = self._label(position)
+        with_unit = WITH_UNIT.fullmatch(label)
+        if with_unit:
+            return label if unit_in(label) else f"{with_unit[1]} ({with_unit[2]})"
+        below = self._row_of_units[position : position + 1]
+        unit = plain("".join(below)).strip("()[]")
+        return f"{label} [{unit}]" if unit else label
+
+    def _find_units(self) -> dict[str, str]:
+        units = {}
+        for position, name in self.taken.items():
+            label = self._label_with_unit(position)
+            unit = unit_in(label)
+            # The brackets may be those of the output's own name.
+            if unit is None or loose(label).replace(" ", "") == loose(name).replace(" ", ""):
+                continue
+            if plain_unit(unit) != plain_unit(self.units.get(name, unit)):
+                raise ValueError(
+                    f"{self.path} has {name} in {unit!r}, and the study file in "
+                    f"{self.units[name]!r}. Nothing is converted."
+                )
+            units[name] = unit
+        return units
 
     # Reading them
 
@@ -164,7 +234,7 @@ class ObservedSheet(Sheet):
         if len(unplaced):
             place = self.place(unplaced[0], label)
             raise ValueError(f"{place}: this row has a value, but no position.")
-        return Abscissa(label, positions[rows])
+        return Abscissa(self._label_with_unit(position), positions[rows])
 
     def _read_times(self, position: int, rows: Array) -> Abscissa:
         label = self._label(position)
@@ -194,6 +264,11 @@ class ObservedSheet(Sheet):
                 "Sort the rows; past midnight, give the dates too, or count on as in 25:30."
             )
         return axis
+
+
+def _is_text(cell: str) -> bool:
+    """A blank is text too."""
+    return not (MEASUREMENT.fullmatch(plain(cell)) or is_time(plain(cell)))
 
 
 def _is_same_axis(cell: str, x: str) -> bool:

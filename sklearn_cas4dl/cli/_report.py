@@ -10,6 +10,7 @@ from ..persistence import load
 from ..tables import Outputs
 from ._axes import output_grids
 from ._console import say
+from ._defaults import describe_constant_defaults
 from ._formulas import ExactOutputs
 from ._status import as_trained
 from ._study import StudyFile
@@ -37,6 +38,7 @@ class _ModelWithFormulas(CAS4DLRegressor):
 def load_with_formulas(study: StudyFile) -> CAS4DLRegressor:
     """Load the study's model, as the report and the verdict are to see it."""
     saved = load(study.model_file)
+    saved.output_warnings_ = describe_constant_defaults(study)
     exact = ExactOutputs(study, Outputs(saved.y_.shape[1:], saved.output_names_))
     if not exact.positions:
         return saved

@@ -17,6 +17,7 @@ from ..oracles._outcome import group_causes
 from ._activity import Activity
 from ._calibrated import check_is_calibration, print_draws, print_residuals
 from ._console import csv_line, ranges, say
+from ._defaults import describe_constant_defaults
 from ._occupant import other_host, running_here
 from ._study import StudyFile
 
@@ -76,6 +77,8 @@ def _describe_state(
 
 
 def _latest_warnings(study: StudyFile) -> Iterator[str]:
+    for warning in describe_constant_defaults(study):
+        yield f"Warning: {warning}"
     of_gradients = study.note("gradients").get("warning")
     if of_gradients:
         yield f"The learner has warned: {of_gradients}"

@@ -39,7 +39,7 @@ def reading_at(oracle: Callable[[Any], Any], wanted: Abscissae) -> Callable[[Any
     for name, reader in other.readers.items():
         abscissa = _abscissa_for(name, wanted)
         if reader.lacks_positions and abscissa is not None:
-            at[name] = abscissa.spelled
+            at[name] = abscissa
     if not at:
         return oracle
     other._set_positions(at)

@@ -167,8 +167,13 @@ def describe_pool_errors(findings: list[Finding]) -> list[str]:
 
 
 def learner_warnings(model: Any) -> list[str]:
+    """Return the doubts about what was learned from: the command's on results, and on gradients."""
+    warnings = list(getattr(model, "output_warnings_", ()))
     learner = model.estimator_[-1] if hasattr(model.estimator_, "steps") else model.estimator_
-    return [warning] if (warning := getattr(learner, "gradient_warning_", None)) else []
+    of_gradients = getattr(learner, "gradient_warning_", None)
+    if of_gradients:
+        warnings.append(of_gradients)
+    return warnings
 
 
 def verdict(model: Any, units: Mapping[str, str] | None = None) -> list[str]:

@@ -72,8 +72,10 @@ def observed_data(study):
         "FAR\tTime (d)\tNear [m^2]\n10.5\t0.25\t0.5\n#N/A\t2\t4.125\n25\t7.5\tdry\n",
         "time,near,far,\n,,,\n7.5,,25,\n\n0.25,0.5,10.5,\n# moved\n2,4.125,,\n99,,,\n",
         ",time,near,far\n0,0.25,0.5,10.5\n1,2,4.125,\n2,7.5,,25\n",
+        "time,near,Remarks,far\n0.25,0.5,2 pumps on,10.5\n2,4.125,,\n7.5,,2 pumps on,25\n",
+        "time,near,far,Wetter,By\nd,m2,,,\n0.25,0.5,10.5,klar,A\n2,4.125,,,A\n7.5,,25,Regen,A\n",
     ],
-    ids=["plain", "semicolons", "title", "case and units", "untidy", "from pandas"],
+    ids=["plain", "semicolons", "title", "case and units", "untidy", "pandas", "remarks", "text"],
 )
 def test_each_value_meets_the_run_at_its_own_time(write, measured):
     write(measured)
@@ -138,6 +140,10 @@ def test_a_loggers_fill_value_is_a_gap(write):
         ("tme,near\n1,2\n", "'tme', is no output.* Did you mean time"),
         ("time,near,near_sd\n1,2,3\n", "Did you mean near_std"),
         ("time,near (ft2)\n1,2\n", "nothing is converted"),
+        ("time,near\nd,ft2\n1,2\n", "has near in 'ft2', and the study file in 'm²'"),
+        ("time;near;fra\n1;2;dry\n2;3;<0,1\n", "'fra', is no output"),
+        ("time,well,near\n1,OW1,2\n1,OW2,3\n", "'well', may say which sensor"),
+        ("time,well,near\n1,a,2\n2,b,3\n3,a,4\n4,b,5\n", "'well', may say which sensor"),
         ("time,near,Near\n1,2,3\n", "ambiguous which column is 'near'"),
         ("near,far\n1,2\n2,3\n", "needs a column 'time' with the positions of near"),
         ("time,near,far_std\n1,2,3\n", "has far_std, but no column far"),
@@ -162,6 +168,28 @@ def test_a_doubtful_file_is_refused_before_any_run(write, cas4dl, measured, mess
 def test_a_time_that_the_run_lacks_fails_it(write, cas4dl, time, message):
     write(f"time,near\n{time},2\n")
     assert message in cas4dl("check", code=1)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("time(d),near [m^2]", None),
+        ("time,near", None),
+        ("time [h],near", "'time' is in 'd', and the measurements are in 'h'"),
+        ("time(h),near", "'time' is in 'd', and the measurements are in 'h'"),
+        ("time,near\nh,m2", "'time' is in 'd', and the measurements are in 'h'"),
+        ("time,far\n,(m)", "'far' is in 'ft', and the measurements are in 'm'"),
+    ],
+)
+def test_the_files_units_must_be_the_solvers(write, cas4dl, header, message):
+    write(f"{header}\n1,2\n")
+    study = Path("study.toml")
+    text = study.read_text("utf-8").replace("time,near,far", "time (d),near (m2),far (ft)")
+    study.write_text(text, "utf-8")
+    if message:
+        assert message in cas4dl("check", code=1)
+    else:
+        assert "near = a curve of 1 values" in cas4dl("check")
 
 
 def test_a_changed_file_costs_no_run(write, cas4dl):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sklearn_cas4dl.oracles.command._readers import Reader
+from tests.paths import TESTS
 from tests.printed_logs import make_report
 
 GROUPED = """ ----- PROBES -----
@@ -134,6 +135,68 @@ def test_a_plain_title_is_not_given_the_table_of_one_in_another_case(own, other,
 )
 def test_a_subtitle_that_shows_itself_as_one_is_passed_over(above):
     assert read(above + PONDS, after="DEPTHS", column="Depth").value.tolist() == [1.5, 2.5]
+
+
+SWMM = (TESTS / "printed" / "swmm.txt").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Node Floding Summary",
+        "Noed Flooding Sumary",
+        "Nodes flooding summary",
+        "Flodoing Summary",
+        "Node-Flooding  summary",
+    ],
+)
+def test_a_misspelt_title_gets_no_default(title):
+    with pytest.raises(ValueError, match=r"too like line \d+: Node Flooding Summary"):
+        read(SWMM, after=title, column=6, reduce="sum", default=0)
+
+
+@pytest.mark.parametrize(
+    ("title", "text"),
+    [
+        ("Node Flooding Summary", SWMM.replace("Node Flooding Summary", "")),
+        ("Node Outflow Summary", SWMM),
+        ("Well 1", "Well 2\n1 2"),
+        ("Zone A", "Zone B\n1 2"),
+        ("Loading curve", "Unloading curve\n1 2"),
+        ("Spill =", "spill way closed"),
+        ("Spill", "Spills did not occur."),
+    ],
+    ids=range(7),
+)
+def test_another_title_is_no_misspelling(title, text):
+    assert read(text, after=title, column=2, row=1, default=-1).value == -1
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time (d),head [m^2]",
+        "time[d] head[m²]",
+        "time (d) head (m2)",
+        "time,head\nd,m^2",
+        "time head\n(d) (m2)",
+        "time   head\n   d   m^2",
+        '@ xaxis label "time (d)"\n@ s0 legend "head (m\\S2\\N)"',
+    ],
+)
+def test_a_unit_in_the_header_must_be_the_one_that_is_expected(header):
+    text = header + ("\n0,1.5\n2,2.5" if "," in header else "\n   0   1.5\n   2   2.5")
+    rule = {"column": "head", "x": "time", "at": [1]}
+    assert read(text, **rule, x_unit="d", column_unit="m²").value == [2]
+    with pytest.raises(ValueError, match="'time' is in 'd', and the measurements are in 'h'"):
+        read(text, **rule, x_unit="h")
+    with pytest.raises(ValueError, match=r"column 2 is in 'm.*in 'ft2'"):
+        read(text, column=2, column_unit="ft2")
+
+
+@pytest.mark.parametrize("header", ["t v(out)", "t T", "t v\n(-) (-)", "Run (final)\nt v", ""])
+def test_a_header_without_a_unit_fits_any(header):
+    assert read(f"{header}\n0 1.5", column=2, column_unit="V").value == [1.5]
 
 
 def test_the_evidence_says_why_a_default_counts():

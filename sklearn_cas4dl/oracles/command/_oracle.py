@@ -15,6 +15,7 @@ import numpy as np
 from ..._core.typing import Array
 from ..._core.validation import check_option, check_positive
 from ...tables import Columns
+from ...tables._abscissa import Abscissa
 from .._batch import Batch
 from .._dispatch import count_jobs
 from .._outcome import OracleError, OracleShapeError, Outcome
@@ -71,7 +72,7 @@ class CommandOracle(PointwiseOracle):
         of a curve; ``x`` with ``grid=[start, stop, count]`` or ``at=[0.1, 0.5, 2.0]``
         interpolates it; with ``length``, a curve of another length fails its run. The manual has
         the other keys: ``number``, ``occurrence``, ``rows``, ``reduce``, ``shape``, ``default``,
-        ``day_first``, ``formula`` and ``unit``.
+        ``day_first``, ``column_unit``, ``x_unit``, ``formula`` and ``unit``.
         ``gradient`` is a dict of the same kind, which says where the output's derivatives are, a
         row an input. With any, the oracle returns ``(y, dy)``, and a study learns from both.
     stdin : str, optional
@@ -175,7 +176,7 @@ class CommandOracle(PointwiseOracle):
         # The digests of the template and of the programs that a journal was bound to.
         self._signed: tuple[dict[str, str], dict[str, str]] | None = None
 
-    def _set_positions(self, at: Mapping[str, list[Any]]) -> None:
+    def _set_positions(self, at: Mapping[str, Abscissa]) -> None:
         self._rules = self._rules.with_positions(at)
         self.readers = self._rules.readers
         self._case = None

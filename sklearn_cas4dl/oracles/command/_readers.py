@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...tables.text import Positions, read_positions
+from ...tables._abscissa import Abscissa
+from ...tables.text import Positions, read_positions, unit_in
 from ._arithmetic import Expression
 from ._curves import MAX_CURVE_POINTS, even_positions, interpolate, listed_positions
 from ._files import inside_the_run
@@ -33,6 +34,7 @@ REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 TYPES: dict[str, Any] = {
     **dict.fromkeys(("file", "after", "pattern", "key", "reduce", "formula", "unit"), str),
+    **dict.fromkeys(("column_unit", "x_unit"), str),
     **dict.fromkeys(("length", "number", "occurrence"), int),
     **dict.fromkeys(("column", "x", "row"), str | int),
     **dict.fromkeys(("grid", "rows", "shape"), list | tuple),
@@ -78,6 +80,8 @@ class Reader:
     at: list[Any] | None = None
     day_first: bool | None = None
     default: float | None = None
+    column_unit: str | None = None
+    x_unit: str | None = None
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Reader":
@@ -122,6 +126,8 @@ class Reader:
             raise ValueError("a row's name goes with column, and not with x")
         if self.default is not None and not (self.after and np.isfinite(self.default)):
             raise ValueError("default must be a finite number, and goes with after")
+        if (self.column_unit and self.column is None) or (self.x_unit and self.x is None):
+            raise ValueError("column_unit goes with column, and x_unit with x")
         if self.occurrence and not (self.after or self.pattern or self.column or self.shape):
             raise ValueError("occurrence needs after, pattern or column")
         if self.occurrence and (self.rows or self.reduce) and self.column is None:
@@ -228,8 +234,9 @@ class Reader:
         picked = self._picked() if wanted is None else None
         row_name = self.row if isinstance(self.row, str) else None
         is_reduced = self.reduce is not None
+        units = self.column_unit, self.x_unit
         reading = from_table(
-            text, columns, self.after, self.occurrence, row_name or picked, is_reduced
+            text, columns, self.after, self.occurrence, row_name or picked, is_reduced, units
         )
         values = np.array(reading.value)
         if self.x is None:
@@ -283,6 +290,16 @@ class Reader:
                 raise ValueError(f"it has the shape {list(values.shape)}, not {self.shape}")
             values = values.reshape(self.shape)
         return replace(reading, value=values if values.ndim else float(values))
+
+
+def keys_for_reading_at(abscissa: Abscissa) -> dict[str, Any]:
+    """The keys that have a curve read at these positions, which may be named with their unit."""
+    keys: dict[str, Any] = {"at": abscissa.spelled}
+    unit = unit_in(abscissa.name)
+    # Behind a clock time or a date, a bracket gives a format or a time zone.
+    if unit is not None and abscissa.kind == "numbers":
+        keys["x_unit"] = unit
+    return keys
 
 
 def _check_keys(given: Any) -> None:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..._core.privacy import Secrets, without_values
+from ...tables._abscissa import Abscissa
 from .._outcome import OracleWarning, Outcome
 from ._arithmetic import in_order
 from ._files import LOGS, RunFiles, inside_the_run, is_pattern
 from ._last_words import last_words
-from ._readers import NEEDS_POSITIONS, Reader
+from ._readers import NEEDS_POSITIONS, Reader, keys_for_reading_at
 from ._sources import Reading
 
 
@@ -108,11 +109,12 @@ class ResultRules:
             {name: each.expression(name) for name, each in self.readers.items() if each.formula}
         )
 
-    def with_positions(self, at: Mapping[str, list[Any]]) -> "ResultRules":
+    def with_positions(self, at: Mapping[str, Abscissa]) -> "ResultRules":
         """Return a copy in which these outputs are read ``at`` these positions."""
         other = copy.copy(self)
-        placed = {name: replace(self.readers[name], at=at[name]) for name in at}
-        other.readers = self.readers | placed
+        other.readers = dict(self.readers)
+        for name, abscissa in at.items():
+            other.readers[name] = replace(self.readers[name], **keys_for_reading_at(abscissa))
         return other
 
     def check_positions(self) -> None:

@@ -15,8 +15,11 @@ from ...tables.text import (
     is_message,
     is_number,
     leading_number,
+    near_match,
     numbers_among,
     past_leader,
+    plain_unit,
+    printed_unit,
     refuse_wrapped,
     row_named,
     to_number,
@@ -120,10 +123,12 @@ def from_table(
     occurrence: int | None,
     picked: Sequence[int] | str | None = None,
     is_reduced: bool = False,
+    units: Sequence[str | None] = (),
 ) -> Reading:
     """Read the ``picked`` rows of a column, and of its x if given; with neither, every cell.
 
-    The rows are a first and a last, or the name of one.
+    The rows are a first and a last, or the name of one. The header must state no other ``units``
+    for the columns.
     """
     lines = with_stars_ruled(text.split("\n"))
     # Counting tables from the end is how a user says that a repeated header begins a new one.
@@ -144,6 +149,7 @@ def from_table(
         raise ValueError(fault)
     if columns:
         refuse_wrapped(match.table)
+    _refuse_other_units(lines, match, columns, units)
     if isinstance(picked, str):
         picked = _pick_by_name(lines, match, picked)
     _refuse_doubtful_start(match, earlier, picked)
@@ -174,6 +180,18 @@ def from_table(
     return reading
 
 
+def _refuse_other_units(
+    lines: list[str], match: Match, columns: Sequence[str | int], units: Sequence[str | None]
+) -> None:
+    for column, position, unit in zip(columns, match.positions, units, strict=False):
+        printed = unit and printed_unit(lines, match.table, position)
+        if unit and printed and plain_unit(printed) != plain_unit(unit):
+            raise ValueError(
+                f"column {column!r} is in {printed!r}, and the measurements are in {unit!r}; "
+                "convert them, or spell their unit as the solver does if it is the same"
+            )
+
+
 def _pick_by_name(lines: list[str], match: Match, name: str) -> list[int]:
     """Where the table may go on, the name may be further down, or be there again."""
     table = match.table
@@ -189,8 +207,13 @@ def why_absent(text: str, title: str, occurrence: int | None, is_table: bool) ->
     if not text.strip():
         return None
     if not re.search(_label_pattern(title), text):
-        is_misspelled = re.search(rf"(?im)^[^\w\n]*{_label_pattern(title)}", text)
-        return None if is_misspelled else f"no line has {title!r}"
+        near = near_match(title, text)
+        if near is not None:
+            raise ValueError(
+                f"no line has {title!r}, but it is too like {near} for the default to count; "
+                "spell `after` as the solver does"
+            )
+        return f"no line has {title!r}"
     if not is_table:
         return None
     lines = with_stars_ruled(text.split("\n"))

@@ -123,8 +123,8 @@ def _standing_over(text: str, spans: list[Span]) -> dict[int, str] | None:
     return None
 
 
-def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
-    """Names may be stacked, as "Max" over "stress", on the lines that keep to the columns."""
+def _stacked(header: Sequence[str], spans: list[Span]) -> Names:
+    """The words over each column from the top, on the lines that keep to the columns."""
     stack: list[dict[int, str]] = []
     n_header_lines = 0  # from the foot, up to the last that is no title
     for text in reversed(header):
@@ -136,10 +136,14 @@ def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
         if len(names) > 1 or names_groups(text):  # a short title stands over some column too
             n_header_lines = len(stack)
     stack = stack[len(stack) - n_header_lines :]
+    return [[names[k] for names in stack if k in names] for k in range(len(spans))]
 
+
+def _by_place(header: Sequence[str], spans: list[Span]) -> Names:
+    """Names may be stacked, as "Max" over "stress", and stand below the name of their group."""
     columns = []
-    for k, span in enumerate(spans):
-        runs = _runs([names[k] for names in stack if k in names])
+    for parts, span in zip(_stacked(header, spans), spans, strict=True):
+        runs = _runs(parts)
         groups = _runs(_groups_over(header, span))
         columns.append(runs + [f"{group} {name}" for group in groups for name in runs])
     return columns
@@ -175,6 +179,15 @@ def _by_count(header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[Name
             yield [[[name] for name in cut] for cut in fitting]
         if not any(cut and all(map(UNIT.fullmatch, cut)) for cut in cuts):
             return
+
+
+def names_over(position: int, header: Sequence[str], rows: Sequence[Line]) -> Iterator[list[str]]:
+    """What the lines of a header say of one column, from the top: by place, and then by count."""
+    stacks = _stacked(header, _column_spans(rows))
+    if position < len(stacks):
+        yield stacks[position]
+    cuts = [fitting[0] for fitting in _by_count(header, rows) if fitting]
+    yield [cut[position][0] for cut in reversed(cuts) if position < len(cut)]
 
 
 def name_lines(header: Sequence[str]) -> list[list[str]]:
