@@ -22,8 +22,9 @@ def curve_abscissae(study: StudyFile, model: Any) -> dict[str, Abscissa]:
     """Return the axis of each output that is a whole curve, read at positions that are known."""
     found = {}
     for name, rule in study.settings["outputs"].items():
-        positions = Reader.of(name, rule).positions()
-        if positions is not None and rule.keys().isdisjoint({"row", "rows", "reduce"}):
+        reader = Reader.of(name, rule)
+        positions = reader.positions()
+        if positions is not None and reader.is_whole:
             label = rule["x"] if isinstance(rule["x"], str) else f"column {rule['x']}"
             found[name] = Abscissa(label, positions.values, positions.kind)
     if isinstance(model.goal, Calibration):  # The file's own header may give the unit.

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core.typing import Array
 from ..journal._fill_values import is_fill_value
-from ..oracles.command import Expression
 from ..oracles.command._arithmetic import in_order
 from ..oracles.command._readers import Reader, keys_for_reading_at
 from ..tables._abscissa import Abscissa
@@ -81,13 +80,14 @@ def with_observed_file(
 
 def _x_of_curves(rules: dict[str, Any], point: dict[str, Any]) -> dict[str, str | int]:
     """Return the ``x`` of each curve that awaits positions, and of each formula of one."""
-    waiting = [name for name, rule in rules.items() if Reader.of(name, rule).lacks_positions]
-    x_of = {name: rules[name]["x"] for name in waiting}
-    formulas = {
-        name: Expression(rule["formula"], f"outputs.{name}", curves=True)
-        for name, rule in rules.items()
-        if "formula" in rule and rule.keys().isdisjoint({"row", "rows", "reduce"})
-    }
+    x_of = {}
+    formulas = {}
+    for name, rule in rules.items():
+        reader = Reader.of(name, rule)
+        if reader.lacks_positions:
+            x_of[name] = rule["x"]
+        elif reader.formula and reader.is_whole:
+            formulas[name] = reader.expression(name)
     # Only its value shows whether a formula keeps a curve, as 50 - head does and max(head) not.
     stand_ins = point | {name: np.ones(2 if name in x_of else 1) for name in rules}
     for name, formula in in_order(formulas).items():

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,7 @@ def reading_at(oracle: Callable[[Any], Any], wanted: Abscissae) -> Callable[[Any
     other = object.__new__(type(oracle))
     vars(other).update(vars(oracle))
     if not isinstance(other, CommandOracle):
-        other._finish = partial(_interpolate_run, wanted=wanted)
+        other._finish = RunInterpolator(wanted)
         return other
 
     at = {}
@@ -51,9 +50,19 @@ def wanted_positions(oracle: Any) -> list[tuple[float, ...]]:
     wanted: Abscissae = {}
     if isinstance(oracle, InterpolatedBatches):
         wanted = oracle.wanted
-    elif isinstance(oracle, PointwiseOracle) and isinstance(oracle._finish, partial):
-        wanted = oracle._finish.keywords["wanted"]
+    elif isinstance(oracle, PointwiseOracle) and isinstance(oracle._finish, RunInterpolator):
+        wanted = oracle._finish.wanted
     return sorted({tuple(abscissa.positions.tolist()) for abscissa in wanted.values()})
+
+
+@dataclass
+class RunInterpolator:
+    """The last step of each run of a `PointwiseOracle`."""
+
+    wanted: Abscissae
+
+    def __call__(self, answer: Any) -> Any:
+        return _interpolate_run(answer, self.wanted)
 
 
 @dataclass

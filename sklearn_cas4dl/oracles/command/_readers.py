@@ -162,9 +162,13 @@ class Reader:
     @property
     def lacks_positions(self) -> bool:
         """Whether it is a curve along ``x``, to be read where a calibration's observations are."""
-        ways = self.grid, self.at, self.row, self.rows, self.reduce
         is_curve = self.x is not None and self.column is not None
-        return is_curve and all(way is None for way in ways)
+        return is_curve and self.is_whole and self.grid is None and self.at is None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all that is found is kept, with no rows picked or reduced."""
+        return self.row is None and self.rows is None and self.reduce is None
 
     def positions(self) -> Positions | None:
         """Where the curve is read, if that is not at the solver's own steps."""
@@ -183,12 +187,15 @@ class Reader:
         return {key: value for key, value in rule.items() if value is not None}
 
     def read(self, text: str) -> Reading:
+        return self._read_default(text) or self._read_printed(text)
+
+    def _read_default(self, text: str) -> Reading | None:
         if self.default is None or self.after is None:
-            return self._read_printed(text)
+            return None
         is_table = self.column is not None or self.shape is not None
         absence = why_absent(text, self.after, self.occurrence, is_table)
         if absence is None:
-            return self._read_printed(text)
+            return None
         value = np.full(self._shape_of_default(), float(self.default))
         evidence = [f"{absence}, so the default counts."]
         return Reading(value if value.ndim else float(value), evidence, is_default=True)

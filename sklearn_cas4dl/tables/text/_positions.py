@@ -98,10 +98,10 @@ def read_positions(
     if not texts or kinds[0] == "numbers":
         return Positions(np.array([to_number(text) for text in texts]), "numbers")
     if kinds[0] == "clock times":
-        clocks = [match for text in texts if (match := CLOCK_TIME.fullmatch(text))]
+        clocks = filter(None, map(CLOCK_TIME.fullmatch, texts))
         return Positions(np.array([_since_midnight(clock) for clock in clocks]), "clock times")
 
-    moments = [match for text in texts if (match := DATE_AND_TIME.fullmatch(text))]
+    moments = list(filter(None, map(DATE_AND_TIME.fullmatch, texts)))
     days = _days([moment["date"] for moment in moments], day_first, from_first_day)
     seconds = SECONDS_A_DAY * days + np.array([_since_midnight(moment) for moment in moments])
     offsets = np.array([_offset(moment["zone"]) for moment in moments])
