@@ -84,6 +84,17 @@ def test_a_commands_curve_is_read_at_an_index_of_dates(tmp_path):
         oracle(POINTS)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the solver is awk")
+def test_the_unit_in_an_indexs_name_must_be_the_commands(tmp_path):
+    command = ["awk", 'BEGIN { print "time (d),near\\n0,0\\n8," 8 * {{k:.1f}} }']
+    oracle = CommandOracle(command, outputs={"near": {"column": 2, "x": 1}}, folder=tmp_path)
+    in_days = MEASURED[["near"]].rename_axis("time [d]")
+    assert_allclose(run(oracle, in_days), np.outer(POINTS.k, TIMES))
+    in_hours = oracle_for_goal(oracle, Calibration(in_days.rename_axis("time [h]")))
+    with pytest.raises(ValueError, match="is in 'd', and the measurements are in 'h'"):
+        in_hours.readers["near"].read("time (d),near\n0,0\n8,8")
+
+
 def test_a_column_gives_the_noise_unless_it_is_an_output():
     observed = MEASURED.assign(near_std=[0.1, 0.2, np.nan])
     assert_array_equal(ObservedData(observed, 0.5, CURVES).stds, [0.1, 0.2, 0.5, 0.5, 0.5])
