@@ -123,6 +123,15 @@ def test_a_plain_title_is_not_given_the_table_of_one_in_another_case(own, other,
     assert read(text, after=other("storage of water"), column="Depth").value.tolist() == [1.5, 2.5]
 
 
+@pytest.mark.parametrize("gap", ["\n", "\n\n"])
+def test_a_title_with_a_word_a_column_is_no_header(gap):
+    text = f"Stresses{gap}NATURAL MODES{gap}1              -0.23\n2              63.6\n"
+    with pytest.raises(ValueError, match="another table seems to begin"):
+        read(text, after="Stresses", column=2)
+    for rule in {"after": "NATURAL MODES", "column": 2}, {"after": "Stresses", "column": "MODES"}:
+        assert read(text, **rule).value.tolist() == [-0.23, 63.6]
+
+
 @pytest.mark.parametrize(
     "above",
     [

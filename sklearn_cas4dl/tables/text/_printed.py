@@ -22,6 +22,7 @@ from ._lines import (
     names_groups,
     resembles,
     without_groups,
+    wording,
 )
 from ._numbers import to_number
 from ._positions import cells_of_time
@@ -32,6 +33,7 @@ from ._wrapped import refuse_wrapped
 MAX_HEADER_LINES = 6
 MAX_LINES_BELOW_A_NAME = 30  # rules and messages too
 MAX_ROW = 1_000_000  # characters
+ANOTHER_TABLE = "another table seems to begin at {}; if it is the one, put that in `after`"
 Column = str | int
 
 
@@ -97,7 +99,8 @@ def find_tables(lines: Sequence[str], columns: Sequence[Column], title: int | No
 
     A column is a name, or a number from 1. There is at least one match, or a ValueError.
     """
-    if any(isinstance(column, str) for column in columns):
+    is_named = any(isinstance(column, str) for column in columns)
+    if is_named:
         matches = _with_legends(lines, columns, title)
         matches = matches or _with_names(lines, columns, title, is_exact=True)
         matches = matches or _with_names(lines, columns, title, is_exact=False)
@@ -106,6 +109,7 @@ def find_tables(lines: Sequence[str], columns: Sequence[Column], title: int | No
     else:
         matches = _with_numbers(lines, [int(column) - 1 for column in columns], title)
     if title is not None and matches[0].table.rows:
+        _refuse_plain_title(lines, title, matches[0].table, is_named)
         _refuse_another_title(lines, title, matches[0].table)
     return matches
 
@@ -407,8 +411,7 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
         if line.is_padded or line.separator != " " or lines[line.number].strip()
     ]
     underline = underline_of(lines, title)
-    # Sentences come last, so that the message names the next title and not a remark above it.
-    for line in sorted(texts, key=lambda line: is_sentence(line.text)):
+    for line in texts:
         if line.text in table.above and _heads_groups(line.text, own):
             continue
         is_underlined_alike = underline_of(lines, line.number) == underline
@@ -421,11 +424,31 @@ def _refuse_another_title(lines: Sequence[str], title: int, table: Table) -> Non
             line.names[0] == h.names[0] for h in headers if h is not line
         )
         is_title = line not in headers and (
-            _is_title_like(lines, line.number, title)
-            or is_set_like(line.text, own)
-            or may_be_next_title(lines, line.number, title)
+            _is_title_like(lines, line.number, title) or is_set_like(line.text, own)
         )
         if is_title or is_other_header:
-            raise ValueError(
-                f"another table seems to begin at {line}; if it is the one, put that in `after`"
-            )
+            raise ValueError(ANOTHER_TABLE.format(line))
+
+
+def _refuse_plain_title(lines: Sequence[str], title: int, table: Table, is_named: bool) -> None:
+    """Above the table's header, a line in another letter case may be the next title too."""
+    first = table.rows[0]
+    between = [Line(k, lines[k - 1], first.separator) for k in range(title + 1, first.number)]
+    headers = [line for line in between if _is_surely_header(lines, line, table, is_named)]
+    end = headers[-1].number if headers else first.number
+    for line in between:
+        may_be_title = line.number < end and line not in headers and wording(line.text)
+        if may_be_title and may_be_next_title(lines, line.number, title):
+            raise ValueError(ANOTHER_TABLE.format(line))
+
+
+def _is_surely_header(lines: Sequence[str], line: Line, table: Table, is_named: bool) -> bool:
+    """A title such as "heat flux" has a word for each of two columns, but stands over one."""
+    first = table.rows[0]
+    if line.text not in table.above or not (line.heads(first) or first.width == 1):
+        return False
+    if is_named or line.is_padded or (line.separator != " " and line.names):
+        return True
+    has_blank_below = not lines[line.number].strip()
+    last_column = first.spans[-1][0] if first.is_padded else 0
+    return not has_blank_below and len(line.text.expandtabs().rstrip()) > last_column

@@ -91,7 +91,7 @@ def may_be_next_title(lines: Sequence[str], number: int, title: int) -> bool:
         return False
     if not is_set_like(line.text.lower(), own.lower()):
         return False
-    if is_sentence(line.text) or line.is_padded or _heads_a_row(lines, line):
+    if is_sentence(line.text) or line.is_padded:
         return False
     # Where a blank line sets titles off, what follows without one belongs to the title above.
     if _follows_a_blank(lines, title) and not _follows_a_blank(lines, number):
