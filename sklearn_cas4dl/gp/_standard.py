@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.spatial import KDTree
+
 from .._core.typing import Array
 from ._embeddings import Embedding, InputWarp, InSeries, Scale
 from ._family import Family
@@ -19,7 +22,8 @@ RESTART_RUNS = 160
 WARM_STEPS = 8
 FRESH_STEPS = 20
 # Fresh starts, as a length scale and a nugget: one for smooth functions and one for rough ones.
-STARTS = ((1.0, 1e-4), (0.4, 1e-2))
+SMOOTH_START = (1.0, 1e-4)
+ROUGH_START = (0.4, 1e-2)
 LOG_NUGGET = Hyperparameter.logarithm(1.0, least=2e-15, most=1e3)
 
 
@@ -50,9 +54,8 @@ class StandardProcess:
         loss = Loss(family, observations.standardised().thinned(TUNING_RUNS))
 
         starts = []
-        for length, nugget in STARTS:
-            log_length = math.log(length * math.sqrt(n_inputs))
-            theta = family.prior.pack(log_length=log_length, log_nugget=math.log(nugget))
+        for length, nugget in _fresh_starts(loss.points.values):
+            theta = family.prior.pack(log_length=math.log(length), log_nugget=math.log(nugget))
             starts.append((theta, FRESH_STEPS))
         if warm is not None:
             # The fresh starts take turns as the runs grow.
@@ -67,3 +70,18 @@ class StandardProcess:
 
     def train(self, theta: Array, observations: Observations) -> Trained:
         return self.family(observations.X.shape[1]).train(theta, observations)
+
+
+def _fresh_starts(X: Array) -> list[tuple[float, float]]:
+    """Return the length scale and the nugget of the smooth start, and of the rough one.
+
+    From a long scale, fine structure looks like noise, and no small step shows otherwise. So the
+    rough start is at the finest scale that the runs resolve, twice the distance between neighbours.
+    """
+    root_inputs = math.sqrt(X.shape[1])
+    smooth_length, smooth_nugget = SMOOTH_START
+    rough_length, rough_nugget = ROUGH_START
+    distinct = np.unique(X, axis=0)
+    to_nearest = KDTree(distinct).query(distinct, k=2)[0][:, 1]
+    finest = min(rough_length * root_inputs, 2 * float(np.median(to_nearest)))
+    return [(smooth_length * root_inputs, smooth_nugget), (finest, rough_nugget)]
