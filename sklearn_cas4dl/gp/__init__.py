@@ -40,4 +40,4 @@ from ._process import GaussianProcess, Trained
 from ._quasi_newton import minimize_by_lbfgs
 from ._records import GP_RECORDS
 from ._skew import skewed_log
-from ._standard import StandardProcess
+from ._standard import TUNING_RUNS, StandardProcess

@@ -16,6 +16,7 @@ from ._retired import Retired
 from ._sampled_kernel import SampledKernel
 from ._screened import Screened
 from ._standard_kernel import StandardKernel
+from ._trend_kernel import TrendKernel
 from ._wide_network import WideNetwork
 
 KINDS = sorted(Model.__subclasses__(), key=lambda kind: -kind.cost)

@@ -14,6 +14,7 @@ from ..._core.caching import Caching
 from ..._core.norms import TINY
 from ..._core.typing import Array, Posterior
 from ...gp import (
+    TUNING_RUNS,
     Family,
     GaussianProcess,
     Hyperparameter,
@@ -46,7 +47,6 @@ from .._training_set import TrainingSet
 N_HIDDEN = 16
 N_FEATURES = 6
 LEAST_NUGGET = 1e-9
-TUNING_RUNS = 300
 # A round takes so many steps, but down to half as many with few runs, which make an easy
 # posterior, and with many runs, which make each step dear. A new chain takes half as many again.
 N_STEPS = 400
@@ -54,7 +54,7 @@ FULL_STEP_RUNS = (50, 150)
 # The share of a round's steps before its first draw.
 BURN_IN = 0.3
 # A draw costs the cube of its runs, so all draws together have about so many.
-RUNS_IN_ALL_DRAWS = 2000
+RUNS_IN_ALL_DRAWS = 3072
 MOST_DRAWS = 6
 MOST_MODES = 32
 MODE_TOL = 1e-3
@@ -201,8 +201,9 @@ class SampledKernel(Model):
         loss = Loss(family, few, counts, is_skewed)
         path, walker = sample_by_langevin(loss, walker, n_steps, rng)
 
-        n_draws = np.clip(RUNS_IN_ALL_DRAWS // n_runs, 2, MOST_DRAWS)
-        kept = np.linspace(BURN_IN * (n_steps - 1), n_steps - 1, n_draws).astype(int)
+        n_draws = np.clip(round(RUNS_IN_ALL_DRAWS / n_runs), 1, MOST_DRAWS)
+        last = n_steps - 1
+        kept = np.linspace(last, BURN_IN * last, n_draws).astype(int)[::-1]
         train = Draw.train_skewed if is_skewed else Draw.train
         fits = [train(family, theta, observations) for theta in path[kept]]
         draws, residuals, variances = zip(*fits, strict=True)
