@@ -43,7 +43,7 @@ pool = make_pool(bounds, 2048, random_state=0)
 test = make_pool(bounds, 2048, random_state=1)
 
 # %%
-# The same module and training under three samplings. This is one seed; the benchmarks have many.
+# The same module and training under three samplings. This is one seed, and another can differ.
 network = DNNRegressor(module=FourierFeatures, module__width=12)
 figure, panels = plt.subplots(1, 3, figsize=(10, 3.3), sharey=True, layout="constrained")
 for panel, sampling in zip(panels, ["uniform", "christoffel", "tangent"], strict=True):
