@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_cas4dl.oracles.command._readers import Reader
-from sklearn_cas4dl.tables.text import plain_unit, read_positions
+from sklearn_cas4dl.tables.text import find_columns, plain_unit, read_positions
 
 START = datetime(2020, 6, 12, 0, 30, tzinfo=UTC)
 MOMENTS = [START + timedelta(hours=hours) for hours in (0, 11.5, 12.25, 30)]
@@ -133,8 +133,21 @@ def test_a_unit_has_one_form_for_its_spellings_and_another_for_each_other_unit()
         ["mW"],
         ["MW"],
         ["m s", "m·s"],
-        ["ms"],
+        ["ms", "msec", "milliseconds"],
+        ["s", "sec", "secs", "Seconds"],
+        ["S"],
+        ["min", "mins", "minutes"],
+        ["h", "hr", "hrs", "HOURS"],
+        ["H"],
+        ["d", "day", "days"],
+        ["y", "yr", "years"],
+        ["m3/d", "m³/day"],
     ]
     forms = [set(map(plain_unit, spellings)) for spellings in units]
     assert all(len(form) == 1 for form in forms)
     assert len(set.union(*forms)) == len(units)
+
+
+def test_a_column_is_found_by_any_spelling_of_its_unit_but_not_of_its_name():
+    assert find_columns(["time (days)", "v(s)"], "time (d)") == [0]
+    assert find_columns(["time (days)", "v(s)"], "v(sec)") == []

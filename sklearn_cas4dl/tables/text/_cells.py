@@ -10,6 +10,23 @@ COMMENT_MARK = re.compile(r"\s*(?:[#%!]+|//)")
 SUPERSCRIPT = re.compile(r"\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 POWER_OF_A_SYMBOL = re.compile(r"(?<=[^\W\d])(?:\^|\*\*)(?:[({](-?\d+)[)}]|(-?\d+))")
 PRODUCT_OF_SYMBOLS = re.compile(r" ?[*\u00b7\u22c5] ?(?=[^\W\d])")
+# The other spellings of each unit of time. They count in any letter case, and a symbol in its own.
+TIME_UNITS = {
+    "ms": "msecs?|milliseconds?",
+    "s": "secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "hrs?|hours?",
+    "d": "days?",
+    "wk": "wks?|weeks?",
+    "y": "yrs?|years?",
+}
+SPELLED_TIME = re.compile(
+    "|".join(
+        rf"(?<![^\W\d])(?P<{symbol}>{spellings})(?![^\W\d])"
+        for symbol, spellings in TIME_UNITS.items()
+    ),
+    re.IGNORECASE,
+)
 
 
 def plain(text: str) -> str:
@@ -23,6 +40,11 @@ def loose(text: str) -> str:
 
 
 def plain_unit(text: str) -> str:
+    """Give one form to the spellings of a unit, such as m³/day and m^3/d."""
+    return SPELLED_TIME.sub(lambda time: str(time.lastgroup), _plain_symbols(text))
+
+
+def _plain_symbols(text: str) -> str:
     """Spell m², m^2, m**2 and m2 alike. Letter case stays, as it tells mW from MW."""
     text = plain(text).replace("\u00ba", "\u00b0")  # keyboards offer º for a degree
     text = SUPERSCRIPT.sub(r"^\g<0>", text)  # or 10³ would become 103
@@ -35,7 +57,9 @@ def plain_unit(text: str) -> str:
 
 
 def _loose_with_unit(name: str) -> str:
-    return loose(re.sub(r"[(\[].*", lambda unit: plain_unit(unit[0]), name))
+    name = re.sub(r"[(\[].*", lambda bracket: _plain_symbols(bracket[0]), name)
+    # A round bracket right behind a word may hold a name, as in v(sec).
+    return loose(re.sub(r"(?:\s\(|\[).*", lambda unit: plain_unit(unit[0]), name))
 
 
 def find_columns(header: Sequence[str], name: str) -> list[int]:

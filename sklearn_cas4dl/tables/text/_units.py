@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 
+from ._cells import TIME_UNITS
 from ._header import BRACKETED, UNIT, names_over
 from ._legends import legend_names
 from ._table import Table
 
 # A bracket right behind a word is part of the name, as in v(out), unless it is a square one.
 STATED_UNIT = re.compile(rf"(?:(?<!\S)|(?=\[)){BRACKETED}$")
-LONG_TIME = re.compile(r"min(?:ute)?s?|h(?:(?:ou)?rs?)?|d(?:ays?)?|y(?:ea)?rs?", re.IGNORECASE)
+LONG_TIME = re.compile("|".join(["h", "d", *TIME_UNITS.values()]), re.IGNORECASE)
 NO_UNIT = "", "-", "1"
 
 
