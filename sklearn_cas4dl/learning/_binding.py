@@ -5,11 +5,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from typing import Any
 
-from .._core.code_digests import digest
 from ..journal import Journal, JournalError
 from ..oracles import PointwiseOracle
 from ..oracles._fingerprint import Fingerprint
-from ..oracles._positions import InterpolatedBatches, wanted_positions
+from ..oracles._positions import InterpolatedBatches
 
 # The journal knows its simulator by one of these two settings.
 SIGNATURE = "oracle"  # what an oracle with a `signature` method says of itself
@@ -59,12 +58,7 @@ def note_state(journal: Journal, key: str, changed_parts: list[str]) -> None:
 
 
 def _fingerprint(oracle: Any) -> Fingerprint:
-    """Results that were read at other positions are not this simulator's either."""
-    fingerprint = Fingerprint.of(_function_of(oracle))
-    positions = wanted_positions(oracle)
-    if positions:
-        fingerprint.values["the observations' index"] = digest(positions)
-    return fingerprint
+    return Fingerprint.of(_function_of(oracle))
 
 
 def _function_of(oracle: Any) -> Any:

@@ -13,6 +13,8 @@ from ..oracles._outcome import Outcome
 from ..tables import Columns, Outputs
 from ._pool import Grid, Pool
 
+OWN_STEPS = "own steps"  # where a curve is read that is taken as it comes
+
 
 @dataclass
 class Dataset:
@@ -24,6 +26,8 @@ class Dataset:
     columns: Columns
     outputs: Outputs | None = None
     runs: list[Run] = field(default_factory=list)  # withdrawn ones too
+    #: A digest of the positions at which curves were read, or OWN_STEPS; None if none had steps.
+    read_at: str | None = None
 
     # Kinds of runs
 

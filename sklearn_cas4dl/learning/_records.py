@@ -15,7 +15,7 @@ from ..storage import (
     text,
 )
 from ..tables import Columns, Outputs
-from ._dataset import Dataset
+from ._dataset import OWN_STEPS, Dataset
 from ._pool import Grid
 
 
@@ -68,6 +68,7 @@ RUN_RECORDS = [
             "columns": instance(Columns),
             "outputs": optional(instance(Outputs)),
             "runs": list_of(instance(Run)),
+            "read_at": Field(optional(text), default=OWN_STEPS),
         },
         verify=_verify_dataset,
     ),

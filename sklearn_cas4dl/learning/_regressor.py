@@ -96,7 +96,8 @@ class CAS4DLRegressor(PredictiveMixin, RegressorMixin, BaseEstimator):
         :ref:`n_parallel`.
     keep_runs : bool, default=False
         The journal's results still hold, although the simulator has changed. Without this, a
-        change is refused. ``retry_failed`` implies it.
+        change is refused. ``retry_failed`` implies it, except where a calibration's positions
+        have changed.
     on_fill_value : {"fail", "train"}, default="fail"
         Take a common fill value, such as -999, for a failed run if it is far from all other
         results; or train on it. See :ref:`fill-values`.

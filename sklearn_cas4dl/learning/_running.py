@@ -20,6 +20,7 @@ from ._arguments import KnownResults
 from ._binding import has_signature
 from ._journal_sync import JournalSync
 from ._pool import Pool
+from ._positions import CurveReading
 from ._progress import Progress
 from ._replay import Replay
 
@@ -37,6 +38,7 @@ class BatchRunner:
     oracle: Callable[[Any], Any] | None
     table: KnownResults | None  # the answers if there is no oracle; else only a check on it
     pool: Pool
+    reading: CurveReading
     sync: JournalSync
     replay: Replay | None
     retry_failed: bool
@@ -210,11 +212,14 @@ class BatchRunner:
     def settle(self, run: Run, outcome: Outcome) -> None:
         self.sync.dataset.settle(run, outcome)
         self.errors[run] = outcome.error
+        if outcome.has_steps:
+            self.reading.is_in_use = True
         if run.succeeded:
             self.has_read_answer = True
 
     def save(self, runs: list[Run]) -> None:
         """Commit finished runs, together with any choices that are not written yet."""
+        self.reading.write(self.sync.journal)
         if self.replay is None:
             self.sync.save(runs)
             return

@@ -24,7 +24,7 @@ from ._learner import Learner
 from ._loop import Loop, plan_rounds
 from ._parallel import ParallelLoop
 from ._pool_strategy import PoolStrategy
-from ._positions import oracle_for_goal
+from ._positions import READ_AT, CurveReading, oracle_for_goal
 from ._question import Question
 from ._receiving import receive
 from ._recovery import Recovery
@@ -63,10 +63,12 @@ def set_up_loop(
     journal = resources.enter_context(open_journal(model.journal if has_oracle else None))
     outputs = _check_outputs(model, study, data)
     oracle = oracle_for_goal(model.oracle, model.goal)
+    reading = CurveReading.of(model.oracle, oracle, model.goal)
+    reading.check_dataset(study.dataset, model.keep_runs)
 
     # A journal may know the study already, and then gives it its seed and its earlier choices.
     if journal is not None:
-        _bind_journal(model, oracle, journal, data, outputs, resources)
+        _bind_journal(model, oracle, reading, journal, data, outputs, resources)
         question = Question(model.goal)
         resources.callback(question.note_state, journal)
         plan = _find_plan(model, journal, question, study.sampling, data, totals[-1])
@@ -95,13 +97,16 @@ def set_up_loop(
         check_learner(study.learner, pool.points, n_first_rows, outputs)
     if has_oracle and journal is None:
         recovery = _new_recovery(model, oracle, study, data)
+        recovery.simulator[READ_AT] = reading.positions
         sync.recovery = resources.enter_context(recovery.guarding(study.dataset))
 
     resources.enter_context(_publishing(model, study))
+    resources.callback(reading.mark, study.dataset)
     runner = BatchRunner(
         oracle=oracle,
         table=data.table,
         pool=pool,
+        reading=reading,
         sync=sync,
         replay=replay,
         retry_failed=model.retry_failed,
@@ -250,6 +255,7 @@ def _check_outputs(model: "CAS4DLRegressor", study: Study, data: FitArguments) -
 def _bind_journal(
     model: "CAS4DLRegressor",
     oracle: Any,
+    reading: CurveReading,
     journal: Journal,
     data: FitArguments,
     outputs: Outputs | None,
@@ -259,8 +265,10 @@ def _bind_journal(
     if outputs is None and data.table is not None:
         outputs = data.table.outputs
     journal.bind(data.pool.oracle_columns, outputs)
+    reading.check_journal(journal, model.keep_runs)
     keep_runs = model.keep_runs or model.retry_failed
     resources.enter_context(bound_to(journal, oracle, keep_runs))
+    reading.write(journal)
 
 
 def _find_plan(

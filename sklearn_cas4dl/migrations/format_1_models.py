@@ -22,6 +22,7 @@ from ..committee.members._polynomial import PolynomialState, unit_box
 from ..gp import StandardProcess
 from ..journal import Run
 from ..learning import CAS4DLRegressor, Dataset, Grid, Learner, Study
+from ..learning._dataset import OWN_STEPS
 from ..network import DNNRegressor
 from ..network._blueprint import Blueprint
 from ..persistence._records import all_records, build_regressor
@@ -307,7 +308,7 @@ def _run(old: Node) -> Run:
 def _study(old: Node) -> Study:
     columns = Columns.of_floats(old.ledger.n_features, old.learner.columns)
     outputs = next((Outputs(np.shape(r.y)) for r in old.ledger.runs if r.y is not None), None)
-    dataset = Dataset(columns, outputs, [_run(run) for run in old.ledger.runs])
+    dataset = Dataset(columns, outputs, [_run(run) for run in old.ledger.runs], OWN_STEPS)
     for run, weight in zip(dataset.successes[: old.n_trained], old.weights.tolist(), strict=True):
         run.weight = weight
     learner = Learner(

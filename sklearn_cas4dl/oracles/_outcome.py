@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.typing import Array
 from ..tables import Columns, Outputs, read_gradient, read_run, snapshot
+from ..tables._abscissa import has_steps
 
 # What differs between two failures of one kind: the folder, and any number but the exit code.
 PARTICULARS = re.compile(
@@ -88,6 +89,7 @@ class Outcome:
     gradient: Any = None
     gradient_flaw: str | None = None
     dy: Array | None = None  # (n_outputs, n_features), in the order of ``outputs``
+    has_steps: bool = False  # whether a function's answer had a curve with steps of its own
 
     @classmethod
     def of_value(
@@ -172,6 +174,7 @@ def attempt(func: Callable[[Any], Any], point: Any) -> Outcome:
     except (Exception, SystemExit) as error:
         return Outcome.of_error(error, time.perf_counter() - start).portable()
     outcome = Outcome.of_value(answer, time.perf_counter() - start)
+    outcome.has_steps = outcome.flaw is None and has_steps(answer)
     if outcome.flaw is not None and not _can_travel(answer):
         outcome.value = repr(answer)
     if outcome.gradient is not None and not _can_travel(outcome.gradient):

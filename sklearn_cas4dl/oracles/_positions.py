@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..tables import column_names, is_frame, to_floats
-from ..tables._abscissa import Abscissa
+from ..tables._abscissa import Abscissa, Interpolated
 from ..tables.text import Positions
 from ._outcome import OracleWarning
 from ._pointwise import PointwiseOracle
@@ -43,16 +43,6 @@ def reading_at(oracle: Callable[[Any], Any], wanted: Abscissae) -> Callable[[Any
         return oracle
     other._set_positions(at)
     return other
-
-
-def wanted_positions(oracle: Any) -> list[tuple[float, ...]]:
-    """Return each distinct list of positions at which `reading_at` has a function read."""
-    wanted: Abscissae = {}
-    if isinstance(oracle, InterpolatedBatches):
-        wanted = oracle.wanted
-    elif isinstance(oracle, PointwiseOracle) and isinstance(oracle._finish, RunInterpolator):
-        wanted = oracle._finish.wanted
-    return sorted({tuple(abscissa.positions.tolist()) for abscissa in wanted.values()})
 
 
 @dataclass
@@ -105,7 +95,7 @@ def _interpolate_run(answer: Any, wanted: Abscissae) -> Any:
         curves = _interpolate_run(dict(answer.items()), wanted)
         if column_names(answer):
             return curves
-        return np.column_stack(list(curves.values()))
+        return np.column_stack(list(curves.values())).view(Interpolated)
     curve = _interpolate_curve("", answer, wanted)
     name = getattr(answer, "name", None)
     if curve is not answer and name and name in wanted:
@@ -119,11 +109,12 @@ def _interpolate_curve(name: Any, curve: Any, wanted: Abscissae) -> Any:
     if steps is None or target is None or is_frame(curve):
         return curve
     if np.array_equal(steps.positions, target.positions):
-        return to_floats(curve)  # as it is, since a position may recur with another value
+        # It stays as it is, since a position may recur with another value.
+        return to_floats(curve).view(Interpolated)
     order = np.argsort(steps.positions, kind="stable")
     x = Positions(steps.positions[order], steps.kind)
     at = Positions(target.positions, target.kind)
     try:
-        return interpolate(x, to_floats(curve)[order], at, is_grid=False)
+        return interpolate(x, to_floats(curve)[order], at, is_grid=False).view(Interpolated)
     except ValueError as error:
         raise ValueError(f"The index of {name or 'its curve'} {error}.") from None

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..tables import Columns, Outputs, read_gradients, read_outputs, take_rows
+from ..tables._abscissa import has_steps
 from ._outcome import NO_PAIR, OracleError, OracleShapeError, Outcome, Pair, as_numbers
 from ._pointwise import PointwiseOracle
 
@@ -220,6 +221,9 @@ class Runner:
                 self._reject(rows, OracleShapeError(f"{SWAPPED} {KEPT}", X, answer))
                 return []
             self._reject(rows, OracleShapeError(f"{error} {RESULT_KEPT} {KEPT}", X, answer))
+        if isinstance(answer, list) and any(map(has_steps, answer)):
+            for outcome in outcomes:
+                outcome.has_steps = True
         first_success = next((o.outputs for o in outcomes if o.cause is None), None)
         self.outputs = self.outputs or first_success  # the batch's other parts must match
         return list(zip(rows, outcomes, strict=True))

@@ -1,5 +1,6 @@
 """Where along its axis each value of a curve lies."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 from .._core.typing import Array
 from .text import Positions, read_positions
 from .text._positions import Kind
+
+# These are the names that pandas itself gives to row numbers.
+NO_NAME = None, "", "index", "level_0", "Unnamed: 0"
 
 
 @dataclass(eq=False)
@@ -27,12 +31,11 @@ class Abscissa:
 
     @classmethod
     def of_index(cls, table: Any) -> "Abscissa | None":
-        """Return a pandas index, unless it holds names or only counts the rows."""
-        if not hasattr(table, "iloc") or not len(table) or table.index.nlevels > 1:
+        """Return a pandas index, unless it holds names or may only number the rows."""
+        if not hasattr(table, "iloc") or getattr(table.index, "nlevels", 0) != 1:
             return None
         index = table.index
-        is_row_count = hasattr(index, "step") and index.name is None
-        if is_row_count or index.hasnans:
+        if not len(index) or _may_number_rows(index) or index.hasnans:
             return None
         name = "" if index.name is None else str(index.name)
         if index.dtype.kind in "iuf":
@@ -63,3 +66,18 @@ class Abscissa:
         if self.is_date:
             return np.round(self.positions * 1000).astype("datetime64[ms]")
         return self.positions
+
+
+def _may_number_rows(index: Any) -> bool:
+    """A filter, a sort or a join leaves any integers, so only a name can make them positions."""
+    return index.name in NO_NAME and all(str(label).lstrip("-").isdigit() for label in index)
+
+
+class Interpolated(np.ndarray):
+    """Values that were read from a curve with steps of its own."""
+
+
+def has_steps(answer: Any) -> bool:
+    """Whether what a run's answer comes to depends on where its curves are read."""
+    parts = answer.values() if isinstance(answer, Mapping) else [answer]
+    return any(isinstance(part, Interpolated) or Abscissa.of_index(part) for part in parts)

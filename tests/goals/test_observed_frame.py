@@ -1,11 +1,13 @@
 """A frame of observations that is indexed by position."""
 
 import sys
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
 
 from sklearn_cas4dl import (
     CAS4DLRegressor,
@@ -20,6 +22,7 @@ from sklearn_cas4dl import (
 from sklearn_cas4dl.goals import Calibration
 from sklearn_cas4dl.goals._calibration.labelled import abscissae, positions_along
 from sklearn_cas4dl.goals._calibration.observations import ObservedData
+from sklearn_cas4dl.journal import Journal
 from sklearn_cas4dl.learning._positions import oracle_for_goal
 from sklearn_cas4dl.tables import Outputs, read_outputs
 
@@ -27,6 +30,8 @@ TIMES = pd.Index([0.25, 2, 7.5], name="time")
 MEASURED = pd.DataFrame({"near": [0.5, 4, 15], "far": [10.5, np.nan, 25]}, TIMES)
 CURVES = Outputs((6,), [f"{name}[{k}]" for name in ("near", "far") for k in range(3)])
 POINTS = pd.DataFrame({"k": [1.0, 3.0]})
+INPUTS = {"k": (1, 3)}
+POOL = make_pool(INPUTS, 256, random_state=0)
 EXPECTED = [[*(k * TIMES), *(10 + k * TIMES)] for k in POINTS.k]
 
 
@@ -111,16 +116,14 @@ def test_values_without_positions_are_counted():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # four runs are few
 def test_a_study_keeps_its_positions_and_refuses_runs_read_at_others(tmp_path):
-    inputs = {"k": (1, 3)}
-    pool = make_pool(inputs, 256, random_state=0)
     model = CAS4DLRegressor(
         oracle=PointwiseOracle(solve),
-        goal=Calibration(MEASURED, 0.05, inputs=inputs),
+        goal=Calibration(MEASURED, 0.05, inputs=INPUTS),
         n_samples=4,
         journal=tmp_path / "runs.sqlite",
         random_state=0,
     )
-    assert model.fit(pool).answer_.mean["k"] == pytest.approx(2, abs=0.02)
+    assert model.fit(POOL).answer_.mean["k"] == pytest.approx(2, abs=0.02)
     save(model, tmp_path / "model.cas4dl")
     goal = load(tmp_path / "model.cas4dl").goal
     assert goal.signature() == model.goal.signature()
@@ -128,5 +131,123 @@ def test_a_study_keeps_its_positions_and_refuses_runs_read_at_others(tmp_path):
     assert_array_equal(positions_along(goal.observed, CURVES), [*TIMES, *TIMES])
 
     model.set_params(goal__observed=MEASURED.set_axis(TIMES / 2))
-    with pytest.raises(JournalError, match="look at the observations' index"):
-        model.fit(pool)
+    with pytest.raises(JournalError, match="other positions"):
+        model.fit(POOL)
+
+
+# Row numbers
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index([0, 2, 5]),
+        pd.Index([2, 0, 1]),
+        pd.Index([0, 1, 0]),
+        pd.Index([0, 2, 5], dtype=object),
+        pd.Index([0, 2, 5], dtype="Int64"),
+        pd.Index([0, 2, 5], name="index"),
+    ],
+    ids=["filtered", "sorted", "joined", "objects", "nullable", "named by pandas"],
+)
+def test_row_numbers_are_no_positions_on_either_side(labels):
+    def at_the_times(point):
+        return pd.Series(point["k"] * TIMES, TIMES)
+
+    def with_row_numbers(point):
+        return at_the_times(point).set_axis(labels)
+
+    expected = np.outer(POINTS.k, TIMES)
+    assert_allclose(run(PointwiseOracle(at_the_times), MEASURED.near.set_axis(labels)), expected)
+    assert_allclose(run(PointwiseOracle(with_row_numbers), MEASURED.near), expected)
+
+
+def test_whole_numbers_are_positions_if_they_are_named_or_floats():
+    for index in pd.Index([1, 2, 5], name="day"), pd.Index([1.0, 2.0, 5.0]):
+        results = run(PointwiseOracle(solve), MEASURED.set_axis(index))
+        assert_allclose(results[:, :3], np.outer(POINTS.k, index))
+
+
+def study(oracle, observed, **settings):
+    """A linear learner and a posterior of pool rows are quick."""
+    goal = Calibration(observed, 0.5)
+    return CAS4DLRegressor(
+        LinearRegression(), oracle=oracle, goal=goal, n_samples=4, random_state=0, **settings
+    )
+
+
+@pytest.mark.parametrize("part", ["near", ["near", "far"]])
+def test_steps_that_row_numbers_cannot_meet_are_refused_at_the_first_run(part):
+    calls = []
+
+    def simulate(point):
+        calls.append(point)
+        return solve(point)[part]
+
+    with pytest.raises(ValueError, match="rename_axis"):
+        study(PointwiseOracle(simulate), MEASURED[part].set_axis([1, 2, 5])).fit(POOL)
+    assert len(calls) == 1
+
+
+# Runs that were read elsewhere
+
+
+def three_steps(point):
+    """As many steps as there are measurements, so only their meaning tells them apart."""
+    steps = np.array([0.0, 4.0, 8.0])
+    return pd.Series(point["k"] * steps, steps)
+
+
+def three_steps_each(X):
+    return [three_steps(point) for _, point in X.iterrows()]
+
+
+def at_the_rows(X):
+    return np.outer(X.k, TIMES)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("oracle", [PointwiseOracle(three_steps), three_steps_each])
+@pytest.mark.parametrize("order", [1, -1], ids=["raw first", "interpolated first"])
+def test_raw_and_interpolated_curves_are_never_mixed(tmp_path, oracle, order):
+    first, second = [MEASURED.near.to_numpy(), MEASURED.near][::order]
+    journal = tmp_path / "runs.sqlite"
+    study(oracle, first, journal=journal).fit(POOL)
+    with pytest.raises(JournalError, match="other positions"):
+        study(oracle, second, journal=journal, retry_failed=True).fit(POOL)
+
+    # This model has all its runs from the journal, and still knows where they were read.
+    save(study(oracle, first, journal=journal).fit(POOL), tmp_path / "model.cas4dl")
+    model = load(tmp_path / "model.cas4dl")
+    model.set_params(oracle=oracle, journal=None, warm_start=True, goal__observed=second)
+    with pytest.raises(ValueError, match="other positions"):
+        model.fit(POOL)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_sensors_that_swap_their_positions_are_refused(tmp_path):
+    observed = {"near": MEASURED.near, "far": MEASURED.far.set_axis(TIMES / 2)}
+    swapped = {"near": observed["far"], "far": observed["near"]}
+    study(PointwiseOracle(solve), observed, journal=tmp_path / "runs.sqlite").fit(POOL)
+    with pytest.raises(JournalError, match="other positions"):
+        study(PointwiseOracle(solve), swapped, journal=tmp_path / "runs.sqlite").fit(POOL)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_arrays_hold_whatever_the_index(tmp_path):
+    for observed in MEASURED.near.to_numpy(), MEASURED.near, MEASURED.near.to_numpy():
+        study(at_the_rows, observed, journal=tmp_path / "runs.sqlite").fit(POOL)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_journal_that_does_not_say_how_it_was_read_asks_once(tmp_path):
+    path = tmp_path / "runs.sqlite"
+    study(at_the_rows, MEASURED.near, journal=path).fit(POOL)
+    with closing(Journal(path)) as journal:
+        journal.execute("DELETE FROM meta WHERE key = 'function'")
+    with pytest.raises(JournalError, match="keep_runs=True"):
+        study(at_the_rows, MEASURED.near, journal=path).fit(POOL)
+    study(at_the_rows, MEASURED.near, journal=path, keep_runs=True).fit(POOL)
+    study(at_the_rows, MEASURED.near, journal=path).fit(POOL)
+    with closing(Journal(path)) as journal:
+        assert len(journal.states()) == 4

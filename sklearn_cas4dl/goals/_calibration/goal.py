@@ -61,7 +61,8 @@ class Calibration(InputGoal):
         A value for each output, NaN where there is none. Named outputs may be given by name, and
         left out. Labels that name no output are refused. A frame's column ``NAME_std`` gives the
         noise of ``NAME``. A pandas index of numbers or times says where each row was measured, and
-        the simulator's curves are then interpolated there.
+        the simulator's curves are then interpolated there. An index of integers needs a name for
+        that.
     noise : float, array-like, dict, Series or DataFrame, optional
         The normal noise of the observations: a standard deviation, one for each, or a covariance
         matrix; by name, or else in their order. None infers a level for each named output. In a

@@ -19,6 +19,10 @@ UNKNOWN = "unknown"
 UNNAMED = "y"
 # A run this many times as far from the observations as any ordinary one counts as failed.
 WILD_GAP = 30
+POSITIONS_HINT = (
+    "To have a function's curves interpolated, index both them and observed by position. Whole "
+    'numbers count as positions only in a named index, as from rename_axis("time").'
+)
 
 
 class ObservedData:
@@ -191,7 +195,7 @@ def _positions(own: Outputs, outputs: Outputs) -> Array:
             if {own.names[k] for k in members} != {outputs.names[k] for k in groups[stem]}:
                 raise ValueError(
                     f"observed[{stem!r}] has {len(members)} values, but a run has "
-                    f"{len(groups[stem])}. Put NaN where nothing was observed."
+                    f"{len(groups[stem])}. Put NaN where nothing was observed. " + POSITIONS_HINT
                 )
         return np.array([places[name] for name in own.names])
     if own.names and set(own.names) <= set(outputs.labels):
@@ -201,7 +205,8 @@ def _positions(own: Outputs, outputs: Outputs) -> Array:
     if own.size != outputs.size or (own_shape != shape and min(len(own_shape), len(shape)) > 1):
         raise ValueError(
             f"observed has {own.size} values, in shape {own.shape}, but a run has {outputs.size}, "
-            f"in shape {outputs.shape}. Give one for each output, and NaN where there is none."
+            f"in shape {outputs.shape}. Give one for each output, and NaN where there is none. "
+            + POSITIONS_HINT
         )
     return np.arange(own.size)
 

@@ -122,7 +122,8 @@ class ResultRules:
             if reader.lacks_positions:
                 raise ValueError(
                     f"outputs.{name}: {NEEDS_POSITIONS}. Or let a calibration give the positions, "
-                    f"as the column {reader.x!r} of its observed file or the index of its frame."
+                    f"as the column {reader.x!r} of its observed file or the index of its frame. "
+                    'An index of whole numbers needs a name, as from rename_axis("time").'
                 )
 
     def file_names(self) -> set[str]:
