@@ -23,15 +23,15 @@ from ._error_bars import ErrorBars, RemoteBars
 from ._levels import groups_of
 from ._member import Member
 from ._noise import NoisePattern, find_noise_pattern
-from ._stacking import keys_held_out_by_all, mean_square_score, optimism
-from ._training_set import HELD_OUT_SHARE, TrainingSet, thinned
+from ._stacking import keys_held_out_by_all, mean_square_score, noise_share, optimism
+from ._training_set import TrainingSet, thinned
 
 # The bars are calibrated for intervals of this probability.
 LEVEL = 0.95
 # So many members give their own variance. Each costs more than all the predictions together.
 N_LEADERS = 2
 # With far more inputs than runs, squared errors are this many times the leave-one-out ones.
-MOST_OPTIMISM = 14.0
+MOST_OPTIMISM = 18.0
 # Away from a goal's runs, variances grow by this many times the typical leave-one-out score.
 REMOTE_OPTIMISM = 5.0
 # A round of training leaves about this share of a field's squared error, at an equal variance.
@@ -52,12 +52,12 @@ def calibrate(
     With ``Q`` for `conformal_factor` and ``M`` for a mean square, the ``c`` of `ErrorBars` is,
     for a single output::
 
-        model = Q(held-out) ** h * (left_out_optimism * Q(leave-one-out)) ** (1 - h)
+        model = (Q(held-out) + left_out_optimism * Q(leave-one-out)) / 2
         c = model ** (1 - q) * M(leave-one-out) ** q
 
-    Here h is the share of the runs that a round holds out, a quarter, and q is the share of the
-    variance that is noise. Tuning cannot hide noise, so the many leave-one-out scores measure it
-    better than the few held-out ones. For a curve or a field::
+    Either kind of score can miss errors that the other shows, and in a mean the larger one counts
+    most. q is the share of the variance that is noise. Tuning cannot hide noise, so the many
+    leave-one-out scores measure it better than the few held-out ones. For a curve or a field::
 
         c = max(Q(held-out), Q(held-out, on each run's peak))
 
@@ -101,7 +101,7 @@ def left_out_optimism(errors: Array, data: TrainingSet) -> float:
     """Return how many times squared errors at new points exceed these leave-one-out ``errors``.
 
     A member tunes a few numbers for each input on all runs, the one that is left out among them.
-    With d inputs and n points, the factor is about ``14 * sqrt(d / (d + n))``; the rule is
+    With d inputs and n points, the factor is about ``18 * sqrt(d / (d + n))``; the rule is
     empirical. It is at least 1, and stops where the errors would exceed the output's own spread.
     """
     of_tuning = MOST_OPTIMISM * (data.n_main / (data.n_main + data.n_points)) ** 0.5
@@ -118,18 +118,14 @@ def uncalibrated_bars(members: Sequence[Member], weights: Array, data: TrainingS
     return ErrorBars(shares, disagreement=1.0, floor=np.zeros(data.Y.shape[1]))
 
 
-def noise_share(members: Sequence[Member], weights: Array, bars: ErrorBars) -> float:
-    """Return the share of noise in the leading members' mean variance over the pool."""
-    leaders = [members[k] for k in bars.leaders]
-    shares = [min(member.posterior().noise / member.claimed, 1.0) for member in leaders]
-    return float(np.average(shares, weights=weights[bars.leaders]))
-
-
 def noise_pattern(
     members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
 ) -> NoisePattern | None:
     errors = np.tensordot(weights, _left_out_errors(members), 1)
-    return find_noise_pattern(errors, _own_left_out_variance(members, bars), data)
+    pattern = find_noise_pattern(errors, _own_left_out_variance(members, bars), data)
+    if pattern is None:
+        return None
+    return pattern.narrowing_only(noise_share(members, weights))
 
 
 @dataclass(frozen=True)
@@ -248,9 +244,9 @@ class BarTests:
             return held_out
         errors = np.tensordot(self.weights, _left_out_errors(self.members), 1)
         left_out *= left_out_optimism(errors, self.data)
-        of_model = held_out**HELD_OUT_SHARE * left_out ** (1 - HELD_OUT_SHARE)
+        of_model = (held_out + left_out) / 2
         of_noise = np.mean(self._left_out_scores**2)
-        share = noise_share(self.members, self.weights, self.bars)
+        share = noise_share(self.members, self.weights)
         return float(of_model ** (1 - share) * of_noise**share)
 
     def _variances_over_pool(self) -> Array:

@@ -12,11 +12,11 @@ from .._core.typing import Array, Posterior
 from ..gp import SumPosterior, scale_covariance
 from ..surrogate import Piece, Sum
 from ._aliases import Aliases, aliases_of
-from ._calibration import calibrate, noise_share, remote_bars
+from ._calibration import calibrate, remote_bars
 from ._error_bars import ErrorBars
 from ._member import Member
 from ._outputs import SEPARATE_OUTPUTS
-from ._stacking import stack
+from ._stacking import noise_share, stack
 from ._sweeps import Gaps, gaps_of
 from ._training_set import CHUNK_VALUES, TrainingSet
 
@@ -101,8 +101,7 @@ class Ensemble(Caching):
     @cached_property
     def noise_share(self) -> float:
         """The share of `squared_error` that is noise, which no number of runs will remove."""
-        assert self.bars is not None
-        return noise_share(self.active, self.active_weights, self.bars)
+        return noise_share(self.active, self.active_weights)
 
     def test(self, data: TrainingSet) -> "Ensemble":
         """Score the members on the rows that have come since they trained."""

@@ -15,7 +15,7 @@ import numpy as np
 from .._core.norms import TINY
 from .._core.typing import Array
 from ..gp import Observations, StandardProcess
-from ..surrogate import INPUT_STD, Chain, Join, Map, Piece, Product, Scaling
+from ..surrogate import INPUT_STD, Chain, Join, Map, Piece, Product, Scaling, Sum
 from ._training_set import FEW_RUNS, MOST_AUXILIARY_ROWS, TrainingSet, thinned
 
 KERNEL = StandardProcess("matern")
@@ -34,6 +34,15 @@ class NoisePattern(NamedTuple):
 
     piece: Piece  # takes the features, followed by the prediction
     left_out: Array  # (n_rows, 1): the factor at each run, as if that run's error were unknown
+
+    def narrowing_only(self, noise_share: float) -> "NoisePattern":
+        """Turn the factor p into ``q p + (1 - q) max(p, 1)``, where q is the noise's share.
+
+        Quiet runs show that the noise is low. They do not show that the model is right between
+        them, least of all where a study has spent few runs.
+        """
+        softened = Sum([Map(), Map(low=1.0)], [noise_share, 1 - noise_share])
+        return NoisePattern(Chain([self.piece, softened]), softened(self.left_out))
 
 
 def find_noise_pattern(errors: Array, variances: Array, data: TrainingSet) -> NoisePattern | None:

@@ -15,7 +15,9 @@ from ._training_set import CHUNK_VALUES, TrainingSet, thinned
 # The held-out errors make this share of a member's log risk, and its own variance makes the rest.
 HELD_OUT_WEIGHT = 0.7
 # With ample runs, weight falls with this power of the risk. With few, the power is 1 less.
-SHARPNESS = 2.0
+SHARPNESS = 2.5
+# With few runs, a member that chose its terms on them errs this many times more than it seems to.
+SELECTION_OPTIMISM = 2.5
 # A weight below this share of the largest is not worth its prediction time.
 LEAST_WEIGHT = 0.05
 # Training has spoilt a member whose leave-one-out errors are this many times its held-out ones.
@@ -30,7 +32,7 @@ def stack(members: Sequence[Member], data: TrainingSet) -> Array:
     """Return convex weights, of shape (n_members,), that fall with each member's risk::
 
         risk = held_out ** 0.7 * (optimism * claimed) ** 0.3 * distance ** s
-        weight proportional to risk ** -(2 - s)
+        weight proportional to (risk - noise) ** -(2.5 - s)
 
     ``held_out``
         The square of the member's mean error on the latest runs, before it trained on them.
@@ -43,24 +45,45 @@ def stack(members: Sequence[Member], data: TrainingSet) -> Array:
     ``distance``
         Its mean squared distance from the other members, over the pool. This needs no runs, so
         it shows a member that goes wild where none was held out.
+    ``noise``
+        The simulator's noise is a part of every member's risk, and would make them all look alike.
     ``s``
         `TrainingSet.scarcity`, which is 1 with few runs and 0 with many. A few runs rank the
         members only roughly, so the weight is then spread more widely.
 
-    With s = 1 these are the inverse-variance weights of Bates and Granger (1969). `log_risks`
-    names the cases that are treated apart.
+    A power of 1 would give the inverse-variance weights of Bates and Granger (1969), which suit
+    independent errors. The members' errors are alike, so the best deserves more. `log_risks` names
+    the cases that are treated apart.
     """
     risks = log_risks(members, data)
+    if np.isinf(risks).all():
+        return np.full(len(members), 1 / len(members))
+    first_weights = without_negligible(weights_for(risks, data))
     if data.scarcity:
-        risks += data.scarcity * log_distances(members, weights_for(risks, data), data)
+        risks += data.scarcity * log_distances(members, first_weights, data)
+    risks = _less_noise(risks, noise_share(members, first_weights), data)
     return without_negligible(weights_for(risks, data))
 
 
 def weights_for(log_risks: Array, data: TrainingSet) -> Array:
-    """Make each weight proportional to ``risk ** -(2 - s)``; equal if every risk is infinite."""
-    if np.isinf(log_risks).all():
-        return np.full(len(log_risks), 1 / len(log_risks))
     return softmax(-(SHARPNESS - data.scarcity) * log_risks)
+
+
+def noise_share(members: Sequence[Member], weights: Array) -> float:
+    """Return the share of noise in the members' mean variance over the pool, on average."""
+    counted = np.flatnonzero(weights)
+    shares = [min(members[k].posterior().noise / members[k].claimed, 1.0) for k in counted]
+    return float(np.average(shares, weights=weights[counted]))
+
+
+def _less_noise(log_risks: Array, share: float, data: TrainingSet) -> Array:
+    """Take this share of the least risk off each.
+
+    A test on n runs cannot resolve less than 1 / n of their noise, so that much stays.
+    """
+    n_tests = max(data.latest.sum(), 1)
+    least_over_own = np.exp(log_risks.min() - log_risks)
+    return log_risks + np.log1p(-share * (1 - 1 / n_tests) * least_over_own)
 
 
 def without_negligible(weights: Array) -> Array:
@@ -68,14 +91,13 @@ def without_negligible(weights: Array) -> Array:
     return kept / kept.sum()
 
 
-def log_risks(members: Sequence[Member], data: TrainingSet, without: str | None = None) -> Array:
+def log_risks(members: Sequence[Member], data: TrainingSet) -> Array:
     """Return the log of each member's risk, but for the distance. Only differences mean anything.
 
     A member that is exact to rounding needs no test, and is taken at its word. One that corrects a
     baseline also bears that baseline's error. One that ignores m derivatives at n runs has learned
-    from fewer numbers than its rivals, and its risk is multiplied by ``sqrt(1 + m / n)``.
-
-    An ablation may leave out the factor that ``without`` names.
+    from fewer numbers than its rivals, and its risk is multiplied by ``sqrt(1 + m / n)``. That of a
+    member which chose a few terms out of many is multiplied by ``2.5 ** s``.
     """
     if not members:
         return np.empty(0)
@@ -85,24 +107,23 @@ def log_risks(members: Sequence[Member], data: TrainingSet, without: str | None 
         if _is_exact(member, data):
             risks[k] = np.log(member.claimed)
             continue
-        terms = _log_factors(member, latest_keys, data)
-        own = sum(term for name, term in terms.items() if name != without)
+        own = _log_risk(member, latest_keys, data)
         risks[k] = np.logaddexp(own, np.log(_untested_baseline_error(member, data) + TINY))
     return np.where(np.isfinite(risks), risks, np.inf)
 
 
-def _log_factors(member: Member, keys: Array, data: TrainingSet) -> dict[str, float]:
+def _log_risk(member: Member, keys: Array, data: TrainingSet) -> float:
     # The mean error is steadier than the root mean square, which one run of a dozen would set.
     error_sizes = np.sqrt(_latest_errors(member, keys, data) ** 2 @ data.metric)
-    n_ignored = 0
+    held_out = np.log(error_sizes.mean() ** 2 + TINY)
+    claimed = np.log(_credible_claim(member, data)) + np.log(optimism(member, data))
+    log_risk = HELD_OUT_WEIGHT * held_out + (1 - HELD_OUT_WEIGHT) * claimed
+
     if data.derivatives and not member.model.uses_derivatives and data.Y.shape[1] == 1:
-        n_ignored = len(data.derivatives)
-    return {
-        "held_out": HELD_OUT_WEIGHT * np.log(error_sizes.mean() ** 2 + TINY),
-        "claimed": (1 - HELD_OUT_WEIGHT) * np.log(_credible_claim(member, data)),
-        "optimism": (1 - HELD_OUT_WEIGHT) * np.log(optimism(member, data)),
-        "ignored_derivatives": np.log1p(n_ignored / len(data.X)) / 2,
-    }
+        log_risk += np.log1p(len(data.derivatives) / len(data.X)) / 2
+    if np.isfinite(member.model.n_terms):
+        log_risk += data.scarcity * np.log(SELECTION_OPTIMISM)
+    return float(log_risk)
 
 
 def _credible_claim(member: Member, data: TrainingSet) -> float:

@@ -80,7 +80,7 @@ class PoolStrategy(Strategy):
             return pool.take([])
         # A model that sees mostly noise would pile a batch on a few points, and never learn
         # better. So a batch lists a point twice only if unused rows could not fill it.
-        n_unused = np.count_nonzero(measure * study.dataset.unused(keys))
+        n_unused = int(np.count_nonzero(measure * study.dataset.unused(keys)))
         rows = self._choose_by_variance(measure, n_samples, study.rng(), n_unused < n_samples)
         return pool.take(study.grid.positions[rows])
 
