@@ -5,6 +5,7 @@ To add one, derive it from `Model` in a file of its own, and import it here.
 
 from .._model import Model
 from ._aligned import Aligned
+from ._boxes import BoxSum
 from ._factored import Factored
 from ._gradient_kernel import GradientKernel
 from ._modal import Modal
