@@ -19,7 +19,7 @@ SHARPNESS = 2.5
 # With few runs, a member that chose its terms on them errs this many times more than it seems to.
 SELECTION_OPTIMISM = 2.5
 # A weight below this share of the largest is not worth its prediction time.
-LEAST_WEIGHT = 0.05
+LEAST_WEIGHT = 0.02
 # Training has spoilt a member whose leave-one-out errors are this many times its held-out ones.
 SPOILT_RATIO = 30.0
 # Runs that were chosen for being hard have at most this many times the pool's squared error.

@@ -14,6 +14,7 @@ from sklearn_cas4dl.committee.members import (
     Aligned,
     SparsePolynomial,
     StandardKernel,
+    TrendKernel,
 )
 from sklearn_cas4dl.committee.members._alignment import Motion
 from sklearn_cas4dl.committee.members._fields import is_curve
@@ -55,6 +56,33 @@ def test_polynomial_recovers_a_sparse_expansion(rng):
     X, new = rng.uniform(-1, 1, (60, 6)), rng.uniform(-1, 1, (50, 6))
     polynomial = SparsePolynomial().fit(training_set(X, truth(X)), 1.0).model
     assert_allclose(polynomial.piece(new)[:, 0], truth(new), atol=1e-10)
+
+
+def test_a_trend_kernel_follows_many_parabolas_from_few_runs(rng):
+    X, slopes = rng.uniform(-1, 1, (260, 20)), rng.normal(size=20)
+    y = X @ slopes + 0.3 * X**2 @ slopes
+    kernel = TrendKernel().fit(training_set(X[:60], y[:60]), 1.0).model
+    assert error(kernel.piece(X[60:])[:, 0], y[60:]) < 0.02
+
+
+def test_a_kernel_does_not_take_fine_ripples_for_noise(rng):
+    X = rng.uniform(-1, 1, (400, 1))
+    truth = 3 * X[:, 0] ** 2 + 0.5 * np.sin(40 * X[:, 0])
+    noisy = truth[:200] + 0.2 * rng.normal(size=200)
+    kernel = StandardKernel(StandardProcess("gaussian"))
+    piece = kernel.fit(training_set(X[:200], noisy), 1.0).model.piece
+    # The ripples alone have a root mean square of 0.35.
+    assert np.std(piece(X[200:])[:, 0] - truth[200:]) < 0.15
+
+
+def test_noise_does_not_hide_that_one_member_is_far_better(rng):
+    X = rng.uniform(-1, 1, (400, 2))
+    truth = 3 * X[:, 0] + 1.5 * X[:, 0] * X[:, 1]
+    data = replace(training_set(X, truth + rng.normal(size=400)), n_earlier=300)
+    views = Map(), Map(columns=[0])
+    members = [Member("", SparsePolynomial(), view).retrain(data, 1.0) for view in views]
+    # The second misses a term of variance 0.25, so with the noise its risk is only a quarter more.
+    assert stack(members, data)[0] > 0.9
 
 
 def test_a_member_spoilt_by_retraining_loses_its_weight(rng):

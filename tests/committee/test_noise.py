@@ -34,6 +34,15 @@ def test_a_pattern_that_spans_decades_is_not_flattened(rng, log_std):
     assert line.rvalue > 0.97
 
 
+def test_quiet_runs_narrow_the_noise_but_not_the_error_of_the_model(rng):
+    pattern = pattern_of(np.exp(7 * POOL[:200, 0]) * rng.normal(size=200))
+    factors = pattern.piece(NEW)
+    assert factors.min() < 1e-3 and factors.max() > 2
+    assert_allclose(pattern.narrowing_only(1.0).piece(NEW), factors)
+    assert_allclose(pattern.narrowing_only(0.0).piece(NEW), np.maximum(factors, 1))
+    assert pattern.narrowing_only(0.75).piece(NEW).min() == pytest.approx(0.25, abs=1e-3)
+
+
 @pytest.mark.parametrize("law", [stats.norm(), stats.t(3)])
 def test_even_noise_seldom_shows_a_pattern(rng, law):
     patterns = [pattern_of(law.rvs(60, random_state=rng)) for _ in range(20)]
