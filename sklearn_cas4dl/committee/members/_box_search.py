@@ -39,7 +39,7 @@ def find_boxes(runs: Observations, most_boxes: int) -> tuple[list[Map], Array, P
     for k, box in enumerate(boxes):
         rest = search.beside(boxes[:k] + boxes[k + 1 :], terms)
         sides, inputs = np.nonzero(np.isfinite(box))
-        edges = zip(sides, inputs, strict=True)
+        edges = zip(sides.tolist(), inputs.tolist(), strict=True)
         starts, widths = SIGNS[sides] * np.transpose([rest.ramp(box, edge) for edge in edges])
         ramps.append(Map(columns=columns[inputs], center=starts, factor=1 / widths, low=0, high=1))
     roots = np.sqrt(runs.weights)[:, None]
@@ -85,8 +85,8 @@ class BoxSearch:
 
     def _criterion(self, boxes: list[Array], terms: list[int]) -> float:
         rest = self.beside(boxes, terms)
-        square = max(rest.residuals @ rest.residuals, rest.least_square)
-        n_choices = len(boxes) + np.isfinite(boxes).sum() + len(terms)
+        square = max(float(rest.residuals @ rest.residuals), rest.least_square)
+        n_choices = len(boxes) + np.isfinite(np.array(boxes)).sum() + len(terms)
         return len(self.y) * np.log(square) + self.price * n_choices
 
     def _grow(self, boxes: list[Array], most: int) -> tuple[list[Array], list[int]]:
@@ -183,7 +183,7 @@ class BoxSearch:
         return np.argsort(-self.signed, axis=2)
 
     def holds(self, box: Array) -> Array:
-        return (self.signed > box[..., None]).all(axis=(0, 1))
+        return np.asarray((self.signed > box[..., None]).all(axis=(0, 1)))
 
     def beside(self, boxes: list[Array], terms: list[int]) -> "Remainder":
         roots = np.sqrt(self.weights)

@@ -149,6 +149,7 @@ def _with_process(ramps: list[Map], heights: Array, runs: Observations, effort: 
         theta = MATERN.tune(replace(runs, Y=runs.Y - chances @ heights), theta, effort)
         _, errors, variances = MATERN.train(theta, replace(runs, Y=np.hstack([runs.Y, chances])))
         heights = _clear_heights(errors / np.sqrt(variances))
+    assert theta is not None
     fit = MATERN.train(theta, replace(runs, Y=runs.Y - chances @ heights))
     kept = np.flatnonzero(heights)
     scale = fit.mean_squared_score

@@ -27,6 +27,8 @@ from .._training_set import TrainingSet
 from ._one_process import OneProcess
 
 N_EVALUATIONS = 40
+# The search keeps so many standard deviations from the prior's mean, or a long step could overflow.
+MOST_DEVIATIONS = 5
 
 
 def trend_family(n_inputs: int) -> Family:
@@ -48,8 +50,9 @@ def trend_family(n_inputs: int) -> Family:
         "log_slope": Hyperparameter(-log_root, 1.5),
         "log_curvature": Hyperparameter(-log_root - 1, 1.5),
         "log_level": Hyperparameter(0.0, 1.0),
-        "log_nugget": Hyperparameter(-5.0, 4.0).within(5),
+        "log_nugget": Hyperparameter(-5.0, 4.0),
     }
+    prior = {name: part.within(MOST_DEVIATIONS) for name, part in prior.items()}
     coordinates = InSeries(Scale(("log_relevance", "log_rate")), Scale(("log_length",), power=-1))
     slopes = Scale(("log_relevance", "log_slope"))
     curvatures = InSeries(Square(), Scale(("log_relevance", "log_curvature")))
@@ -76,7 +79,8 @@ class TrendKernel(OneProcess, Model):
         """It starts afresh, since a few early runs can mislead it about the noise for good."""
         family = trend_family(data.X.shape[1])
         loss = Loss(family, data.observations.standardised().thinned(TUNING_RUNS))
-        theta, _ = minimize_by_lbfgs(loss, family.prior.mean, math.ceil(N_EVALUATIONS * effort))
+        n_evaluations = math.ceil(N_EVALUATIONS * effort)
+        theta, _ = minimize_by_lbfgs(loss, family.prior.mean, n_evaluations, family.prior.std)
         fit = family.train(theta, data.observations)
         return fit._replace(model=replace(self, process=fit.model))
 
