@@ -125,7 +125,7 @@ def noise_pattern(
     pattern = find_noise_pattern(errors, _own_left_out_variance(members, bars), data)
     if pattern is None:
         return None
-    return pattern.narrowing_only(noise_share(members, weights))
+    return pattern.narrowing_by(noise_share(members, weights))
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ class Ensemble(Caching):
         assert self.bars is not None
         return self.bars.noise_at(self.active, self.active_weights, X)
 
-    @cached_property
+    @property
     def noise_share(self) -> float:
         """The share of `squared_error` that is noise, which no number of runs will remove."""
         return noise_share(self.active, self.active_weights)

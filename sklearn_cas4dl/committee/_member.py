@@ -13,7 +13,7 @@ from ..surrogate import Chain, Join, Layer, Map, Piece, Sum
 from ..transforms import Warp
 from ._baseline import Correction
 from ._model import Model
-from ._training_set import TrainingSet
+from ._training_set import CHUNK_VALUES, TrainingSet, thinned
 
 # A member remembers its tests on half as many rows as there are runs, but on at least so many.
 FEWEST_KEPT = 20
@@ -21,6 +21,8 @@ FEWEST_KEPT = 20
 MOST_HEADROOM = 10.0
 # Members get up to so many further inputs, along which the gradients are largest.
 MOST_DIRECTIONS = 4
+# The noise's share of a member's variance is measured at no more points than this.
+MOST_FOR_NOISE_SHARE = 128
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Member(Caching):
     ceiling: float = 0.0  # of the warped output
     typical_square: float = 1.0  # converts the noise of the warped output to that of y
     claimed: float = np.inf  # its own idea of its mean squared error over the inputs
+    noise_share: float = 0.0  # of that error
     shift: float = 0.0  # of the warped output, which makes the prediction the noisy runs' mean
     directions: Array | None = None  # the gradients' leading ones, as columns, in the main features
 
@@ -158,7 +161,7 @@ class Member(Caching):
             new = new._fit(data.earlier(), effort)
             new = new.test(data, np.flatnonzero(data.latest))
         new = new._fit(data, effort)
-        return replace(new, claimed=new._claim(data))
+        return replace(new, claimed=new._claim(data), noise_share=new._find_noise_share(data))
 
     def _claim(self, data: TrainingSet) -> float:
         """At a training row the variance says nothing about new inputs, but leaving it out does."""
@@ -168,6 +171,20 @@ class Member(Caching):
             at_reference = self.run_variance(data.reference, self.piece(data.reference))
             claims = np.vstack([at_reference, claims])
         return float(data.measure @ claims @ data.metric) + TINY
+
+    def _find_noise_share(self, data: TrainingSet) -> float:
+        """Take both variances at the same points, since through a warp both follow the level."""
+        assert self.left_out_variance is not None
+        has_pool = len(data.reference) > 0
+        X = data.reference if has_pool else data.X
+        some = thinned(len(X), min(MOST_FOR_NOISE_SHARE, CHUNK_VALUES / data.Y.shape[1]))
+        mean = self.piece(X[some])
+        noise = self.noise_variance(X[some], mean) @ data.metric
+        if has_pool:
+            total = self.run_variance(X[some], mean) @ data.metric
+        else:
+            total = self.left_out_variance[some]
+        return float(np.fmin(noise.sum() / (total.sum() + TINY), 1.0))
 
     def _fit(self, data: TrainingSet, effort: float) -> "Member":
         """Take off the baseline, warp what is left, and fit the model to that."""

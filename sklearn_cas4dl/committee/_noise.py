@@ -35,13 +35,14 @@ class NoisePattern(NamedTuple):
     piece: Piece  # takes the features, followed by the prediction
     left_out: Array  # (n_rows, 1): the factor at each run, as if that run's error were unknown
 
-    def narrowing_only(self, noise_share: float) -> "NoisePattern":
-        """Turn the factor p into ``q p + (1 - q) max(p, 1)``, where q is the noise's share.
+    def narrowing_by(self, noise_share: float) -> "NoisePattern":
+        """Where the factor p is below 1, turn it into ``p ** q``, for the noise's share q.
 
         Quiet runs show that the noise is low. They do not show that the model is right between
         them, least of all where a study has spent few runs.
         """
-        softened = Sum([Map(), Map(low=1.0)], [noise_share, 1 - noise_share])
+        by_sign = Sum([Map(high=0.0), Map(low=0.0)], [noise_share, 1.0])
+        softened = Chain([Map("log"), by_sign, Map("exp")])
         return NoisePattern(Chain([self.piece, softened]), softened(self.left_out))
 
 

@@ -57,6 +57,7 @@ MEMBER_FIELDS: dict[str, Field | Check] = dict(
     ceiling=number,
     typical_square=number,
     claimed=number,
+    noise_share=Field(number, default=0.0),
     shift=Field(number, default=0.0),
     directions=Field(optional(floats(None, None)), default=None),
 )

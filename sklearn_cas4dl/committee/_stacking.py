@@ -71,9 +71,7 @@ def weights_for(log_risks: Array, data: TrainingSet) -> Array:
 
 def noise_share(members: Sequence[Member], weights: Array) -> float:
     """Return the share of noise in the members' mean variance over the pool, on average."""
-    counted = np.flatnonzero(weights).tolist()
-    shares = [min(members[k].posterior().noise / members[k].claimed, 1.0) for k in counted]
-    return float(np.average(shares, weights=weights[counted]))
+    return float(np.average([member.noise_share for member in members], weights=weights))
 
 
 def _less_noise(log_risks: Array, share: float, data: TrainingSet) -> Array:

@@ -62,8 +62,8 @@ def test_the_covariance_is_that_of_boxes_with_random_edges(rng):
 def test_only_steps_win_the_trial(rng, noise):
     X = rng.uniform(-1, 1, (160, 3))
     errors = noise * rng.normal(size=160)
-    assert _wins_trial(training_set(X, switch(X) + errors))
-    assert not _wins_trial(training_set(X, np.exp(-4 * np.sum(X**2, axis=1)) + errors))
+    assert _wins_trial(training_set(X, switch(X) + errors), [None])
+    assert not _wins_trial(training_set(X, np.exp(-4 * np.sum(X**2, axis=1)) + errors), [None])
 
 
 def test_a_committee_with_boxes_covers_saves_and_exports(rng, tmp_path, monkeypatch):

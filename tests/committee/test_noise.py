@@ -6,8 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_cas4dl import CommitteeRegressor, load, make_pool, save
+from sklearn_cas4dl.committee._member import Member
 from sklearn_cas4dl.committee._noise import find_level_factor, fit_pattern
+from sklearn_cas4dl.committee.members import SparsePolynomial
 from sklearn_cas4dl.surrogate import Map
+from sklearn_cas4dl.transforms import Log
+from tests.committee.test_members import training_set
 
 POOL = make_pool([(0, 1)] * 2, 512, random_state=0)
 NEW = POOL[256:]
@@ -38,9 +42,17 @@ def test_quiet_runs_narrow_the_noise_but_not_the_error_of_the_model(rng):
     pattern = pattern_of(np.exp(7 * POOL[:200, 0]) * rng.normal(size=200))
     factors = pattern.piece(NEW)
     assert factors.min() < 1e-3 and factors.max() > 2
-    assert_allclose(pattern.narrowing_only(1.0).piece(NEW), factors)
-    assert_allclose(pattern.narrowing_only(0.0).piece(NEW), np.maximum(factors, 1))
-    assert pattern.narrowing_only(0.75).piece(NEW).min() == pytest.approx(0.25, abs=1e-3)
+    assert_allclose(pattern.narrowing_by(1.0).piece(NEW), factors)
+    assert_allclose(pattern.narrowing_by(0.0).piece(NEW), np.maximum(factors, 1))
+    assert_allclose(pattern.narrowing_by(0.5).piece(NEW), np.maximum(factors, factors**0.5))
+
+
+@pytest.mark.parametrize("warp", [None, Log()])
+def test_noise_that_multiplies_is_most_of_a_members_variance(rng, warp):
+    X = 2 * POOL[:200] - 1
+    y = np.exp(2 * X[:, 0] + 0.3 * rng.normal(size=200))
+    member = Member("", SparsePolynomial(), Map(), warp).retrain(training_set(X, y), 1.0)
+    assert 0.8 < member.noise_share <= 1
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.t(3)])

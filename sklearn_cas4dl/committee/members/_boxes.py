@@ -11,6 +11,7 @@ from ..._core.typing import Array, Posterior
 from ...gp import GaussianProcess, Observations, SumPosterior, Trained
 from ...storage import Record, floats, instance, list_of, number, optional
 from ...surrogate import Chain, Map, Piece, Product, Sum
+from ...transforms import Warp
 from .._member import Member
 from .._model import Model
 from .._task import LearningTask
@@ -53,7 +54,7 @@ class BoxSum(Model):
     @classmethod
     def propose(cls, task: LearningTask) -> list[Member]:
         data = task.data
-        if data.n_points <= FEW_RUNS or not data.variation or not _wins_trial(data):
+        if data.n_points <= FEW_RUNS or not data.variation or not _wins_trial(data, task.warps):
             return []
         return [Member("boxes", cls(), task.views.main)]
 
@@ -188,8 +189,8 @@ def _test_by_folds(runs: Observations, data: TrainingSet) -> tuple[Array, Array]
     return residuals, variances
 
 
-def _wins_trial(data: TrainingSet) -> bool:
-    """Say whether boxes clearly beat a kernel alone, on runs that neither has seen."""
+def _wins_trial(data: TrainingSet, warps: Sequence[Warp | None]) -> bool:
+    """Say whether boxes clearly beat a kernel under each warp, on runs that neither has seen."""
     runs = Observations(data.X[:, : data.n_main], data.Y, data.weights)
     runs = replace(runs, X=runs.X[:, likeliest_inputs(runs.thinned(MANY_ROWS))])
     is_tested = data.ranks % N_FOLDS == 0
@@ -202,7 +203,16 @@ def _wins_trial(data: TrainingSet) -> bool:
     # Boxes that lose most of their height to the process were only tracing a slope.
     if np.abs(boxes.heights).max(initial=0) < np.abs(heights).max() / 2:
         return False
-    kernel = _with_process([], heights[:0], seen, TRIAL_EFFORT).model
-    gains = np.abs(unseen.Y - kernel.piece(unseen.X)) - np.abs(unseen.Y - boxes.piece(unseen.X))
-    gains = gains[:, 0] * np.sqrt(unseen.weights)
-    return bool(gains.mean() > LEAST_TRIAL_GAIN * gains.std() / np.sqrt(len(gains)))
+    errors = np.abs(unseen.Y - boxes.piece(unseen.X))
+    for warp in warps:
+        gains = np.abs(unseen.Y - _predict_by_kernel(seen, warp, unseen.X)) - errors
+        gains = gains[:, 0] * np.sqrt(unseen.weights)
+        if gains.mean() <= LEAST_TRIAL_GAIN * gains.std() / np.sqrt(len(gains)):
+            return False
+    return True
+
+
+def _predict_by_kernel(runs: Observations, warp: Warp | None, X: Array) -> Array:
+    if warp is not None:
+        return warp.inverse(_predict_by_kernel(replace(runs, Y=warp(runs.Y)), None, X))
+    return MATERN.train(MATERN.tune(runs, None, TRIAL_EFFORT), runs).model.piece(X)
