@@ -25,6 +25,16 @@ def state_folder(tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture
+def brief_training(monkeypatch):
+    """Train every member for fewer steps, in tests of what surrounds the learner."""
+    members = "sklearn_cas4dl.committee.members"
+    monkeypatch.setattr(f"{members}._sampled_kernel.N_STEPS", 40)
+    for steps in "FRESH_STEPS", "WARM_STEPS":
+        monkeypatch.setattr(f"{members}._network.{steps}", 9)
+        monkeypatch.setattr(f"{members}._gradient_kernel.{steps}", 10)
+
+
+@pytest.fixture
 def pool():
     return make_pool([(-1, 1)] * 2, 256, random_state=0)
 

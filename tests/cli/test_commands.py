@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import textwrap
 from html.parser import HTMLParser
 from io import StringIO
 from pathlib import Path
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_cas4dl import load, read_journal
+from sklearn_cas4dl import Calibration, load, read_journal
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.cli._activity import Activity
 from sklearn_cas4dl.cli._notes import outline
@@ -25,6 +26,7 @@ from sklearn_cas4dl.pools import Domain
 from tests.paths import ROOT
 
 pytestmark = [
+    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell script"),
     pytest.mark.filterwarnings("default"),
 ]
@@ -386,6 +388,14 @@ def test_the_manual(tmp_path, monkeypatch):
     tables = re.findall(r"code-block:: toml\n\n((?:   .*\n|\n)+)", page.read_text())
     names = "load", "R1", "layers", "cells", "metal", "cooled", "wind"
     head = f"command = {['echo', *('{{' + name + '}}' for name in names)]}\nruns = 9\n"
-    study = StudyFile.of_text(Path("study.toml"), head + "".join(tables))
+    *general, of_measurements = tables
+    study = StudyFile.of_text(Path("study.toml"), head + "".join(general))
     assert study.goal().threshold == 17.5
     assert study.units == {"R1": "ohm", "gain": "dB"}
+
+    measured = re.search(r"code-block:: text\n\n((?:   .*\n)+)", page.read_text())[1]
+    Path("measured.csv").write_text(textwrap.dedent(measured))
+    head = 'command = ["echo", "{{K}}"]\nruns = 9\n[inputs]\nK = [1, 50]\n'
+    study = StudyFile.of_text(Path("study.toml"), head + of_measurements)
+    assert isinstance(study.goal(), Calibration)
+    assert study.units["drawdown"] == "m"

@@ -1,7 +1,7 @@
 """Every path that takes a device, against the same work on the CPU.
 
-TEST_DEVICE names the device. tests/test_devices.py runs these in a process of their own on the
-pretend one, and `make test-gpu` runs them on CUDA.
+TEST_DEVICE names the device. tests/core/test_devices.py runs these in a process of their own on
+the pretend one, and `make test-gpu` runs them on CUDA.
 """
 
 import os
@@ -51,13 +51,11 @@ NETWORKS = {
 
 
 @pytest.fixture(autouse=True)
-def short_training(monkeypatch):
+def short_training(monkeypatch, brief_training):
     """Further starts and steps take the same paths, and the pretend device is slow."""
     monkeypatch.setattr(_contest, "FRESH_STARTS", _contest.FRESH_STARTS[:1])
     monkeypatch.setattr(_contest, "REPEATS_OF_WINNER", 0)
     monkeypatch.setattr(_held_out, "FEWEST_TESTS", 5)
-    for steps in "FRESH_STEPS", "WARM_STEPS":
-        monkeypatch.setattr(f"sklearn_cas4dl.committee.members._network.{steps}", 9)
 
 
 def assert_close(found, expected):
