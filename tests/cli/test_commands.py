@@ -16,11 +16,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_cas4dl import Calibration, load, read_journal
+from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import main
 from sklearn_cas4dl.cli._activity import Activity
 from sklearn_cas4dl.cli._notes import outline
 from sklearn_cas4dl.cli._study import StudyFile
+from sklearn_cas4dl.goals import Calibration
 from sklearn_cas4dl.journal import Run
 from sklearn_cas4dl.pools import Domain
 from tests.paths import ROOT
