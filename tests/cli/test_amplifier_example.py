@@ -57,4 +57,6 @@ def test_the_amplifier(tmp_path, monkeypatch, capsys):
     squares = (load(described.model_file).predict(fresh) - described.oracle()(fresh)) ** 2
     measured = np.sqrt([squares[:, 0].mean(), squares[:, 1:].mean()])
     # Corners hold most of the gain's error, so a few hundred runs measure it only roughly.
-    assert (np.abs(np.log(reported / measured)) < np.log([4, 2])).all(), (reported, measured)
+    assert (measured / reported < [4, 2]).all(), (reported, measured)
+    # The estimate rests on tests that are a round old, so one study's can well be twice too high.
+    assert (reported / measured < [4, 3]).all(), (reported, measured)
