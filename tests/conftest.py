@@ -24,9 +24,11 @@ def state_folder(tmp_path_factory, monkeypatch):
     return folder
 
 
-@pytest.fixture
-def brief_training(monkeypatch):
-    """Train every member for fewer steps, in tests of what surrounds the learner."""
+@pytest.fixture(autouse=True)
+def brief_training(request, monkeypatch):
+    """Train every member for fewer steps, unless a test is about how well the defaults learn."""
+    if request.node.get_closest_marker("full_training"):
+        return
     members = "sklearn_cas4dl.committee.members"
     monkeypatch.setattr(f"{members}._sampled_kernel.N_STEPS", 40)
     for steps in "FRESH_STEPS", "WARM_STEPS":

@@ -20,6 +20,7 @@ from .._core.rows import find_keys
 from .._core.typing import Array
 from ..predictive import UNTESTED_WIDENING, equal_runs_std
 from ._error_bars import ErrorBars, RemoteBars
+from ._few_runs import MOST_OPTIMISM, shrinkage_by_last_run, shrinkage_by_tuning
 from ._levels import groups_of
 from ._member import Member
 from ._noise import NoisePattern, find_noise_pattern
@@ -30,8 +31,6 @@ from ._training_set import TrainingSet, thinned
 LEVEL = 0.95
 # So many members give their own variance. Each costs more than all the predictions together.
 N_LEADERS = 2
-# With far more inputs than runs, squared errors are this many times the leave-one-out ones.
-MOST_OPTIMISM = 18.0
 # Away from a goal's runs, variances grow by this many times the typical leave-one-out score.
 REMOTE_OPTIMISM = 5.0
 # A round of training leaves about this share of a field's squared error, at an equal variance.
@@ -52,12 +51,14 @@ def calibrate(
     With ``Q`` for `conformal_factor` and ``M`` for a mean square, the ``c`` of `ErrorBars` is,
     for a single output::
 
-        model = (Q(held-out) + left_out_optimism * Q(leave-one-out)) / 2
+        model = (shrinkage_by_tuning ** s * Q(held-out) + left_out_optimism * Q(leave-one-out)) / 2
         c = model ** (1 - q) * M(leave-one-out) ** q
 
     Either kind of score can miss errors that the other shows, and in a mean the larger one counts
     most. q is the share of the variance that is noise. Tuning cannot hide noise, so the many
-    leave-one-out scores measure it better than the few held-out ones. For a curve or a field::
+    leave-one-out scores measure it better than the few held-out ones. s is the scarcity of runs.
+    Each leader's own variance is also multiplied by ``shrinkage_by_last_run ** (s * (1 - q))``.
+    For a curve or a field::
 
         c = max(Q(held-out), Q(held-out, on each run's peak))
 
@@ -142,7 +143,8 @@ class BarTests:
     def calibrated_bars(self) -> ErrorBars:
         if not len(self._keys):  # There are two or three points, which any curve may join.
             return replace(self.with_factor(1.0), floor=self.data.Y.var(0))
-        return self.with_factor(self.factor())
+        bars = self.with_factor(self.factor())
+        return replace(bars, shares=bars.shares * self._leader_widenings())
 
     def with_factor(self, factor: float) -> ErrorBars:
         piece = None if self.pattern is None else self.pattern.piece
@@ -155,6 +157,7 @@ class BarTests:
             return max(held_out, self._peak_factor())
         if not self._counts_left_out:
             return held_out
+        held_out *= self._shrinkage_since_tests() ** self.data.scarcity
         left_out = conformal_factor(self._left_out_scores[:, None])
         return self._with_left_out(held_out, left_out)
 
@@ -249,6 +252,24 @@ class BarTests:
         share = noise_share(self.members, self.weights)
         return float(of_model ** (1 - share) * of_noise**share)
 
+    def _shrinkage_since_tests(self) -> float:
+        rows = find_keys(self._keys, self.data.keys)
+        now = _left_out_variances(self.members, self.weights, self.bars, self.data)[rows]
+        if self.pattern is not None:
+            now *= self.pattern.left_out[rows, 0]
+        _, when_tested = self._held_out
+        return shrinkage_by_tuning(when_tested @ self.data.metric, now)
+
+    def _leader_widenings(self) -> Array:
+        """Return a factor on each member's own variance. No run makes the noise shrink."""
+        widenings = np.ones(len(self.members))
+        if not (self._counts_left_out and self.data.scarcity):
+            return widenings
+        for k in self.bars.leaders:
+            widenings[k] = shrinkage_by_last_run(self.members[k], self.data)
+        model_share = 1 - noise_share(self.members, self.weights)
+        return widenings ** (self.data.scarcity * model_share)
+
     def _variances_over_pool(self) -> Array:
         """Return the variance at the reference points, and then at each run if it were left out."""
         errors = _left_out_errors(self.members)
@@ -297,12 +318,17 @@ def _own_left_out_variance(members: Sequence[Member], bars: ErrorBars) -> Array:
     return bars.shares @ np.array([member.left_out_variance for member in members])
 
 
+def _left_out_variances(
+    members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
+) -> Array:
+    """Return the ensemble's variance at each run if it were left out, of shape (n_rows,)."""
+    disagreement = bars.from_members(weights, _left_out_errors(members), {}) @ data.metric
+    return _own_left_out_variance(members, bars) + disagreement
+
+
 def _left_out_scores(
     members: Sequence[Member], weights: Array, bars: ErrorBars, data: TrainingSet
 ) -> Array:
     """Return the size of each run's error over its bar if it were left out, of shape (n_rows,)."""
-    errors = _left_out_errors(members)
-    disagreement = bars.from_members(weights, errors, {}) @ data.metric
-    variances = _own_left_out_variance(members, bars) + disagreement
-    squares = np.tensordot(weights, errors, 1) ** 2 @ data.metric
-    return np.sqrt(squares / (variances + TINY))
+    squares = np.tensordot(weights, _left_out_errors(members), 1) ** 2 @ data.metric
+    return np.sqrt(squares / (_left_out_variances(members, weights, bars, data) + TINY))

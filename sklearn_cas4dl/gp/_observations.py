@@ -135,12 +135,15 @@ class Observations:
         kept[order[:most]] = True
         return kept
 
+    def values_of(self, kept: Array) -> "Observations":
+        """Keep the runs that this mask marks, without their derivatives."""
+        slack = None if self.slack is None else self.slack[kept]
+        return Observations(self.X[kept], self.Y[kept], self.weights[kept], slack=slack)
+
     def thinned(self, most_runs: int, most_derivatives: int = 0) -> "Observations":
         """Keep the `affordable_runs`, and at most so many of their derivatives."""
         kept = self.affordable_runs(most_runs)
-        thinned = Observations(self.X[kept], self.Y[kept], self.weights[kept])
-        if self.slack is not None:
-            thinned = replace(thinned, slack=self.slack[kept])
+        thinned = self.values_of(kept)
         derivatives = self.derivatives and self.derivatives.of_rows(kept)
         if derivatives and most_derivatives:
             thinned = replace(thinned, derivatives=derivatives.thinned(most_derivatives))

@@ -27,7 +27,6 @@ from sklearn_cas4dl.pools import Domain
 from tests.paths import ROOT
 
 pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell script"),
     pytest.mark.filterwarnings("default"),
 ]

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is awk"),
     pytest.mark.filterwarnings("default"),
 ]

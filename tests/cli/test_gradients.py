@@ -13,7 +13,6 @@ from sklearn_cas4dl.cli import _run, main
 from sklearn_cas4dl.oracles.command import ChangedError
 
 pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell script"),
     pytest.mark.filterwarnings("default"),
 ]

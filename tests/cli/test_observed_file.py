@@ -18,7 +18,6 @@ from sklearn_cas4dl.tables import Outputs, read_run
 from tests.paths import ROOT
 
 pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is awk"),
     pytest.mark.filterwarnings("default"),
 ]

@@ -19,10 +19,7 @@ from sklearn_cas4dl import load, read_journal
 from sklearn_cas4dl.cli import _run
 from tests.paths import FIXTURES
 
-pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
-    pytest.mark.filterwarnings("default"),
-]
+pytestmark = pytest.mark.filterwarnings("default")
 STUDY, JOURNAL = Path("study.toml"), Path("study.sqlite")
 MASS = '[outputs]\nmass = { after = "mass =" }'
 RUNS = """Trials of May;;;;;;;

@@ -7,8 +7,6 @@ import pytest
 
 from sklearn_cas4dl import read_journal
 
-pytestmark = pytest.mark.usefixtures("brief_training")
-
 STUDY = f"""
 command = ['{sys.executable}', "-S", "../../solver.py", "{{{{lanes}}}}"]
 runs = 12

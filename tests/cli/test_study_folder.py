@@ -25,7 +25,6 @@ from sklearn_cas4dl.cli._report import load_with_formulas
 from sklearn_cas4dl.cli._study import StudyFile
 
 pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
     pytest.mark.skipif(sys.platform == "win32", reason="the solver is a shell command"),
     pytest.mark.filterwarnings("default"),
 ]

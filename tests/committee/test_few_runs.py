@@ -3,16 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import RidgeCV
 
 from sklearn_cas4dl import CommitteeRegressor
+from sklearn_cas4dl.committee._ensemble import Ensemble
 from sklearn_cas4dl.committee._member import Member
 from sklearn_cas4dl.committee._stacking import log_risks, stack
 from sklearn_cas4dl.committee.members._standard_kernel import MATERN, StandardKernel
 from sklearn_cas4dl.surrogate import Map
 from tests.committee.test_members import training_set
 from tests.helpers import error, smooth
+
+pytestmark = pytest.mark.full_training
 
 
 def test_a_member_that_goes_wild_where_no_run_tests_it_loses_its_weight(rng):
@@ -66,3 +70,38 @@ def test_bars_hold_with_more_inputs_than_runs(rng):
         shares.append(np.mean(np.abs(mean - y[30:]) < 1.96 * std))
     assert min(shares) > 0.8
     assert 0.9 < np.mean(shares) < 0.995
+
+
+def coverages_of_a_changed_member(change):
+    """Return how often the bars of one kernel hold on ten tables, once it has been changed."""
+    shares = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X, new = np.split(rng.uniform(-1, 1, (430, 8)), [30])
+        slopes = rng.normal(size=8)
+        y, truth = np.abs(X) @ slopes, np.abs(new) @ slopes
+        data = replace(training_set(X, y), n_earlier=20, crossings=new[:200])
+        member = change(Member("", StandardKernel(MATERN), Map()).retrain(data, 1.0))
+        mean, variance = Ensemble.combine([member], data).mean_and_variance(new[200:])
+        shares.append(np.mean(np.abs(mean[:, 0] - truth[200:]) < 1.96 * np.sqrt(variance[:, 0])))
+    return shares
+
+
+def test_bars_hold_if_the_last_run_makes_a_member_sure_everywhere():
+    def sure_between_runs(member):
+        return replace(member, scale=member.scale / 1e4, noise_share=0.0)
+
+    assert np.mean(coverages_of_a_changed_member(sure_between_runs)) > 0.88
+
+
+def test_bars_hold_if_tuning_only_seems_to_have_made_progress():
+    def overfitted(member):
+        return replace(
+            member,
+            left_out=member.left_out / 4,
+            left_out_variance=member.left_out_variance / 16,
+            scale=member.scale / 16,
+            noise_share=0.0,
+        )
+
+    assert np.mean(coverages_of_a_changed_member(overfitted)) > 0.88

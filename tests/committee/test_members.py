@@ -23,6 +23,8 @@ from sklearn_cas4dl.surrogate import Map
 from sklearn_cas4dl.transforms import decompose
 from tests.helpers import error
 
+pytestmark = pytest.mark.full_training
+
 TIMES = np.linspace(0, 1, 80)
 MOVING = {
     "stretch": lambda s: np.exp(-((np.exp(s)[:, None] * TIMES - 0.4) ** 2) / 0.004),

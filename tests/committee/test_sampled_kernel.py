@@ -16,6 +16,8 @@ from sklearn_cas4dl.surrogate import Map
 from tests.committee.test_members import training_set
 from tests.helpers import error, smooth
 
+pytestmark = pytest.mark.full_training
+
 PLAIN = StandardKernel(StandardProcess("matern"))
 
 

@@ -51,7 +51,7 @@ NETWORKS = {
 
 
 @pytest.fixture(autouse=True)
-def short_training(monkeypatch, brief_training):
+def short_training(monkeypatch):
     """Further starts and steps take the same paths, and the pretend device is slow."""
     monkeypatch.setattr(_contest, "FRESH_STARTS", _contest.FRESH_STARTS[:1])
     monkeypatch.setattr(_contest, "REPEATS_OF_WINNER", 0)

@@ -7,6 +7,8 @@ import pytest
 from sklearn_cas4dl import CAS4DLRegressor, make_pool, metrics, problems
 from tests.helpers import error, smooth
 
+pytestmark = pytest.mark.full_training
+
 
 def test_borehole_in_physical_units():
     pool, test = (make_pool(problems.BOREHOLE_BOUNDS, random_state=seed) for seed in (0, 1))

@@ -33,8 +33,6 @@ from tests.helpers import cheap_study, error, smooth, smooth_point
 from tests.learning.test_rounds import Lowest, Within, left_of
 from tests.processes import wait_until
 
-pytestmark = pytest.mark.usefixtures("brief_training")
-
 N, BUDGET, FIRST_ROUND = 4, 40, 20
 
 

@@ -8,7 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
@@ -25,8 +24,6 @@ from sklearn_cas4dl import (
     read_journal,
     save,
 )
-
-pytestmark = pytest.mark.usefixtures("brief_training")
 
 POOL = make_pool([(290, 310), (0, 1)], 64, random_state=0)
 RESULTS = st.lists(st.sampled_from([1.0, 2.0, 3.0, None]), min_size=1, max_size=3)

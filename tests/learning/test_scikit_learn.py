@@ -28,8 +28,6 @@ from sklearn_cas4dl import (
 from tests.helpers import Counting, error, quick_study, small_network, smooth
 from tests.modules import AnyInputs
 
-pytestmark = pytest.mark.usefixtures("brief_training")
-
 DEFAULTS = [ChristoffelSampler(), DNNRegressor(), CommitteeRegressor(), CAS4DLRegressor()]
 DEFAULTS.append(
     DNNRegressor(

@@ -17,8 +17,6 @@ from sklearn_cas4dl.learning._loop import automatic_schedule
 from tests.helpers import Counting, error, quick_study, small_network, smooth
 from tests.network.test_regressor import PressCtrlC
 
-pytestmark = pytest.mark.usefixtures("brief_training")
-
 SAMPLINGS = ["tangent", "christoffel", "uniform"]
 
 

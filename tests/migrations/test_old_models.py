@@ -22,8 +22,6 @@ from tests.fixtures.v2_studies import write as studies
 from tests.helpers import Counting, error, smooth
 from tests.paths import FIXTURES
 
-pytestmark = pytest.mark.usefixtures("brief_training")
-
 EXPECTED = dict(np.load(FIXTURES / "v1_models" / "expected.npz"))
 TRAINED = [key.removesuffix(".mean") for key in EXPECTED if key.endswith(".mean")]
 POOL = EXPECTED["pool"]

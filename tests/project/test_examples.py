@@ -16,6 +16,8 @@ from tests.paths import ROOT
 
 DOCS = ROOT / "docs"
 WRITTEN_BY_SPHINX = {"_build", "gallery", "generated", "sg_execution_times.rst"}
+# What these pages print comes from the goals' own models, and not from the committee.
+PAGES_OF_GOALS = {"calibration", "design", "goals"}
 
 
 def pages_with_doctests():
@@ -24,7 +26,8 @@ def pages_with_doctests():
         if page.parts[0] in WRITTEN_BY_SPHINX:
             continue
         if doctest.DocTestParser().get_examples(path.read_text("utf-8")):
-            yield page.as_posix()
+            marks = [] if page.stem in PAGES_OF_GOALS else [pytest.mark.full_training]
+            yield pytest.param(page.as_posix(), marks=marks)
 
 
 def run(folder, *arguments):

@@ -60,7 +60,9 @@ class BoxSum(Model):
 
     def fit(self, data: TrainingSet, effort: float) -> Trained:
         runs = data.observations
-        ramps, heights, _ = find_boxes(_rows(runs, data.is_ranked).thinned(MANY_ROWS), MOST_BOXES)
+        ramps, heights, _ = find_boxes(
+            runs.values_of(data.is_ranked).thinned(MANY_ROWS), MOST_BOXES
+        )
         new, smooth_errors, smooth_variances = _with_process(ramps, heights, runs, effort)
 
         # The folds learn what the process leaves of each run that it has not seen.
@@ -135,10 +137,6 @@ def _box(ramps: Map) -> Piece:
     return Chain([ramps, Product([Map(columns=[k]) for k in range(len(ramps.columns))])])
 
 
-def _rows(runs: Observations, kept: Array) -> Observations:
-    return Observations(runs.X[kept], runs.Y[kept], runs.weights[kept])
-
-
 def _with_process(ramps: list[Map], heights: Array, runs: Observations, effort: float) -> Trained:
     """Fit a process and the heights in turn. The errors come of leaving a run out of the process.
 
@@ -181,7 +179,7 @@ def _test_by_folds(runs: Observations, data: TrainingSet) -> tuple[Array, Array]
     variances = np.empty_like(runs.Y)
     for fold in range(N_FOLDS):
         is_out = data.ranks % N_FOLDS == fold
-        others = _rows(runs, ~is_out & data.is_ranked).thinned(MANY_ROWS)
+        others = runs.values_of(~is_out & data.is_ranked).thinned(MANY_ROWS)
         ramps, heights, trend = find_boxes(others, MOST_BOXES)
         chances = chances_of(ramps, runs.X[is_out])
         residuals[is_out] = runs.Y[is_out] - chances @ heights - trend(runs.X[is_out])
@@ -194,8 +192,8 @@ def _wins_trial(data: TrainingSet, warps: Sequence[Warp | None]) -> bool:
     runs = Observations(data.X[:, : data.n_main], data.Y, data.weights)
     runs = replace(runs, X=runs.X[:, likeliest_inputs(runs.thinned(MANY_ROWS))])
     is_tested = data.ranks % N_FOLDS == 0
-    seen = _rows(runs, data.is_ranked & ~is_tested).thinned(TRIAL_ROWS)
-    unseen = _rows(runs, is_tested).thinned(MANY_ROWS)
+    seen = runs.values_of(data.is_ranked & ~is_tested).thinned(TRIAL_ROWS)
+    unseen = runs.values_of(is_tested).thinned(MANY_ROWS)
     ramps, heights, _ = find_boxes(seen, TRIAL_BOXES)
     if not ramps:
         return False

@@ -32,10 +32,7 @@ IS_LONG = bool(os.environ.get("CAS4DL_LONG_TESTS"))
 RATES = {} if IS_LONG else {"POLL_SECONDS": 1.0, "URGENT_POLL_SECONDS": 0.3}
 PRELUDE = f"from sklearn_cas4dl.oracles.command import _slurm; vars(_slurm).update({RATES})\n"
 Y = {"y": {"after": "y ="}}
-pytestmark = [
-    pytest.mark.usefixtures("brief_training"),
-    pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_cas4dl.OracleWarning")
 
 
 @pytest.fixture(scope="module")
