@@ -37,6 +37,22 @@ def brief_training(request, monkeypatch):
 
 
 @pytest.fixture
+def least_training(monkeypatch):
+    """Cut every search short, in tests of interfaces. Further steps take the same paths."""
+    network = "sklearn_cas4dl.network"
+    monkeypatch.setattr(f"{network}._contest.FRESH_STARTS", (("tanh", 3e-4),))
+    monkeypatch.setattr(f"{network}._contest.REPEATS_OF_WINNER", 0)
+    monkeypatch.setattr(f"{network}._contest.STEPS_RANGE", (12, 12))
+    monkeypatch.setattr(f"{network}._held_out.FEWEST_TESTS", 5)
+    members = "sklearn_cas4dl.committee.members"
+    monkeypatch.setattr(f"{members}._sampled_kernel.N_STEPS", 8)
+    monkeypatch.setattr(f"{members}._trend_kernel.N_EVALUATIONS", 5)
+    for steps in "FRESH_STEPS", "WARM_STEPS":
+        monkeypatch.setattr(f"{members}._network.{steps}", 3)
+        monkeypatch.setattr(f"sklearn_cas4dl.gp._standard.{steps}", 3)
+
+
+@pytest.fixture
 def pool():
     return make_pool([(-1, 1)] * 2, 256, random_state=0)
 

@@ -49,6 +49,7 @@ def test_replicates_show_the_noise(n_points, repeats, jitter):
     assert 0.88 < np.mean(shares) < 0.99
 
 
+@pytest.mark.full_training
 @pytest.mark.parametrize("seed", range(6))
 def test_every_study_of_a_noisy_simulator_finds_the_size_of_its_noise(seed):
     pool, rng = make_pool([(0, 1)] * 3, 512, random_state=0), np.random.default_rng(seed)

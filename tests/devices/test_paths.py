@@ -16,7 +16,6 @@ from skorch import NeuralNetRegressor
 
 from sklearn_cas4dl import CAS4DLRegressor, CommitteeRegressor, DNNRegressor, load, save
 from sklearn_cas4dl.cli import main
-from sklearn_cas4dl.network import _contest, _held_out
 
 from ..helpers import error, smooth
 from ..modules import Fourier, Residual, plain
@@ -24,6 +23,8 @@ from ..modules import Fourier, Residual, plain
 DEVICE = os.environ["TEST_DEVICE"]
 if DEVICE == "pretend":
     import_module(".pretend", __package__)
+
+pytestmark = pytest.mark.usefixtures("least_training")
 
 X = np.random.default_rng(0).uniform(-1, 1, (60, 2))
 TRAIN, TEST = X[:30], X[30:]
@@ -48,14 +49,6 @@ NETWORKS = {
         max_iter=5,
     ),
 }
-
-
-@pytest.fixture(autouse=True)
-def short_training(monkeypatch):
-    """Further starts and steps take the same paths, and the pretend device is slow."""
-    monkeypatch.setattr(_contest, "FRESH_STARTS", _contest.FRESH_STARTS[:1])
-    monkeypatch.setattr(_contest, "REPEATS_OF_WINNER", 0)
-    monkeypatch.setattr(_held_out, "FEWEST_TESTS", 5)
 
 
 def assert_close(found, expected):

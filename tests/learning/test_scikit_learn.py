@@ -36,11 +36,13 @@ DEFAULTS.append(
 )
 
 
+@pytest.mark.usefixtures("least_training")
 @parametrize_with_checks(DEFAULTS)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.usefixtures("least_training")
 @pytest.mark.parametrize("estimator", DEFAULTS, ids=repr)
 def test_feature_names(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
