@@ -9,6 +9,8 @@ from sklearn_cas4dl import CommitteeRegressor, load, make_pool, save
 from sklearn_cas4dl.committee._member import Member
 from sklearn_cas4dl.committee._noise import find_level_factor, fit_pattern
 from sklearn_cas4dl.committee.members import SparsePolynomial
+from sklearn_cas4dl.committee.members._noisy_kernel import NoisyKernel
+from sklearn_cas4dl.committee.members._standard_kernel import MATERN
 from sklearn_cas4dl.surrogate import Map
 from sklearn_cas4dl.transforms import Log
 from tests.committee.test_members import training_set
@@ -100,3 +102,19 @@ def test_outputs_that_share_a_block_are_each_noisy_where_they_are_high(rng, tmp_
 
     save(model, tmp_path / "model.cas4dl")
     assert_allclose(load(tmp_path / "model.cas4dl").predict(NEW, True)[1], std, rtol=1e-3)
+
+
+def test_a_noisy_kernel_survives_weights_that_it_cannot_train_on(rng, monkeypatch):
+    def train_on_even_weights_only(self, observations):
+        if np.ptp(observations.weights):
+            raise FloatingPointError
+        return train(self, observations)
+
+    X = rng.uniform(-1, 1, (150, 1))
+    data = training_set(X, X[:, 0] + 0.1 * np.exp(2 * X[:, 0]) * rng.normal(size=150))
+    assert NoisyKernel(MATERN).fit(data, 1.0).model.pattern is not None
+    train = NoisyKernel._train
+    monkeypatch.setattr(NoisyKernel, "_train", train_on_even_weights_only)
+    model = NoisyKernel(MATERN).fit(data, 1.0).model
+    assert model.pattern is None
+    assert np.std(model.piece(X) - X) < 0.2

@@ -71,9 +71,13 @@ class NoisyKernel(OneProcess, Model):
             found = self._pattern_of(fit.residuals, observations)
             if found is None:
                 break
-            pattern = found.piece
             observations = replace(observations, weights=data.weights / found.left_out[:, 0])
-            fit = self._train(observations)
+            try:
+                fit = self._train(observations)
+            except FloatingPointError:
+                # Exact runs that crowd together seem so quiet that the matrix becomes singular.
+                break
+            pattern = found.piece
         return fit._replace(model=replace(self, process=fit.model, pattern=pattern))
 
     def _train(self, observations: Observations) -> Trained:
